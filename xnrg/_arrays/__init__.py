@@ -1,0 +1,20 @@
+"""The only package that names an array library."""
+
+from .backend import Array, Backend
+from .choose import choose_backend
+from .eigh import diagonalize, eigensolver_table
+from .memory import free_memory, host_memory, is_out_of_memory, release_memory
+from .threads import usable_cores
+
+__all__ = [
+    "Array",
+    "Backend",
+    "choose_backend",
+    "diagonalize",
+    "eigensolver_table",
+    "free_memory",
+    "host_memory",
+    "is_out_of_memory",
+    "release_memory",
+    "usable_cores",
+]

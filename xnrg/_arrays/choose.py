@@ -1,0 +1,95 @@
+"""From the options `backend` and `device` to a `Backend`."""
+
+import importlib
+import math
+from typing import Any
+
+from .. import _checks
+from .backend import Backend
+
+_NAMES = ("numpy", "cupy", "torch", "auto")
+
+# CuPy sends a stack to the Jacobi solver, which PyTorch found the better one up to 32 × 32.
+_STACKED = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
+
+
+class BackendError(ValueError):
+    """The backend or device that was asked for is not there."""
+
+
+def _cupy(device: Any) -> Backend:
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        raise BackendError(
+            'backend="cupy" needs CuPy, which is not installed: install the extra "cuda12" or '
+            '"cuda13" to match your driver, as in pip install ".[cuda12]"'
+        ) from error
+    try:
+        count, reason = cupy.cuda.runtime.getDeviceCount(), "no CUDA device"
+    except (RuntimeError, OSError) as error:
+        count, reason = 0, str(error)
+    if not count:
+        raise BackendError(
+            f'backend="cupy" found CuPy but no usable GPU ({reason}): install an NVIDIA driver, '
+            'or use backend="numpy"'
+        )
+    if device in (None, "cuda"):
+        device = cupy.cuda.runtime.getDevice()
+    index = str(getattr(device, "id", device)).removeprefix("cuda:")
+    if not index.isdecimal() or int(index) >= count:
+        raise BackendError(f"device={device!r} is not one of the GPUs 0 to {count - 1}")
+    xp = importlib.import_module("array_api_compat.cupy")
+    return Backend("cupy", xp, int(index), table=(*_STACKED, (math.inf, "single")))
+
+
+def _torch(device: Any) -> Backend:
+    try:
+        torch = importlib.import_module("torch")
+    except ImportError as error:
+        raise BackendError(
+            'backend="torch" needs PyTorch, which is not installed: install the extra "torch"'
+        ) from error
+    try:
+        place = torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+    except (RuntimeError, TypeError, AssertionError) as error:
+        raise BackendError(f"device={device!r} cannot hold PyTorch's float64: {error}") from error
+    xp = importlib.import_module("array_api_compat.torch")
+    return Backend("torch", xp, place, table=() if place.type == "cpu" else _STACKED)
+
+
+def _namespace(xp: Any, device: Any) -> Backend:
+    if not all(hasattr(xp, name) for name in ("asarray", "concat", "linalg", "float64")):
+        raise TypeError(f"backend must be one of {', '.join(_NAMES)}, or an array namespace")
+    name = getattr(xp, "__name__", type(xp).__name__)
+    try:
+        probe = xp.zeros(1, dtype=xp.float64, device=device)
+        probe[0] = 1.0
+    except (TypeError, ValueError) as error:
+        raise BackendError(
+            f"backend {name} needs writable float64 arrays on device={device!r}: {error}"
+        ) from error
+    return Backend(f"{name} (array API)", xp, device)
+
+
+def choose_backend(backend: Any, device: Any, workers: int) -> Backend:
+    """Resolve a name or a namespace. Only NumPy gets our threads; the others have their own."""
+    if isinstance(backend, str):
+        name = _checks.choice("backend", backend, _NAMES)
+    else:
+        module = getattr(backend, "__name__", "")
+        name = module.removeprefix("array_api_compat.")
+        if name not in _NAMES or backend is not importlib.import_module(module):
+            return _namespace(backend, device)
+    if name == "auto":
+        try:
+            return _cupy(device) if device != "cpu" else choose_backend("numpy", device, workers)
+        except BackendError:
+            if device is not None:
+                raise
+            name = "numpy"
+    if name != "numpy":
+        return (_cupy if name == "cupy" else _torch)(device)
+    if device not in (None, "cpu"):
+        raise BackendError(f'device={device!r} needs another backend: "numpy" has only "cpu"')
+    return Backend("numpy", importlib.import_module("array_api_compat.numpy"), None, workers)

@@ -1,0 +1,109 @@
+"""Hermitian eigenproblems for many blocks, in few solver calls."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _checks
+from .backend import Array, Backend
+
+K = TypeVar("K")
+
+_MAX_RESIDUAL = 1e-9
+
+
+def eigensolver_table(table: Any) -> tuple[tuple[float, str], ...]:
+    """Check a user's mapping from the largest block size of a range to its solver."""
+    if not isinstance(table, Mapping):
+        raise TypeError('eigensolver must map block sizes to "stacked" or "single"')
+    return tuple(
+        sorted(
+            (
+                size
+                if size == math.inf
+                else _checks.number("a size in eigensolver", size, least=1),
+                _checks.choice("eigensolver", solver, ("stacked", "single")),
+            )
+            for size, solver in table.items()
+        )
+    )
+
+
+def _groups(backend: Backend, sizes: Mapping[K, int]) -> list[tuple[list[K], bool]]:
+    """Blocks that share a call, largest first, and whether each matrix goes alone."""
+    groups: dict[Any, tuple[list[K], bool]] = {}
+    for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        row = next((row for row in backend.table if sizes[key] <= row[0]), (0, ""))
+        name = row if row[1] == "stacked" else (None, key)
+        groups.setdefault(name, ([], row[1] == "single"))[0].append(key)
+    return list(groups.values())
+
+
+def _stack(backend: Backend, blocks: list[Array]) -> Array:
+    """Pad blocks to the first one's size, with the padding just above each spectrum."""
+    xp = backend.xp
+    batch, width = blocks[0].shape[:2]
+    stack = backend.zeros(len(blocks) * batch, width, width)
+    for i, block in enumerate(blocks):
+        rows, size = slice(i * batch, (i + 1) * batch), block.shape[-1]
+        stack[rows, :size, :size] = block
+        if size < width:
+            bound = xp.max(xp.sum(xp.abs(block), axis=-1), axis=-1) + 1.0
+            stack[rows, size:, size:] = bound[:, None, None] * backend.eye(width - size)
+    return stack
+
+
+def _residual(backend: Backend, matrix: Array, values: Array, vectors: Array) -> Array:
+    """How far H U = U E and U†U = 1 are from holding, on one probe vector."""
+    xp = backend.xp
+    probe = backend.upload(np.cos(np.arange(1.0, values.shape[-1] + 1))[:, None])
+    image = vectors @ probe
+    norm = xp.max(xp.abs(values), axis=-1) + 1.0
+    wrong = (matrix @ image - vectors @ (values[..., None] * probe)) / norm[:, None, None]
+    return xp.max(xp.abs(wrong) + xp.abs(backend.dagger(vectors) @ image - probe))
+
+
+def diagonalize(
+    backend: Backend, sizes: Mapping[K, int], build: Callable[[K], Array], heavy: bool
+) -> tuple[np.ndarray, dict[K, Array]]:
+    """Diagonalize the stack `build(key)` of every block, with one transfer to the host.
+
+    Returns the eigenvalues on the host, side by side in the order of `sizes`, and the vectors on
+    the device. GPU solvers do not report failure without a synchronization, so a residual travels
+    with the eigenvalues instead. NumPy raises by itself.
+    """
+    xp = backend.xp
+
+    def solve(group: tuple[list[K], bool]) -> tuple[dict[K, tuple[Array, Array]], Array]:
+        keys, single = group
+        blocks = [build(key) for key in keys]
+        batch = blocks[0].shape[0]
+        stack = blocks[0] if len(blocks) == 1 else _stack(backend, blocks)
+        if single:
+            pairs = [xp.linalg.eigh(stack[i, ...]) for i in range(batch)]
+            values, vectors = (xp.stack(part) for part in zip(*pairs, strict=True))
+        else:
+            values, vectors = xp.linalg.eigh(stack)
+        solved = {}
+        for i, key in enumerate(keys):
+            rows, size = slice(i * batch, (i + 1) * batch), sizes[key]
+            solved[key] = values[rows, :size], vectors[rows, :size, :size]
+        return solved, None if backend.name == "numpy" else _residual(
+            backend, stack, values, vectors
+        )
+
+    results = backend.map(solve, _groups(backend, sizes), heavy)
+    solved = {key: pair for part, _ in results for key, pair in part.items()}
+    wanted = {"values": xp.concat([solved[key][0] for key in sizes], axis=-1)}
+    if backend.name != "numpy":
+        wanted["residual"] = xp.stack([residual for _, residual in results])
+    host = backend.fetch(wanted)
+    residual = np.max(host.get("residual", 0.0))
+    if not (np.isfinite(host["values"]).all() and residual < _MAX_RESIDUAL):
+        raise np.linalg.LinAlgError(
+            f"the eigensolver of {backend.name} failed: residual {residual:.1e}, "
+            f"{np.count_nonzero(~np.isfinite(host['values']))} eigenvalues not finite"
+        )
+    return host["values"], {key: solved[key][1] for key in sizes}

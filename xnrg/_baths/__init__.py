@@ -1,0 +1,1 @@
+"""Baths, their logarithmic discretization, and the Wilson chain."""

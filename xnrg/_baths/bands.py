@@ -1,0 +1,233 @@
+"""Continuous baths. Each is a shape s(ω) on [-D, D], with Γ(ω) = Gamma · s(ω)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .quadrature import gauss, hilbert, refine
+
+
+class Bath:
+    """What every bath has: a half-bandwidth `D`."""
+
+    D: float
+
+    @property
+    def fixed_V(self) -> float | None:
+        """The hopping V between impurity and bath, if the bath fixes it."""
+        return None
+
+    def _v2_per_gamma(self) -> float | None:
+        """V²/Gamma, if the bath gives Gamma a meaning."""
+        return None
+
+    def _spins(self) -> tuple[tuple["Bath", float], tuple["Bath", float]]:
+        """The bath of each spin, with the share of V² that it gets."""
+        return (self, 1.0), (self, 1.0)
+
+    def _describe(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+
+class Continuum(Bath, ABC):
+    """A bath with a density of states."""
+
+    @abstractmethod
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        """s(ω) inside the band."""
+
+    def _kinks(self) -> np.ndarray:
+        return np.empty(0)
+
+    def _edges(self) -> np.ndarray:
+        """Panels over the whole band, finer towards its centre."""
+        side = self.D * np.concatenate([np.linspace(0, 1, 65), 0.5 ** np.arange(7, 60)])
+        return refine(self._shape, np.unique(np.concatenate([-side, side, self._kinks()])))
+
+    @cached_property
+    def _weight(self) -> float:
+        edges = self._edges()
+        nodes, weights = gauss(edges[:-1], edges[1:])
+        return float(np.sum(self._shape(nodes) * weights))
+
+    def _v2_per_gamma(self) -> float | None:
+        return self._weight / math.pi
+
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes between which the shape is linear, or close to it."""
+        side = self.D * np.concatenate(
+            [np.sin(np.linspace(0, np.pi / 2, 1500)), 0.98 ** np.arange(900)]
+        )
+        nodes = np.unique(np.concatenate([-side, side, self._edges()]))
+        return nodes, self._shape(nodes)
+
+    def density(self, omega: Any) -> np.ndarray:
+        """The density of states ρ(ω), normalized to 1."""
+        omega = np.asarray(omega, dtype=float)
+        inside = self._shape(np.clip(omega, -self.D, self.D))
+        return np.where(np.abs(omega) <= self.D, inside, 0.0) / self._weight
+
+    def green(self, z: Any, derivative: bool = False) -> np.ndarray:
+        """g(z) = ∫ ρ(ω)/(z - ω) dω for Im z ≥ 0, or dg/dz. A real z means z + i0, and Δ = V² g."""
+        z = np.asarray(z)
+        if (z.imag < 0).any():
+            raise ValueError("z must not lie below the real axis")
+        return self._green(z.real + 1j * np.abs(z.imag), derivative)
+
+    def _green(self, z: np.ndarray, derivative: bool) -> np.ndarray:
+        nodes, values = self._table()
+        pieces = np.array_split(z.ravel(), 1 + z.size * nodes.size // 2**19)
+        total = np.concatenate([hilbert(nodes, piece, derivative) @ values for piece in pieces])
+        total = total.reshape(z.shape) / self._weight
+        if derivative:
+            return total
+        return np.where(z.imag == 0, total.real - 1j * np.pi * self.density(z.real), total)
+
+
+@dataclass(frozen=True)
+class _Formula(Continuum):
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "D", _checks.number("D", self.D, above=0))
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, **asdict(self)}
+
+
+@dataclass(frozen=True)
+class FlatBand(_Formula):
+    """Γ(ω) = Gamma for |ω| < D, so that Gamma = πV²/(2D)."""
+
+    D: float = 1.0
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        return np.ones_like(omega)
+
+    @cached_property
+    def _weight(self) -> float:
+        return 2 * self.D
+
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([-self.D, self.D]), np.ones(2)
+
+
+@dataclass(frozen=True)
+class Semicircle(_Formula):
+    """Γ(ω) = Gamma √(1 - ω²/D²), so that Gamma = 2V²/D."""
+
+    D: float = 1.0
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum((self.D - omega) * (self.D + omega), 0.0)) / self.D
+
+    @cached_property
+    def _weight(self) -> float:
+        return math.pi * self.D / 2
+
+    def _green(self, z: np.ndarray, derivative: bool) -> np.ndarray:
+        root = np.sqrt(z - self.D) * np.sqrt(z + self.D)
+        return -2 / (z + root) / root if derivative else 2 / (z + root)
+
+
+@dataclass(frozen=True)
+class Pseudogap(_Formula):
+    """Γ(ω) = Gamma |ω/D|^r for |ω| < D, with r ≥ 0."""
+
+    r: float
+    D: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "r", _checks.number("r", self.r, least=0))
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        return np.abs(omega / self.D) ** self.r
+
+    @cached_property
+    def _weight(self) -> float:
+        return 2 * self.D / (1 + self.r)
+
+
+@dataclass(frozen=True, eq=False)
+class Band(_Formula):
+    """Γ(ω) = Gamma · shape(ω) for |ω| < D, for any function that is nowhere negative.
+
+    Steps and kinks are found by adaptive quadrature. A feature much narrower than 1% of its
+    distance from ω = 0 can be missed: give such a bath as a `Hybridization`.
+    """
+
+    shape: Callable[[Any], Any]
+    D: float = 1.0
+
+    # One function may give other values later, so two Bands never share a cached chain.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.shape):
+            raise TypeError(f"shape must be a function of ω, not {self.shape!r}")
+        if self._weight == 0:
+            raise ValueError("shape is zero across the whole band")
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        try:
+            values = np.broadcast_to(self.shape(omega), omega.shape)
+        except (TypeError, ValueError):  # a function of one number at a time
+            values = np.array([self.shape(x) for x in omega.flat]).reshape(omega.shape)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"shape must return real numbers, not {values.dtype}")
+        bad = ~np.isfinite(values) | (values < 0)
+        if bad.any():
+            raise ValueError(
+                f"shape must be finite and not negative, but is {values[bad][0]} "
+                f"at ω = {omega[bad][0]:g}"
+            )
+        return values.astype(float)
+
+    def _kinks(self) -> np.ndarray:
+        side = self.D * 0.9 ** np.arange(300)
+        return np.concatenate([-side, side])
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "Band", "shape": getattr(self.shape, "__name__", "function"), "D": self.D}
+
+
+@dataclass(frozen=True)
+class SpinDependent(Bath):
+    """One bath for each spin.
+
+    V is the root mean square of the two spins' hoppings, and Γ_σ(ω) = Gamma · s_σ(ω).
+    """
+
+    up: Bath
+    down: Bath
+
+    def __post_init__(self) -> None:
+        for name, bath in (("up", self.up), ("down", self.down)):
+            if not isinstance(bath, Bath) or isinstance(bath, SpinDependent):
+                raise TypeError(f"{name} must be the bath of one spin, not {bath!r}")
+        kinds = {(b.fixed_V is None, isinstance(b, Continuum)) for b in (self.up, self.down)}
+        if len(kinds) > 1:
+            raise ValueError("up and down must be two bands, two tables or two chains")
+        object.__setattr__(self, "D", max(self.up.D, self.down.D))
+
+    @property
+    def fixed_V(self) -> float | None:
+        up, down = self.up.fixed_V, self.down.fixed_V
+        return None if up is None or down is None else math.sqrt((up**2 + down**2) / 2)
+
+    def _v2_per_gamma(self) -> float | None:
+        up, down = self.up._v2_per_gamma(), self.down._v2_per_gamma()
+        return None if up is None or down is None else (up + down) / 2
+
+    def _spins(self) -> tuple[tuple[Bath, float], tuple[Bath, float]]:
+        up, down = (getattr(bath, "_weight", 1.0) for bath in (self.up, self.down))
+        return (self.up, 2 * up / (up + down)), (self.down, 2 * down / (up + down))
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "SpinDependent", "up": self.up._describe(), "down": self.down._describe()}

@@ -1,0 +1,158 @@
+"""The Wilson chain of a bath."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .bands import Bath, Continuum, SpinDependent
+from .discretize import SCHEMES, Mesh, poles
+from .quadrature import Density
+
+MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
+MAX_SITES = 2000
+MIN_LAMBDA = 1.01
+
+_STEP = 1e-20  # of the complex-step derivative, which has no cancellation
+
+
+class Chain(Bath):
+    """A chain given by its `hoppings` t_0 .. t_{N-1} and `energies` e_0 .. e_N (default 0).
+
+    It serves as a bath, too. `D` sets the scale ω_N, against which the hoppings should fall off,
+    and `factor` multiplies V² or J.
+    """
+
+    def __init__(
+        self, hoppings: Any, energies: Any = None, D: float = 1.0, factor: float = 1.0
+    ) -> None:
+        self.hoppings = np.atleast_1d(_checks.reals("hoppings", hoppings, empty=True))
+        sites = len(self.hoppings) + 1
+        energies = np.zeros(sites) if energies is None else energies
+        self.energies = np.atleast_1d(_checks.reals("energies", energies))
+        if len(self.energies) != sites:
+            raise ValueError(
+                f"energies must have {sites} entries, one more than hoppings, not {len(self.energies)}"
+            )
+        self.hoppings.flags.writeable = self.energies.flags.writeable = False
+        self.D = _checks.number("D", D, above=0)
+        self.factor = _checks.number("factor", factor, above=0)
+
+    def _describe(self) -> dict[str, Any]:
+        lists = {"hoppings": self.hoppings.tolist(), "energies": self.energies.tolist()}
+        return {"kind": "Chain", **lists, "D": self.D, "factor": self.factor}
+
+    def __repr__(self) -> str:
+        return f"Chain({len(self.energies)} sites, D={self.D:g})"
+
+
+def scale(D: float, Lambda: float, z: Any, N: Any) -> Any:
+    """ω_N."""
+    return D * Lambda ** (-(N - 1) / 2 + 1 - z)
+
+
+def check_mesh(Lambda: Any, z: Any, discretization: Any) -> tuple[float, np.ndarray, str]:
+    Lambda = _checks.number("Lambda", Lambda, above=1)
+    if not MIN_LAMBDA <= Lambda <= 1e3:
+        raise ValueError(f"Lambda must lie between {MIN_LAMBDA} and 1000, not {Lambda}")
+    z = _checks.reals("z", z)
+    if ((z <= 0) | (z > 1)).any():
+        raise ValueError(f"z must lie in (0, 1], not {z}")
+    return Lambda, z, _checks.choice("discretization", discretization, SCHEMES)
+
+
+def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
+    longest = int(1 + 2 * math.log(min(D, 1.0) / MIN_SCALE) / math.log(Lambda))
+    if min(longest, MAX_SITES) < N:
+        reason = "the limit" if longest > MAX_SITES else "beyond which the energy scale underflows"
+        raise ValueError(
+            f"{name} asks for a chain of N = {N}; the longest is N = {min(longest, MAX_SITES)}, {reason}"
+        )
+
+
+def _tridiagonalize(energies: list[Any], weights: list[Any], sites: int) -> tuple[Any, Any]:
+    """On-site energies and squared hoppings, by the rotations of Gragg and Harrod (RKPW).
+
+    Each pole is chased down the chain built so far. This is stable in float64 if the poles come
+    by falling |energy|, where Lanczos is not. The first square is the total weight.
+    """
+    diagonal, squares = energies[:sites], [weights[0]] + [0.0] * (sites - 1)
+    for count, (energy, bulge) in enumerate(zip(energies[1:], weights[1:], strict=True), 2):
+        cos2, sin2, shift = 1.0, 0.0, 0.0
+        for k in range(min(count, sites)):
+            square, last_sin2, last_shift = squares[k], sin2, shift
+            norm = square + bulge
+            squares[k] = cos2 * norm
+            cos2, sin2 = (square / norm, bulge / norm) if norm.real > 0 else (1.0, 0.0)
+            shift = sin2 * (diagonal[k] - energy) - cos2 * last_shift
+            diagonal[k] -= shift - last_shift
+            bulge = shift * (shift / sin2) if sin2.real > 0 else last_sin2 * square
+    return np.array(diagonal), np.array(squares)
+
+
+def _mesh(D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
+    # Enough intervals below the last site that the ones left out change it by less than rounding.
+    return Mesh(D, Lambda, z, scheme, N // 2 + 3 + math.ceil(38 / math.log(Lambda)))
+
+
+@lru_cache(maxsize=64)
+def build_chain(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
+    """The chain of one spin's bath, on the mesh that starts at `D`."""
+    if isinstance(bath, Chain):
+        if len(bath.hoppings) < N:
+            raise ValueError(f"N = {N} is longer than the given chain, of N = {len(bath.hoppings)}")
+        return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)
+    assert isinstance(bath, Continuum)
+    kinks = np.append(bath._kinks(), [-bath.D, bath.D])
+    energy, weight = poles(_mesh(D, Lambda, z, scheme, N), bath.density, kinks)
+    if len(energy) <= N:
+        raise ValueError(
+            f"N = {N} is too long for this bath: it has no weight below |ω| = "
+            f"{np.abs(energy).min(initial=D):.3g} (a hard gap), so its chain ends at N = {len(energy) - 1}"
+        )
+    onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
+    if not (squares > 1e-290).all():
+        raise ValueError(f"N = {N} is too long for this bath: its hoppings underflow")
+    order = np.argsort(energy)
+    ordered = np.array([np.abs(energy[order]), weight[order]])
+    balanced = np.sum(np.sign(energy)) == 0
+    if balanced and np.allclose(ordered, ordered[:, ::-1], rtol=1e-12, atol=0):
+        onsite[:] = 0.0  # particle-hole symmetry, which rounding must not break
+    factor = math.log(Lambda) / 2 * (Lambda + 1) / (Lambda - 1) if scheme == "wilson" else 1.0
+    return Chain(D * np.sqrt(squares[1:]), D * onsite, D, factor)
+
+
+def chain_tangent(
+    bath: Continuum, change: Density, kinks: np.ndarray, D: float, *options: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`.
+
+    `options` are Lambda, z, the scheme and N, as for `build_chain`.
+    """
+    kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
+    energy, weight, d_energy, d_weight = poles(_mesh(D, *options), bath.density, kinks, change)
+    step = _STEP / max(np.abs(d_weight / weight).max(), np.abs(d_energy / energy).max(), 1e-200)
+    onsite, squares = _tridiagonalize(
+        ((energy + 1j * step * d_energy) / D).tolist(),
+        (weight + 1j * step * d_weight).tolist(),
+        options[-1] + 1,
+    )
+    d_hoppings = D * np.sqrt(squares[1:]).imag / step
+    return d_hoppings, D * onsite.imag / step, float(d_weight.sum() / weight.sum() / 2)
+
+
+def wilson_chain(
+    bath: Bath, *, Lambda: float = 3.0, z: float = 1.0, discretization: str = "zitko", N: int = 40
+) -> Chain:
+    """The Wilson chain of `bath` up to site N, with `.hoppings` and `.energies` in physical units."""
+    if not isinstance(bath, Bath):
+        raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {bath!r}")
+    if isinstance(bath, SpinDependent):
+        raise ValueError("bath has a chain for each spin: pass bath.up or bath.down")
+    z = _checks.number("z", z)
+    Lambda, _, scheme = check_mesh(Lambda, z, discretization)
+    N = _checks.integer("N", N, least=0)
+    check_length(bath.D, Lambda, N)
+    return build_chain(bath, bath.D, Lambda, z, scheme, N)

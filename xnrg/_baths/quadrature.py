@@ -1,0 +1,78 @@
+"""Gauss-Legendre panels that adapt to the kinks, steps and edges of a density."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+Density: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_X, _W = np.polynomial.legendre.leggauss(12)
+_MAX_PANELS = 2_000_000
+
+# A Lobatto rule samples the ends of a panel, so it sees a step that lies outside all Gauss nodes.
+_LEGENDRE = np.polynomial.Legendre.basis(11)
+_LOBATTO_X = np.concatenate([[-1 + 1e-13], np.sort(_LEGENDRE.deriv().roots().real), [1 - 1e-13]])
+_LOBATTO_W = 2 / (12 * 11 * _LEGENDRE(np.concatenate([[-1], _LOBATTO_X[1:-1], [1]])) ** 2)
+
+
+def gauss(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on each panel, along a new last axis."""
+    half = (high - low)[..., None] / 2
+    return low[..., None] + half * (1 + _X), half * _W
+
+
+def refine(density: Density, edges: np.ndarray) -> np.ndarray:
+    """Halve the panels between rising `edges` until each is integrated to rounding."""
+    found = [edges]
+    low, high = edges[:-1], edges[1:]
+    allowed = None
+    while low.size:
+        if low.size > _MAX_PANELS:
+            raise ValueError("the bath's density is too rough to integrate; give it as a table")
+        nodes, weights = gauss(low, high)
+        half = (high - low) / 2
+        first = np.sum(density(nodes) * weights, axis=-1)
+        second = density(low[:, None] + half[:, None] * (1 + _LOBATTO_X)) @ _LOBATTO_W * half
+        if allowed is None:
+            allowed = 1e-13 * np.maximum(np.abs(first), np.abs(second))
+        split = (np.abs(first - second) > allowed) & (half > 4e-16 * np.abs(high))
+        middle = (low + half)[split]
+        found.append(middle)
+        low, high = np.concatenate([low[split], middle]), np.concatenate([middle, high[split]])
+        allowed = np.tile(allowed[split], 2)
+    return np.unique(np.concatenate(found))
+
+
+def hilbert(nodes: np.ndarray, z: np.ndarray, derivative: bool = False) -> np.ndarray:
+    """H[i, j] with Σ_j H[i, j] y_j = ∫ y(x)/(z_i - x) dx, for y linear between `nodes`.
+
+    A real z means the principal value. With `derivative`, the result is d/dz of that. The
+    logarithm that diverges where z meets a node is dropped: it cancels unless y steps there.
+    """
+    distance = z[:, None] - nodes
+    width = np.diff(nodes)
+    middle = (distance[:, :-1] + distance[:, 1:]) / 2
+    far = np.abs(middle) > 2 * width
+    safe = np.where(distance == 0, 1.0, distance)
+    # On a logarithmic mesh a difference of logarithms would lose every digit far from a segment.
+    logs = 2 * np.arctanh(np.where(far, width / 2, 0.0) / np.where(far, middle, 1.0))
+    i, j = np.nonzero(~far)
+    left, right = safe[i, j], safe[i, j + 1]
+    if np.isrealobj(z):
+        left, right = np.abs(left), np.abs(right)
+    logs[i, j] = np.log(left) - np.log(right)
+    matrix = np.zeros(distance.shape, logs.dtype)
+    if derivative:
+        mean, tilt = 0.0, logs / np.where(width > 0, width, 1.0)
+        steps = np.flatnonzero(width == 0)
+        for index, sign in ((0, 1), (-1, -1), (steps, -1), (steps + 1, 1)):
+            matrix[:, index] += sign / safe[:, index]
+    else:
+        mean, tilt = (
+            logs / 2,
+            np.where(width > 0, logs * middle / np.where(width, width, 1.0) - 1, 0),
+        )
+    matrix[:, :-1] += mean - tilt
+    matrix[:, 1:] += mean + tilt
+    return matrix

@@ -1,0 +1,176 @@
+"""A bath given as a table."""
+
+import math
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .bands import Continuum
+from .reader import read_table
+
+_ROUNDING = 1e-8  # a negative Γ this small against the largest counts as zero
+
+
+def interpolate(nodes: np.ndarray, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """Linear between nodes and zero outside, to full relative precision next to a node."""
+    right = np.clip(np.searchsorted(nodes, omega, side="right"), 1, len(nodes) - 1)
+    low, high = nodes[right - 1], nodes[right]
+    width = np.where(high > low, high - low, 1.0)
+    line = (values[right - 1] * (high - omega) + values[right] * (omega - low)) / width
+    return np.where((omega < nodes[0]) | (omega > nodes[-1]), 0.0, line)
+
+
+def rising(omega: np.ndarray, where: Callable[[int], str]) -> slice:
+    """The slice that makes a monotonic mesh rise."""
+    steps = np.diff(omega)
+    sign = -1 if np.sum(np.sign(steps)) < 0 else 1
+    for i in np.flatnonzero(sign * steps < 0)[:1]:
+        raise ValueError(f"{where(i + 1)}: omega = {omega[i + 1]:g} is out of order")
+    for i in np.flatnonzero((steps[:-1] == 0) & (steps[1:] == 0))[:1]:
+        raise ValueError(
+            f"{where(i + 2)}: omega = {omega[i]:g} comes three times; a step takes two"
+        )
+    return slice(None, None, sign)
+
+
+def _clean(
+    omega: np.ndarray, Gamma: np.ndarray, where: Callable[[int], str], mirror: bool, clip: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    if len(omega) < 2:
+        raise ValueError(f"{where(0)}: a table needs at least two values of omega")
+    order = rising(omega, where)
+    if not Gamma.any():
+        raise ValueError(f"{where(0)}: Gamma is zero here and everywhere else")
+    if Gamma.max() <= _ROUNDING * -Gamma.min():
+        raise ValueError(
+            f"{where(int(Gamma.argmin()))}: Gamma = -Im Δ is negative, here and throughout. If the "
+            'values are Im Δ, negate them, or pass values="im_delta" to from_file'
+        )
+    if not clip and Gamma.min() < -_ROUNDING * Gamma.max():
+        i = int(np.argmax(Gamma < -_ROUNDING * Gamma.max()))
+        raise ValueError(
+            f"{where(i)}: Gamma = {Gamma[i]:g} at omega = {omega[i]:g} is a negative weight; "
+            "clip=True sets such values to zero"
+        )
+    one_sided = omega.min() >= 0 or omega.max() <= 0
+    if one_sided != mirror:
+        raise ValueError(
+            f"{where(int(np.abs(omega).argmin()))}: omega covers one side of the band only; give "
+            "both, or pass mirror=True if Γ(-ω) = Γ(ω)"
+            if one_sided
+            else f"{where(0)}: mirror=True needs omega of one sign"
+        )
+    omega, Gamma = omega[order], np.maximum(Gamma[order], 0.0)
+    if mirror:
+        if omega[-1] <= 0:
+            omega, Gamma = -omega[::-1], Gamma[::-1]
+        first = int(omega[0] == 0)
+        omega = np.concatenate([-omega[first:][::-1], omega])
+        Gamma = np.concatenate([Gamma[first:][::-1], Gamma])
+    # Zeros beyond the band edges would otherwise count towards D.
+    carrying = np.flatnonzero((Gamma[:-1] + Gamma[1:]) * np.diff(omega) > 0)
+    if not carrying.size:
+        raise ValueError(f"{where(0)}: Gamma has no weight")
+    band = slice(carrying[0], carrying[-1] + 2)
+    return omega[band] + 0.0, Gamma[band] + 0.0
+
+
+class Hybridization(Continuum):
+    """A tabulated Γ(ω) = -Im Δ(ω), linear between the points and zero outside. It fixes V.
+
+    `omega` rises or falls, and a repeated value is a step. `mirror=True` completes a table that
+    holds one side of a symmetric band; `clip=True` sets negative values to zero.
+    """
+
+    def __init__(self, omega: Any, Gamma: Any, *, mirror: bool = False, clip: bool = False) -> None:
+        omega, Gamma = _checks.reals("omega", omega), _checks.reals("Gamma", Gamma)
+        if omega.ndim != 1 or omega.shape != Gamma.shape:
+            raise ValueError(
+                f"omega and Gamma must be lists of one length, not {omega.shape} and {Gamma.shape}"
+            )
+        self.omega, self.Gamma = _clean(
+            omega,
+            Gamma,
+            "entry {}".format,
+            _checks.flag("mirror", mirror),
+            _checks.flag("clip", clip),
+        )
+        self.omega.flags.writeable = self.Gamma.flags.writeable = False
+        self.D = float(np.abs(self.omega).max())
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        values: str = "Gamma",
+        columns: tuple[int, int] | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        mirror: bool = False,
+        clip: bool = False,
+    ) -> "Hybridization":
+        """Read two columns (ω, Γ) or three (ω, Re Δ, Im Δ) from a text file.
+
+        `columns` picks ω and one other column, counted from 0, and `values` says what that column
+        or the second of two holds: "Gamma" or "im_delta". `decimal` is "." or ",".
+        """
+        _checks.choice("values", values, ("Gamma", "im_delta"))
+        rows, lines = read_table(path, decimal, encoding)
+
+        def where(row: int) -> str:
+            return f"{path}, line {lines[row]}"
+
+        width = rows.shape[1]
+        if columns is None:
+            if width not in (2, 3):
+                raise ValueError(
+                    f"{where(0)}: {width} columns, where (ω, Γ) or (ω, Re Δ, Im Δ) was expected; "
+                    "pick two with columns=(0, 1), or settle the commas with decimal="
+                )
+            columns = (0, width - 1)
+            if width == 3:
+                values = "im_delta"
+                if rows[:, 2].max() > -rows[:, 2].min():
+                    raise ValueError(
+                        f"{where(int(rows[:, 2].argmax()))}: the third column is positive, so it "
+                        'is no Im Δ; if it is Γ, pass columns=(0, 2) and values="Gamma"'
+                    )
+        picked = [_checks.integer("columns", column, least=0) for column in np.ravel(columns)]
+        if len(picked) != 2 or max(picked) >= width or picked[0] == picked[1]:
+            raise ValueError(f"columns must be two of the columns 0 to {width - 1} of {path}")
+        omega, Gamma = rows[:, picked].T
+        for row in np.flatnonzero(~np.isfinite(omega) | ~np.isfinite(Gamma))[:1]:
+            raise ValueError(f"{where(row)}: NaN or infinity; mend or remove the line")
+        omega, Gamma = _clean(omega, Gamma if values == "Gamma" else -Gamma, where, mirror, clip)
+        return cls(omega, Gamma)
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        return interpolate(self.omega, self.Gamma, omega)
+
+    def _kinks(self) -> np.ndarray:
+        return self.omega
+
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.omega, self.Gamma
+
+    @cached_property
+    def _weight(self) -> float:
+        return float(np.trapezoid(self.Gamma, self.omega))
+
+    @property
+    def fixed_V(self) -> float:
+        return math.sqrt(self._weight / math.pi)
+
+    def _v2_per_gamma(self) -> None:
+        return None
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "Hybridization", "omega": self.omega.tolist(), "Gamma": self.Gamma.tolist()}
+
+    def __repr__(self) -> str:
+        return f"Hybridization({len(self.omega)} points, D={self.D:g}, V={self.fixed_V:g})"

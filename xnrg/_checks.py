@@ -1,0 +1,99 @@
+"""Checks of user input, and the warnings that xnrg gives."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+class TruncationWarning(UserWarning):
+    """The cut lies so low that thermal sums miss much of their weight."""
+
+
+class NumericalWarning(UserWarning):
+    """Part of a result failed, did not converge, or is swamped by rounding."""
+
+
+def _unwrap(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None
+) -> float:
+    """A finite real number."""
+    value = _unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {value}")
+    if above is not None and result <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {value}")
+    if least is not None and result < least:
+        raise ValueError(f"{name} must be at least {least:g}, not {value}")
+    return result
+
+
+def integer(name: str, value: Any, *, least: int) -> int:
+    """A whole number; 1e3 counts as one."""
+    if not number(name, value, least=least).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(_unwrap(value), bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def reals(name: str, value: Any, *, max_ndim: int | None = 1, empty: bool = False) -> np.ndarray:
+    """A float64 copy of a finite number or array."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a number or a flat list of numbers") from None
+    if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+        array = array.astype(float)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or a list of them, not {value!r}")
+    if max_ndim is not None and array.ndim > max_ndim:
+        raise ValueError(f"{name} must be a number or a flat list, but has shape {array.shape}")
+    if array.size == 0 and not empty:
+        raise ValueError(f"{name} is empty")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array.astype(float)
+
+
+def unknown(what: str, name: Any, known: Iterable[str]) -> str:
+    """The message for a name that is not among the known ones."""
+    names = list(known)
+    folded = {candidate.lower(): candidate for candidate in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    hint = f"did you mean {folded[close[0]]!r}? " if close else ""
+    return f"unknown {what} {name!r}; {hint}known: {', '.join(names) or 'none'}"
+
+
+def choice(name: str, value: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(unknown(name, value, names))
+    return value
+
+
+def names(name: str, value: Any) -> tuple[str, ...]:
+    """One name or several, none of them twice."""
+    listed = (
+        tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    )
+    if not all(isinstance(item, str) for item in listed):
+        raise TypeError(f"{name} must be a name or a list of names, not {value!r}")
+    for item in listed:
+        if listed.count(item) > 1:
+            raise ValueError(f"{name} names {item!r} twice")
+    return tuple(map(str, listed))

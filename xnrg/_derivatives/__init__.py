@@ -1,0 +1,1 @@
+"""Three ways to a derivative, and the regularized ones of the paper."""

@@ -1,0 +1,100 @@
+"""Energy denominators, and perturbation theory for a frame of eigenvectors."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from .._engine.shell import Frame, Shell
+from .._engine.step import Batch
+from .._symmetry.symmetry import Sector
+
+Key = tuple[int, ...]  # (a,) names a first derivative, and (a, b) a second
+
+# Levels closer than this, in units of ω_N, count as near. A divided difference between them is
+# taken as the mean of the two derivatives. That errs by NEAR²/12, and the quotient at the border
+# by rounding/NEAR: both are about 1e-11.
+NEAR = 1e-5
+
+
+def nearness(batch: Batch, shell: Shell) -> np.ndarray:
+    """NEAR must be small against T too, and only the last shell has weight at T ≪ ω_N."""
+    return NEAR * np.minimum(1.0, (np.inf if shell.kept else batch.coldest) / shell.scale)
+
+
+class Kernels:
+    """The denominators of one shell, as arrays [batch, bra, ket]."""
+
+    def __init__(self, shell: Shell, near: np.ndarray | float = NEAR) -> None:
+        self.shell, self.xp = shell, shell.backend.xp
+        self.tolerance = near * shell.scale
+
+    @cached_property
+    def _limit(self) -> Array:
+        return self.shell.backend.upload_real(self.tolerance[:, None, None])
+
+    @cached_property
+    def _sides(self) -> Frame | None:
+        """Which side of the cut each state is on, if near pairs can lie across it."""
+        shell = self.shell
+        top = np.max(shell.energy, axis=1, where=shell.is_kept, initial=-np.inf)
+        bottom = np.min(shell.energy, axis=1, where=~shell.is_kept, initial=np.inf)
+        return shell.split(shell.is_kept) if (bottom - top <= 2 * self.tolerance).any() else None
+
+    @cached_property
+    def crowded(self) -> dict[Sector, int]:
+        """The sectors that hold a near pair."""
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(self.shell.energy, axis=1, prepend=-np.inf)
+        steps[:, list(self.shell.starts.values())] = np.inf
+        return self.shell.widest(steps <= 2 * self.tolerance[:, None])
+
+    def gap(self, bra: Sector, ket: Sector) -> Array:
+        """E_bra - E_ket."""
+        return self.shell.energies[bra][:, :, None] - self.shell.energies[ket][:, None, :]
+
+    def inverse(self, bra: Sector, ket: Sector) -> tuple[Array, Array | None]:
+        """1/(E_bra - E_ket), zero between near levels; and 1 on those pairs, 0 elsewhere.
+
+        The second is None where only the diagonal is near. A pair across the cut is never near.
+        """
+        xp, gap = self.xp, self.gap(bra, ket)
+        near = xp.abs(gap) <= self._limit
+        if (sides := self._sides) is not None:
+            near &= sides[bra][:, :, None] == sides[ket][:, None, :]
+        inverse = 1.0 / xp.where(near, math.inf, gap)
+        return inverse, None if bra == ket and bra not in self.crowded else xp.astype(
+            near, xp.float64
+        )
+
+    @cached_property
+    def _across(self) -> tuple[Frame, Frame]:
+        shell = self.shell
+        kept = shell.split(np.where(shell.is_kept, shell.energy, -np.inf), shell.kept)
+        return kept, shell.split(np.where(shell.is_kept, np.inf, shell.energy))
+
+    def across(self, bra: Sector, ket: Sector) -> Array:
+        """1/(E_ket - E_bra) for a discarded bra and a kept ket, else zero. Kept columns only."""
+        kept, discarded = self._across
+        return 1.0 / (kept[ket][:, None, :] - discarded[bra][:, :, None])
+
+
+def rotate(
+    changes: dict[Key, Array], gap: Array, inverse: Array
+) -> tuple[dict[Key, Array], dict[Key, Array]]:
+    """Derivatives of R = exp(S) and of R† H R, given those of H in its eigenbasis.
+
+    S is anti-Hermitian and removes H's elements wherever `inverse` = 1/`gap` is not zero.
+    """
+    frames = {key: -inverse * change for key, change in changes.items() if len(key) == 1}
+    rotated = {key: changes[key] + gap * generator for key, generator in frames.items()}
+    for key in [key for key in changes if len(key) == 2]:
+        total, squares = changes[key], 0.0
+        for a, b in (key, key[::-1]):
+            mean = (changes[(a,)] + rotated[(a,)]) / 2
+            total = total + mean @ frames[(b,)] - frames[(b,)] @ mean
+            squares = squares + frames[(a,)] @ frames[(b,)]
+        generator = -inverse * total
+        frames[key], rotated[key] = generator + squares / 2, total + gap * generator
+    return frames, rotated

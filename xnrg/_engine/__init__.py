@@ -1,0 +1,1 @@
+"""The iterative diagonalization. It knows no model, and not who reads its shells."""

@@ -1,0 +1,173 @@
+"""A model compiled to reduced blocks, and the numbers that go with a batch of points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Backend
+from .._models.algebra import Operator
+from .._models.fock import Fock
+from .._models.generators import Generator, multiplets_of
+from .._models.sites import Channel
+from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
+from .._symmetry.multiplets import Multiplets
+from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry
+
+Mode = tuple[Channel, str]
+SiteTensor = tuple[Component, dict[tuple[int, int], Any]]
+
+
+@dataclass(frozen=True)
+class Couplings:
+    """The coefficients of H, or of one of its derivatives, for each point of a batch.
+
+    H = Σ_a local[a] h_a + Σ_nm hopping[n, m] (f†_nm f_n+1,m + h.c.) + Σ_nm onsite[n, m] n_nm,
+    where m runs over channels and spins. The engine counts n_nm from 1/2; `constant` is the rest.
+    """
+
+    local: np.ndarray
+    hopping: np.ndarray
+    onsite: np.ndarray
+
+    @property
+    def constant(self) -> np.ndarray:
+        return np.cumsum(self.onsite.sum(axis=-1), axis=-1) / 2
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.local, self.hopping, self.onsite
+
+    def pick(self, points: np.ndarray, chains: np.ndarray) -> "Couplings":
+        return Couplings(self.local[points], self.hopping[chains], self.onsite[chains])
+
+
+@dataclass(eq=False)
+class ChainSite:
+    """What one step adds: the next site of some channels.
+
+    `tensors` holds "one", "parity", ("number", mode), and for each flavour ("create", flavour)
+    and ("hop", flavour), the parity times the annihilator. The sign of an odd operator on the
+    older sites is carried by the new site's parity, so sectors need no parity of their own.
+    """
+
+    multiplets: list[Sector]
+    states: int
+    modes: list[int]
+    flavours: list[int]
+    tensors: dict[Any, SiteTensor]
+    spin_variance: float = 0.0  # of S_z, at infinite temperature
+    plans: dict[Any, Any] = field(default_factory=dict)
+
+
+def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
+    ((part, blocks),) = tensor.items() or [(space.symmetry.scalar, {})]
+    starts = dict(zip(space.sizes, np.cumsum([0, *space.sizes.values()]).tolist(), strict=False))
+    return part, {
+        (starts[bra] + i, starts[ket] + j): float(value)
+        for (bra, ket), block in blocks.items()
+        for (i, j), value in np.ndenumerate(block)
+        if abs(value) > NEGLIGIBLE
+    }
+
+
+def _excess(space: Multiplets, fock: Fock, mode: Mode) -> Tensor:
+    """The scalar part of n - 1/2."""
+    annihilator = mode[0]._mode(mode[1])
+    return scalar_part(
+        space.symmetry, space.reduce(fock.matrix(annihilator.dag * annihilator - 0.5))
+    )
+
+
+class Problem:
+    """All that a run needs besides numbers.
+
+    A flavour is a set of modes that the symmetry relates, so that one tensor stands for them all.
+    `steps` lists (N, site): one step for each N, or one for each channel if they are interleaved.
+    """
+
+    def __init__(
+        self,
+        fock: Fock,
+        generators: tuple[Generator, ...],
+        terms: Sequence[Operator],
+        N: int,
+        interleave: bool,
+    ) -> None:
+        self.fock, self.generators = fock, generators
+        self.space = multiplets_of(generators, fock)
+        self.symmetry: Symmetry = self.space.symmetry
+        self.sizes = self.space.sizes
+        channels = [site for site in fock.sites if isinstance(site, Channel)]
+        modes = [(channel, mode) for channel in channels for mode in channel._modes]
+        paired = any(generator.kind in ("spin", "isospin") for generator in generators)
+        self.flavours: list[list[int]] = []
+        for i, (_, mode) in enumerate(modes):
+            if paired and mode == "down":
+                self.flavours[-1].append(i)
+            else:
+                self.flavours.append([i])
+        self.terms = [self.reduce(term) for term in terms]
+        self.numbers = [_excess(self.space, fock, mode) for mode in modes]
+        self.ends = {
+            i: self.reduce(modes[first][0]._mode(modes[first][1]).dag)
+            for i, (first, *_) in enumerate(self.flavours)
+        }
+        unit = (self.symmetry.scalar, {(0, 0): 1.0})
+        nothing = ChainSite([self.symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
+        groups = [[channel] for channel in channels] if interleave else [channels]
+        even = [self._site(group, modes, False) for group in groups]
+        alternates = any(generator.kind == "isospin" for generator in generators)
+        odd = [self._site(group, modes, True) for group in groups] if alternates else even
+        self.steps = [(0, nothing)]
+        self.steps += [(n, site) for n in range(1, N + 1) for site in (odd if n % 2 else even)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Other processes get numbers only: a bath may be a function that cannot travel."""
+        return {key: value for key, value in self.__dict__.items() if key not in ("fock", "space")}
+
+    def reduce(self, operator: Operator) -> Tensor:
+        return self.space.reduce(self.fock.matrix(operator)) if operator._words else {}
+
+    def _site(self, channels: list[Channel], modes: list[Mode], odd: bool) -> ChainSite:
+        fock = Fock(channels)
+        space = multiplets_of(self.generators, fock, odd)
+        own = [i for i, (channel, _) in enumerate(modes) if channel in channels]
+        flavours = [i for i, flavour in enumerate(self.flavours) if flavour[0] in own]
+        one = fock.matrix(Operator({(): 1}))
+        parity = (one * (1 - 2 * fock.parity())).tocsr()
+        tensors: dict[Any, Tensor] = {"one": space.reduce(one), "parity": space.reduce(parity)}
+        for i in own:
+            tensors["number", i] = _excess(space, fock, modes[i])
+        for i in flavours:
+            channel, mode = modes[self.flavours[i][0]]
+            annihilator = fock.matrix(channel._mode(mode))
+            tensors["create", i] = space.reduce(annihilator.T.tocsr())
+            tensors["hop", i] = space.reduce(parity @ annihilator)
+        return ChainSite(
+            [sector for sector, size in space.sizes.items() for _ in range(size)],
+            fock.size,
+            own,
+            flavours,
+            {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
+            sum(channel.spinful for channel in channels) / 8,
+        )
+
+    def local(self, couplings: Couplings, backend: Backend) -> Tensor:
+        """The part of H, or of a derivative of it, on the impurity and the first sites."""
+        numbers = combine(self.numbers, couplings.onsite[:, 0])
+        return upload(backend, combine(self.terms, couplings.local, numbers))
+
+
+def combine(tensors: Sequence[Tensor], values: np.ndarray, total: Tensor | None = None) -> Tensor:
+    """Σ_a values[:, a] tensors[a], added to `total`, with a batch axis."""
+    total = {} if total is None else total
+    for tensor, column in zip(tensors, values.T, strict=True):
+        for part, blocks in tensor.items() if column.any() else ():
+            for pair, block in blocks.items():
+                add_block(total, part, pair, column[:, None, None] * block)
+    return total
+
+
+def upload(backend: Backend, tensor: Tensor) -> Tensor:
+    return map_blocks(lambda _, __, block: backend.upload(block), tensor)

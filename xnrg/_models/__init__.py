@@ -1,0 +1,1 @@
+"""The operator algebra, models built from it, and the symmetries that they have."""

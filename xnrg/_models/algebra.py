@@ -1,0 +1,155 @@
+"""Polynomials in fermion, boson and spin operators."""
+
+import cmath
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+from .. import _checks
+
+_ARROWS = {"up": "↑", "down": "↓", "": ""}
+
+
+class Factor(NamedTuple):
+    """One elementary operator. `mode` is "up", "down" or "", or "z" for a spin's S_z.
+
+    `raises` marks a creator or S+.
+    """
+
+    site: Any
+    mode: str
+    raises: bool
+
+    def adjoint(self) -> "Factor":
+        return self if self.mode == "z" else self._replace(raises=not self.raises)
+
+    def order(self) -> tuple[Any, ...]:
+        if not self.site._fermionic:
+            return (0, self.site.name)
+        return (1 if self.raises else 2, self.site.name, (self.mode == "up") != self.raises)
+
+    def __str__(self) -> str:
+        if type(self.site).__name__ == "Spin":
+            return self.site.name + ("z" if self.mode == "z" else "⁺" if self.raises else "⁻")
+        return self.site.name + "†" * self.raises + _ARROWS[self.mode]
+
+
+Word: TypeAlias = tuple[Factor, ...]
+
+
+def _normal_order(word: Word) -> Iterator[tuple[Word, int]]:
+    """Sort by site, with fermions last and in normal order. Spins and bosons keep their order."""
+    for i in range(len(word) - 1):
+        first, second = word[i : i + 2]
+        fermions = first.site._fermionic and second.site._fermionic
+        if fermions and first == second:
+            return
+        if first.order() > second.order():
+            for swapped, sign in _normal_order((*word[:i], second, first, *word[i + 2 :])):
+                yield swapped, -sign if fermions else sign
+            if fermions and first == second.adjoint():
+                yield from _normal_order(word[:i] + word[i + 2 :])
+            return
+    yield word, 1
+
+
+class Operator:
+    """A local operator. Add, subtract and multiply them; `.dag` is the adjoint.
+
+    They come from the attributes of `Orbital`, `Spin`, `Boson` and `Channel`.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times an operator comes here
+
+    def __init__(self, words: Mapping[Word, complex] | None = None) -> None:
+        self._words = {word: complex(value) for word, value in (words or {}).items() if value != 0}
+
+    @staticmethod
+    def _of(value: Any) -> "Operator":
+        if isinstance(value, Operator):
+            return value
+        if not isinstance(value, numbers.Complex):
+            raise TypeError(
+                f"an operator combines with operators and single numbers, not {value!r}; "
+                "a list of values belongs in a coupling of the Model"
+            )
+        if not cmath.isfinite(value):
+            raise ValueError(f"a coefficient of an operator must be finite, not {value}")
+        return Operator({(): complex(value)})
+
+    def __add__(self, other: "Operator | complex") -> "Operator":
+        words = dict(self._words)
+        for word, value in self._of(other)._words.items():
+            words[word] = words.get(word, 0) + value
+        return Operator(words)
+
+    def __mul__(self, other: "Operator | complex") -> "Operator":
+        words: dict[Word, complex] = {}
+        for right, b in self._of(other)._words.items():
+            for left, a in self._words.items():
+                for word, sign in _normal_order(left + right):
+                    words[word] = words.get(word, 0) + sign * a * b
+        return Operator(words)
+
+    def __radd__(self, other: complex) -> "Operator":
+        return self + other
+
+    def __rmul__(self, other: complex) -> "Operator":
+        return self * other
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return self * other
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __sub__(self, other: "Operator | complex") -> "Operator":
+        return self + -self._of(other)
+
+    def __rsub__(self, other: complex) -> "Operator":
+        return -self + other
+
+    def __truediv__(self, other: complex) -> "Operator":
+        return self * (1 / other)
+
+    def __pow__(self, power: int) -> "Operator":
+        result = self._of(1)
+        for _ in range(_checks.integer("an operator's power", power, least=0)):
+            result *= self
+        return result
+
+    @property
+    def dag(self) -> "Operator":
+        """The adjoint."""
+        words: dict[Word, complex] = {}
+        for word, value in self._words.items():
+            for ordered, sign in _normal_order(tuple(f.adjoint() for f in reversed(word))):
+                words[ordered] = words.get(ordered, 0) + sign * value.conjugate()
+        return Operator(words)
+
+    def _sites(self) -> set[Any]:
+        return {factor.site for word in self._words for factor in word}
+
+    def _parities(self) -> set[int]:
+        """0 if it has words that are even in fermions, and 1 if it has odd ones."""
+        return {sum(factor.site._fermionic for factor in word) % 2 for word in self._words}
+
+    def _weighted(self, weights: Mapping[tuple[Any, str], float]) -> "Operator":
+        """With every factor multiplied by the weight of its (site, mode), if it has one."""
+        words = dict(self._words)
+        for word in words:
+            for factor in word:
+                words[word] *= weights.get((factor.site, factor.mode), 1.0)
+        return Operator(words)
+
+    def __repr__(self) -> str:
+        text = ""
+        for word, value in self._words.items():
+            negative = (value.real or value.imag) < 0
+            value = -value if negative else value
+            if not value.imag:
+                size = "" if value == 1 and word else f"{value.real:g}"
+            else:
+                size = f"({value:g})" if value.real else f"{value.imag:g}i"
+            text += (" - " if negative else " + ") + " ".join([size, *map(str, word)]).strip()
+        return "-" + text[3:] if text.startswith(" - ") else text[3:] or "0"

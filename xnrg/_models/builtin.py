@@ -1,0 +1,137 @@
+"""Built-in models. They use the public algebra only, so they also serve as examples."""
+
+from typing import Any
+
+from .. import _checks
+from .._baths.bands import Bath, FlatBand
+from .algebra import Operator
+from .model import Model, hybridize
+from .sites import Boson, Channel, Orbital, Spin, exchange, hopping
+
+_FLAT = FlatBand()
+
+
+def _observables(d: Orbital) -> dict[str, Operator]:
+    double = d.n_up * d.n_down
+    return {"n": d.n, "n_up": d.n_up, "n_down": d.n_down, "double_occupancy": double, "Sz": d.Sz}
+
+
+def anderson(
+    eps: Any, U: Any, V: Any = None, *, Gamma: Any = None, B: Any = 0.0, bath: Bath = _FLAT
+) -> Model:
+    """H = eps n + U n↑n↓ + B S_z + V Σ_σ (d†_σ f_σ + h.c.) + chain. Give V or Gamma."""
+    d, f = Orbital("d"), Channel("f", bath)
+    return Model(
+        eps=(eps, d.n),
+        U=(U, d.n_up * d.n_down),
+        **hybridize(d, f, V, Gamma),
+        B=(B, d.Sz),
+        observables=_observables(d),
+    )
+
+
+def kondo(
+    J: Any,
+    B: Any = 0.0,
+    spin: float = 0.5,
+    channels: int = 1,
+    bath: Bath = _FLAT,
+    *,
+    anisotropy: Any = None,
+    asymmetry: Any = None,
+) -> Model:
+    """H = J Σ_c S·s_c + B S_z + chains.
+
+    `anisotropy` adds a coupling to Σ_c S_z s_cz, so that J_z = J + anisotropy. `asymmetry` adds a
+    coupling to S·(s_1 - s_2).
+    """
+    count = _checks.integer("channels", channels, least=1)
+    if count > 6 or (count < 2 and asymmetry is not None):
+        raise ValueError("channels must be at most 6, and at least 2 for an asymmetry")
+    S = Spin("S", spin)
+    fs = [Channel(f"f{c + 1}" if count > 1 else "f", bath) for c in range(count)]
+    terms = {"J": (J, sum(exchange(S, f) for f in fs)), "B": (B, S.Sz)}
+    if anisotropy is not None:
+        terms["anisotropy"] = anisotropy, sum(S.Sz * f.Sz for f in fs)
+    if asymmetry is not None:
+        terms["asymmetry"] = asymmetry, exchange(S, fs[0]) - exchange(S, fs[1])
+    return Model(terms, observables={"Sz": S.Sz})
+
+
+def double_dot(
+    eps: Any,
+    U: Any,
+    V: Any = None,
+    *,
+    Gamma: Any = None,
+    t: Any = 0.0,
+    J: Any = 0.0,
+    U12: Any = 0.0,
+    detuning: Any = 0.0,
+    B: Any = 0.0,
+    bath: Bath = _FLAT,
+) -> Model:
+    """Two Anderson impurities, each with its own channel.
+
+    Between them: t Σ_σ (d1†_σ d2_σ + h.c.) + J S1·S2 + U12 n1 n2 + detuning (n1 - n2).
+    """
+    d1, d2, f1, f2 = Orbital("d1"), Orbital("d2"), Channel("f1", bath), Channel("f2", bath)
+    return Model(
+        eps=(eps, d1.n + d2.n),
+        U=(U, d1.n_up * d1.n_down + d2.n_up * d2.n_down),
+        **hybridize([d1, d2], [f1, f2], V, Gamma),
+        t=(t, hopping(d1, d2)),
+        J=(J, exchange(d1, d2)),
+        U12=(U12, d1.n * d2.n),
+        detuning=(detuning, d1.n - d2.n),
+        B=(B, d1.Sz + d2.Sz),
+        observables={"n": d1.n + d2.n, "n1": d1.n, "n2": d2.n, "Sz": d1.Sz + d2.Sz},
+    )
+
+
+def kanamori(
+    eps: Any, U: Any, J: Any, V: Any = None, *, Gamma: Any = None, B: Any = 0.0, bath: Bath = _FLAT
+) -> Model:
+    """Two orbitals with U, Hund's coupling J, U' = U - 2J, spin flip and pair hopping.
+
+    Each has its own channel. Half filling lies at eps = -(3U - 5J)/2.
+    """
+    d1, d2, f1, f2 = Orbital("d1"), Orbital("d2"), Channel("f1", bath), Channel("f2", bath)
+    n, pair = d1.n + d2.n, d1.up.dag * d1.down.dag * d2.down * d2.up
+    return Model(
+        eps=(eps, n),
+        U=(U, n * (n - 1) / 2),
+        J=(J, -2.5 * d1.n * d2.n - 2 * exchange(d1, d2) + pair + pair.dag),
+        **hybridize([d1, d2], [f1, f2], V, Gamma),
+        B=(B, d1.Sz + d2.Sz),
+        observables={"n": n, "n1": d1.n, "n2": d2.n, "Sz": d1.Sz + d2.Sz},
+    )
+
+
+def anderson_holstein(
+    eps: Any,
+    U: Any,
+    V: Any = None,
+    *,
+    Gamma: Any = None,
+    omega0: Any,
+    g: Any,
+    phonons: int = 16,
+    B: Any = 0.0,
+    bath: Bath = _FLAT,
+) -> Model:
+    """The Anderson model plus omega0 a†a + g (a + a†)(n - 1), with `phonons` boson states."""
+    d, f, b = (
+        Orbital("d"),
+        Channel("f", bath),
+        Boson("a", _checks.integer("phonons", phonons, least=1)),
+    )
+    return Model(
+        eps=(eps, d.n),
+        U=(U, d.n_up * d.n_down),
+        **hybridize(d, f, V, Gamma),
+        omega0=(omega0, b.n),
+        g=(g, (b.a + b.a.dag) * (d.n - 1)),
+        B=(B, d.Sz),
+        observables={**_observables(d), "phonons": b.n},
+    )

@@ -1,0 +1,69 @@
+"""The Hilbert space of a few sites, and operators as sparse matrices on it."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from .algebra import Operator
+from .sites import Boson, Fermion, Site, Spin
+
+MAX_STATES = 16384
+
+
+class Fock:
+    """Basis states are tuples of digits: occupations, or m + S for a spin."""
+
+    def __init__(self, sites: Iterable[Site]) -> None:
+        self.sites = tuple(sorted(sites, key=lambda site: site.name))
+        sizes: dict[tuple[Site, str], int] = {}
+        for site in self.sites:
+            if isinstance(site, Fermion):
+                sizes |= {(site, mode): 2 for mode in site._modes}
+            elif isinstance(site, Spin):
+                sizes[site, ""] = round(2 * site.size + 1)
+            elif isinstance(site, Boson):
+                sizes[site, ""] = site.levels
+        self.size = math.prod(sizes.values())
+        if self.size > MAX_STATES:
+            raise ValueError(
+                f"the impurity and the first site of each channel have {self.size} states; "
+                f"the limit is {MAX_STATES}"
+            )
+        self._slots = {key: i for i, key in enumerate(sizes)}
+        self._shape = tuple(sizes.values())
+        self._digits = np.indices(self._shape).reshape(len(sizes), self.size)
+        self._fermions = np.array([site._fermionic for site, _ in sizes], dtype=int)
+
+    def parity(self) -> np.ndarray:
+        """The number of fermions in each state, modulo 2."""
+        return self._fermions @ self._digits % 2
+
+    def matrix(self, operator: Operator) -> sparse.csr_array:
+        rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        for word, value in operator._words.items():
+            digits, amplitude = self._digits.copy(), np.ones(self.size)
+            for site, mode, raises in reversed(word):
+                slot = self._slots[site, "" if mode == "z" else mode]
+                if mode == "z":
+                    amplitude *= digits[slot] - site.size
+                    continue
+                upper, size = digits[slot] + raises, self._shape[slot]
+                amplitude *= np.sqrt(
+                    upper * (size - upper if isinstance(site, Spin) else upper < size)
+                )
+                if site._fermionic:
+                    amplitude *= 1 - 2 * (self._fermions[:slot] @ digits[:slot] % 2)
+                digits[slot] = np.clip(digits[slot] + (1 if raises else -1), 0, size - 1)
+            alive = np.flatnonzero(amplitude)
+            rows.append(np.ravel_multi_index(tuple(digits[:, alive]), self._shape))
+            columns.append(alive)
+            entries.append(amplitude[alive] * (value if value.imag else value.real))
+        where = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(entries), where), shape=(self.size, self.size))
+
+
+def norm(matrix: sparse.csr_array) -> float:
+    """The size of the largest entry."""
+    return float(np.abs(matrix.data).max(initial=0.0))

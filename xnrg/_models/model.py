@@ -1,0 +1,209 @@
+"""A model: named couplings times operators."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _checks
+from .algebra import Operator
+from .fock import Fock, norm
+from .sites import Channel, Fermion, hopping
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One coupling. A hybridization has a second name, its `width`, with V² = `ratio` · width.
+
+    `given` is the name that `value` belongs to.
+    """
+
+    given: str
+    value: xr.DataArray
+    operator: Operator
+    width: str | None = None
+    ratio: float = 1.0
+
+    @property
+    def coupling(self) -> xr.DataArray:
+        return (self.ratio * self.value) ** 0.5 if self.given == self.width else self.value
+
+
+def _value(name: str, value: Any) -> xr.DataArray:
+    labelled = isinstance(value, xr.DataArray)
+    listed = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(x, complex) or getattr(x, "dtype", None) == np.complex128 for x in listed):
+        raise TypeError(
+            f"{name} is complex, which makes its term not Hermitian; put the phase in the "
+            "operator, as in hopping(a, b, phase), or use two real couplings"
+        )
+    array = _checks.reals(name, value, max_ndim=None if labelled else 1)
+    return value.copy(data=array) if labelled else xr.DataArray(array, dims=[name] * array.ndim)
+
+
+def _width(name: str, value: Any) -> xr.DataArray:
+    width = _value(name, value)
+    if (width.values < 0).any():
+        raise ValueError(f"{name} must not be negative")
+    return width
+
+
+def hybridize(
+    orbital: Fermion | list[Any],
+    channel: Channel | list[Channel],
+    V: Any = None,
+    Gamma: Any = None,
+    suffix: str = "",
+) -> dict[str, Any]:
+    """The term V Σ_σ (d†_σ f_σ + h.c.), to pass to `Model` with `**`.
+
+    Give V or Gamma, or neither for a bath that fixes V. Both names then work in `wrt`. `suffix`
+    is added to them, for models with several such terms. Lists of orbitals and of channels are
+    joined in pairs, by one V.
+    """
+    orbitals = orbital if isinstance(orbital, list) else [orbital]
+    channels = channel if isinstance(channel, list) else [channel]
+    if not all(isinstance(f, Channel) for f in channels):
+        raise TypeError(f"channel must be a Channel or a list of them, not {channel!r}")
+    if len(orbitals) != len(channels) or len({f.bath for f in channels}) != 1:
+        raise ValueError("orbital and channel must be lists of one length, with one bath")
+    v, gamma = f"V{suffix}", f"Gamma{suffix}"
+    operator = sum(map(hopping, orbitals, channels), Operator())
+    fixed, ratio = channels[0].bath.fixed_V, channels[0].bath._v2_per_gamma()
+    if fixed is not None:
+        if V is not None or Gamma is not None:
+            raise ValueError(f"a tabulated bath fixes {v}: give neither {v} nor {gamma}")
+        V = fixed
+    if (V is None) == (Gamma is None):
+        raise ValueError(f"give exactly one of {v} and {gamma}")
+    if ratio is None:
+        if V is None:
+            raise ValueError(f"{gamma} has no meaning for an explicit chain: give {v}")
+        return {v: (V, operator)}
+    if V is None:
+        return {v: Term(gamma, _width(gamma, Gamma), operator, gamma, ratio)}
+    return {v: Term(v, _value(v, V), operator, gamma, ratio)}
+
+
+def _term(name: Any, term: Any) -> Term:
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ValueError(f"a coupling's name must be made of letters, digits and _, not {name!r}")
+    if isinstance(term, Term):
+        return term
+    if not (isinstance(term, tuple | list) and len(term) == 2 and isinstance(term[1], Operator)):
+        raise TypeError(f"term {name} must be a pair (value, operator), not {term!r}")
+    return Term(name, _value(name, term[0]), term[1])
+
+
+class Model:
+    """H = Σ θ_a h_a + chains, from terms `name=(value, operator)`.
+
+    A value is a real number, a list (an axis of a grid) or a DataArray (broadcast by dimension
+    name). An operator is Hermitian and even in fermions, and may be complex. `observables` names
+    further operators for `observe=`.
+
+    >>> d, f = Orbital("d"), Channel("f")
+    >>> model = Model(eps=(-0.1, d.n), U=(0.3, d.n_up * d.n_down), V=(0.1, hopping(d, f)))
+    """
+
+    def __init__(
+        self,
+        terms: Mapping[str, Any] | None = None,
+        /,
+        *,
+        observables: Mapping[str, Operator] | None = None,
+        **more: Any,
+    ) -> None:
+        if not isinstance(terms or {}, Mapping):
+            raise TypeError("terms must map each coupling's name to (value, operator)")
+        for name in more.keys() & (terms or {}).keys():
+            raise ValueError(f"term {name} is given twice")
+        self._terms = {name: _term(name, term) for name, term in {**(terms or {}), **more}.items()}
+        sites = set().union(*(term.operator._sites() for term in self._terms.values()))
+        names = [site.name for site in sites]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"two different sites are named {name!r}")
+        self._fock = Fock(sites)
+        self._channels = tuple(site for site in self._fock.sites if isinstance(site, Channel))
+        for name, term in self._terms.items():
+            self._check(f"term {name}", term.operator)
+            if term.width in self._terms:
+                raise ValueError(f"{term.width} names both a term and the width of {name}")
+        if not self._channels:
+            raise ValueError("the model has no bath: no term acts on a Channel")
+        self._observables = dict(observables or {})
+        for name, operator in self._observables.items():
+            self._check(f"observable {name}", operator)
+        self._grid()
+
+    def _check(self, what: str, operator: Any, hermitian: bool = True) -> None:
+        if not isinstance(operator, Operator):
+            raise TypeError(f"{what} must be an operator, not {operator!r}")
+        for site in operator._sites() - set(self._fock.sites):
+            raise ValueError(f"{what} acts on {site!r}, which is not one of model.sites")
+        if not hermitian:
+            return
+        if 1 in operator._parities():
+            raise ValueError(f"{what} is odd in fermions: {operator}")
+        matrix = self._fock.matrix(operator)
+        if norm(matrix - matrix.conj().T) > 1e-14 * norm(matrix):
+            raise ValueError(f"{what} is not Hermitian: {operator}; add its .dag")
+
+    def _grid(self) -> dict[str, int]:
+        """The size of each axis of the grid."""
+        values = {term.given: term.value for term in self._terms.values() if term.value.ndim}
+        try:
+            xr.align(*values.values(), join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(f"the axes of {', '.join(values)} do not match: {error}") from None
+        return {str(dim): size for value in values.values() for dim, size in value.sizes.items()}
+
+    @property
+    def sites(self) -> dict[str, Any]:
+        """The orbitals, spins, bosons and channels, by name."""
+        return {site.name: site for site in self._fock.sites}
+
+    @property
+    def couplings(self) -> dict[str, Any]:
+        """Each coupling's value as it was given: a float, or a DataArray over the grid."""
+        return {
+            term.given: term.value.copy() if term.value.ndim else float(term.value)
+            for term in self._terms.values()
+        }
+
+    @property
+    def operators(self) -> dict[str, Operator]:
+        """The operator of each coupling, then the observables."""
+        return {name: term.operator for name, term in self._terms.items()} | self._observables
+
+    def replace(self, **couplings: Any) -> "Model":
+        """The same model with other values of some couplings."""
+        terms = dict(self._terms)
+        owners = {n: name for name, term in terms.items() for n in (name, term.width) if n}
+        for given, value in couplings.items():
+            name = owners[_checks.choice("coupling", given, owners)]
+            if terms[name] is not self._terms[name]:
+                raise ValueError(f"give only one of {name} and {terms[name].width}")
+            checked = (_value if given == name else _width)(given, value)
+            terms[name] = replace(terms[name], given=given, value=checked)
+        return Model(terms, observables=self._observables)
+
+    def __repr__(self) -> str:
+        terms = [f"{name} ({term.operator})" for name, term in self._terms.items()]
+        lines = ["H = " + "\n  + ".join([*terms, "chain"])]
+        for term in self._terms.values():
+            value = term.value.values
+            if value.ndim:
+                axes = " × ".join(f"{dim}: {size}" for dim, size in term.value.sizes.items())
+                lines.append(f"{term.given} = {value.min():g} .. {value.max():g} ({axes})")
+            else:
+                lines.append(f"{term.given} = {value:g}")
+        lines += [f"bath of {channel.name}: {channel.bath!r}" for channel in self._channels]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

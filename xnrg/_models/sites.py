@@ -1,0 +1,197 @@
+"""The degrees of freedom that a model is made of, and common operators on two of them."""
+
+import cmath
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from .. import _checks
+from .._baths.bands import Bath, FlatBand, SpinDependent
+from .algebra import Factor, Operator
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    _fermionic: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.isidentifier():
+            raise ValueError(f"name must be made of letters, digits and _, not {self.name!r}")
+
+    def _lower(self, mode: str = "") -> Operator:
+        return Operator({(Factor(self, mode, False),): 1})
+
+
+class _HasSpin:
+    @property
+    def Sz(self) -> Operator:
+        raise NotImplementedError
+
+    @property
+    def Sm(self) -> Operator:
+        raise NotImplementedError
+
+    @property
+    def Sp(self) -> Operator:
+        return self.Sm.dag
+
+    @property
+    def Sx(self) -> Operator:
+        return (self.Sp + self.Sm) / 2
+
+    @property
+    def Sy(self) -> Operator:
+        return (self.Sp - self.Sm) / 2j
+
+
+@dataclass(frozen=True)
+class Fermion(Site, _HasSpin):
+    spinful: bool = field(default=True, kw_only=True)
+    _fermionic: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.flag("spinful", self.spinful)
+
+    @property
+    def _modes(self) -> tuple[str, ...]:
+        return ("up", "down") if self.spinful else ("",)
+
+    def _mode(self, mode: str) -> Operator:
+        if mode not in self._modes:
+            use = "has spin: use .up and .down" if self.spinful else "is spinless: use .c and .n"
+            raise ValueError(f"{self.name} {use}")
+        return self._lower(mode)
+
+    @property
+    def up(self) -> Operator:
+        """The annihilator of spin up."""
+        return self._mode("up")
+
+    @property
+    def down(self) -> Operator:
+        """The annihilator of spin down."""
+        return self._mode("down")
+
+    @property
+    def c(self) -> Operator:
+        """The annihilator of a spinless fermion."""
+        return self._mode("")
+
+    @property
+    def n_up(self) -> Operator:
+        return self.up.dag * self.up
+
+    @property
+    def n_down(self) -> Operator:
+        return self.down.dag * self.down
+
+    @property
+    def n(self) -> Operator:
+        return self.n_up + self.n_down if self.spinful else self.c.dag * self.c
+
+    @property
+    def Sz(self) -> Operator:
+        return (self.n_up - self.n_down) / 2
+
+    @property
+    def Sm(self) -> Operator:
+        return self.down.dag * self.up
+
+
+@dataclass(frozen=True)
+class Orbital(Fermion):
+    """An impurity orbital: `.up`, `.down`, `.n`, `.n_up`, `.n_down`, `.Sx`, `.Sy`, `.Sz`, `.Sp`,
+    `.Sm`. With `spinful=False` it has `.c` and `.n`."""
+
+
+@dataclass(frozen=True)
+class Channel(Fermion):
+    """A conduction channel. Its operators, named as an `Orbital`'s, act on its first site f_0."""
+
+    bath: Bath = field(default_factory=FlatBand)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.bath, Bath):
+            hint = "; wrap a function as xnrg.Band(function, D)" if callable(self.bath) else ""
+            raise TypeError(
+                f"bath must be a bath, such as xnrg.FlatBand(), not {self.bath!r}{hint}"
+            )
+        if isinstance(self.bath, SpinDependent) and not self.spinful:
+            raise ValueError(f"bath depends on spin, but channel {self.name} is spinless")
+
+
+@dataclass(frozen=True)
+class Spin(Site, _HasSpin):
+    """A local spin of `size` 1/2, 1, 3/2, ...: `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`."""
+
+    size: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = _checks.number("spin size", self.size, above=0)
+        if not (2 * size).is_integer() or size > 25:
+            raise ValueError(f"spin size must be a multiple of 1/2 up to 25, not {self.size}")
+        object.__setattr__(self, "size", size)
+
+    @property
+    def Sz(self) -> Operator:
+        return self._lower("z")
+
+    @property
+    def Sm(self) -> Operator:
+        return self._lower()
+
+
+@dataclass(frozen=True)
+class Boson(Site):
+    """A boson cut off at `levels` states: `.a` and `.n`."""
+
+    levels: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "levels", _checks.integer("levels", self.levels, least=1))
+
+    @property
+    def a(self) -> Operator:
+        """The annihilator."""
+        return self._lower()
+
+    @property
+    def n(self) -> Operator:
+        return self.a.dag * self.a
+
+
+def _alike(name: str, a: Fermion, b: Fermion) -> None:
+    if not (isinstance(a, Fermion) and isinstance(b, Fermion)) or a.spinful != b.spinful:
+        raise TypeError(f"{name} joins orbitals or channels, both spinful or both spinless")
+
+
+def hopping(a: Fermion, b: Fermion, phase: float = 0.0) -> Operator:
+    """Σ_σ (e^{i phase} a†_σ b_σ + h.c.)."""
+    _alike("hopping", a, b)
+    half = sum((a._mode(mode).dag * b._mode(mode) for mode in a._modes), Operator())
+    half *= cmath.exp(1j * _checks.number("phase", phase))
+    return half + half.dag
+
+
+def pairing(a: Fermion, b: Fermion | None = None, phase: float = 0.0) -> Operator:
+    """e^{i phase} P + h.c., where P is a†↑ a†↓, or a†↑ b†↓ - a†↓ b†↑, or a† b† without spin."""
+    _alike("pairing", a, b or a)
+    if b is None:
+        half = a.up.dag * a.down.dag
+    elif a.spinful:
+        half = a.up.dag * b.down.dag - a.down.dag * b.up.dag
+    else:
+        half = a.c.dag * b.c.dag
+    half *= cmath.exp(1j * _checks.number("phase", phase))
+    return half + half.dag
+
+
+def exchange(a: Spin | Fermion, b: Spin | Fermion) -> Operator:
+    """S_a · S_b."""
+    if not (isinstance(a, _HasSpin) and isinstance(b, _HasSpin)):
+        raise TypeError("exchange joins spins, orbitals or channels")
+    return a.Sz * b.Sz + (a.Sp * b.Sm + a.Sm * b.Sp) / 2

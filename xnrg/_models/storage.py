@@ -1,0 +1,93 @@
+"""Models as plain data that JSON can hold."""
+
+from dataclasses import fields
+from typing import Any
+
+import xarray as xr
+
+from .._baths.bands import Bath, FlatBand, Pseudogap, Semicircle, SpinDependent
+from .._baths.chain import Chain
+from .._baths.table import Hybridization
+from .algebra import Factor, Operator
+from .model import Model, Term
+from .sites import Boson, Channel, Orbital, Spin
+
+BATHS = {
+    kind.__name__: kind
+    for kind in (FlatBand, Semicircle, Pseudogap, Hybridization, Chain, SpinDependent)
+}
+_KINDS = BATHS | {kind.__name__: kind for kind in (Orbital, Channel, Spin, Boson)}
+
+
+def operator_data(operator: Operator) -> list[Any]:
+    return [
+        [value.real, value.imag, [[f.site.name, f.mode, f.raises] for f in word]]
+        for word, value in operator._words.items()
+    ]
+
+
+def operator_from(data: list[Any], sites: dict[str, Any]) -> Operator:
+    return Operator(
+        {
+            tuple(Factor(sites[name], mode, raises) for name, mode, raises in word): complex(re, im)
+            for re, im, word in data
+        }
+    )
+
+
+def _site_data(site: Any) -> dict[str, Any]:
+    values = {field.name: getattr(site, field.name) for field in fields(site)}
+    plain = {k: v._describe() if isinstance(v, Bath) else v for k, v in values.items()}
+    return {"kind": type(site).__name__, **plain}
+
+
+def _build(data: dict[str, Any]) -> Any:
+    if data["kind"] == "Band":
+        raise ValueError(
+            f"the bath was the Python function {data['shape']!r}, which no file holds: "
+            "pass the model again as model="
+        )
+    arguments = {k: _build(v) if isinstance(v, dict) else v for k, v in data.items() if k != "kind"}
+    return _KINDS[data["kind"]](**arguments)
+
+
+def model_data(model: Model) -> dict[str, Any]:
+    terms = {
+        name: {
+            "given": term.given,
+            "value": term.value.values.tolist(),
+            "dims": list(term.value.dims),
+            "coords": {
+                str(key): [list(coord.dims), coord.values.tolist()]
+                for key, coord in term.value.coords.items()
+                if coord.dtype.kind in "biufU"
+            },
+            "operator": operator_data(term.operator),
+            "width": term.width,
+            "ratio": term.ratio,
+        }
+        for name, term in model._terms.items()
+    }
+    return {
+        "sites": [_site_data(site) for site in model.sites.values()],
+        "terms": terms,
+        "observables": {name: operator_data(op) for name, op in model._observables.items()},
+    }
+
+
+def model_from(data: dict[str, Any]) -> Model:
+    sites = {site["name"]: _build(site) for site in data["sites"]}
+    terms = {
+        name: Term(
+            term["given"],
+            xr.DataArray(
+                term["value"], {k: tuple(v) for k, v in term["coords"].items()}, term["dims"]
+            ),
+            operator_from(term["operator"], sites),
+            term["width"],
+            term["ratio"],
+        )
+        for name, term in data["terms"].items()
+    }
+    observables = {name: operator_from(op, sites) for name, op in data["observables"].items()}
+    return Model(terms, observables=observables)

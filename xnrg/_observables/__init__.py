@@ -1,0 +1,1 @@
+"""Folds over the stream of shells: levels, thermodynamics and Green's functions."""

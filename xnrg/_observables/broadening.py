@@ -1,0 +1,64 @@
+"""From discrete weights to functions of real frequency."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._baths.quadrature import hilbert
+from .bins import STEP, Bins, static_share
+
+_REACH = 6  # widths; the Gaussian is below rounding from here on
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A Gaussian of width `b` in v = asinh(ω/x0), made symmetric in ω and the pole's position.
+
+    Far above x0 that is the log-Gaussian of Weichselbaum and von Delft, which keeps both weight
+    and height. Below it is a plain Gaussian, of width b · x0 = `thermal` · T.
+    """
+
+    bins: Bins
+    b: float
+    thermal: float
+
+    def _side(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """v, and the factor that each of the kernel's two arguments brings."""
+        x0 = self.thermal * self.bins.T / self.b
+        v = np.arcsinh(omega / x0)
+        shifts, weights = np.polynomial.hermite.hermgauss(24)
+        norm = np.sqrt(np.cosh(v[:, None] + self.b * shifts) / np.cosh(v)[:, None]) @ weights
+        return v, 1 / np.sqrt(np.hypot(omega, x0) * norm * self.b)
+
+    def _spread(self, weights: np.ndarray, x: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        """Σ_x weights K(ω, x), for rising x."""
+        (v, factor), (poles, pole_factor) = self._side(omega), self._side(x)
+        weights, order = weights * pole_factor, np.argsort(v)
+        result = np.zeros((*weights.shape[:-1], len(omega)), weights.dtype)
+        for rows in np.array_split(order, 1 + len(omega) // 64):
+            reach = v[rows[[0, -1]]] + np.array([-1, 1]) * _REACH * self.b
+            near = slice(*np.searchsorted(poles, reach))
+            distance = (poles[near, None] - v[rows]) / self.b
+            gaussian = np.exp(-np.minimum(distance**2, _REACH**2)) * (np.abs(distance) < _REACH)
+            result[..., rows] = weights[..., near] @ gaussian * factor[rows]
+        return result
+
+    def retarded(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        """G(ω + i0) for fermions and χ(ω + i0) for bosons, from `weights[..., correlator, edge]`.
+
+        For bosons it is χ''(ω)/ω that is broadened, which keeps the static susceptibility. Real
+        parts are the Kramers-Kronig transform on a fine mesh of their own.
+        """
+        x, mesh = self.bins.edges(), self.bins.edges(math.ceil(_REACH * self.b / STEP))
+        widths = STEP * np.hypot(mesh, self.bins.T)
+        odd = odd[:, None]
+        weights = (
+            weights
+            / self._spread(widths, mesh, x)
+            * np.where(odd, 1.0, static_share(x, self.bins.T))
+        )
+        fine = self._spread(weights, x, mesh) * np.where(odd, 1.0, -mesh)
+        pieces = np.array_split(omega, 1 + len(omega) * len(mesh) // 2**17)
+        real = np.concatenate([fine @ hilbert(mesh, piece).T for piece in pieces], axis=-1)
+        return real - 1j * np.pi * self._spread(weights, x, omega) * np.where(odd, 1.0, -omega)

@@ -1,0 +1,183 @@
+"""Correlators and their tangents: one run forward, and the density matrix backward."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.forward import Tangents
+from .._derivatives.kernels import Key
+from .._engine.problem import Couplings, combine, upload
+from .._engine.product import Lifted
+from .._engine.shell import Frame, Shell
+from .._engine.step import Batch, run
+from .._symmetry.blocks import Tensor
+from .bins import EXACT, LINEAR, Bins, on_matsubara
+from .density import average_local, complete_ensemble, later, probabilities
+from .poles import Collector, Jet, densities, motion, step_back, turned
+from .readings import Request
+from .tape import Tape
+from .thermal import kept_counts
+
+
+@dataclass
+class Probe:
+    """The local operator `fixed` + Σ_a θ_a `linear[a]`, on the host."""
+
+    fixed: Tensor
+    linear: list[Tensor] = field(default_factory=list)
+    odd: bool = False
+
+    def jet(self, couplings: Couplings, directions: dict[Key, Couplings]) -> Jet:
+        def varying(values: Couplings) -> Tensor:
+            return combine(self.linear, values.local[:, : len(self.linear)])
+
+        value = combine([self.fixed], np.ones((len(couplings.local), 1)), varying(couplings))
+        return {(): value} | {key: varying(direction) for key, direction in directions.items()}
+
+
+@dataclass
+class Wanted:
+    """`correlators` holds (i, j) for ⟨⟨A; B⟩⟩, where A† and B are the probes i and j."""
+
+    probes: list[Probe]
+    correlators: list[tuple[int, int]]
+    averages: list[Probe]
+    bins: list[Bins]  # one for each temperature
+    matsubara: int
+
+
+def _lift(shell: Shell, jet: Jet, probe: Probe) -> dict[Key, Lifted]:
+    return {key: shell.product.lift(tensor, probe.odd) for key, tensor in jet.items()}
+
+
+def _forward(batch: Batch, response: Tangents, wanted: Wanted, tape: Tape) -> dict[Key, np.ndarray]:
+    """Fill the tape. Returns each step's offset of ∂H from that of the last step."""
+    backend, keys = batch.backend, response.moving
+    directions = {key: response.sources.directions[key] for key in keys}
+    jets = {
+        i: {
+            key: upload(backend, tensor)
+            for key, tensor in probe.jet(batch.couplings, directions).items()
+        }
+        for i, probe in enumerate(wanted.probes)
+    }
+    centres = {}
+    for index, shell in enumerate(run(batch)):
+        tape.append(shell, probes=jets, carried=dict(response.carried), tangents=response.ends)
+        if not shell.kept:
+            continue
+        taken = response.carry(response.project(shell, read=False))
+        centres |= {(index, key): taken["centre", key] for key in keys}
+        lifted = {i: _lift(shell, jet, wanted.probes[i]) for i, jet in jets.items()}
+        jets = {
+            i: {key: response.propagate(shell, key, jet) for key in jet}
+            for i, jet in lifted.items()
+        }
+    host = backend.fetch(centres)
+    return {
+        key: -later([np.zeros(len(batch))] + [host[i, key] for i in range(index)]) for key in keys
+    }
+
+
+def _backward(
+    batch: Batch, response: Tangents, wanted: Wanted, tape: Tape, offsets: dict[Key, np.ndarray]
+) -> dict[Any, np.ndarray]:
+    """Under (temperature, ...): the moments of each correlator, and the local density matrix."""
+    backend, keys = batch.backend, response.moving
+    ensemble = complete_ensemble(tape.shells)
+    chances = [
+        probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T))["weights"])
+        for bins in wanted.bins
+    ]
+    kept: list[dict[Key, Frame]] = [{key: {} for key in [(), *keys]} for _ in wanted.bins]
+    totals: dict[Any, Any] = {}
+    for index, shell, stored in tape.rewind():
+        response.carried, response.ends = stored["carried"], stored["tangents"]
+        kernels, sizes, vectors = response.kernels(shell), shell.sizes, shell.vectors
+        changes = {
+            key: shell.hermitian(response.lift(shell, key), sizes, sizes, False)[0] for key in keys
+        }
+        motions = motion(kernels, {key: response.blocks(change) for key, change in changes.items()})
+        probes = []
+        if (np.isfinite(shell.energy) & ~shell.is_kept).any():
+            for i, jet in stored["probes"].items():
+                lifted = _lift(shell, jet, wanted.probes[i])
+                probes.append(
+                    turned(
+                        shell,
+                        {k: shell.sandwich(x, vectors, vectors) for k, x in lifted.items()},
+                        motions,
+                    )
+                )
+        shift = {key: backend.upload_real(offsets[key][index]) for key in keys}
+        for t, bins in enumerate(wanted.bins):
+            rho = densities(shell, kept[t], chances[t][index], motions, shift, bins.T)
+            if probes:
+                collector = Collector(kernels, probes, rho, motions)
+                count = EXACT if wanted.matsubara else LINEAR
+                for name, moments in collector.moments(wanted.correlators, bins, count).items():
+                    totals[t, *name] = (
+                        totals[t, *name] + moments if (t, *name) in totals else moments
+                    )
+            kept[t] = step_back(shell, rho, motions)
+    local = {
+        (t, "rho", k, s): x
+        for t, jet in enumerate(kept)
+        for k, frame in jet.items()
+        for s, x in frame.items()
+    }
+    return backend.fetch(totals | local)
+
+
+def correlators(
+    batch: Batch, request: Request, wanted: Wanted, budget: float | None
+) -> dict[str, np.ndarray]:
+    """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
+
+    They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`.
+    """
+    batch = replace(batch, complete=True, coldest=min(bins.T for bins in wanted.bins))
+    directions = {key: d for key, d in request.sources.directions.items() if len(key) == 1}
+    response = Tangents(batch, replace(request.sources, directions=directions), False)
+    with Tape(batch.backend, budget) as tape:
+        offsets = _forward(batch, response, wanted, tape)
+        results = {"kept": kept_counts(tape.shells)}
+        host = _backward(batch, response, wanted, tape, offsets)
+    symmetry, keys = batch.problem.symmetry, [(), *directions]
+    dtype, count = (
+        complex if batch.backend.complex else float,
+        EXACT if wanted.matsubara else LINEAR,
+    )
+    for t, bins in enumerate(wanted.bins):
+        rho = {key: {s: host[t, "rho", key, s] for s in batch.problem.sizes} for key in keys}
+        moments = np.zeros(
+            (len(batch), len(keys), len(wanted.correlators), count, 2 * bins.half), dtype
+        )
+        averages = np.zeros((len(batch), len(keys), len(wanted.averages)), dtype)
+        jets = [probe.jet(batch.couplings, directions) for probe in wanted.averages]
+        for k, key in enumerate(keys):
+            for c in range(len(wanted.correlators)):
+                if (t, c, key) in host:
+                    moments[:, k, c] = host[t, c, key].reshape(count, len(batch), -1).swapaxes(0, 1)
+            for i, jet in enumerate(jets):
+                averages[:, k, i] = average_local(symmetry, rho[key], jet[()])
+                if key:
+                    averages[:, k, i] += average_local(symmetry, rho[()], jet[key])
+            if key:
+                d_log_z = sum(
+                    symmetry.dim(s) * np.einsum("bii->b", x).real for s, x in rho[key].items()
+                )
+                moments[:, k] -= (d_log_z * moments[:, 0].T).T
+                averages[:, k] -= (d_log_z * averages[:, 0].T).T
+        results[f"weights{t}"], results[f"averages{t}"] = bins.on_edges(moments), averages
+        if wanted.matsubara:
+            x, weights = bins.on_nodes(moments)
+            odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
+            values = np.zeros((*weights.shape[:-1], wanted.matsubara), complex)
+            for kind in set(odd.tolist()):
+                values[:, :, odd == kind] = on_matsubara(
+                    x, weights[:, :, odd == kind], bins.T, wanted.matsubara, kind
+                )
+            results[f"matsubara{t}"] = values
+    return results

@@ -1,0 +1,68 @@
+"""Thermal sums over a table of multiplets, on the host."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.kernels import Key
+from .._engine.shell import Shell
+
+
+@dataclass
+class Ensemble:
+    """Arrays are [batch, multiplet]; see `Response.read` for `means` and `spreads`.
+
+    `log_count` is the logarithm of each multiplet's number of states. The key `FIELD` stands for
+    a uniform field on the impurity and the chain.
+    """
+
+    energy: np.ndarray
+    log_count: np.ndarray
+    means: dict[Any, np.ndarray]
+    spreads: dict[Any, np.ndarray]
+
+    def sums(self, T: np.ndarray) -> dict[Any, np.ndarray]:
+        """F, S and C; ∂F under each key of `means`; and ∂S under ("entropy", key)."""
+        real = np.isfinite(self.energy)
+        x = np.where(real, self.energy, 0.0) / T[:, None]
+        exponent = np.where(real, self.log_count - x, -np.inf)
+        peak = exponent.max(axis=1, keepdims=True)
+        weights = np.exp(np.maximum(exponent - peak, -700)) * (exponent - peak > -700)
+        total = weights.sum(axis=1)
+        weights /= total[:, None]
+        log_z, mean = peak[:, 0] + np.log(total), np.vecdot(weights, x)
+        x = np.where(weights > 0, x - mean[:, None], 0.0)
+        sums: dict[Any, np.ndarray] = {
+            "weights": weights,
+            "free_energy": -T * log_z,
+            "entropy": log_z + mean,
+            "heat_capacity": np.vecdot(weights, x * x),
+        }
+        sums |= {key: np.vecdot(weights, values) for key, values in self.means.items()}
+        shifted = {key: v - sums[key][:, None] for key, v in self.means.items() if len(key) == 1}
+        for key, values in shifted.items():
+            sums["entropy", key] = -np.vecdot(weights * x, values) / T
+        for (a, b), spread in self.spreads.items():
+            sums[a, b] -= np.vecdot(weights, spread + shifted[(a,)] * shifted[(b,)]) / T
+        return sums
+
+
+FIELD = -1
+
+
+def ensemble_of(shell: Shell, reading: dict[Any, np.ndarray]) -> Ensemble:
+    """The multiplets of one shell. S_z comes from their labels, if the reading has no field."""
+    means: dict[Key, np.ndarray] = {n[1]: value for n, value in reading.items() if n[0] == "mean"}
+    spreads: dict[Key, np.ndarray] = {
+        n[1]: value for n, value in reading.items() if n[0] == "spread"
+    }
+    if (FIELD,) not in means:
+        sz = [shell.symmetry.numbers(sector).get("sz", np.zeros(1)) for sector in shell.sizes]
+        mean, square = np.repeat(
+            [[m.sum() / len(m), m @ m / len(m)] for m in sz], list(shell.sizes.values()), axis=0
+        ).T
+        means[(FIELD,)] = np.broadcast_to(mean, shell.energy.shape)
+        means[FIELD, FIELD] = np.zeros(shell.energy.shape)
+        spreads[FIELD, FIELD] = np.broadcast_to(square - mean**2, shell.energy.shape)
+    return Ensemble(reading.get(("energy", ()), shell.energy), np.log(shell.dims), means, spreads)

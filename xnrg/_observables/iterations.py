@@ -1,0 +1,70 @@
+"""The results of `solve`: one row for each iteration."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._engine.step import Batch
+from .levels import Levels
+from .readings import Request, readings, thermal_results
+
+
+def _lost_weight(
+    levels_energy: np.ndarray, dims: np.ndarray, kept: np.ndarray, T: np.ndarray
+) -> np.ndarray:
+    weights = dims * np.exp(-np.minimum(levels_energy / T[:, None], 700))
+    return np.sum(weights, axis=1, where=~kept & np.isfinite(levels_energy)) / weights.sum(axis=1)
+
+
+def iterations(
+    batch: Batch,
+    request: Request,
+    beta_bar: float,
+    levels: int,
+    watch: Callable[[Levels], None] | None = None,
+) -> dict[str, np.ndarray]:
+    """Arrays [batch, N, ...]. `watch` sees the levels of each iteration."""
+    sources = request.sources
+    constants = {key: direction.constant for key, direction in sources.directions.items()}
+    constant = batch.couplings.constant
+    ground, offsets = np.zeros(len(batch)), defaultdict[Any, Any](lambda: np.zeros(len(batch)))
+    lost, rows = np.zeros(len(batch)), defaultdict(list)
+    for reading in readings(batch, request, levels):
+        shell, N = reading.shell, reading.shell.N
+        ground = ground + shell.shift
+        if reading.ensemble is not None:
+            sums = reading.ensemble.sums(shell.scale / beta_bar)
+            outside = {key: offsets[key] for key in [*sources.singles, *sources.pairs]}
+            outside |= {key: outside[key] + value[:, N] for key, value in constants.items()}
+            sums |= {key: sums[key] + value for key, value in outside.items()}
+            row = thermal_results(sums, sources)
+            row["ground_energy"] = ground + constant[:, N]
+            row["free_energy"] = row["free_energy"] + row["ground_energy"]
+            row["kept"], row["lost_weight"], lost = shell.is_kept @ shell.dims, lost, 0 * lost
+            if (low := reading.levels) is not None:
+                row |= low.values()
+                if watch is not None:
+                    watch(low)
+                order = 2 if sources.pairs else 1
+                found = (
+                    low.derivatives(reading.arrays, sources.active, order) if sources.active else []
+                )
+                for prefix, values in zip(("d_", "d2_"), found, strict=False):
+                    lowest = values[:, 0].copy()
+                    for index in np.ndindex(lowest.shape[1:]):
+                        lowest[:, *index] += outside[tuple(sorted(index))]
+                    unit = shell.scale.reshape((-1,) + (1,) * (values.ndim - 1))
+                    row[prefix + "ground_energy"] = lowest
+                    row[prefix + "levels"] = low.trim((values - values[:, :1]) / unit)
+            if request.regularize is not None:
+                row["trouble"] = np.full(len(batch), reading.trouble)
+            for name, value in row.items():
+                rows[name].append(value)
+        if (following := N + shell.closes) < batch.scale.shape[1]:
+            T = batch.scale[:, following] / beta_bar
+            lost = 1 - (1 - lost) * (1 - _lost_weight(shell.energy, shell.dims, shell.is_kept, T))
+        for key, value in reading.centres.items():
+            offsets[key] = offsets[key] + value
+    return {name: np.stack(values, axis=1) for name, values in rows.items()}

@@ -1,0 +1,95 @@
+"""Run a batch with its derivative operators, and bring each shell's results to the host."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.dnrg import Response, Sources
+from .._derivatives.forward import Tangents
+from .._derivatives.kernels import Key
+from .._derivatives.regularized import Broadening, Noise, regularized
+from .._engine.problem import Couplings
+from .._engine.shell import Shell
+from .._engine.step import Batch, run
+from .ensemble import FIELD, Ensemble, ensemble_of
+from .levels import Levels
+
+
+@dataclass
+class Request:
+    """What to carry along a batch. `uniform` is the field that gives χ where no label holds S_z."""
+
+    sources: Sources = field(default_factory=lambda: Sources({}, 0))
+    uniform: Couplings | None = None
+    forward: bool = False
+    regularize: Noise | Broadening | None = None
+
+
+@dataclass
+class Reading:
+    """One step on the host. Its operators lack the `centres` that earlier steps took out."""
+
+    shell: Shell
+    ensemble: Ensemble | None
+    levels: Levels | None
+    arrays: dict[Any, np.ndarray]
+    centres: dict[Key, np.ndarray]
+    trouble: bool
+
+
+def readings(
+    batch: Batch, request: Request, levels: int = 0, every: bool = False
+) -> Iterator[Reading]:
+    """Steps that close an iteration, or with `every` all of them, come with their ensemble."""
+    sources = request.sources
+    response: Response
+    if request.regularize is not None:
+        batch, response = regularized(batch, sources, request.forward, request.regularize)
+    else:
+        response = (Tangents if request.forward else Response)(batch, sources, levels > 0)
+    responses = [response]
+    if request.uniform is not None:
+        responses.append(
+            Response(batch, Sources({(FIELD,): request.uniform}, 0, [(FIELD, FIELD)]), False)
+        )
+    for shell in run(batch):
+        read = every or shell.closes
+        low = Levels(shell, levels) if levels and read else None
+        wanted: dict[Any, Any] = {}
+        for carrier in responses:
+            sloped = low if carrier.sources.active else None
+            projection = carrier.project(shell, sloped and sloped.widths, read)
+            if read:
+                wanted |= carrier.read(projection)
+            if sloped:
+                wanted |= sloped.blocks(carrier, projection)
+            if shell.kept:
+                wanted |= carrier.carry(projection)
+            del projection
+        arrays = batch.backend.fetch(wanted)
+        centres = {name[1]: value for name, value in arrays.items() if name[0] == "centre"}
+        ensemble = ensemble_of(shell, arrays) if read else None
+        yield Reading(shell, ensemble, low, arrays, centres, getattr(response, "trouble", False))
+
+
+def thermal_results(sums: dict[Any, np.ndarray], sources: Sources) -> dict[str, np.ndarray]:
+    """Name the sums of an ensemble, and arrange its derivatives as [batch, ..., wrt]."""
+    results = {name: sums[name] for name in ("free_energy", "entropy", "heat_capacity")}
+    results["chi"] = -sums[FIELD, FIELD]
+    wrt, observed = range(sources.active), range(sources.active, len(sources.singles))
+
+    def table(rows: range, key: Any) -> np.ndarray:
+        return np.moveaxis(np.array([[sums[key(a, b)] for b in wrt] for a in rows]), -1, 0)
+
+    if observed:
+        results["expectation"] = np.stack([sums[(a,)] for a in observed], axis=-1)
+    if wrt:
+        results["d_free_energy"] = np.stack([sums[(a,)] for a in wrt], axis=-1)
+        results["d_entropy"] = np.stack([sums["entropy", (a,)] for a in wrt], axis=-1)
+    if wrt and (0, 0) in sources.pairs:
+        results["d2_free_energy"] = table(wrt, lambda a, b: (min(a, b), max(a, b)))
+    if wrt and observed and (observed[0], 0) in sources.pairs:
+        results["d_expectation"] = table(observed, lambda a, b: (a, b))
+    return results

@@ -1,0 +1,87 @@
+"""Shells stored for a backward sweep: in memory up to a budget, and on disk beyond it."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+import numpy as np
+
+from .._arrays import Array, Backend, free_memory, usable_cores
+from .._engine.shell import Shell
+
+
+def _map(function: Callable[[Any], Any], tree: Any) -> Any:
+    return (
+        {k: _map(function, v) for k, v in tree.items()}
+        if isinstance(tree, dict)
+        else function(tree)
+    )
+
+
+@dataclass
+class _Spilled:
+    position: int
+
+
+class Tape:
+    """The file has no name, so the system removes it however the process ends."""
+
+    def __init__(self, backend: Backend, budget: float | None) -> None:
+        self.backend = backend
+        # Several chunks may be under way at once, each with a tape.
+        sharers = 1 if backend.on_gpu else max(1, usable_cores() // backend.workers)
+        self.room = free_memory(backend) / 4 / sharers if budget is None else budget
+        self._records: list[tuple[Shell, dict[str, Any]]] = []
+        self._file: IO[bytes] | None = None
+
+    def __enter__(self) -> "Tape":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def _store(self, array: Array) -> Array | _Spilled:
+        self.room -= math.prod(array.shape) * (16 if self.backend.complex else 8)
+        if self.room >= 0:
+            return array
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+        spilled = _Spilled(self._file.tell())
+        try:
+            np.save(self._file, self.backend.to_host(array), allow_pickle=False)
+        except OSError as error:
+            raise OSError(
+                f"the stored shells outgrew memory, and {tempfile.gettempdir()} cannot hold them "
+                f"({error}): point TMPDIR at a larger disk, or lower keep"
+            ) from error
+        return spilled
+
+    def _load(self, item: Array | _Spilled) -> Array:
+        if not isinstance(item, _Spilled):
+            return item
+        assert self._file is not None
+        self._file.seek(item.position)
+        return self.backend.upload(np.load(self._file, allow_pickle=False))
+
+    def append(self, shell: Shell, **extras: dict[Any, Any]) -> None:
+        """Store a shell, and nested dictionaries of device arrays that go with it."""
+        arrays = _map(self._store, {"vectors": shell.vectors, "ends": shell.ends, **extras})
+        self._records.append((replace(shell, vectors={}, ends={}), arrays))
+
+    @property
+    def shells(self) -> list[Shell]:
+        """Without their matrices."""
+        return [shell for shell, _ in self._records]
+
+    def rewind(self) -> Iterator[tuple[int, Shell, dict[str, Any]]]:
+        """The records from last to first, each dropped as it is read."""
+        while self._records:
+            shell, arrays = self._records.pop()
+            arrays = _map(self._load, arrays)
+            yield (
+                len(self._records),
+                replace(shell, vectors=arrays["vectors"], ends=arrays["ends"]),
+                arrays,
+            )

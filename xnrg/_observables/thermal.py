@@ -1,0 +1,132 @@
+"""The results of `thermal`: full-density-matrix sums at a list of temperatures."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.dnrg import Sources
+from .._engine.problem import Couplings, combine
+from .._engine.shell import Frame, Shell
+from .._engine.step import Batch
+from .density import (
+    Density,
+    average_lifted,
+    average_local,
+    complete_ensemble,
+    probabilities,
+    trace_out,
+)
+from .readings import Request, readings, thermal_results
+from .tape import Tape
+
+
+def kept_counts(shells: list[Shell]) -> np.ndarray:
+    """States kept at each iteration, in a form that `keep=` takes: the last shell counts whole."""
+    counts = [shell.is_kept @ shell.dims for shell in shells[:-1] if shell.closes]
+    return np.stack([*counts, np.isfinite(shells[-1].energy) @ shells[-1].dims], axis=1)
+
+
+def _chain_averages(batch: Batch, shell: Shell, halves: Frame, wanted: Couplings) -> dict[Any, Any]:
+    """⟨∂H/∂t⟩ and ⟨∂H/∂e⟩ for each mode that this step adds."""
+    product, N, found = shell.product, shell.N, {}
+    for mode in product.site.modes:
+        if wanted.hopping[0, N - 1, mode]:
+            unit = np.zeros(wanted.hopping.shape)
+            unit[0, N - 1, mode] = 2.0  # a term and its adjoint have one real part
+            half = product.half_hopping(replace(wanted, hopping=unit), shell.ends)
+            found[1, N - 1, mode] = average_lifted(shell, halves, half)
+        if wanted.onsite[0, N, mode]:
+            found[2, N, mode] = average_lifted(shell, halves, product.on_site(("number", mode)))
+    return found
+
+
+def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sources) -> np.ndarray:
+    """∂F = Tr(ρ ∂H) for every source, from one backward sweep at each temperature."""
+    backend, problem = batch.backend, batch.problem
+    directions = [sources.directions[(a,)] for a in range(sources.active)]
+    wanted = Couplings(
+        *(np.any(x, axis=(0, 1))[None] for x in zip(*(d.arrays() for d in directions), strict=True))
+    )
+    chances = [probabilities(tape.shells, w) for w in weights]
+    kept: list[Frame] = [{} for _ in weights]
+    found: dict[Any, Any] = {}
+    for index, shell, _ in tape.rewind():
+        for i, chance in enumerate(chances):
+            density = Density(
+                backend, kept[i], shell.split(chance[index]) if chance[index].any() else {}
+            )
+            halves = {
+                sector: density.times(sector, vectors) for sector, vectors in shell.vectors.items()
+            }
+            found |= {
+                (i, *key): value
+                for key, value in _chain_averages(batch, shell, halves, wanted).items()
+            }
+            kept[i] = trace_out(shell, halves)
+    host = backend.fetch(
+        found | {(i, 0, s): block for i, frame in enumerate(kept) for s, block in frame.items()}
+    )
+    gradient = np.zeros((len(batch), len(weights), len(directions)))
+    for i in range(len(weights)):
+        local = {sector: host[i, 0, sector] for sector in kept[i]}
+        averages = [np.zeros(array.shape) for array in batch.couplings.arrays()]
+        ones = np.ones((len(batch), 1))
+        for target, tensors in ((averages[0], problem.terms), (averages[2][:, 0], problem.numbers)):
+            for a, tensor in enumerate(tensors):
+                target[:, a] = np.real(
+                    average_local(problem.symmetry, local, combine([tensor], ones))
+                )
+        for key in found:
+            if key[0] == i:
+                averages[key[1]][:, key[2], key[3]] = host[key]
+        averages[2] += 0.5
+        for a, direction in enumerate(directions):
+            for average, change in zip(averages, direction.arrays(), strict=True):
+                gradient[:, i, a] += (average * change).reshape(len(batch), -1).sum(axis=1)
+    return gradient
+
+
+def thermal(
+    batch: Batch, request: Request, T: np.ndarray, budget: float | None
+) -> dict[str, np.ndarray]:
+    """Arrays [batch, T, ...].
+
+    A gradient costs one operator per source going forward, or one density matrix per temperature
+    going backward. The two are the same sum, and the cheaper is taken.
+    """
+    batch, sources = replace(batch, complete=True, coldest=float(T.min())), request.sources
+    backward = not (sources.pairs or request.forward) and sources.active > 2 * len(T)
+    if backward:
+        request = replace(request, sources=Sources({}, 0))
+    shells, parts, centres = [], [], []
+    with Tape(batch.backend, budget) if backward else nullcontext() as tape:
+        for reading in readings(batch, request, every=True):
+            assert reading.ensemble is not None
+            shells.append(replace(reading.shell, vectors={}, ends={}))
+            parts.append(reading.ensemble)
+            centres.append(reading.centres)
+            if tape is not None:
+                tape.append(reading.shell)
+        ensemble = complete_ensemble(shells, parts, centres)
+        ground = sum(shell.shift for shell in shells) + batch.couplings.constant[:, -1]
+        outside = {key: sum(step.get(key, 0.0) for step in centres) for key in ensemble.means}
+        for key, direction in request.sources.directions.items():
+            outside[key] = outside[key] + direction.constant[:, -1]
+        rows, weights = [], []
+        for temperature in T:
+            sums = ensemble.sums(np.full(len(batch), temperature))
+            sums |= {
+                key: sums[key] + value for key, value in {**outside, "free_energy": ground}.items()
+            }
+            rows.append(thermal_results(sums, request.sources))
+            weights += [sums["weights"]] * backward
+        results = {
+            name: np.stack([row[name] for row in rows], axis=1)
+            for name in rows[0]
+            if name != "d_entropy"
+        }
+        if tape is not None:
+            results["d_free_energy"] = _gradient(batch, tape, weights, sources)
+    return results | {"kept": kept_counts(shells)}

@@ -1,0 +1,50 @@
+"""The parameter grid of a model, flattened to a list of points."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._models.model import Model
+
+MAX_POINTS = 10_000_000
+_RESERVED = ("N", "z", "T", "n", "level", "wrt", "wrt2", "observable", "spin", "omega", "pole")
+
+
+class Grid:
+    def __init__(self, model: Model) -> None:
+        self._model, self.sizes = model, model._grid()
+        self.size = math.prod(self.sizes.values())
+        if self.size > MAX_POINTS:
+            raise ValueError(
+                f"the grid {self.sizes} has {self.size} points, and the limit is {MAX_POINTS}; "
+                "for a path, give the couplings as DataArrays that share a dimension"
+            )
+        self.coords: dict[Any, Any] = {}
+        for term in model._terms.values():
+            if term.value.ndim:
+                self.coords |= {name: c.variable for name, c in term.value.coords.items() if c.ndim}
+        for term in model._terms.values():
+            value = term.value.variable
+            if value.ndim:
+                # A coupling may share its name with an axis that has other labels, or more axes.
+                known = self.coords.get(term.given)
+                free = known is None and (
+                    term.given not in self.sizes or value.dims == (term.given,)
+                )
+                if free or known is None or not known.equals(value):
+                    self.coords[term.given if free else f"{term.given}_value"] = xr.Variable(
+                        value.dims, value.values, {"long_name": f"coupling {term.given}"}
+                    )
+        for name in (self.sizes.keys() | self.coords.keys()) & set(_RESERVED):
+            raise ValueError(
+                f"the grid has an axis named {name!r}, which results use themselves: rename it"
+            )
+
+    def flat(self, value: xr.DataArray) -> np.ndarray:
+        return value.variable.set_dims(self.sizes).values.reshape(self.size)
+
+    def values(self) -> np.ndarray:
+        """[point, coupling]."""
+        return np.stack([self.flat(term.coupling) for term in self._model._terms.values()], axis=1)

@@ -1,0 +1,176 @@
+"""The options of the entry points, checked before any work."""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._arrays import eigensolver_table, usable_cores
+from .._baths.chain import check_mesh
+from .._derivatives.regularized import Broadening, Noise
+from .._models.algebra import Operator
+from .._models.detect import parse_symmetry
+from .._models.storage import operator_data
+
+METHODS = ("dnrg", "forward_ad", "finite_difference")
+
+# Options that say where and how fast a result is found, and not what it is.
+_RUNTIME = (
+    "backend",
+    "device",
+    "eigensolver",
+    "workers",
+    "progress",
+    "executor",
+    "store",
+    "chunk",
+    "memory",
+)
+_SWEEP = ("executor", "store", "chunk", "progress", "memory")
+_NOT_FOR = {
+    "solve": ("memory",),
+    "thermal": ("levels", "shell_only", "regularize"),
+    "green": ("levels", "shell_only", "regularize", "step", "stencil"),
+    "shells": ("levels", "regularize", "step", "stencil", *_SWEEP),
+}
+
+
+@dataclass
+class Options:
+    """See `solve` for what each one means."""
+
+    Lambda: float = 3.0
+    z: Any = 1.0
+    discretization: str = "zitko"
+    N: int | None = None
+    T_min: float | None = None
+    keep: Any = 500
+    keep_energy: float | None = None
+    cut_gap: float = 1e-3
+    beta_bar: float = 0.9
+    symmetry: str = "auto"
+    interleave: bool = False
+    wrt: Any = ()
+    order: int = 1
+    method: str = "dnrg"
+    shell_only: bool = False
+    step: Any = None
+    stencil: str = "central"
+    regularize: Noise | Broadening | None = None
+    observe: Any = ()
+    levels: int = 32
+    backend: Any = "numpy"
+    device: Any = None
+    eigensolver: Any = None
+    workers: Any = None
+    progress: Any = None
+    executor: Any = None
+    store: Any = None
+    chunk: int | None = None
+    memory: float | None = None
+
+    def __post_init__(self) -> None:
+        self.Lambda, self.z, _ = check_mesh(self.Lambda, self.z, self.discretization)
+        if self.N is not None and self.T_min is not None:
+            raise ValueError("give N or T_min, not both")
+        for name, least in (("N", 0), ("chunk", 1), ("workers", 1)):
+            if getattr(self, name) is not None:
+                setattr(self, name, _checks.integer(name, getattr(self, name), least=least))
+        for name in ("T_min", "keep_energy", "memory"):
+            if getattr(self, name) is not None:
+                setattr(self, name, _checks.number(name, getattr(self, name), above=0))
+        counts = [
+            _checks.integer("keep", x, least=1) for x in _checks.reals("keep", self.keep).flat
+        ]
+        self.keep = counts if np.ndim(self.keep) else counts[0]
+        self.cut_gap = _checks.number("cut_gap", self.cut_gap, least=0)
+        self.beta_bar = _checks.number("beta_bar", self.beta_bar, above=0)
+        self.levels = _checks.integer("levels", self.levels, least=1)
+        if self.levels > 10_000:
+            raise ValueError("levels must be at most 10000; xnrg.shells gives whole spectra")
+        self.interleave = _checks.flag("interleave", self.interleave)
+        parse_symmetry(self.symmetry)
+        self._check_derivatives()
+        self._check_observe()
+        self._check_runtime()
+
+    def _check_derivatives(self) -> None:
+        self.wrt = _checks.names("wrt", () if self.wrt is None else self.wrt)
+        self.order = _checks.integer("order", self.order, least=1)
+        if self.order > 2:
+            raise ValueError(f"order must be 1 or 2, not {self.order}")
+        _checks.choice("method", self.method, METHODS)
+        _checks.choice("stencil", self.stencil, ("central", "forward"))
+        self.shell_only = _checks.flag("shell_only", self.shell_only)
+        if self.shell_only and self.method != "dnrg":
+            raise ValueError('shell_only needs method="dnrg"')
+        if self.method != "finite_difference" and (
+            self.step is not None or self.stencil != "central"
+        ):
+            raise ValueError('step and stencil need method="finite_difference"')
+        if self.step is not None:
+            self.step = np.unique(_checks.reals("step", self.step))[::-1]
+            if self.step[-1] <= 0:
+                raise ValueError("step must be greater than 0")
+        if self.regularize is not None:
+            if not isinstance(self.regularize, Noise | Broadening):
+                raise TypeError("regularize must be an xnrg.Noise or an xnrg.Broadening")
+            if self.method == "finite_difference":
+                raise ValueError('regularize needs method="dnrg" or "forward_ad"')
+            if getattr(self.regularize, "double", False) and self.method != "dnrg":
+                raise ValueError('regularize=Noise(double=True) needs method="dnrg"')
+
+    def _check_observe(self) -> None:
+        """Afterwards `observe` maps each label to an operator, or to the name of one."""
+        given = () if self.observe is None else self.observe
+        if not isinstance(given, Mapping):
+            listed = given if isinstance(given, list | tuple) else [given]
+            given = dict(zip(_checks.names("observe", map(str, listed)), listed, strict=True))
+        for label, item in given.items():
+            if not isinstance(label, str) or not isinstance(item, str | Operator):
+                raise TypeError("observe takes names, operators, or a dict from names to operators")
+        self.observe = dict(given)
+
+    def _check_runtime(self) -> None:
+        if self.eigensolver is not None:
+            self.eigensolver = eigensolver_table(self.eigensolver)
+        if self.progress not in (None, "auto"):
+            self.progress = _checks.flag("progress", self.progress)
+        executor = self.executor
+        if not (
+            executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
+        ):
+            raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client")
+        if self.workers is None:
+            self.workers = usable_cores() if executor is None else 1
+        if self.store is not None:
+            if not isinstance(self.store, str | os.PathLike):
+                raise TypeError(f"store must be the path of a folder, not {self.store!r}")
+            self.store = Path(self.store)
+
+    def data(self, entry: str) -> dict[str, Any]:
+        """The options that fix a result, as plain data."""
+        data = {name: getattr(self, name) for name in allowed(entry) if name not in _RUNTIME}
+        data["observe"] = {
+            k: v if isinstance(v, str) else operator_data(v) for k, v in self.observe.items()
+        }
+        if self.regularize is not None:
+            data["regularize"] = asdict(self.regularize)
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in data.items()}
+
+
+def allowed(entry: str) -> list[str]:
+    return [field.name for field in fields(Options) if field.name not in _NOT_FOR[entry]]
+
+
+def parse(entry: str, given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Options:
+    """`own` lists the entry point's further arguments, for the hint on a misspelt name."""
+    for name in given:
+        if name not in allowed(entry):
+            raise TypeError(_checks.unknown(f"option of {entry}", name, [*own, *allowed(entry)]))
+    return Options(**given)

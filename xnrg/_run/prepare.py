@@ -1,0 +1,192 @@
+"""Compile a model and its options: sources, symmetry, and the numbers of every point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._derivatives.dnrg import Sources
+from .._derivatives.kernels import Key
+from .._engine.cut import Cut
+from .._engine.problem import Couplings, Problem
+from .._models.algebra import Operator
+from .._models.detect import Hamiltonians, find_symmetry
+from .._models.generators import total_sz
+from .._models.model import Model
+from .._observables.readings import Request
+from .chains import Chains, chains_of
+from .grid import Grid
+from .options import Options
+
+MAX_COUPLING = 1e100
+
+
+@dataclass
+class Setup:
+    """In `couplings` and `request`, local arrays run over the grid and chain arrays over z."""
+
+    model: Model
+    options: Options
+    grid: Grid
+    chains: Chains
+    wrt: list[str]
+    symmetry: str
+    problem: Problem
+    couplings: Couplings
+    request: Request
+    complex: bool
+
+    @property
+    def cut(self) -> Cut:
+        keep = self.options.keep
+        counts = keep if isinstance(keep, list) else [keep] * (self.chains.N + 1)
+        return Cut(
+            tuple(min(count, 2**60) for count in counts),
+            self.options.keep_energy,
+            self.options.cut_gap,
+        )
+
+
+class Draft:
+    """A setup before its symmetry is chosen, to which an entry point may add sources."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}"
+            )
+        self.model, self.options, self.grid = model, options, Grid(model)
+        self.chains = chains_of(model._channels, options)
+        self.terms = {
+            name: term.operator._weighted(self.chains.weights)
+            for name, term in model._terms.items()
+        }
+        self.observed = {
+            label: self.operator("observe", item) for label, item in options.observe.items()
+        }
+        for label, operator in self.observed.items():
+            model._check(f"observable {label}", operator)
+        # After the model's terms come the observables and the total S_z, with zero couplings.
+        self.operators = [
+            *self.terms.values(),
+            *self.observed.values(),
+            total_sz(model._fock.sites),
+        ]
+        self.values = np.pad(self.grid.values(), ((0, 0), (0, len(self.observed) + 1)))
+        for name, column in zip(self.terms, self.values.T, strict=False):
+            if np.abs(column).max() > MAX_COUPLING:
+                raise ValueError(f"{name} is beyond the limit of {MAX_COUPLING:g}")
+        self.wrt: list[str] = []
+        self.directions: dict[Key, Couplings] = {}
+        for name in options.wrt:
+            for each in [name] if name in self.terms else self.chains.expand(name):
+                self._add_named(each)
+
+    def operator(self, argument: str, item: str | Operator) -> Operator:
+        """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""
+        if not isinstance(item, str):
+            return item
+        known = self.terms | self.model._observables
+        return known[_checks.choice(f"name in {argument}", item, known)]
+
+    def direction(self, column: int | None = None, size: Any = 1.0, chain: Any = None) -> Couplings:
+        local = np.zeros((np.size(size), len(self.operators)))
+        if column is not None:
+            local[:, column] = size
+        return Couplings(np.broadcast_to(local, self.values.shape), *(chain or self.chains.zeros()))
+
+    def add(self, name: str, direction: Couplings) -> None:
+        if name in self.wrt:
+            raise ValueError(f"wrt names {name!r} twice")
+        self.directions[(len(self.wrt),)] = direction
+        self.wrt.append(name)
+
+    def _add_named(self, name: str) -> None:
+        terms = list(self.model._terms.values())
+        widths = {term.width: i for i, term in enumerate(terms) if term.width}
+        if name in self.terms:
+            self.add(name, self.direction(list(self.terms).index(name)))
+        elif name in widths:
+            column = widths[name]
+            V, ratio = self.values[:, column], terms[column].ratio
+            if not V.all():
+                raise ValueError(
+                    f"wrt names {name}, but the chain rule through √{name} fails at {name} = 0"
+                )
+            self.directions[(len(self.wrt),) * 2] = self.direction(column, -(ratio**2) / (4 * V**3))
+            self.add(name, self.direction(column, ratio / (2 * V)))
+        elif (chain := self.chains.direction(name)) is not None:
+            self.add(name, self.direction(chain=chain))
+        else:
+            known = [*self.terms, *widths, "t_0", "e_0", "hoppings", "energies"]
+            raise ValueError(_checks.unknown("name in wrt", name, known))
+
+    def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Hamiltonians:
+        """The model's points, and with them the directions that must keep the symmetry."""
+        rows = [self.values] + [np.diag(d.local.any(axis=0)) for d in directions if local]
+        labels = [*self.terms, *(f"observable {label}" for label in self.observed), "total S_z"]
+        return Hamiltonians(
+            self.model._fock,
+            dict(zip(labels, self.operators, strict=True)),
+            np.concatenate(rows),
+            self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
+            not any(x.onsite.any() for x in [self.chains, *directions]),
+        )
+
+    def finish(
+        self,
+        *,
+        mixed: bool = False,
+        field: bool = True,
+        scalars: bool = False,
+        probes: Sequence[Operator] = (),
+    ) -> Setup:
+        """Choose the symmetry and reduce the operators.
+
+        `mixed` asks for derivatives of the observables, `field` for what χ needs, and `scalars`
+        for a symmetry that sources and observables all keep. `probes` may make the run complex.
+        """
+        options, active, count = self.options, len(self.wrt), len(self.terms)
+        directions = {k: d for k, d in self.directions.items() if len(k) <= options.order}
+        watched = {(active + i,): self.direction(count + i) for i in range(len(self.observed))}
+        local = scalars or options.method != "dnrg" or options.regularize is not None
+        moving = [*directions.values(), *(watched.values() if scalars else ())]
+        model = self._hamiltonians([], False)
+        nearby = self._hamiltonians(moving, local) if moving else model
+        name, generators = find_symmetry(options.symmetry, model, nearby)
+
+        pairs: list[Key] = [
+            (a, b) for a in range(active) for b in range(a, active) if options.order == 2
+        ]
+        pairs += [(a, b) for (a,) in watched for b in range(active) if mixed]
+        sources = Sources(directions | watched, active, pairs, options.shell_only)
+        request = Request(sources, None, options.method == "forward_ad", options.regularize)
+        if (
+            field
+            and self.operators[-1]._words
+            and not any(g.kind in ("sz", "spin") for g in generators)
+        ):
+            # The local S_z already holds the first sites.
+            hopping, onsite = self.chains.field()
+            onsite[:, 0] = 0.0
+            request.uniform = self.direction(len(self.operators) - 1, chain=(hopping, onsite))
+        every = [*sources.directions.values(), *filter(None, [request.uniform])]
+        used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in every)], axis=0)
+        terms = [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
+        is_complex = any(value.imag for op in [*terms, *probes] for value in op._words.values())
+        problem = Problem(self.model._fock, generators, terms, self.chains.N, options.interleave)
+        couplings = Couplings(self.values, self.chains.hopping, self.chains.onsite)
+        return Setup(
+            self.model,
+            options,
+            self.grid,
+            self.chains,
+            self.wrt,
+            name,
+            problem,
+            couplings,
+            request,
+            is_complex,
+        )

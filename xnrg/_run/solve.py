@@ -1,0 +1,99 @@
+"""`solve`: thermodynamics, levels and their derivatives at every iteration."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._checks import NumericalWarning, TruncationWarning
+from .._models.model import Model
+from .._observables.differenced import differenced_iterations
+from .._observables.iterations import iterations
+from .bare import subtract_bare_chain
+from .dataset import Builder, derivative_dims
+from .options import parse
+from .prepare import Draft
+from .sweep import describe, sweep
+from .work import Arrays
+
+_POOR = 0.05  # of `lost_weight`
+
+
+def _warn(arrays: Arrays, beta_bar: float) -> None:
+    lost = np.nanmax(arrays["lost_weight"], axis=0)
+    if lost.max() > _POOR:
+        warnings.warn(
+            f"the cut is low for beta_bar = {beta_bar:g}: at N = {lost.argmax()} the dropped states "
+            f"had {lost.max():.0%} of the thermal weight, so thermal sums are poor. Raise keep or "
+            "beta_bar, or use xnrg.thermal",
+            TruncationWarning,
+            stacklevel=3,
+        )
+    if "trouble" in arrays:
+        bad = arrays.pop("trouble").any(axis=0)
+        for name in arrays.keys() & {"d_free_energy", "d2_free_energy"}:
+            bad |= ~np.isfinite(arrays[name].swapaxes(0, 1).reshape(len(bad), -1)).all(axis=1)
+        if bad.any():
+            warnings.warn(
+                f"regularize breaks down at {bad.sum()} iterations, first at N = {bad.argmax()}: "
+                "levels are too close for it, and derivatives are wrong or NaN. The default "
+                "path needs no regularization",
+                NumericalWarning,
+                stacklevel=3,
+            )
+
+
+def solve(model: Model, **options: Any) -> xr.Dataset:
+    """Run NRG on every point of the model's grid, with derivatives at every iteration.
+
+    Options, all keyword-only (docs/reference.md has them in full):
+
+    Lambda=3.0, z=1.0, discretization="zitko"
+        The mesh D, DΛ^-z, DΛ^-(z+1), ... A list of z is one more axis.
+    N=40 or T_min
+        The last iteration, or the lowest temperature to reach.
+    keep=500, keep_energy=None, cut_gap=1e-3
+        States kept (or one count per iteration), the highest energy kept and the gap at the cut,
+        both in units of ω_N.
+    beta_bar=0.9
+        T_N = ω_N / beta_bar.
+    symmetry="auto", interleave=False
+        Or "none", "charge+sz", "charge+spin", ...; whether channels are added one at a time.
+    wrt=(), order=1, method="dnrg"
+        The couplings to differentiate by. Other methods: "forward_ad", "finite_difference".
+    shell_only=False, regularize=None, step=None, stencil="central"
+        The paper's forms of the derivatives, and the settings of finite differences.
+    observe=(), levels=32
+        Operators to average, and how many levels to report.
+    backend="numpy", device=None, eigensolver=None, workers=None, progress=None
+        Where it runs.
+    executor=None, store=None, chunk=None
+        Sweeps on other processes, and a folder from which they resume.
+    """
+    chosen = parse("solve", options)
+    setup = Draft(model, chosen).finish()
+    differenced = chosen.method == "finite_difference" and bool(setup.wrt)
+    measure = differenced_iterations if differenced else iterations
+    settings, count = describe(setup, "solve", {}), len(setup.wrt)
+    numbers = (chosen.levels + 4) * (
+        4 + (1 + differenced) * (count + (chosen.order - 1) * count**2)
+    )
+    results = sweep(
+        setup,
+        partial(measure, beta_bar=chosen.beta_bar, levels=chosen.levels),
+        settings,
+        numbers=numbers * (setup.chains.N + 1),
+    )
+    arrays = subtract_bare_chain(
+        setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays
+    )
+    _warn(arrays, chosen.beta_bar)
+    builder = Builder(setup, results, settings)
+    builder.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
+    builder.add_per_mesh("scale", setup.chains.scale)
+    for name, values in sorted(arrays.items(), key=lambda item: len(derivative_dims(item[0]))):
+        inner = ("level",) if "level" in name else ("observable",) * (name == "expectation")
+        builder.add(name, values, ("N", *inner, *derivative_dims(name)))
+    return builder.build(level=np.arange(chosen.levels))

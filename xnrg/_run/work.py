@@ -1,0 +1,90 @@
+"""A chunk of points as a piece of work that can travel to another process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Backend, is_out_of_memory, release_memory
+from .._derivatives.finite import Stencil
+from .._engine.step import Batch
+from .._observables.readings import Request
+
+Arrays = dict[str, np.ndarray]
+
+# NaN is a value of these: it marks a state that a shell does not have, or a kink.
+_MAY_BE_NAN = ("level", "d_level", "d2_level", "d2_ground_energy")
+
+
+@dataclass
+class Outcome:
+    """`arrays` has one row for each of `rows`; `failures` says why the other points have none."""
+
+    rows: np.ndarray
+    arrays: Arrays
+    backend: str
+    failures: dict[int, str] = field(default_factory=dict)
+
+
+@dataclass
+class Work:
+    """`connect`, if given, finds the backend on the machine where the work runs."""
+
+    measure: Callable[..., Arrays]
+    batch: Batch
+    request: Request
+    rows: np.ndarray
+    stencil: Stencil | None = None
+    connect: Callable[[], Backend] | None = None
+
+    def pick(self, points: np.ndarray, chains: np.ndarray, rows: np.ndarray) -> "Work":
+        batch, request = self.batch, self.request
+        directions = {key: d.pick(points, chains) for key, d in request.sources.directions.items()}
+        return replace(
+            self,
+            batch=replace(
+                batch, couplings=batch.couplings.pick(points, chains), scale=batch.scale[chains]
+            ),
+            request=replace(
+                request,
+                sources=replace(request.sources, directions=directions),
+                uniform=request.uniform and request.uniform.pick(points, chains),
+            ),
+            rows=rows,
+            stencil=self.stencil and replace(self.stencil, steps=self.stencil.steps[points]),
+        )
+
+    def _measure(self) -> Arrays:
+        batch, extra = self.batch, [] if self.stencil is None else [self.stencil]
+        # One dense block cannot be shared out, so BLAS gets the threads.
+        threads = 1 if batch.problem.symmetry.groups else batch.backend.workers
+        with batch.backend.active(threads), np.errstate(all="ignore"):
+            arrays = self.measure(batch, self.request, *extra)
+        if self.request.regularize is None:
+            for name, values in arrays.items():
+                if not name.startswith(_MAY_BE_NAN) and not np.isfinite(values).all():
+                    raise FloatingPointError(f"{name} is not finite")
+        return arrays
+
+    def run(self) -> list[Outcome]:
+        """Halve the chunk when memory runs out, or to find a point that fails."""
+        if self.connect is not None:
+            return replace(
+                self, batch=replace(self.batch, backend=self.connect()), connect=None
+            ).run()
+        backend = self.batch.backend
+        try:
+            return [Outcome(self.rows, self._measure(), backend.name)]
+        except Exception as error:
+            numerical = isinstance(error, np.linalg.LinAlgError | ArithmeticError)
+            if not (numerical or is_out_of_memory(error) or type(error).__name__ == "_LinAlgError"):
+                raise
+            reason = f"{type(error).__name__}: {error}"
+        release_memory(backend)
+        if len(self.rows) == 1:
+            return [Outcome(self.rows[:0], {}, backend.name, {int(self.rows[0]): reason})]
+        halves: Any = np.array_split(np.arange(len(self.rows)), 2)
+        return [
+            outcome for half in halves for outcome in self.pick(half, half, self.rows[half]).run()
+        ]

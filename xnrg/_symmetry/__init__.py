@@ -1,0 +1,1 @@
+"""Groups, their recoupling coefficients, and operators stored as reduced blocks."""
