@@ -1,5 +1,8 @@
 """The numerical renormalization group for quantum impurity models, with exact derivatives."""
 
+from . import dmft, plot
+from . import jax as jax
+from . import torch as torch
 from ._baths.bands import Band, FlatBand, Pseudogap, Semicircle, SpinDependent
 from ._baths.chain import Chain, wilson_chain
 from ._baths.table import Hybridization
@@ -9,6 +12,54 @@ from ._models.algebra import Operator
 from ._models.builtin import anderson, anderson_holstein, double_dot, kanamori, kondo
 from ._models.model import Model, hybridize
 from ._models.sites import Boson, Channel, Orbital, Spin, exchange, hopping, pairing
+from ._run.analysis import kondo_temperature, z_average
+from ._run.files import load, save
+from ._run.green import green
+from ._run.rerun import rerun
+from ._run.shells import Shell, shells
 from ._run.solve import solve
 from ._run.thermal import thermal
-from ._version import __version__
+from ._version import __version__ as __version__
+
+# `jax` and `torch` are left out, so that a star import cannot shadow the libraries themselves.
+__all__ = [
+    "Band",
+    "Boson",
+    "Broadening",
+    "Chain",
+    "Channel",
+    "FlatBand",
+    "Hybridization",
+    "Model",
+    "Noise",
+    "NumericalWarning",
+    "Operator",
+    "Orbital",
+    "Pseudogap",
+    "Semicircle",
+    "Shell",
+    "Spin",
+    "SpinDependent",
+    "TruncationWarning",
+    "anderson",
+    "anderson_holstein",
+    "dmft",
+    "double_dot",
+    "exchange",
+    "green",
+    "hopping",
+    "hybridize",
+    "kanamori",
+    "kondo",
+    "kondo_temperature",
+    "load",
+    "pairing",
+    "plot",
+    "rerun",
+    "save",
+    "shells",
+    "solve",
+    "thermal",
+    "wilson_chain",
+    "z_average",
+]

@@ -32,10 +32,11 @@ def refine(density: Density, edges: np.ndarray) -> np.ndarray:
             raise ValueError("the bath's density is too rough to integrate; give it as a table")
         nodes, weights = gauss(low, high)
         half = (high - low) / 2
-        first = np.sum(density(nodes) * weights, axis=-1)
+        masses = density(nodes) * weights
+        first = masses.sum(axis=-1)
         second = density(low[:, None] + half[:, None] * (1 + _LOBATTO_X)) @ _LOBATTO_W * half
         if allowed is None:
-            allowed = 1e-13 * np.maximum(np.abs(first), np.abs(second))
+            allowed = 1e-13 * np.maximum(np.abs(masses).sum(axis=-1), np.abs(second))
         split = (np.abs(first - second) > allowed) & (half > 4e-16 * np.abs(high))
         middle = (low + half)[split]
         found.append(middle)

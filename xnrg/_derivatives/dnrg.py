@@ -6,8 +6,10 @@ have given to second order,
     W^ab_kk' += ½ Σ_d (h^a_kd h^b_dk' + h^b_kd h^a_dk') (1/(E_k - E_d) + 1/(E_k' - E_d)).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from .._arrays import Array
 from .._engine.problem import Couplings
@@ -37,6 +39,11 @@ class Sources:
     def singles(self) -> list[Key]:
         return [key for key in self.directions if len(key) == 1]
 
+    def pick(self, points: np.ndarray, chains: np.ndarray) -> "Sources":
+        return replace(
+            self, directions={k: d.pick(points, chains) for k, d in self.directions.items()}
+        )
+
 
 @dataclass
 class Projection:
@@ -54,6 +61,8 @@ class Response:
     Thermal sums need only the scalar part of an operator; `all_parts` keeps the rest, for levels.
     """
 
+    whole = False  # whether `project` gives every element, and not only those that will be used
+
     def __init__(self, batch: Batch, sources: Sources, all_parts: bool) -> None:
         self.batch, self.sources, self.all_parts = batch, sources, all_parts
         self.backend, self.symmetry = batch.backend, batch.problem.symmetry
@@ -61,8 +70,8 @@ class Response:
         self.carried: dict[Key, Tensor] = {pair: {} for pair in sources.pairs}
         for key, direction in sources.directions.items():
             tensor = batch.problem.local(direction, self.backend)
-            whole = key in self.paired or (all_parts and key[0] < sources.active)
-            self.carried[key] = tensor if whole else scalar_part(self.symmetry, tensor)
+            needed = key in self.paired or (all_parts and key[0] < sources.active)
+            self.carried[key] = tensor if needed else scalar_part(self.symmetry, tensor)
 
     def kernels(self, shell: Shell) -> Kernels:
         return Kernels(shell, nearness(self.batch, shell))
@@ -77,7 +86,9 @@ class Response:
 
     def window(self, shell: Shell, key: Key, columns: dict[Sector, int]) -> tuple[Any, Any]:
         """The rows and columns of an operator that will be used."""
-        return (shell.sizes, shell.sizes) if key in self.paired else (columns, columns)
+        return (
+            (shell.sizes, shell.sizes) if self.whole or key in self.paired else (columns, columns)
+        )
 
     def project(
         self, shell: Shell, low: dict[Sector, int] | None = None, read: bool = True

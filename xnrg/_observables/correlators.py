@@ -1,5 +1,6 @@
 """Correlators and their tangents: one run forward, and the density matrix backward."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from .bins import EXACT, LINEAR, Bins, on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
 from .poles import Collector, Jet, densities, motion, step_back, turned
 from .readings import Request
+from .self_energy import product
 from .tape import Tape
 from .thermal import kept_counts
 
@@ -130,6 +132,39 @@ def _backward(
     return backend.fetch(totals | local)
 
 
+@dataclass
+class _Local:
+    """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
+
+    batch: Batch
+    directions: dict[Key, Couplings]
+    rho: dict[Key, Frame]
+
+    def normalized(self, jet: np.ndarray) -> np.ndarray:
+        """Add the tangent of 1/Z to an array [batch, jet, ...]."""
+        dim = self.batch.problem.symmetry.dim
+        traces = [
+            sum(dim(s) * np.einsum("bii->b", x).real for s, x in frame.items())
+            for frame in self.rho.values()
+        ]
+        factor = np.stack([np.ones(len(jet)), *(-trace for trace in traces[1:])], axis=1)
+        return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)
+
+    def average(self, probe: Probe) -> np.ndarray:
+        symmetry, jet = (
+            self.batch.problem.symmetry,
+            probe.jet(self.batch.couplings, self.directions),
+        )
+        values = [
+            average_local(symmetry, rho, jet[()])
+            + (average_local(symmetry, self.rho[()], jet[key]) if key else 0)
+            for key, rho in self.rho.items()
+        ]
+        return self.normalized(
+            np.stack(values, axis=1).astype(complex if self.batch.backend.complex else float)
+        )
+
+
 def correlators(
     batch: Batch, request: Request, wanted: Wanted, budget: float | None
 ) -> dict[str, np.ndarray]:
@@ -144,36 +179,33 @@ def correlators(
         offsets = _forward(batch, response, wanted, tape)
         results = {"kept": kept_counts(tape.shells)}
         host = _backward(batch, response, wanted, tape, offsets)
-    symmetry, keys = batch.problem.symmetry, [(), *directions]
-    dtype, count = (
-        complex if batch.backend.complex else float,
-        EXACT if wanted.matsubara else LINEAR,
-    )
+    keys, count = [(), *directions], EXACT if wanted.matsubara else LINEAR
+    odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
     for t, bins in enumerate(wanted.bins):
-        rho = {key: {s: host[t, "rho", key, s] for s in batch.problem.sizes} for key in keys}
-        moments = np.zeros(
-            (len(batch), len(keys), len(wanted.correlators), count, 2 * bins.half), dtype
+        local = _Local(
+            batch,
+            directions,
+            {k: {s: host[t, "rho", k, s] for s in batch.problem.sizes} for k in keys},
         )
-        averages = np.zeros((len(batch), len(keys), len(wanted.averages)), dtype)
-        jets = [probe.jet(batch.couplings, directions) for probe in wanted.averages]
-        for k, key in enumerate(keys):
-            for c in range(len(wanted.correlators)):
-                if (t, c, key) in host:
-                    moments[:, k, c] = host[t, c, key].reshape(count, len(batch), -1).swapaxes(0, 1)
-            for i, jet in enumerate(jets):
-                averages[:, k, i] = average_local(symmetry, rho[key], jet[()])
-                if key:
-                    averages[:, k, i] += average_local(symmetry, rho[()], jet[key])
-            if key:
-                d_log_z = sum(
-                    symmetry.dim(s) * np.einsum("bii->b", x).real for s, x in rho[key].items()
-                )
-                moments[:, k] -= (d_log_z * moments[:, 0].T).T
-                averages[:, k] -= (d_log_z * averages[:, 0].T).T
-        results[f"weights{t}"], results[f"averages{t}"] = bins.on_edges(moments), averages
+        shape = len(batch), len(keys), len(wanted.correlators), count, 2 * bins.half
+        moments = np.zeros(shape, complex if batch.backend.complex else float)
+        for (k, key), c in itertools.product(enumerate(keys), range(len(odd))):
+            if (t, c, key) in host:
+                moments[:, k, c] = host[t, c, key].reshape(count, len(batch), -1).swapaxes(0, 1)
+        moments = local.normalized(moments)
+        for c in np.flatnonzero(~odd):
+            # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
+            left, right = (local.average(wanted.probes[i]) for i in wanted.correlators[c])
+            moments[:, :, c, :, bins.half] -= (
+                2 * product(left.conj(), right)[..., None] * (-0.5) ** np.arange(count)
+            )
+        results[f"weights{t}"] = bins.on_edges(moments)
+        if wanted.averages:
+            results[f"averages{t}"] = np.stack(
+                [local.average(probe) for probe in wanted.averages], axis=-1
+            )
         if wanted.matsubara:
             x, weights = bins.on_nodes(moments)
-            odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
             values = np.zeros((*weights.shape[:-1], wanted.matsubara), complex)
             for kind in set(odd.tolist()):
                 values[:, :, odd == kind] = on_matsubara(

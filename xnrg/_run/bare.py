@@ -1,7 +1,13 @@
-"""The chains without the impurity, which impurity contributions are measured against."""
+"""The chains without the impurity, which impurity contributions are measured against.
 
-from collections.abc import Callable
+They go through NRG with the same cut, although they could be solved exactly: the error of the
+truncation then largely cancels. At Λ = 2 and keep=500 it is 0.13 in the entropy.
+"""
+
+import hashlib
+from collections import OrderedDict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,22 +18,50 @@ from .._models.detect import Hamiltonians, find_symmetry
 from .._models.fock import Fock
 from .._observables.readings import Request
 from .prepare import Setup
+from .sweep import connector
 from .work import Arrays
 
 _IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}
+_DEVICE_KEEP = 2000  # below this the blocks of one bare chain are too small for a GPU
+
+# Recent chains, so that a loop over lone solves pays for its chain once.
+recent: OrderedDict[str, Arrays] = OrderedDict()
+_REMEMBERED = 64
 
 
-def subtract_bare_chain(setup: Setup, measure: Callable[..., Arrays], arrays: Arrays) -> Arrays:
+def _solve(
+    setup: Setup, measure: partial[Arrays], couplings: Couplings, scale: np.ndarray
+) -> Arrays:
     chains, options = setup.chains, setup.options
     fock = Fock(setup.model._channels)
     bare = Hamiltonians(fock, {}, np.zeros((1, 0)), chains.spins_alike(), not chains.onsite.any())
     problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], chains.N, options.interleave)
-    couplings = Couplings(np.zeros((len(chains.scale), 0)), chains.hopping, chains.onsite)
     backend = choose_backend("numpy", None, options.workers)
-    with backend.active():
-        found = measure(Batch(problem, backend, couplings, chains.scale, setup.cut), Request())
+    large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
+    if large and (chosen := connector(setup)()).on_gpu:
+        backend = replace(chosen, complex=False)
+    with backend.active(), np.errstate(all="ignore"):
+        return measure(Batch(problem, backend, couplings, scale, setup.cut), Request())
+
+
+def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
+    """Add the impurity contributions to `arrays`. Each z is solved once, for all grid points."""
+    chains, found = setup.chains, []
+    for hopping, onsite, scale in zip(chains.hopping, chains.onsite, chains.scale, strict=True):
+        settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
+        spins = [spin for _, spin in chains.modes]
+        text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, spins))
+        key = hashlib.sha256(
+            text.encode() + hopping.tobytes() + onsite.tobytes() + scale.tobytes()
+        ).hexdigest()
+        couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
+        found.append(recent.pop(key, None) or _solve(setup, measure, couplings, scale[None]))
+        recent[key] = found[-1]
+        if len(recent) > _REMEMBERED:
+            recent.popitem(last=False)
     arrays = dict(arrays)
     for name, impurity in _IMPURITY.items():
-        arrays[impurity] = arrays[name] - np.tile(found[name], (setup.grid.size, 1))
+        bare = np.concatenate([one[name] for one in found])
+        arrays[impurity] = arrays[name] - np.tile(bare, (setup.grid.size, 1))
     del arrays["heat_capacity"], arrays["chi"]
     return arrays

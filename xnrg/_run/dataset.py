@@ -26,7 +26,6 @@ _LONG_NAMES = {
     "expectation": "thermal average",
     "failed": "whether the point failed",
     "free_energy": "free energy",
-    "free_energy_imp": "impurity free energy",
     "ground_energy": "ground-state energy",
     "heat_capacity_imp": "impurity heat capacity",
     "kept": "states kept",
@@ -87,18 +86,21 @@ class Builder:
         leading = self.setup.grid.sizes | (self.meshes if by_z else {})
         self.variables[name] = (
             (*leading, *dims),
-            values.reshape(*leading.values(), *values.shape[1:]),
+            values.reshape((*leading.values(), *values.shape[1:])),
         )
 
     def add_per_mesh(self, name: str, values: np.ndarray) -> None:
         self.variables[name] = ((*self.meshes, "N"), values if self.meshes else values[0])
 
-    def build(self, **coords: Any) -> xr.Dataset:
+    def build(self, axes: dict[str, Any] | None = None, **coords: Any) -> xr.Dataset:
+        """`axes` become coordinates if a variable uses them, and `coords` in any case."""
         setup, options = self.setup, self.setup.options
         if setup.grid.sizes or self.meshes:
             self.add("failed", ~self.results.done, ())
         used = {dim for dims, _ in self.variables.values() for dim in dims}
-        labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)}
+        labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)} | (
+            axes or {}
+        )
         coords = (
             self.coords | {name: value for name, value in labels.items() if name in used} | coords
         )

@@ -141,16 +141,20 @@ class Draft:
         mixed: bool = False,
         field: bool = True,
         scalars: bool = False,
+        observe: bool = True,
         probes: Sequence[Operator] = (),
     ) -> Setup:
         """Choose the symmetry and reduce the operators.
 
         `mixed` asks for derivatives of the observables, `field` for what χ needs, and `scalars`
-        for a symmetry that sources and observables all keep. `probes` may make the run complex.
+        for a symmetry that sources and observables all keep. With `observe` off, the caller
+        averages the observables itself. `probes` may make the run complex.
         """
         options, active, count = self.options, len(self.wrt), len(self.terms)
         directions = {k: d for k, d in self.directions.items() if len(k) <= options.order}
-        watched = {(active + i,): self.direction(count + i) for i in range(len(self.observed))}
+        watched = {
+            (active + i,): self.direction(count + i) for i in range(len(self.observed)) if observe
+        }
         local = scalars or options.method != "dnrg" or options.regularize is not None
         moving = [*directions.values(), *(watched.values() if scalars else ())]
         model = self._hamiltonians([], False)

@@ -40,7 +40,6 @@ class Work:
 
     def pick(self, points: np.ndarray, chains: np.ndarray, rows: np.ndarray) -> "Work":
         batch, request = self.batch, self.request
-        directions = {key: d.pick(points, chains) for key, d in request.sources.directions.items()}
         return replace(
             self,
             batch=replace(
@@ -48,7 +47,7 @@ class Work:
             ),
             request=replace(
                 request,
-                sources=replace(request.sources, directions=directions),
+                sources=request.sources.pick(points, chains),
                 uniform=request.uniform and request.uniform.pick(points, chains),
             ),
             rows=rows,

@@ -1,0 +1,30 @@
+"""Arithmetic on results with their tangents: arrays [point, jet, ...], the value first."""
+
+import numpy as np
+
+
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    value = a[:, :1] * b[:, :1]
+    return np.concatenate([value, a[:, 1:] * b[:, :1] + a[:, :1] * b[:, 1:]], axis=1)
+
+
+def reciprocal(a: np.ndarray) -> np.ndarray:
+    value = 1 / a[:, :1]
+    return np.concatenate([value, -value * a[:, 1:] * value], axis=1)
+
+
+def plus(constant: np.ndarray | float, a: np.ndarray) -> np.ndarray:
+    return np.concatenate([constant + a[:, :1], a[:, 1:]], axis=1)
+
+
+def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -> np.ndarray:
+    """Σ = Σ_H + I - F^L F^R / G, the symmetric estimator of Kugler, Phys. Rev. B 105, 245132.
+
+    Where G vanishes Σ has a pole, which a tiny width keeps finite; `top` is the largest energy.
+    """
+    inverse = reciprocal(plus(-1e-30j / top, parts["G"]))
+    return (
+        hartree[..., None]
+        + parts["_both"]
+        - product(product(parts["_left"], parts["_right"]), inverse)
+    )

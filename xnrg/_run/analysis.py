@@ -1,0 +1,110 @@
+"""Functions of a result."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _checks
+
+# What belongs to the impurity. Totals such as `free_energy` change with the length of the chain.
+_AVERAGED = (
+    "entropy_imp",
+    "heat_capacity_imp",
+    "chi_imp",
+    "expectation",
+    "d_expectation",
+    "d_free_energy",
+    "d2_free_energy",
+    "d_entropy",
+)
+
+
+def _temperature(run: Any) -> tuple[xr.DataArray, str]:
+    if isinstance(run, xr.Dataset) and "entropy_imp" in run:
+        for name, dim in (("temperature", "N"), ("T", "T")):
+            if name in run.variables and dim in run.entropy_imp.dims:
+                return run[name], dim
+    raise TypeError("run must be a result of solve, or of thermal at several temperatures")
+
+
+def kondo_temperature(run: xr.Dataset, entropy: float = 0.5) -> xr.DataArray:
+    """The lowest temperature at which S_imp falls through `entropy`, interpolated in ln T.
+
+    It is NaN, with a warning, for points whose entropy ends above that value or never exceeds it.
+    """
+    target = _checks.number("entropy", entropy, above=0)
+    temperature, dim = _temperature(run)
+
+    def crossing(T: np.ndarray, S: np.ndarray) -> float:
+        order = np.argsort(T)
+        first = int(np.argmax(S[order] >= target))
+        pair = order[first - 1 : first + 1]
+        return float(np.exp(np.interp(target, S[pair], np.log(T[pair])))) if first else np.nan
+
+    entropies = run.entropy_imp.variable
+    found = xr.apply_ufunc(
+        crossing, temperature, run.entropy_imp, input_core_dims=[[dim]] * 2, vectorize=True
+    )
+    if missing := int(found.isnull().sum()):
+        warnings.warn(
+            f"S_imp does not fall through {target:g} at {missing} of {found.size} points, so T_K is "
+            "NaN there; a longer chain may reach it",
+            _checks.NumericalWarning,
+            stacklevel=2,
+        )
+    found.attrs = {"long_name": "Kondo temperature"}
+    return found.transpose(*(d for d in entropies.dims if d != dim)).rename("kondo_temperature")
+
+
+def _interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Weights [x, node] of a local fit in x = ln T, exact for a Curie law and for a term ∝ T."""
+    count = min(6, len(nodes))
+
+    def basis(y: np.ndarray) -> np.ndarray:
+        return np.array([y**0, y, np.exp(-y), np.exp(y), y**2, y**3][:count])
+
+    weights = np.zeros((len(x), len(nodes)))
+    for row, point in zip(weights, x, strict=True):
+        near = np.argsort(np.abs(nodes - point), kind="stable")[:count]
+        row[near] = np.linalg.solve(basis(nodes[near] - point), basis(np.array(0.0)))
+    return weights
+
+
+def z_average(run: xr.Dataset, T: Any = None) -> xr.Dataset:
+    """Average the impurity's thermodynamics and derivatives over z, on common temperatures `T`.
+
+    For a result of `solve`, even and odd iterations are interpolated apart and then averaged,
+    which removes their oscillation too. By default T is that of the largest z, as far as all
+    reach. A result of `thermal` has its temperatures already.
+    """
+    if not isinstance(run, xr.Dataset) or "entropy_imp" not in run or "z" not in run.dims:
+        raise ValueError("run must be a result of solve or thermal with a list of z")
+    chosen = run[[name for name in _AVERAGED if name in run]]
+    if "temperature" not in run:
+        if T is not None:
+            raise ValueError("T applies to results of solve; give it to thermal itself")
+        return chosen.mean("z", keep_attrs=True, skipna=False)
+    nodes = run.temperature.transpose("z", "N").values
+    if nodes.shape[1] < 6 or (np.diff(run.N) != 1).any():
+        raise ValueError("run must have at least six consecutive iterations")
+    low, high = nodes[:, -2].max() * (1 - 1e-9), nodes[:, 1].min() * (1 + 1e-9)
+    own = nodes[np.argmax(run.z.values)]
+    T = own[(own >= low) & (own <= high)] if T is None else np.atleast_1d(_checks.reals("T", T))
+    if T.min() < low or T.max() > high:
+        raise ValueError(f"T must lie between {low:.6g} and {high:.6g}, which every z reaches")
+    weights = np.zeros((len(nodes), len(T), nodes.shape[1]))
+    for table, own in zip(weights, nodes, strict=True):
+        for parity in (0, 1):
+            table[:, parity::2] = _interpolation(np.log(own[parity::2]), np.log(T)) / (
+                2 * len(nodes)
+            )
+    operator = xr.DataArray(weights, {"T": ("T", T, {"long_name": "temperature"})}, ("z", "T", "N"))
+    averaged = xr.Dataset(attrs=run.attrs)
+    for name, values in chosen.items():
+        dims = ["T" if dim == "N" else dim for dim in values.dims if dim != "z"]
+        averaged[name] = (
+            xr.dot(values, operator, dim=["z", "N"]).transpose(*dims).assign_attrs(values.attrs)
+        )
+    return averaged

@@ -1,0 +1,86 @@
+"""Results as netCDF files."""
+
+import hashlib
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .store import write_atomically
+
+FORMAT = 1
+_VERSION, _CHECKSUM, _PARTS = "xnrg_format", "xnrg_checksum", "real_imag"
+
+
+def _checksum(data: xr.Dataset) -> str:
+    """Of all values, and of the attributes that are text."""
+    digest = hashlib.sha256()
+    for name in sorted(data.variables, key=str):
+        values = data[name].values
+        digest.update(repr((name, data[name].dims, values.shape)).encode())
+        if values.dtype.kind in "biuf":
+            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+        elif values.dtype.kind in "OU":
+            digest.update(repr(values.astype(str).tolist()).encode())
+    texts = [
+        (k, str(v)) for k, v in data.attrs.items() if isinstance(v, str) and v and k != _CHECKSUM
+    ]
+    digest.update(repr(sorted(texts)).encode())
+    return digest.hexdigest()
+
+
+def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a result. An existing file is replaced only once the new one is whole.
+
+    netCDF has no complex type that every reader knows, so a complex variable gets a last
+    dimension `real_imag` of length 2.
+    """
+    if not isinstance(run, xr.Dataset):
+        raise TypeError(
+            f"run must be a Dataset, not {type(run).__name__}; the call is save(run, path)"
+        )
+    path = Path(path)
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"path {path} is a folder, or lies in one that does not exist")
+    data = run.copy().drop_encoding()
+    for name, variable in run.data_vars.items():
+        if variable.dtype.kind == "c":
+            parts = np.stack([variable.values.real, variable.values.imag], axis=-1)
+            data[name] = (*variable.dims, _PARTS), parts, variable.attrs
+    data.attrs = {**run.attrs, _VERSION: FORMAT}
+    data.attrs[_CHECKSUM] = _checksum(data)
+    # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
+    content = io.BytesIO()
+    data.to_netcdf(content, engine="h5netcdf")  # type: ignore[call-overload]
+    write_atomically(path, lambda partial: partial.write_bytes(content.getbuffer()))
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result that `save` wrote."""
+    with Path(path).open("rb") as file:
+        try:
+            data = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
+        except MemoryError:
+            raise
+        except Exception as error:  # HDF5 has no one class of error for a bad file
+            raise ValueError(f"{path} is damaged, or is no netCDF-4 file: {error}") from error
+    version = data.attrs.get(_VERSION)
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} was not written by xnrg.save: it has no format version")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, newer than this xnrg's {FORMAT}: upgrade xnrg"
+        )
+    if data.attrs.get(_CHECKSUM) != _checksum(data):
+        raise ValueError(
+            f"{path} is damaged, or another program has changed it: its checksum is wrong. "
+            "xarray.open_dataset reads it as it is"
+        )
+    del data.attrs[_VERSION], data.attrs[_CHECKSUM]
+    for name, variable in list(data.data_vars.items()):
+        if _PARTS in variable.dims:
+            values = np.ascontiguousarray(variable.values, dtype=float).view(complex)[..., 0]
+            data[name] = variable.dims[:-1], values, variable.attrs
+    return data.drop_encoding()

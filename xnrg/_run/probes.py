@@ -1,0 +1,115 @@
+"""Which operators `green` carries, and which of their correlators make up each result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .. import _checks
+from .._models.algebra import Operator
+from .._models.generators import total_sz
+from .._models.motion import EquationOfMotion, anticommutator, commutator
+from .._models.sites import Channel, Orbital
+from .._observables.correlators import Probe
+from .prepare import Draft, Setup
+
+BUILT_IN = ("chi_spin", "chi_charge", "t_matrix")
+_TAKEN = "A G Sigma Z N T n z omega pole spin wrt weight spectral_weight conductance kept failed expectation observable"
+
+# An operator, or for each term of the model the operator that its coupling multiplies.
+Local = Operator | list[Operator]
+
+
+def choose_orbital(draft: Draft, orbital: Any) -> Orbital | None:
+    orbitals = {name: site for name, site in draft.model.sites.items() if isinstance(site, Orbital)}
+    if orbital is None or orbital is False:
+        return next(iter(orbitals.values()), None) if orbital is None else None
+    return orbitals[_checks.choice("orbital", getattr(orbital, "name", orbital), orbitals)]
+
+
+def choose_correlators(draft: Draft, given: Any) -> dict[str, tuple[Operator, Operator] | None]:
+    """Each name with its pair (A, B); the T-matrix has None."""
+    model = draft.model
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(_checks.names("correlators", given))
+    impurity = [site for site in model.sites.values() if not isinstance(site, Channel)]
+    chosen: dict[str, Any] = {}
+    for name, pair in given.items():
+        if pair is None:
+            _checks.choice("name in correlators", name, BUILT_IN)
+            charge = sum((site.n for site in impurity if isinstance(site, Orbital)), Operator())
+            operator = total_sz(impurity) if name == "chi_spin" else charge
+            chosen[name] = None if name == "t_matrix" else (operator, operator)
+            continue
+        clash = name in (*_TAKEN.split(), *BUILT_IN) or str(name).endswith(
+            ("_matsubara", "_weight")
+        )
+        if not str(name).isidentifier() or clash or name.startswith(("d_", "d2_")):
+            raise ValueError(f"correlators cannot use the name {name!r}")
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"correlator {name} must be a pair (A, B) of operators or their names")
+        A, B = chosen[name] = tuple(draft.operator("correlators", item) for item in pair)
+        for operator in (A, B):
+            model._check(f"correlator {name}", operator, hermitian=False)
+        if len(A._parities() | B._parities()) > 1:
+            raise ValueError(f"correlator {name} mixes operators that are odd and even in fermions")
+    return chosen
+
+
+@dataclass
+class Plan:
+    """`rows[result]` and `means[result]` hold indices into `correlators` and `averages`."""
+
+    setup: Setup
+    probes: list[Probe] = field(default_factory=list)
+    correlators: list[tuple[int, int]] = field(default_factory=list)
+    averages: list[Probe] = field(default_factory=list)
+    rows: dict[str, list[int]] = field(default_factory=dict)
+    means: dict[str, list[int]] = field(default_factory=dict)
+
+    def _compile(self, local: Local) -> Probe:
+        reduce = self.setup.problem.reduce
+        if isinstance(local, Operator):
+            return Probe(reduce(local), [], 1 in local._parities())
+        return Probe(
+            {}, [reduce(part) for part in local], any(1 in part._parities() for part in local)
+        )
+
+    def probe(self, local: Local, odd: bool = False) -> int:
+        self.probes.append(self._compile(local))
+        self.probes[-1].odd |= odd
+        return len(self.probes) - 1
+
+    def correlate(self, name: str, left: int, right: int) -> None:
+        self.rows.setdefault(name, []).append(len(self.correlators))
+        self.correlators.append((left, right))
+
+    def average(self, name: str, local: Local) -> None:
+        self.means.setdefault(name, []).append(len(self.averages))
+        self.averages.append(self._compile(local))
+
+    def _distinct(self, spins: tuple[str, ...]) -> tuple[str, ...]:
+        """Under spin symmetry one spin stands for both."""
+        return spins[:1] if "spin" in self.setup.symmetry.split("+") else spins
+
+    def add_orbital(self, orbital: Orbital, equations: dict[str, EquationOfMotion] | None) -> None:
+        for spin in self._distinct(orbital._modes):
+            creator = orbital._mode(spin).dag
+            d = self.probe(creator)
+            self.correlate("G", d, d)
+            if equations is not None:
+                q = self.probe([part.dag for part in equations[spin].rest], odd=True)
+                for name, pair in (("_left", (q, d)), ("_right", (d, q)), ("_both", (q, q))):
+                    self.correlate(name, *pair)
+                self.average(
+                    "_hartree", [anticommutator(part, creator) for part in equations[spin].rest]
+                )
+
+    def add_t_matrix(self, channel: Channel, terms: list[Operator]) -> None:
+        """T = ⟨{O, f†}⟩ + ⟨⟨O; O†⟩⟩, with O = [f, H] from the local terms."""
+        for spin in self._distinct(channel._modes):
+            f = channel._mode(spin)
+            weight = self.setup.chains.weights[channel, spin]
+            parts = [commutator(f, term) / weight for term in terms]
+            scatterer = self.probe([part.dag for part in parts], odd=True)
+            self.correlate("t_matrix", scatterer, scatterer)
+            self.average("t_matrix", [anticommutator(part, f.dag) / weight for part in parts])

@@ -1,0 +1,42 @@
+"""Run again what a result records."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from .._derivatives.regularized import Broadening, Noise
+from .._models.model import Model
+from .._models.storage import model_from, operator_from
+from .green import green
+from .solve import solve
+from .thermal import thermal
+
+ENTRIES: dict[str, Callable[..., xr.Dataset]] = {"solve": solve, "thermal": thermal, "green": green}
+
+
+def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
+    """Repeat the call that made `run`, from its attributes, with `changes` to the options.
+
+    Python functions are not recorded: pass a model with a `Band` again as `model=`.
+    """
+    if not isinstance(run, xr.Dataset) or run.attrs.get("call") not in ENTRIES:
+        raise ValueError("run must be a result of solve, thermal or green, with its attributes")
+    model = model or model_from(json.loads(run.attrs["model"]))
+    options, sites = json.loads(run.attrs["options"]), model.sites
+    options["observe"] = {
+        k: v if isinstance(v, str) else operator_from(v, sites)
+        for k, v in options["observe"].items()
+    }
+    if data := options.get("regularize"):
+        options["regularize"] = (Noise if "sigma" in data else Broadening)(**data)
+    for name, pair in options.get("correlators", {}).items():
+        options["correlators"][name] = pair and [operator_from(data, sites) for data in pair]
+    if "along" not in changes and any(
+        isinstance(x, str) for x in (options.get("along") or {}).values()
+    ):
+        raise ValueError("along was a Python function, which no file holds: pass it again")
+    if changes.keys() & {"N", "T_min"}:
+        options["N"] = options["T_min"] = None
+    return ENTRIES[run.attrs["call"]](model, **(options | changes))
