@@ -4,13 +4,13 @@ import importlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from .threads import hold_blas, thread_map
+from .threads import Job, hold_blas
 
 Array: TypeAlias = Any
 T = TypeVar("T")
@@ -27,6 +27,7 @@ class Backend:
     workers: int = 1
     complex: bool = False
     table: tuple[tuple[float, str], ...] = ()
+    ahead: list[Job[Any]] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A module goes to another process by its name."""
@@ -54,15 +55,32 @@ class Backend:
                 yield
         elif self.name == "numpy":
             with hold_blas(blas_threads):
-                yield
+                try:
+                    yield
+                finally:
+                    while self.ahead:  # left behind by an error
+                        self.ahead.pop().stop()
         else:
             yield
 
     def map(self, function: Callable[[T], R], items: Sequence[T], heavy: bool) -> list[R]:
         """Threads pay only for `heavy` items, which spend their time outside the GIL."""
         if heavy and self.workers > 1 and len(items) > 1:
-            return thread_map(function, items, self.workers)
+            return Job(function, items, self.workers).finish()
         return [function(item) for item in items]
+
+    def begin(
+        self, function: Callable[[T], R], items: Sequence[T], heavy: bool
+    ) -> Callable[[], list[R]]:
+        """Start a map on the other threads. The function returned takes part in it and ends it."""
+        job = Job(function, items, self.workers if heavy else 1)
+        self.ahead.append(job)
+
+        def finish() -> list[R]:
+            self.ahead.remove(job)
+            return job.finish()
+
+        return finish
 
     def upload(self, values: np.ndarray) -> Array:
         """A host array as a device array of the working type."""
@@ -91,6 +109,12 @@ class Backend:
 
     def real(self, array: Array) -> Array:
         return self.xp.real(array) if self.complex else array
+
+    def column_dots(self, a: Array, b: Array) -> Array:
+        """Σ_i conj(a[:, i, j]) b[:, i, j]. NumPy's `vecdot` is slow across rows."""
+        if self.name == "numpy":
+            return np.einsum("bij,bij->bj", self.conj(a), b)
+        return self.xp.sum(self.conj(a) * b, axis=1)
 
     def to_host(self, array: Array) -> np.ndarray:
         """One device-to-host transfer."""

@@ -12,6 +12,7 @@ from .backend import Array, Backend
 K = TypeVar("K")
 
 _MAX_RESIDUAL = 1e-9
+_TINY = 28
 
 
 def eigensolver_table(table: Any) -> tuple[tuple[float, str], ...]:
@@ -67,12 +68,11 @@ def _residual(backend: Backend, matrix: Array, values: Array, vectors: Array) ->
 
 def diagonalize(
     backend: Backend, sizes: Mapping[K, int], build: Callable[[K], Array], heavy: bool
-) -> tuple[np.ndarray, dict[K, Array]]:
-    """Diagonalize the stack `build(key)` of every block, with one transfer to the host.
+) -> Callable[[], tuple[np.ndarray, dict[K, Array]]]:
+    """Start to diagonalize the stack `build(key)` of every block.
 
-    Returns the eigenvalues on the host, side by side in the order of `sizes`, and the vectors on
-    the device. GPU solvers do not report failure without a synchronization, so a residual travels
-    with the eigenvalues instead. NumPy raises by itself.
+    The function returned ends the work. It gives the eigenvalues on the host, side by side in the
+    order of `sizes`, and the vectors on the device.
     """
     xp = backend.xp
 
@@ -94,7 +94,21 @@ def diagonalize(
             backend, stack, values, vectors
         )
 
-    results = backend.map(solve, _groups(backend, sizes), heavy)
+    # Tiny blocks are mostly Python, and two threads on them would only fight for the GIL. They
+    # are one task, placed where the other threads have large blocks to work on.
+    groups = _groups(backend, sizes)
+    tasks = [[group] for group in groups if sizes[group[0][0]] >= _TINY]
+    tasks.insert(backend.workers, groups[len(tasks) :])
+    finish = backend.begin(lambda task: [solve(group) for group in task], tasks, heavy)
+    return lambda: _gather(backend, sizes, [result for task in finish() for result in task])
+
+
+def _gather(
+    backend: Backend, sizes: Mapping[K, int], results: list[Any]
+) -> tuple[np.ndarray, dict[K, Array]]:
+    """GPU solvers do not report failure without a synchronization, so a residual travels with the
+    eigenvalues, in one transfer. NumPy raises by itself."""
+    xp = backend.xp
     solved = {key: pair for part, _ in results for key, pair in part.items()}
     wanted = {"values": xp.concat([solved[key][0] for key in sizes], axis=-1)}
     if backend.name != "numpy":

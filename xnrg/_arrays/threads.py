@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -26,31 +26,43 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(32, usable_cores()), thread_name_prefix="xnrg")
 
 
-def thread_map(function: Callable[[T], R], items: Sequence[T], workers: int) -> list[R]:
-    """Map over `items`, which `workers` threads take in order. The caller is one of them."""
-    results: list[Any] = [None] * len(items)
-    todo = list(range(len(items)))[::-1]
+class Job(Generic[R]):
+    """A map over `items`, taken in order. Helpers start at once, and the caller joins in `finish`."""
 
-    def drain() -> None:
+    def __init__(self, function: Callable[[T], R], items: Sequence[T], workers: int) -> None:
+        results: list[Any] = [None] * len(items)
+        todo = list(range(len(items)))[::-1]
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        index = todo.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(items[index])
+            finally:
+                todo.clear()
+
+        self._results, self._todo, self._drain = results, todo, drain
+        self._helpers = [
+            _pool(os.getpid()).submit(drain) for _ in range(min(workers - 1, len(items)))
+        ]
+
+    def stop(self) -> None:
+        """Drop the items not yet begun, and wait for the others."""
+        self._todo.clear()
+        self._helpers = [helper for helper in self._helpers if not helper.cancel()]
+        wait(self._helpers)
+
+    def finish(self) -> list[R]:
         try:
-            while True:
-                try:
-                    index = todo.pop()
-                except IndexError:
-                    return
-                results[index] = function(items[index])
+            self._drain()
         finally:
-            todo.clear()
-
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(workers, len(items)) - 1)]
-    try:
-        drain()
-    finally:
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
-    return results
+            self.stop()
+        for helper in self._helpers:
+            helper.result()
+        return self._results
 
 
 class _BlasHold:

@@ -87,7 +87,7 @@ class _Twice(_Regularized):
     index = 0
 
     def project(self, shell: Shell, low: Any = None, read: bool = True) -> Projection:
-        twin = step(self.noisy, self.index, self.previous, shell.ends)
+        twin = step(self.noisy, self.index, self.previous, shell.ends)()
         self.previous, self.index = shell, self.index + 1
         self.twin = super().project(twin, None, read)
         trouble, projection = self.trouble, super().project(shell, low, read)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._arrays import Backend
 from .._models.algebra import Operator
 from .._models.fock import Fock
 from .._models.generators import Generator, multiplets_of
-from .._models.sites import Channel
+from .._models.sites import Channel, Site
 from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry
@@ -59,6 +60,9 @@ class ChainSite:
     spin_variance: float = 0.0  # of S_z, at infinite temperature
     plans: dict[Any, Any] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"plans": {}}
+
 
 def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
     ((part, blocks),) = tensor.items() or [(space.symmetry.scalar, {})]
@@ -79,6 +83,65 @@ def _excess(space: Multiplets, fock: Fock, mode: Mode) -> Tensor:
     )
 
 
+def _site(
+    channels: list[Channel], modes: list[Mode], flavours: list[list[int]], space_of: Any
+) -> ChainSite:
+    fock = Fock(channels)
+    space = space_of(fock)
+    own = [i for i, (channel, _) in enumerate(modes) if channel in channels]
+    renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
+    one = fock.matrix(Operator({(): 1}))
+    parity = (one * (1 - 2 * fock.parity())).tocsr()
+    tensors: dict[Any, Tensor] = {"one": space.reduce(one), "parity": space.reduce(parity)}
+    for i in own:
+        tensors["number", i] = _excess(space, fock, modes[i])
+    for i in renewed:
+        channel, mode = modes[flavours[i][0]]
+        annihilator = fock.matrix(channel._mode(mode))
+        tensors["create", i] = space.reduce(annihilator.T.tocsr())
+        tensors["hop", i] = space.reduce(parity @ annihilator)
+    return ChainSite(
+        [sector for sector, size in space.sizes.items() for _ in range(size)],
+        fock.size,
+        own,
+        renewed,
+        {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
+        sum(channel.spinful for channel in channels) / 8,
+    )
+
+
+@lru_cache(maxsize=32)
+def _skeleton(
+    sites: tuple[Site, ...], generators: tuple[Generator, ...], interleave: bool
+) -> tuple[Any, ...]:
+    """What depends on no term and no number. Runs share it, and with it the recoupling plans."""
+    fock = Fock(sites)
+    space = multiplets_of(generators, fock)
+    channels = [site for site in sites if isinstance(site, Channel)]
+    modes = [(channel, mode) for channel in channels for mode in channel._modes]
+    kinds = {generator.kind for generator in generators}
+    flavours: list[list[int]] = []
+    for i, (_, mode) in enumerate(modes):
+        if mode == "down" and kinds & {"spin", "isospin"}:
+            flavours[-1].append(i)
+        else:
+            flavours.append([i])
+    numbers = [_excess(space, fock, mode) for mode in modes]
+    creators = [modes[first][0]._mode(modes[first][1]).dag for first, *_ in flavours]
+    ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
+    unit = (space.symmetry.scalar, {(0, 0): 1.0})
+    nothing = ChainSite([space.symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
+    groups = [[channel] for channel in channels] if interleave else [channels]
+    added = [
+        [
+            _site(group, modes, flavours, partial(multiplets_of, generators, odd=odd))
+            for group in groups
+        ]
+        for odd in ((False, True) if "isospin" in kinds else (False,))
+    ]
+    return space, flavours, numbers, ends, nothing, added
+
+
 class Problem:
     """All that a run needs besides numbers.
 
@@ -94,33 +157,17 @@ class Problem:
         N: int,
         interleave: bool,
     ) -> None:
-        self.fock, self.generators = fock, generators
-        self.space = multiplets_of(generators, fock)
+        sites = tuple(
+            Channel(s.name, spinful=s.spinful) if isinstance(s, Channel) else s for s in fock.sites
+        )
+        self.space, self.flavours, self.numbers, self.ends, nothing, added = _skeleton(
+            sites, generators, interleave
+        )
+        self.fock, self.sizes = fock, self.space.sizes
         self.symmetry: Symmetry = self.space.symmetry
-        self.sizes = self.space.sizes
-        channels = [site for site in fock.sites if isinstance(site, Channel)]
-        modes = [(channel, mode) for channel in channels for mode in channel._modes]
-        paired = any(generator.kind in ("spin", "isospin") for generator in generators)
-        self.flavours: list[list[int]] = []
-        for i, (_, mode) in enumerate(modes):
-            if paired and mode == "down":
-                self.flavours[-1].append(i)
-            else:
-                self.flavours.append([i])
         self.terms = [self.reduce(term) for term in terms]
-        self.numbers = [_excess(self.space, fock, mode) for mode in modes]
-        self.ends = {
-            i: self.reduce(modes[first][0]._mode(modes[first][1]).dag)
-            for i, (first, *_) in enumerate(self.flavours)
-        }
-        unit = (self.symmetry.scalar, {(0, 0): 1.0})
-        nothing = ChainSite([self.symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
-        groups = [[channel] for channel in channels] if interleave else [channels]
-        even = [self._site(group, modes, False) for group in groups]
-        alternates = any(generator.kind == "isospin" for generator in generators)
-        odd = [self._site(group, modes, True) for group in groups] if alternates else even
-        self.steps = [(0, nothing)]
-        self.steps += [(n, site) for n in range(1, N + 1) for site in (odd if n % 2 else even)]
+        self.steps: list[tuple[int, ChainSite]] = [(0, nothing)]
+        self.steps += [(n, site) for n in range(1, N + 1) for site in added[n % len(added)]]
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes get numbers only: a bath may be a function that cannot travel."""
@@ -128,30 +175,6 @@ class Problem:
 
     def reduce(self, operator: Operator) -> Tensor:
         return self.space.reduce(self.fock.matrix(operator)) if operator._words else {}
-
-    def _site(self, channels: list[Channel], modes: list[Mode], odd: bool) -> ChainSite:
-        fock = Fock(channels)
-        space = multiplets_of(self.generators, fock, odd)
-        own = [i for i, (channel, _) in enumerate(modes) if channel in channels]
-        flavours = [i for i, flavour in enumerate(self.flavours) if flavour[0] in own]
-        one = fock.matrix(Operator({(): 1}))
-        parity = (one * (1 - 2 * fock.parity())).tocsr()
-        tensors: dict[Any, Tensor] = {"one": space.reduce(one), "parity": space.reduce(parity)}
-        for i in own:
-            tensors["number", i] = _excess(space, fock, modes[i])
-        for i in flavours:
-            channel, mode = modes[self.flavours[i][0]]
-            annihilator = fock.matrix(channel._mode(mode))
-            tensors["create", i] = space.reduce(annihilator.T.tocsr())
-            tensors["hop", i] = space.reduce(parity @ annihilator)
-        return ChainSite(
-            [sector for sector, size in space.sizes.items() for _ in range(size)],
-            fock.size,
-            own,
-            flavours,
-            {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
-            sum(channel.spinful for channel in channels) / 8,
-        )
 
     def local(self, couplings: Couplings, backend: Backend) -> Tensor:
         """The part of H, or of a derivative of it, on the impurity and the first sites."""

@@ -4,6 +4,7 @@ An operator on the product is never built. It stays a list of entries, each a bl
 operator (or the identity) times a coefficient, placed at one row part and one column part.
 """
 
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,10 @@ from .problem import ChainSite, Couplings, Problem
 Span: TypeAlias = tuple[int, int]
 Entries: TypeAlias = dict[Span, list[tuple[Span, Any, Array]]]  # rows -> (columns, factor, block)
 Lifted: TypeAlias = dict[Component, dict[Pair, Entries]]
+
+# From this size on, writing each entry twice is cheaper than adding the whole adjoint.
+_MIRRORED = 96
+_STRIP = 96  # rows of one product; thinner ones slow BLAS down
 
 
 def times(factor: Any, array: Array) -> Array:
@@ -39,6 +44,9 @@ class Product:
                     sizes[new] = start + size
                     self.parts.setdefault(new, {})[sector, s] = (start, start + size)
         self.sizes = dict(sorted(sizes.items()))
+        self.starts = dict(
+            zip(self.sizes, accumulate(self.sizes.values(), initial=0), strict=False)
+        )
 
     def _plan(self, bra: Sector, ket: Sector, rank: Sector, name: Any, total: Sector) -> list[Any]:
         """Where old block (bra, ket) times a site tensor lands. Steps and points share plans."""
@@ -135,22 +143,24 @@ class Product:
         return ends | {i: self.on_site(("create", i)) for i in fresh if renew}
 
     def hamiltonian(self, half: Entries, diagonal: Array) -> Array:
-        """M + M†, where M has the entries `half` and the given diagonal."""
+        """The given diagonal, plus the entries `half` and their adjoints."""
         backend, (batch, size) = self.backend, diagonal.shape
         flat = backend.zeros(batch, size * size)
-        flat[:, :: size + 1] = diagonal
+        small = size < _MIRRORED
+        flat[:, :: size + 1] = diagonal / 2 if small else diagonal
         matrix = backend.xp.reshape(flat, (batch, size, size))
         for (top, bottom), row in half.items():
             for (left, right), factor, block in row:
-                dense = backend.eye(right - left) if block is None else block
-                matrix[:, top:bottom, left:right] += times(factor, dense)
-        return matrix + backend.dagger(matrix)
+                dense = times(factor, backend.eye(right - left) if block is None else block)
+                matrix[:, top:bottom, left:right] += dense
+                if not small:
+                    matrix[:, left:right, top:bottom] += backend.dagger(dense)
+        return matrix + backend.dagger(matrix) if small else matrix
 
-    def apply(self, entries: Entries, left: Array, right: Array) -> tuple[Array, Array]:
-        """`left` and `entries @ right`, both cut down to the rows that the entries fill."""
-        spans, pieces = sorted(entries), []
-        for span in spans:
-            total = None
+    def apply(self, entries: Entries, right: Array) -> dict[Span, Array]:
+        """`entries @ right`, by the spans of rows that it fills."""
+        image = {}
+        for span in sorted(entries):
             for (start, stop), factor, block in entries[span]:
                 piece = right[:, start:stop, :]
                 if block is None:
@@ -159,10 +169,29 @@ class Product:
                     piece = times(factor, block) @ piece
                 else:
                     piece = times(factor, block @ piece)
-                total = piece if total is None else total + piece
-            pieces.append(total)
-        concat = self.backend.xp.concat
-        image = pieces[0] if len(pieces) == 1 else concat(pieces, axis=1)
-        if spans[-1][1] - spans[0][0] == image.shape[1]:
-            return left[:, spans[0][0] : spans[-1][1], :], image
-        return concat([left[:, start:stop, :] for start, stop in spans], axis=1), image
+                image[span] = image[span] + piece if span in image else piece
+        return image
+
+    def overlap(self, left: Array, image: dict[Span, Array], hermitian: bool = False) -> Array:
+        """left† @ image. Of a large `hermitian` result, little more than half is multiplied out."""
+        concat, spans, pieces = self.backend.xp.concat, list(image), list(image.values())
+        whole = pieces[0] if len(pieces) == 1 else concat(pieces, axis=1)
+        if spans[-1][1] - spans[0][0] == whole.shape[1]:
+            left = left[:, spans[0][0] : spans[-1][1], :]
+        else:
+            left = concat([left[:, start:stop, :] for start, stop in spans], axis=1)
+        dagger, size = self.backend.dagger, left.shape[-1]
+        if not hermitian or size < 2 * _STRIP:
+            return dagger(left) @ whole
+        result, strips = self.backend.zeros(left.shape[0], size, size), size // _STRIP
+        for top, bottom in pairwise(size * i // strips for i in range(strips + 1)):
+            strip = dagger(left[..., top:bottom]) @ whole[..., top:]
+            result[:, top:, top:bottom] = dagger(strip)
+            result[:, top:bottom, top:] = strip
+        return result
+
+    def diagonal(self, left: Array, image: dict[Span, Array]) -> Array:
+        """The real diagonal of left† @ image."""
+        backend = self.backend
+        sums = [backend.column_dots(left[:, a:b, :], piece) for (a, b), piece in image.items()]
+        return backend.real(sum(sums[1:], sums[0]))

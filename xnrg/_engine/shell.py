@@ -15,7 +15,7 @@ Frame = dict[Sector, Array]
 
 # Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
 HEAVY_EIGH = 3e5
-_HEAVY_PRODUCT = 2e7
+_HEAVY_PRODUCT = 1e8
 
 
 @dataclass
@@ -53,9 +53,9 @@ class Shell:
     def sizes(self) -> dict[Sector, int]:
         return self.product.sizes
 
-    @cached_property
+    @property
     def starts(self) -> dict[Sector, int]:
-        return dict(zip(self.sizes, np.cumsum([0, *self.sizes.values()]).tolist(), strict=False))
+        return self.product.starts
 
     @cached_property
     def heavy(self) -> bool:
@@ -134,8 +134,9 @@ class Shell:
 
         def task(key: Any) -> Array:
             part, (bra, ket) = key
-            rows, image = self.product.apply(lifted[part][bra, ket], left[bra], right[ket])
-            return self.backend.dagger(rows) @ image
+            return self.product.overlap(
+                left[bra], self.product.apply(lifted[part][bra, ket], right[ket])
+            )
 
         keys = [
             (part, p) for part in lifted for p in lifted[part] if p[0] in left and p[1] in right
@@ -152,7 +153,7 @@ class Shell:
 
         With `diagonal`, also its mean over each multiplet of the whole shell.
         """
-        backend, scalar = self.backend, self.symmetry.scalar
+        backend, product, scalar = self.backend, self.product, self.symmetry.scalar
         left, right = self.columns(rows), self.columns(columns)
         square = rows == columns
         direct = {
@@ -168,18 +169,18 @@ class Shell:
         def task(key: Any) -> tuple[Array, Array]:
             sector = key[1][0]
             vectors = self.vectors[sector]
-            used, image = self.product.apply(lifted[scalar][key[1]], vectors, vectors)
-            block = None
+            image, block = product.apply(lifted[scalar][key[1]], vectors), None
             if sector in rows and sector in columns:
-                block = backend.dagger(used[..., : rows[sector]]) @ image[..., : columns[sector]]
+                leading = {span: piece[..., : columns[sector]] for span, piece in image.items()}
+                block = product.overlap(left[sector], leading, rows[sector] == columns[sector])
                 if block.shape == vectors.shape:
-                    return block, backend.xp.linalg.diagonal(block)
-            return block, backend.xp.sum(backend.conj(used) * image, axis=1)
+                    return block, backend.real(backend.xp.linalg.diagonal(block))
+            return block, product.diagonal(vectors, image)
 
         means = {}
         keys = [(scalar, pair) for pair in lifted.get(scalar, ())] if diagonal else []
         for (_, pair), (block, mean) in self._run(task, keys):
-            means[pair[0]] = backend.real(mean)
+            means[pair[0]] = mean
             if block is not None:
                 tensor.setdefault(scalar, {})[pair] = block
         return tensor, means

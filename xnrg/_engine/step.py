@@ -11,7 +11,7 @@ from .._symmetry.symmetry import Sector
 from .cut import Cut, merge_close
 from .problem import Couplings, Problem, combine, upload
 from .product import Product
-from .shell import HEAVY_EIGH, Shell
+from .shell import HEAVY_EIGH, Frame, Shell
 
 # Levels this close, in units of ω_N, differ by rounding and are made equal. Left alone, such a
 # splitting acts as a field and grows like Λ^(N/2) until it quenches a free moment.
@@ -59,8 +59,13 @@ def _diagonal(product: Product, previous: Shell | None, size: int) -> np.ndarray
     return np.concatenate(pieces, axis=1)
 
 
-def step(batch: Batch, index: int, previous: Shell | None, ends: dict[int, Tensor]) -> Shell:
-    """Add a site to the states that `previous` kept, diagonalize, and choose the cut."""
+def step(
+    batch: Batch, index: int, previous: Shell | None, ends: dict[int, Tensor]
+) -> Callable[[], Shell]:
+    """Add a site to the states that `previous` kept, and start to diagonalize.
+
+    The function returned ends that and chooses the cut.
+    """
     problem, backend, couplings = batch.problem, batch.backend, batch.couplings
     N, site = problem.steps[index]
     product = Product(
@@ -82,18 +87,33 @@ def step(batch: Batch, index: int, previous: Shell | None, ends: dict[int, Tenso
         diagonal = np.where(real, diagonal, top[:, None])
 
     sizes = list(product.sizes.values())
-    bounds = np.cumsum([0, *sizes])
-    starts = dict(zip(product.sizes, bounds.tolist(), strict=False))
-    halved = backend.upload(diagonal / 2)
+    starts = product.starts
+    uploaded = backend.upload(diagonal)
 
     def build(sector: Sector) -> Array:
         span = slice(starts[sector], starts[sector] + product.sizes[sector])
-        block = product.hamiltonian(half.get(scalar, {}).get((sector, sector), {}), halved[:, span])
+        block = product.hamiltonian(
+            half.get(scalar, {}).get((sector, sector), {}), uploaded[:, span]
+        )
         return block if batch.disturb is None else batch.disturb(index, sector, block)
 
     heavy = len(batch) * sum(size**3 for size in sizes) > HEAVY_EIGH
-    values, vectors = diagonalize(backend, product.sizes, build, heavy)
+    finish = diagonalize(backend, product.sizes, build, heavy)
+    return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())
 
+
+def _sort_and_cut(
+    batch: Batch,
+    index: int,
+    product: Product,
+    ends: dict[int, Tensor],
+    real: np.ndarray,
+    values: np.ndarray,
+    vectors: Frame,
+) -> Shell:
+    """`real` marks the product states that are no padding, and `values` are in units of ω_N."""
+    problem, N, sizes = batch.problem, product.N, list(product.sizes.values())
+    scale, bounds = batch.scale[:, N], np.cumsum([0, *sizes])
     position = np.arange(bounds[-1]) - np.repeat(bounds[:-1], sizes)
     counts = np.add.reduceat(real, bounds[:-1], axis=1, dtype=int)
     values = np.where(position < np.repeat(counts, sizes, axis=1), values, np.inf)
@@ -115,19 +135,27 @@ def step(batch: Batch, index: int, previous: Shell | None, ends: dict[int, Tenso
     )
 
 
-def run(batch: Batch) -> Iterator[Shell]:
-    """The stream of shells. Each is valid for as long as its reader holds it."""
-    ones = np.ones((len(batch), 1))
+def run(batch: Batch, ahead: bool = True) -> Iterator[Shell]:
+    """The stream of shells.
+
+    With `ahead`, other threads diagonalize the next shell while this one is read. The reader is
+    mostly Python and they are not, so the two overlap. It needs the backend to stay active.
+    """
+    ones, steps = np.ones((len(batch), 1)), len(batch.problem.steps)
     ends = {i: upload(batch.backend, combine([f], ones)) for i, f in batch.problem.ends.items()}
-    shell = None
-    for index in range(len(batch.problem.steps)):
-        if shell is not None:
+    finish = step(batch, 0, None, ends)
+    for index in range(1, steps + 1):
+        shell = finish()
+        if not ahead or index == steps:
+            yield shell
+        if index < steps:
             frame = shell.columns(shell.kept)
             ends = {
                 i: shell.truncate(shell.sandwich(lifted, frame, frame))
                 for i, lifted in shell.product.ends(ends).items()
             }
-        shell = step(batch, index, shell, ends)
-        yield shell
+            finish = step(batch, index, shell, ends)
+            if ahead:
+                yield shell
         if shell.closes and batch.tick is not None:
             batch.tick()

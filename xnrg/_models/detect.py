@@ -67,9 +67,10 @@ class Hamiltonians:
             action = sparse.diags_array(generator.weights(self.fock).astype(float), format="csr")
         places, entries, owners = [], [], []
         for i, matrix in enumerate(self.matrices):
-            commutator = (action @ matrix - matrix @ action).tocoo()
+            commutator = action @ matrix - matrix @ action
+            rows = np.repeat(np.arange(self.fock.size), np.diff(commutator.indptr))
             real = np.abs(commutator.data) > 1e-14 * norm(matrix) * norm(action)
-            places.append(commutator.row[real] * self.fock.size + commutator.col[real])
+            places.append(rows[real] * self.fock.size + commutator.indices[real])
             entries.append(commutator.data[real])
             owners.append(np.full(real.sum(), i))
         if not any(map(len, places)):

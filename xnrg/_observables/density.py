@@ -119,14 +119,14 @@ def trace_out(shell: Shell, halves: Frame) -> Frame:
 def average_lifted(shell: Shell, halves: Frame, lifted: Lifted) -> Array:
     """Re Tr(ρ O) for ρ = `halves[J] @ U†` and a scalar O on the product basis."""
     backend = shell.backend
-    total = backend.zeros(len(shell.scale))
+    total = backend.real(backend.zeros(len(shell.scale)))
     for (sector, _), entries in lifted.get(shell.symmetry.scalar, {}).items():
-        half = halves[sector]
-        rows, image = shell.product.apply(
-            entries, shell.vectors[sector][..., : half.shape[-1]], half
+        image = shell.product.apply(entries, halves[sector])
+        diagonal = shell.product.diagonal(
+            shell.vectors[sector][..., : halves[sector].shape[-1]], image
         )
-        total += shell.symmetry.dim(sector) * backend.xp.sum(backend.xp.vecdot(rows, image), axis=1)
-    return backend.real(total)
+        total = total + shell.symmetry.dim(sector) * backend.xp.sum(diagonal, axis=1)
+    return total
 
 
 def average_local(symmetry: Symmetry, density: dict[Sector, np.ndarray], tensor: Tensor) -> Any:

@@ -1,7 +1,8 @@
 """The chains without the impurity, which impurity contributions are measured against.
 
-They go through NRG with the same cut, although they could be solved exactly: the error of the
-truncation then largely cancels. At Λ = 2 and keep=500 it is 0.13 in the entropy.
+Where the cut does little harm, the one-particle spectrum gives them exactly. Otherwise they go
+through NRG with the same cut, so that the error of the truncation largely cancels: at Λ = 2 and
+keep=500 it is 0.13 in the entropy.
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from .._engine.problem import Couplings, Problem
 from .._engine.step import Batch
 from .._models.detect import Hamiltonians, find_symmetry
 from .._models.fock import Fock
+from .._observables.free_chain import free_chain
 from .._observables.readings import Request
 from .prepare import Setup
 from .sweep import connector
@@ -33,6 +35,10 @@ def _solve(
     setup: Setup, measure: partial[Arrays], couplings: Couplings, scale: np.ndarray
 ) -> Arrays:
     chains, options = setup.chains, setup.options
+    if "beta_bar" in measure.keywords:
+        arrays = couplings.hopping[0], couplings.onsite[0], chains.field()[1][0, 0], scale[0]
+        if exact := free_chain(*arrays, setup.cut, options.beta_bar):
+            return exact
     fock = Fock(setup.model._channels)
     bare = Hamiltonians(fock, {}, np.zeros((1, 0)), chains.spins_alike(), not chains.onsite.any())
     problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], chains.N, options.interleave)

@@ -117,7 +117,7 @@ class Shell:
 
 
 def _iterate(setup: Setup, batch: Batch, response: Response) -> Iterator[Shell]:
-    backend, stream = batch.backend, run(batch)
+    backend, stream = batch.backend, run(batch, ahead=False)
     constants = {key: d.constant for key, d in response.sources.directions.items()}
     ground, offsets = np.zeros(len(batch)), defaultdict[Key, Any](lambda: np.zeros(len(batch)))
     while True:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Backend, choose_backend
-from .._arrays.threads import thread_map
+from .._arrays.threads import Job
 from .._checks import NumericalWarning
 from .._derivatives.finite import SCAN, Stencil
 from .._engine.step import Batch
@@ -160,7 +160,7 @@ def _here(works: list[Callable[[], Work]], threads: int, finish: Any, bar: Any) 
             stop.set()
             raise
 
-    thread_map(task, works, threads)
+    Job(task, works, threads).finish()
 
 
 def _elsewhere(works: list[Callable[[], Work]], options: Options, finish: Any, bar: Any) -> None:

@@ -1,0 +1,1 @@
+"""The asv suite, and scripts that print ratios measured within one run."""

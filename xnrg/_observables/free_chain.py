@@ -1,0 +1,70 @@
+"""A chain without the impurity, from its one-particle spectrum."""
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from .._engine.cut import Cut
+
+# If no cut would drop more thermal weight than this, NRG meets the exact entropy to about 1e-3.
+_HARMLESS = 0.01
+
+
+def _excitations(
+    hopping: np.ndarray, onsite: np.ndarray, scale: float, window: float
+) -> np.ndarray:
+    """|E| of each one-particle level. Those above `window` · `scale` are frozen: infinite.
+
+    Bisection finds the tiny levels of a graded matrix to full relative accuracy.
+    """
+    energies = np.full(len(onsite), np.inf)
+    if len(onsite) == 1:
+        return np.abs(onsite)
+    low = eigvalsh_tridiagonal(onsite / scale, hopping / scale, "v", (-window, window), tol=1e-14)
+    energies[: len(low)] = np.abs(low) * scale
+    return energies
+
+
+def _lowest_weight(energies: np.ndarray, count: int, ceiling: float, T: float) -> float:
+    """The Boltzmann sum over the `count` lowest many-body levels, none above `ceiling`."""
+    levels = np.zeros(1)
+    for energy in np.sort(energies):
+        if energy > ceiling:
+            break
+        levels = np.concatenate([levels, levels[levels <= ceiling - energy] + energy])
+        if len(levels) > count:
+            levels = np.partition(levels, count - 1)[:count]
+            ceiling = levels[-1]
+    return float(np.exp(-levels / T).sum())
+
+
+def free_chain(
+    hopping: np.ndarray,
+    onsite: np.ndarray,
+    spins: np.ndarray,
+    scale: np.ndarray,
+    cut: Cut,
+    beta_bar: float,
+) -> dict[str, np.ndarray] | None:
+    """Entropy, heat capacity and χ as [1, N]; or None if NRG with this cut would differ much.
+
+    The chain's arrays are [site, mode], and `spins` holds each mode's S_z.
+    """
+    T, rows = scale / beta_bar, []
+    distinct, modes = np.unique(np.concatenate([hopping, onsite]), axis=1, return_inverse=True)
+    for N in range(len(scale)):
+        spectra = [
+            _excitations(x[:N], x[len(hopping) :][: N + 1], scale[N], 45 / beta_bar)
+            for x in distinct.T
+        ]
+        energies = np.array([spectra[mode] for mode in modes.ravel()])
+        if N + 1 < len(scale):
+            ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * scale[N])
+            kept = _lowest_weight(energies.ravel(), min(cut.keep[N], 10**6), ceiling, T[N + 1])
+            if np.log(kept) - np.log1p(np.exp(-energies / T[N + 1])).sum() < -_HARMLESS:
+                return None
+        x = np.minimum(energies / T[N], 700)
+        filled = 1 / (1 + np.exp(x))
+        variance = filled * (1 - filled)
+        entropy = np.sum(np.log1p(np.exp(-x)) + x * filled)
+        rows.append((entropy, np.sum(x * x * variance), spins**2 @ variance.sum(axis=1) / T[N]))
+    return dict(zip(("entropy", "heat_capacity", "chi"), np.array(rows).T[:, None], strict=True))
