@@ -35,12 +35,16 @@ def run_peer(program: Path, data: Path, param: dict[str, Any], threads: int) -> 
         Path(folder, "param").write_text("\n".join(lines) + "\n")
         names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
         environment = os.environ | dict.fromkeys(names, str(threads))
-        log = subprocess.run([program], cwd=folder, env=environment, capture_output=True, text=True, check=True).stdout
+        log = subprocess.run(
+            [program], cwd=folder, env=environment, capture_output=True, text=True, check=True
+        ).stdout
     total = re.findall(r"All: (\S+) s", log)[-1]
     return float(total), float(re.findall(r"Total energy: (\S+)", log)[0])
 
 
-def race(ours: Callable[[], object], theirs: Callable[[int], tuple[float, float]], repeat: int) -> tuple[float, float, float]:
+def race(
+    ours: Callable[[], object], theirs: Callable[[int], tuple[float, float]], repeat: int
+) -> tuple[float, float, float]:
     """Our best time, the peer's best on one or two BLAS threads, and its ground energy."""
     mine, peers = [], []
     for _ in range(repeat):
@@ -50,12 +54,16 @@ def race(ours: Callable[[], object], theirs: Callable[[int], tuple[float, float]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("nrg", type=Path)
     parser.add_argument("cases", type=Path)
     parser.add_argument("--only", nargs="*", help="names of cases")
     parser.add_argument("--repeat", type=int, default=3)
-    parser.add_argument("--spectra", action="store_true", help="compare one FDM spectral function instead")
+    parser.add_argument(
+        "--spectra", action="store_true", help="compare one FDM spectral function instead"
+    )
     arguments = parser.parse_args()
     print("| case | NRG Ljubljana (s) | xnrg (s) | times as fast | ground energies differ by |")
     print("| --- | --- | --- | --- | --- |")
@@ -66,12 +74,18 @@ def main() -> None:
         ours: Callable[[], Any] = partial(xnrg.solve, model, **options)
         energy = float(ours().ground_energy[-1])
         if arguments.spectra:
-            ours, param = partial(xnrg.green, model, T=T, self_energy=False, **options | {"wrt": ()}), param | FDM
+            ours, param = (
+                partial(xnrg.green, model, T=T, self_energy=False, **options | {"wrt": ()}),
+                param | FDM,
+            )
         theirs = partial(run_peer, arguments.nrg.resolve(), arguments.cases / case["data"], param)
         mine, peer, peer_energy = race(ours, theirs, arguments.repeat)
         # The peer's Hamiltonian holds a constant U/2.
         difference = abs(peer_energy - case["parameters"]["U"] / 2 - energy)
-        print(f"| {name} | {peer:.2f} | {mine:.2f} | {peer / mine:.2f} | {difference:.0e} |", flush=True)
+        print(
+            f"| {name} | {peer:.2f} | {mine:.2f} | {peer / mine:.2f} | {difference:.0e} |",
+            flush=True,
+        )
         if difference > 1e-9:
             raise SystemExit(f"{name}: the ground energies differ, so the work is not the same")
 

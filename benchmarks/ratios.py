@@ -1,6 +1,6 @@
 """Print what derivatives, symmetry, batches and length cost, each as a ratio within one run.
 
-    python -m benchmarks.ratios [section ...]
+python -m benchmarks.ratios [section ...]
 """
 
 import sys
@@ -36,28 +36,44 @@ def peak(work: Callable[[], Any]) -> float:
 
 
 def derivatives() -> None:
-    for model, symmetry in ((MODEL, "charge+sz"), (MODEL, "charge+spin"), (SYMMETRIC, "isospin+spin")):
+    for model, symmetry in (
+        (MODEL, "charge+sz"),
+        (MODEL, "charge+spin"),
+        (SYMMETRIC, "isospin+spin"),
+    ):
         solve = partial(xnrg.solve, model, keep=2000, symmetry=symmetry)
-        plain, first, second = best(solve, partial(solve, wrt=WRT), partial(solve, wrt=WRT, order=2))
+        plain, first, second = best(
+            solve, partial(solve, wrt=WRT), partial(solve, wrt=WRT, order=2)
+        )
         row(f"gradient over a plain solve, {symmetry}", first, plain)
         row(f"Hessian over a plain solve, {symmetry}", second, plain)
 
 
 def symmetry() -> None:
     chi = partial(xnrg.solve, MODEL, keep=2000, wrt="B", order=2)
-    row("χ under charge+sz over charge+spin", *best(*(partial(chi, symmetry=s) for s in ("charge+sz", "charge+spin"))))
+    row(
+        "χ under charge+sz over charge+spin",
+        *best(*(partial(chi, symmetry=s) for s in ("charge+sz", "charge+spin"))),
+    )
 
 
 def batches() -> None:
     eps, U = np.linspace(-0.29, -0.01, 16), np.linspace(0.2, 0.4, 16)
     solve = partial(xnrg.solve, keep=64)
     loop = best(lambda: [solve(xnrg.anderson(e, u, 0.1)) for e in eps for u in U], repeat=1)[0]
-    row("a loop of 256 lone solves over one grid", loop, *best(partial(solve, xnrg.anderson(eps, U, 0.1))))
+    row(
+        "a loop of 256 lone solves over one grid",
+        loop,
+        *best(partial(solve, xnrg.anderson(eps, U, 0.1))),
+    )
 
 
 def scaling() -> None:
     lengths = [partial(xnrg.solve, MODEL, N=N, wrt="U") for N in (400, 40)]
-    grids = [partial(xnrg.solve, xnrg.anderson(np.linspace(-0.29, -0.01, n), 0.3, 0.1), keep=64) for n in (2560, 256)]
+    grids = [
+        partial(xnrg.solve, xnrg.anderson(np.linspace(-0.29, -0.01, n), 0.3, 0.1), keep=64)
+        for n in (2560, 256)
+    ]
     for what, works in (("N = 400 over N = 40", lengths), ("2560 points over 256", grids)):
         row(f"time, {what}", *best(*works, repeat=2))
         row(f"working memory, {what}", peak(works[0]), peak(works[1]), "MB")
@@ -75,7 +91,10 @@ def eigensolver() -> None:
     for keep, symmetry in ((500, "charge+sz"), (2000, "charge+sz"), (5000, "charge+spin")):
         spent.clear()
         np.linalg.eigh = timed
-        total = best(partial(xnrg.solve, MODEL, N=30, keep=keep, symmetry=symmetry, wrt="eps", workers=1), repeat=1)
+        total = best(
+            partial(xnrg.solve, MODEL, N=30, keep=keep, symmetry=symmetry, wrt="eps", workers=1),
+            repeat=1,
+        )
         np.linalg.eigh = original
         row(f"share of the eigensolver on one thread, keep={keep}, {symmetry}", sum(spent), *total)
 
@@ -88,7 +107,9 @@ def dynamics() -> None:
         green = partial(xnrg.green, MODEL, T=1e-4, N=30, keep=1200, self_energy=self_energy)
         plain, one, three = best(green, partial(green, wrt="U"), partial(green, wrt=WRT))
         row(f"green, self_energy={self_energy}: what one derivative adds", one - plain, plain)
-        row(f"green, self_energy={self_energy}: what each of three adds", (three - plain) / 3, plain)
+        row(
+            f"green, self_energy={self_energy}: what each of three adds", (three - plain) / 3, plain
+        )
 
 
 SECTIONS = {f.__name__: f for f in (derivatives, symmetry, batches, scaling, eigensolver, dynamics)}

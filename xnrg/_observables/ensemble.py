@@ -51,6 +51,12 @@ class Ensemble:
 FIELD = -1
 
 
+def entropy_of(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From E/T and the Boltzmann weights, along the last axis."""
+    total = weights.sum(axis=-1)
+    return np.log(total) + np.vecdot(weights, x) / total
+
+
 def ensemble_of(shell: Shell, reading: dict[Any, np.ndarray]) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if the reading has no field."""
     means: dict[Key, np.ndarray] = {n[1]: value for n, value in reading.items() if n[0] == "mean"}

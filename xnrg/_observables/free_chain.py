@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from .._engine.cut import Cut
+from .ensemble import entropy_of
 
-# If no cut would drop more thermal weight than this, NRG meets the exact entropy to about 1e-3.
-_HARMLESS = 0.01
+_HARMLESS = 0.005  # entropy that a cut may drop, for the exact chain to stand in for NRG's
 
 
 def _excitations(
@@ -24,8 +24,8 @@ def _excitations(
     return energies
 
 
-def _lowest_weight(energies: np.ndarray, count: int, ceiling: float, T: float) -> float:
-    """The Boltzmann sum over the `count` lowest many-body levels, none above `ceiling`."""
+def _lowest_levels(energies: np.ndarray, count: int, ceiling: float) -> np.ndarray:
+    """The `count` lowest many-body levels, none above `ceiling`."""
     levels = np.zeros(1)
     for energy in np.sort(energies):
         if energy > ceiling:
@@ -34,7 +34,15 @@ def _lowest_weight(energies: np.ndarray, count: int, ceiling: float, T: float) -
         if len(levels) > count:
             levels = np.partition(levels, count - 1)[:count]
             ceiling = levels[-1]
-    return float(np.exp(-levels / T).sum())
+    return levels
+
+
+def _fermi_sums(energies: np.ndarray, spins: np.ndarray, T: float) -> tuple[float, float, float]:
+    x = np.minimum(energies / T, 700)
+    filled = 1 / (1 + np.exp(x))
+    variance = filled * (1 - filled)
+    entropy = np.sum(np.log1p(np.exp(-x)) + x * filled)
+    return entropy, np.sum(x * x * variance), spins**2 @ variance.sum(axis=1) / T
 
 
 def free_chain(
@@ -59,12 +67,8 @@ def free_chain(
         energies = np.array([spectra[mode] for mode in modes.ravel()])
         if N + 1 < len(scale):
             ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * scale[N])
-            kept = _lowest_weight(energies.ravel(), min(cut.keep[N], 10**6), ceiling, T[N + 1])
-            if np.log(kept) - np.log1p(np.exp(-energies / T[N + 1])).sum() < -_HARMLESS:
+            x = _lowest_levels(energies.ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
+            if _fermi_sums(energies, spins, T[N + 1])[0] - entropy_of(x, np.exp(-x)) > _HARMLESS:
                 return None
-        x = np.minimum(energies / T[N], 700)
-        filled = 1 / (1 + np.exp(x))
-        variance = filled * (1 - filled)
-        entropy = np.sum(np.log1p(np.exp(-x)) + x * filled)
-        rows.append((entropy, np.sum(x * x * variance), spins**2 @ variance.sum(axis=1) / T[N]))
+        rows.append(_fermi_sums(energies, spins, T[N]))
     return dict(zip(("entropy", "heat_capacity", "chi"), np.array(rows).T[:, None], strict=True))

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.shell import Shell
 from .._engine.step import Batch
+from .ensemble import entropy_of
 from .levels import Levels
 from .readings import Request, readings, thermal_results
 
 
-def _lost_weight(
-    levels_energy: np.ndarray, dims: np.ndarray, kept: np.ndarray, T: np.ndarray
-) -> np.ndarray:
-    weights = dims * np.exp(-np.minimum(levels_energy / T[:, None], 700))
-    return np.sum(weights, axis=1, where=~kept & np.isfinite(levels_energy)) / weights.sum(axis=1)
+def _lost_entropy(shell: Shell, T: np.ndarray) -> np.ndarray:
+    """What the cut takes from the entropy at T: close to the error of the next shell's."""
+    x = np.minimum(shell.energy / T[:, None], 700)
+    weights = shell.dims * np.exp(-x)
+    return entropy_of(x, weights) - entropy_of(x, weights * shell.is_kept)
 
 
 def iterations(
@@ -42,7 +44,7 @@ def iterations(
             row = thermal_results(sums, sources)
             row["ground_energy"] = ground + constant[:, N]
             row["free_energy"] = row["free_energy"] + row["ground_energy"]
-            row["kept"], row["lost_weight"], lost = shell.is_kept @ shell.dims, lost, 0 * lost
+            row["kept"], row["lost_entropy"], lost = shell.is_kept @ shell.dims, lost, 0 * lost
             if (low := reading.levels) is not None:
                 row |= low.values()
                 if watch is not None:
@@ -64,7 +66,7 @@ def iterations(
                 rows[name].append(value)
         if (following := N + shell.closes) < batch.scale.shape[1]:
             T = batch.scale[:, following] / beta_bar
-            lost = 1 - (1 - lost) * (1 - _lost_weight(shell.energy, shell.dims, shell.is_kept, T))
+            lost = lost + _lost_entropy(shell, T)
         for key, value in reading.centres.items():
             offsets[key] = offsets[key] + value
     return {name: np.stack(values, axis=1) for name, values in rows.items()}

@@ -31,7 +31,7 @@ _LONG_NAMES = {
     "kept": "states kept",
     "level": "index of the state",
     "levels": "excitation energy over ω_N",
-    "lost_weight": "thermal weight of the states that the last cut dropped",
+    "lost_entropy": "entropy that the last cut dropped, an estimate of the error",
     "n": "Matsubara index",
     "observable": "observable",
     "omega": "frequency",

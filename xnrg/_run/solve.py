@@ -18,16 +18,16 @@ from .prepare import Draft
 from .sweep import describe, sweep
 from .work import Arrays
 
-_POOR = 0.05  # of `lost_weight`
+_POOR = 0.05  # of `lost_entropy`
 
 
 def _warn(arrays: Arrays, beta_bar: float) -> None:
-    lost = np.nanmax(arrays["lost_weight"], axis=0)
+    lost = np.nanmax(arrays["lost_entropy"], axis=0)
     if lost.max() > _POOR:
         warnings.warn(
             f"the cut is low for beta_bar = {beta_bar:g}: at N = {lost.argmax()} the dropped states "
-            f"had {lost.max():.0%} of the thermal weight, so thermal sums are poor. Raise keep or "
-            "beta_bar, or use xnrg.thermal",
+            f"held an entropy of {lost.max():.2f}, so thermal sums are poor. Raise keep, beta_bar "
+            "or Lambda",
             TruncationWarning,
             stacklevel=3,
         )
