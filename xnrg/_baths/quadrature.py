@@ -10,10 +10,11 @@ Density: TypeAlias = Callable[[np.ndarray], np.ndarray]
 _X, _W = np.polynomial.legendre.leggauss(12)
 _MAX_PANELS = 2_000_000
 
-# A Lobatto rule samples the ends of a panel, so it sees a step that lies outside all Gauss nodes.
-_LEGENDRE = np.polynomial.Legendre.basis(11)
+# The check is a Lobatto rule with an odd number of nodes. It samples the ends and the middle of a
+# panel, where two Gauss rules would both miss a step.
+_LEGENDRE = np.polynomial.Legendre.basis(12)
 _LOBATTO_X = np.concatenate([[-1 + 1e-13], np.sort(_LEGENDRE.deriv().roots().real), [1 - 1e-13]])
-_LOBATTO_W = 2 / (12 * 11 * _LEGENDRE(np.concatenate([[-1], _LOBATTO_X[1:-1], [1]])) ** 2)
+_LOBATTO_W = 2 / (13 * 12 * _LEGENDRE(np.concatenate([[-1], _LOBATTO_X[1:-1], [1]])) ** 2)
 
 
 def gauss(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

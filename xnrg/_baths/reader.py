@@ -24,6 +24,7 @@ _NUMBER = re.compile(
 )
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"(?:^\s*|\s)(?:[!%]|//).*|#(?!N/A|DIV|NUM|VALUE|REF).*")
+_WORD = re.compile(r"[^\W\d]{3}")
 _LOOKS_NUMERIC = re.compile(r"[+-]?[.,]?\d")
 
 
@@ -57,6 +58,14 @@ def _cells(line: str, decimal: str) -> list[str]:
     return re.split(rf"\s*[{marks}]\s*|\s+", line.replace('"', "").strip(marks + " \t"))
 
 
+def _is_heading(cells: list[str], numbers: int) -> bool:
+    """Whether a line above the table is a title or a header, and not a damaged first row."""
+    wordy = [bool(_WORD.search(cell)) and not _NOT_FINITE.fullmatch(cell) for cell in cells]
+    numeric = sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
+    named = cells[0].isalpha() and not _NOT_FINITE.fullmatch(cells[0])
+    return named or 2 * numeric < len(cells) or (any(wordy) and not numbers)
+
+
 def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]], list[int], str]:
     """Rows, their line numbers, and what stopped the reading, if anything did."""
     rows: list[list[float]] = []
@@ -65,9 +74,7 @@ def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]
         cells = _cells(line, decimal)
         values = [_number(cell, decimal) for cell in cells]
         row = [value for value in values if value is not None]
-        # Above the table, a title or header is skipped; a damaged first row must not pass as one.
-        numeric = sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
-        if not rows and len(row) < len(cells) and 2 * numeric < len(cells):
+        if not rows and len(row) < len(cells) and _is_heading(cells, len(row)):
             continue
         if len(row) < len(cells):
             return rows, numbers, f"line {number}: {cells[values.index(None)]!r} is not a number"

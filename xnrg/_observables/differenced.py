@@ -12,7 +12,7 @@ from .levels import Levels, degenerate_groups, resolve
 from .readings import Request
 
 _PREFIX = {1: "d_", 2: "d2_"}
-_ROUNDING = 2e-15  # of an energy, relative to the total
+_ROUNDING = 1e-14  # of an energy, relative to the total
 _ROUNDING_RESCALED = 1e-13  # of a number of order one that a whole run has led to
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._engine.shell import Shell
 from .._engine.step import Batch
-from .ensemble import entropy_of
+from .ensemble import ensemble_of, entropy_of
 from .levels import Levels
 from .readings import Request, readings, thermal_results
 
@@ -38,6 +38,11 @@ def iterations(
         ground = ground + shell.shift
         if reading.ensemble is not None:
             sums = reading.ensemble.sums(shell.scale / beta_bar)
+            if reading.ensemble.energy is not shell.energy:  # only derivatives see that spectrum
+                pristine = ensemble_of(shell, {}).sums(shell.scale / beta_bar)
+                sums |= {
+                    name: pristine[name] for name in ("free_energy", "entropy", "heat_capacity")
+                }
             outside = {key: offsets[key] for key in [*sources.singles, *sources.pairs]}
             outside |= {key: outside[key] + value[:, N] for key, value in constants.items()}
             sums |= {key: sums[key] + value for key, value in outside.items()}

@@ -159,6 +159,10 @@ class Levels:
         for (key, part), blocks in parts.items():
             values, size = self._elements(part, blocks, pairs)
             elements[key], sizes[key] = elements[key] + values, np.maximum(sizes[key], size)
+        if not all(
+            np.isfinite(size**2).all() for size in sizes.values()
+        ):  # a regularization failed
+            return [np.full(self.starts.shape + (count,) * n, np.nan) for n in range(1, order + 1)]
         ends = np.cumsum([0, *(stack[0].size for stack in stacks)])
         matrices = [
             {key: value[start:stop].reshape(stack[0].shape) for key, value in elements.items()}

@@ -28,3 +28,14 @@ def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -
         + parts["_both"]
         - product(product(parts["_left"], parts["_right"]), inverse)
     )
+
+
+def quasiparticle_weight(sigma: np.ndarray, T: float) -> np.ndarray:
+    """Z = 1/(1 - ∂ Im Σ/∂ω_n), from Σ on the first two Matsubara frequencies.
+
+    The slope between them is free of the small constant that truncation leaves in Im Σ. Where
+    Im Σ grows towards ω = 0 there is no Fermi liquid, and Im Σ(iπT)/πT takes its place.
+    """
+    first, second = sigma[..., 0].imag, sigma[..., 1].imag
+    slope = np.where((second < first)[:, :1], (second - first) / 2, first) / (np.pi * T)
+    return reciprocal(plus(1.0, -slope))

@@ -2,11 +2,13 @@
 
 import math
 import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._baths.chain import Chain, build_chain, check_length, scale
+from .._checks import TruncationWarning
 from .._engine.problem import Mode
 from .._models.sites import Channel
 from .options import Options
@@ -90,6 +92,15 @@ def chains_of(channels: tuple[Channel, ...], options: Options) -> Chains:
     z = np.atleast_1d(options.z)
     mesh = options.Lambda, options.discretization
     built = [[build_chain(bath, D, mesh[0], float(x), mesh[1], N) for bath, _ in baths] for x in z]
+    for t in [chain.hoppings for row in built for chain in row if N > 3]:
+        if t[3:].max() > 1.5 * t[:2].max():
+            warnings.warn(
+                f"the chain's hoppings rise from {t[0]:.3g} to {t.max():.3g} before they fall, so "
+                "truncation is poor. A bath's weak, far tails do this: cut them off",
+                TruncationWarning,
+                stacklevel=4,
+            )
+            break
     return Chains(
         D,
         N,

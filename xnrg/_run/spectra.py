@@ -8,7 +8,7 @@ from .._baths.bands import Continuum
 from .._models.motion import EquationOfMotion
 from .._observables.bins import on_matsubara
 from .._observables.broadening import Kernel
-from .._observables.self_energy import plus, product, reciprocal, self_energy
+from .._observables.self_energy import plus, product, quasiparticle_weight, reciprocal, self_energy
 from .along import Change
 from .probes import Plan
 
@@ -131,13 +131,10 @@ class Spectra:
             variables["spectral_weight"] = ("spin",), split(weights)["G"].sum(axis=-1).real
             if self.raw:
                 variables["weight"] = ("spin", "pole"), variables.pop("G_weight")[1].real
-        if (
-            first := sigma_of(split(on_matsubara(bins.edges(), weights, bins.T, 1, True)))
-        ) is not None:
-            variables["Z"] = (
-                ("spin",),
-                reciprocal(plus(1.0, -first[..., 0].imag / (np.pi * bins.T))),
-            )
+        if "_hartree" in means:
+            lowest = split(on_matsubara(bins.edges(), weights, bins.T, 2, True))
+            sigma = self_energy(lowest, means["_hartree"], bins.top)
+            variables["Z"] = ("spin",), quasiparticle_weight(sigma, bins.T)
         if "expectation" in means:
             variables["expectation"] = ("observable",), means["expectation"].real
         return {

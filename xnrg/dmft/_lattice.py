@@ -13,13 +13,18 @@ import xnrg
 # Added to Γ, in units of D. In an insulator's gap the chain would end without it.
 _FLOOR = 1e-7
 
+# The solver's bath ends where Γ falls below this, in units of D. Beyond lie the tails of the
+# broadening, with about 0.1% of the weight. They would turn up as large hoppings some sites down
+# the chain, where truncation has begun, and cost several per cent in the results.
+_TAIL = 2e-3
 
-def mesh(D: float, U: float, T: float) -> np.ndarray:
-    """Logarithmic around zero and linear across the bands.
+
+def mesh(D: float, reach: float, T: float) -> np.ndarray:
+    """Logarithmic around zero and linear across bands centred within ±`reach`.
 
     The ends lie at a power of two times D, so that nearby couplings share a mesh.
     """
-    end = D * 2.0 ** math.ceil(math.log2(2.5 + 1.5 * abs(U) / D))
+    end = D * 2.0 ** math.ceil(math.log2(2.5 + 1.5 * reach / D))
     fine = T * np.sinh(np.linspace(0, math.asinh(end / T), 20001))
     u = np.arcsinh(fine / T) / 0.08 + np.arcsinh(fine / (2 * D)) / 0.0125
     side = np.interp(np.linspace(0, u[-1], math.ceil(u[-1]) + 1), u, fine)
@@ -48,8 +53,25 @@ class Lattice:
         z = 1e4j * self.dos.D
         return 0.0 if self.symmetric else float((z - 1 / self.dos.green(z)).real)
 
-    def impurity(self, Gamma: np.ndarray, mu: float, **more: Any) -> xr.Dataset:
-        bath = xnrg.Hybridization(self.omega, Gamma + _FLOOR * self.dos.D)
+    def support(self, Gamma: np.ndarray) -> np.ndarray:
+        """The mesh without the tails of Γ. Its ends move continuously with Γ."""
+        omega, D = self.omega, self.dos.D
+        excess = np.pad(Gamma[1:-1], 1) - _TAIL * D
+        first, last = np.flatnonzero(excess > 0)[[0, -1]]
+        low, high = (
+            np.interp(0, excess[[out, i]], omega[[out, i]])
+            for out, i in ((first - 1, first), (last + 1, last))
+        )
+        low, high = min(low, -D / 4), max(high, D / 4)
+        return np.concatenate([[low], omega[(omega > low) & (omega < high)], [high]])
+
+    def impurity(
+        self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
+    ) -> xr.Dataset:
+        nodes = self.support(Gamma)
+        bath = xnrg.Hybridization(nodes, np.interp(nodes, self.omega, Gamma) + _FLOOR * self.dos.D)
+        if along is not None:
+            more["along"] = nodes, np.interp(nodes, self.omega, along)
         model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=bath)
         observe = ["n", "double_occupancy"]
         run = xnrg.green(model, T=self.T, omega=self.omega, observe=observe, **self.options | more)

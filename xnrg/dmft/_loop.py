@@ -19,7 +19,7 @@ from ._lattice import Lattice, mesh, observables
 from ._mixing import next_guess
 from ._response import derivatives
 
-_SOLVER = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 600}
+_SOLVER = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
 _RESULT_OPTIONS = (
     *_SOLVER,
     "discretization",
@@ -151,7 +151,7 @@ def solve(
     dos
         The free density of states: any continuous bath. The default is `xnrg.Semicircle()`.
     wrt
-        "U", "mu" or both. With `filling` given, U is varied at fixed filling.
+        "U", "mu" or both. U is varied at fixed μ if `mu` is given, and else at fixed filling.
     start
         "metal", "insulator", or an earlier result.
     tolerance, max_iterations, mixing
@@ -159,7 +159,7 @@ def solve(
     store
         A folder that holds the state after each iteration. The same call resumes from it.
 
-    Further options go to `xnrg.green`; the defaults are Lambda=2, four values of z and keep=600.
+    Further options go to `xnrg.green`; the defaults are Lambda=2, four values of z and keep=1000.
     """
     from tqdm.auto import tqdm
 
@@ -183,8 +183,9 @@ def solve(
             f"unknown option {name!r}; the solver takes {', '.join(_RESULT_OPTIONS + _RUNTIME_OPTIONS)}"
         )
     options = _SOLVER | ({} if "N" in options else {"T_min": T / 10}) | options
-    lattice = Lattice(dos, U, T, mesh(dos.D, U, T), options | {"progress": False})
-    fixed_filling = filling is not None
+    doping = 0.0 if filling in (None, 1) else abs(U) / 2 + dos.D
+    reach = abs(U) / 2 + (doping if mu is None else abs(_number("mu", mu) - U / 2))
+    lattice = Lattice(dos, U, T, mesh(dos.D, reach, T), options | {"progress": False})
     if mu is None:
         filling = 1.0 if filling is None else _number("filling", filling, 0, 2)
     searching = filling is not None and not (filling == 1 and lattice.symmetric)
@@ -262,7 +263,7 @@ def solve(
             )
         elif wrt:
             tangents = derivatives(
-                lattice, found["Gamma"], float(found["mu"]), wrt, fixed_filling, bar.update
+                lattice, found["Gamma"], float(found["mu"]), wrt, filling is not None, bar.update
             )
             found |= {
                 f"d_{k}": np.stack([tangents[name][k] for name in wrt], axis=-1)

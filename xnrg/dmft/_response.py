@@ -45,7 +45,7 @@ def derivatives(
         tried: list[tuple[np.ndarray, Tangent]] = []
 
         def product(vector: np.ndarray) -> np.ndarray:
-            tried.append((vector.copy(), partial(0.0, along=(lattice.omega, vector))))
+            tried.append((vector.copy(), partial(0.0, along=vector)))
             return vector + tried[-1][1]["Delta"].imag
 
         operator = LinearOperator((len(Gamma),) * 2, product, dtype=float)

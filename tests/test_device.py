@@ -1,0 +1,204 @@
+"""What can be shown of the device path without a GPU."""
+
+import ast
+import inspect
+import sys
+from collections import Counter
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pytest
+from conftest import has_gpu
+from helpers import same
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import xnrg
+from xnrg import selftest
+from xnrg._arrays import Backend
+from xnrg._run import sizing, work
+
+
+class Watched:
+    """A real namespace whose calls are counted, and may be tampered with."""
+
+    __name__ = "watched"
+
+    def __init__(self, target=array_api_strict, calls=None, **changes):
+        self.target, self.changes = target, changes
+        self.calls = Counter() if calls is None else calls
+
+    def __getattr__(self, name):
+        value = getattr(self.target, name)
+        if name == "linalg":
+            return Watched(value, self.calls, **self.changes)
+        if not inspect.isfunction(value):
+            return value
+
+        def counted(*args, **kwargs):
+            self.calls[name] += 1
+            if name == "asarray" and getattr(args[0], "device", None) == DEVICE != kwargs.get(
+                "device"
+            ):
+                self.calls["to host"] += 1
+            return self.changes.get(name, value)(*args, **kwargs)
+
+        return counted
+
+
+# Arrays on this device refuse to become NumPy arrays, so no transfer can go uncounted.
+DEVICE = array_api_strict.Device("device1")
+OPTIONS = {"N": 8, "keep": 64, "wrt": ["eps", "B"], "order": 2, "observe": "n", "device": DEVICE}
+
+
+def count(points, monkeypatch=None, **options):
+    xp = Watched()
+    for name in ("__matmul__", "__mul__", "__getitem__", "__setitem__") if monkeypatch else ():
+        kind = type(array_api_strict.zeros(1))
+
+        def counted(*args, name=name, original=getattr(kind, name)):
+            xp.calls[name] += 1
+            return original(*args)
+
+        monkeypatch.setattr(kind, name, counted)
+    xnrg.solve(
+        xnrg.anderson(np.resize([-0.1, 0.3], points), 0.3, 0.1), backend=xp, **OPTIONS | options
+    )
+    if monkeypatch:
+        monkeypatch.undo()
+    return xp.calls
+
+
+@pytest.mark.parametrize("method", ["dnrg", "forward_ad"])
+def test_two_transfers_a_step(method):
+    assert count(4, method=method)["to host"] == 2 * 9
+    assert count(4, wrt=(), observe=())["to host"] == 9
+
+
+def test_array_calls_do_not_grow_with_the_batch(monkeypatch):
+    few, many = count(2, monkeypatch), count(40, monkeypatch)
+    assert few == many and few["__matmul__"] > 100
+
+
+def test_like_sizes_share_an_eigensolve():
+    assert count(4)["eigh"] > 9 * 8
+    assert count(4, eigensolver={8: "stacked", 64: "stacked"})["eigh"] <= 9 * 2
+
+
+@pytest.mark.parametrize("fault", ["values", "vectors", "nan"])
+def test_a_failed_eigensolve_is_an_error(fault):
+    def eigh(matrix):
+        values, vectors = array_api_strict.linalg.eigh(matrix)
+        factor = {"values": (1 + 1e-6, 1.0), "vectors": (1.0, 1 + 1e-6), "nan": (1.0, np.nan)}[
+            fault
+        ]
+        return values * factor[0], vectors * factor[1]
+
+    with pytest.raises(np.linalg.LinAlgError, match="eigensolver"):
+        xnrg.solve(xnrg.kondo(0.2), N=2, backend=Watched(eigh=eigh))
+
+
+def test_out_of_memory_halves_the_chunk():
+    sizes = set()
+
+    def eigh(matrix):
+        sizes.add(matrix.shape[0])
+        if matrix.shape[0] > 3:
+            raise MemoryError
+        return array_api_strict.linalg.eigh(matrix)
+
+    model, options = xnrg.kondo(np.linspace(0.1, 0.5, 12)), {"N": 3, "keep": 20, "wrt": "J"}
+    same(xnrg.solve(model, backend=Watched(eigh=eigh), **options), xnrg.solve(model, **options))
+    assert sizes == {12, 6, 3}
+
+
+def test_chunks_follow_free_device_memory(monkeypatch):
+    sizes, original = [], work.Work.run
+    monkeypatch.setattr(
+        work.Work, "run", lambda self: sizes.append(len(self.rows)) or original(self)
+    )
+    monkeypatch.setattr(Backend, "on_gpu", True)
+    largest = []
+    for free in (2e6, 8e6):
+        sizes.clear()
+        monkeypatch.setattr(sizing, "free_memory", lambda _, free=free: free)
+        xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 200)), N=3, keep=40, workers=1)
+        largest.append(max(sizes))
+    assert 3 <= largest[1] / largest[0] <= 5
+
+
+def test_blas_threads_are_left_as_found(monkeypatch):
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info()]
+
+    with threadpool_limits(2):
+        before = threads()
+        xnrg.solve(xnrg.kondo([0.2, 0.3]), N=5)
+        assert [threads() for _ in xnrg.shells(xnrg.kondo(0.2), N=1)] == [before] * 2
+        monkeypatch.setattr("xnrg._observables.levels.Levels.values", lambda _: [][0])
+        with pytest.raises(IndexError):
+            xnrg.solve(xnrg.kondo(0.2), N=5)
+        assert threads() == before
+
+
+def test_without_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(ValueError, match="not installed.*cuda12"):
+        xnrg.solve(xnrg.kondo(0.2), backend="cupy")
+    assert xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto").backend == "numpy"
+
+
+@pytest.fixture
+def cupy():
+    return pytest.importorskip("cupy", reason="CuPy is not installed")
+
+
+def test_without_a_gpu(cupy):
+    if has_gpu(cupy):
+        pytest.skip("there is a GPU")
+    with pytest.raises(ValueError, match="no usable GPU.*driver"):
+        xnrg.solve(xnrg.kondo(0.2), backend="cupy")
+    assert xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto").backend == "numpy"
+
+
+def namespace_uses():
+    """Every `xp.name` in the source, with the keywords of its calls."""
+    uses = {}
+    for path in Path(xnrg.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            target = node.func if isinstance(node, ast.Call) else node
+            parts = ast.unparse(target).split(".") if isinstance(target, ast.Attribute) else []
+            if "xp" in parts[:-1] and all(map(str.isidentifier, parts)):
+                keywords = uses.setdefault(tuple(parts[parts.index("xp") + 1 :]), set())
+                keywords |= {keyword.arg for keyword in getattr(node, "keywords", ())}
+    return uses
+
+
+def test_cupy_has_every_function_and_keyword(cupy):
+    import array_api_compat.cupy as xp
+
+    uses = namespace_uses()
+    assert {("linalg", "eigh"), ("concat",), ("add", "at")} <= uses.keys()
+    for path, keywords in uses.items():
+        found = xp
+        for name in path:
+            found = getattr(found, name)
+        if keywords:
+            assert keywords <= inspect.signature(found).parameters.keys(), path
+    for name in ("mT", "get", "shape", "dtype", "__matmul__", "__iand__", "__setitem__"):
+        assert hasattr(cupy.ndarray, name)
+    for name in ("getDeviceCount", "getDevice", "memGetInfo"):
+        assert hasattr(cupy.cuda.runtime, name)
+    pool = cupy.get_default_memory_pool()
+    assert callable(pool.free_bytes) and callable(pool.free_all_blocks)
+    assert hasattr(cupy.cuda.Device, "__enter__")
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+
+
+def test_selftest(capsys, monkeypatch):
+    assert selftest.main(["--quick", "--backend", "numpy"]) == 0
+    assert "eigensolver={8:" in capsys.readouterr().out
+    run = xnrg.solve(xnrg.kondo(0.2), N=1)
+    wrong = {"case": lambda **device: run + 1e-6 * bool(device)}
+    monkeypatch.setattr(selftest, "_cases", lambda _: wrong)
+    assert selftest.main(["--quick"]) == 1

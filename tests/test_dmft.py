@@ -1,0 +1,123 @@
+"""DMFT on the Bethe lattice, with D = 1."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import close
+
+import xnrg
+from xnrg import dmft
+
+QUICK = {"T": 0.02, "Lambda": 3.0, "z": [0.5, 1.0], "keep": 120, "T_min": 0.005}
+
+
+def height(run):
+    return float(np.pi / 2 * run.A.sel(omega=0))
+
+
+def test_free_electrons():
+    run = dmft.solve(U=0.0, mu=0.3, **QUICK)
+    assert run.converged and run.iteration.size <= 3
+    close(run.A, 2 / np.pi * np.sqrt(np.maximum(1 - (run.omega + 0.3) ** 2, 0)), 1e-8)
+    close(run.Z, 1.0)
+    assert abs(run.filling - 1 - 2 / np.pi * (np.arcsin(0.3) + 0.3 * np.sqrt(0.91))) < 0.01
+
+
+def test_any_density_of_states():
+    dos = xnrg.Hybridization([-0.6, 0.2, 1.0], [0.0, 1.0, 0.0])
+    run = dmft.solve(U=0.0, mu=0.1, dos=dos, **QUICK)
+    close(run.A, dos.density(run.omega + 0.1), 1e-8)
+    assert abs(run.filling - 0.7**2 / 0.8**2) < 0.01
+
+
+def test_second_order_perturbation_theory():
+    """1/Z - 1 = 2U² ∫ τ g(τ)³ dτ, with g(τ) = ∫_0^1 ρ(ε) exp(-ετ) dε."""
+    energy, tau = np.linspace(0, 1, 4001), np.geomspace(1e-4, 500, 2000)
+    g = np.trapezoid(2 / np.pi * np.sqrt(1 - energy**2) * np.exp(-np.outer(tau, energy)), energy)
+    mass = 2 * 0.5**2 * np.trapezoid(tau * g**3, tau)
+    Z = float(dmft.solve(U=0.5, T=1e-3, keep=500, z=[0.5, 1.0]).Z)
+    assert abs(Z * (1 + mass) - 1) < 0.02
+    assert abs((1 / Z - 1) / mass - 1) < 0.1
+
+
+def test_fixed_filling():
+    run = dmft.solve(U=1.5, filling=0.8, tolerance=1e-4, **QUICK)
+    assert run.converged and abs(run.filling - 0.8) < 1e-4 and run.mu < 0.75
+    again = dmft.solve(U=1.5, mu=float(run.mu), start=run, **QUICK)
+    assert again.iteration.size <= 2 and abs(again.filling - 0.8) < 1e-3
+
+
+def test_an_unconverged_loop_keeps_its_work(tmp_path):
+    whole = dmft.solve(U=2.0, **QUICK)
+    with pytest.warns(xnrg.NumericalWarning, match="not converged after 3"):
+        part = dmft.solve(U=2.0, max_iterations=3, wrt="U", store=tmp_path, **QUICK)
+    assert not part.converged and "d_filling" not in part
+    close(part.residual, whole.residual[:3])
+    resumed = dmft.solve(U=2.0, store=tmp_path, **QUICK)
+    assert resumed.identical(whole) and dmft.solve(U=2.0, store=tmp_path, **QUICK).identical(whole)
+    with pytest.raises(ValueError, match="U was 2.0 and is now 2.1"):
+        dmft.solve(U=2.1, store=tmp_path, **QUICK)
+    xnrg.save(whole, tmp_path / "out.nc")
+    assert xnrg.load(tmp_path / "out.nc").identical(whole)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"T": 0}, "T must"),
+        ({"U": np.nan}, "U must"),
+        ({"mu": 1, "filling": 1}, "mu or filling"),
+        ({"filling": 2}, "filling"),
+        ({"wrt": "T"}, "wrt"),
+        ({"start": "glass"}, "start"),
+        ({"dos": "bethe"}, "dos"),
+        ({"kep": 3}, "kep"),
+        ({"keep": 0}, "keep"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        dmft.solve(**{"U": 1.0, "T": 0.01} | options)
+
+
+def test_built_on_the_public_interface():
+    for path in Path(dmft.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level < 2 and not node.module.startswith("xnrg.")
+            if isinstance(node, ast.Attribute):
+                assert (
+                    not node.attr.startswith("_")
+                    or node.attr == "__version__"
+                    or ast.unparse(node.value) == "self"
+                )
+
+
+@pytest.mark.slow
+def test_the_mott_transition():
+    options = {"T": 1e-4, "keep": 600}
+    metal, insulator = (
+        dmft.solve(U=2.7, start=start, **options) for start in ("metal", "insulator")
+    )
+    beyond = dmft.solve(U=3.2, start=metal, **options)
+    assert metal.converged and insulator.converged and beyond.converged
+    assert abs(height(metal) - 1) < 0.02
+    assert height(insulator) < 1e-3 and height(beyond) < 1e-3
+    assert metal.double_occupancy > 1.3 * insulator.double_occupancy
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", [{}, {"mu": 0.7}, {"filling": 0.9}], ids=str)
+def test_derivatives_against_converged_loops(where):
+    options = {"T": 5e-3, "keep": 600, "z": [0.5, 1.0], "tolerance": 5e-5}
+    run = dmft.solve(U=2.0, wrt=["U", "mu"], **where, **options)
+    steps = {
+        "U": [{"U": 2.0 + h, **where} for h in (0.04, -0.04)],
+        "mu": [{"U": 2.0, "mu": float(run.mu) + h} for h in (0.04, -0.04)],
+    }
+    for name, result in (("U", "double_occupancy"), ("mu", "filling")):
+        up, down = (dmft.solve(start=run, **moved, **options) for moved in steps[name])
+        assert up.converged and down.converged
+        assert abs(run[f"d_{result}"].sel(wrt=name) * 0.08 / (up[result] - down[result]) - 1) < 0.02

@@ -1,0 +1,62 @@
+"""JAX and PyTorch differentiate by our derivatives. The runs are truncated."""
+
+import numpy as np
+import pytest
+from helpers import close
+
+import xnrg
+
+MODEL = xnrg.anderson(-0.1, 0.3, Gamma=0.04, B=0.01)
+OPTIONS = {"wrt": ["eps", "Gamma"], "T": 0.1, "N": 5, "keep": 40}
+THETA = np.array([-0.12, 0.05])
+KINDS = {
+    "free_energy": {},
+    "expectation": {"observe": ["n", "Sz"]},
+    "green_matsubara": {"matsubara": 3, "z": [0.5, 1]},
+}
+
+
+@pytest.fixture
+def jax():
+    jax = pytest.importorskip("jax", reason="JAX is not installed")
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_jax(jax, kind):
+    from jax.test_util import check_grads
+
+    f = getattr(xnrg.jax, kind)(MODEL, **OPTIONS, **KINDS[kind])
+    check_grads(f, (THETA,), order=1 + (kind == "free_energy"), eps=1e-6, atol=1e-6, rtol=1e-6)
+    points = np.array([THETA, 1.1 * THETA, 0.7 * THETA])
+    for g in (f, jax.jacfwd(f)):
+        close(jax.jit(jax.vmap(g))(points), [g(point) for point in points])
+
+
+def test_jax_hessian_and_reparametrization(jax):
+    f = xnrg.jax.free_energy(MODEL, **OPTIONS)
+    run = xnrg.thermal(
+        MODEL.replace(eps=THETA[0], Gamma=THETA[1]), order=2, method="forward_ad", **OPTIONS
+    )
+    close(f(THETA), run.free_energy)
+    close(jax.jit(jax.hessian(f))(THETA), run.d2_free_energy)
+    close(
+        jax.grad(lambda x: f([THETA[0], jax.numpy.exp(x)]))(np.log(THETA[1])),
+        THETA[1] * run.d_free_energy[1],
+    )
+    with pytest.raises(ValueError, match="eps, Gamma"):
+        f([1.0])
+    with pytest.raises(NotImplementedError, match="up to order 2"):
+        jax.jacfwd(jax.hessian(f))(THETA)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_torch(kind):
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+    f = getattr(xnrg.torch, kind)(MODEL, **OPTIONS, **KINDS[kind])
+    theta = torch.tensor(np.array([THETA, 1.1 * THETA]), requires_grad=True)
+    assert torch.autograd.gradcheck(f, theta, atol=1e-7, rtol=1e-6)
+    assert kind != "free_energy" or torch.autograd.gradgradcheck(f, theta, atol=1e-6, rtol=1e-6)
+    with pytest.raises(TypeError, match="float64"):
+        f(theta.float())

@@ -1,0 +1,87 @@
+"""Tables as people have them."""
+
+import numpy as np
+import pytest
+
+import xnrg
+
+OMEGA, GAMMA = [-1.0, -0.25, 0.5, 0.5, 1.5], [0.001, 0.125, 0.25, 0.5, 0.75]
+CLEAN = "".join(f"{w} {g}\n" for w, g in zip(OMEGA, GAMMA, strict=True))
+THREE = "".join(f"{w} {0.3 * w} {-g}\n" for w, g in zip(OMEGA, GAMMA, strict=True))
+COMMAS = CLEAN.replace(".", ",")
+
+FORMS = {
+    "clean": CLEAN,
+    "three columns": "omega ReDelta ImDelta\n" + THREE,
+    "tabs": CLEAN.replace(" ", "\t"),
+    "commas": CLEAN.replace(" ", ","),
+    "commas and spaces": THREE.replace(" ", ", "),
+    "commas between whole numbers": CLEAN.replace(" ", ",").replace("-1.0", "-1"),
+    "semicolons": CLEAN.replace(" ", ";").replace("\n", ";\n"),
+    "decimal commas": COMMAS,
+    "decimal commas and semicolons": "ω;Γ\n" + COMMAS.replace(" ", ";") + ";;\n",
+    "quoted decimal commas": '"' + COMMAS.strip().replace(" ", '","').replace("\n", '"\n"') + '"',
+    "comments": "# 1 2\n! three\n% 4\n" + CLEAN.replace("\n", " # note 1,5\n\n"),
+    "title": "Bethe lattice, U = 2.0, T = 0.01\n2 columns follow\n\nomega Gamma\n" + CLEAN,
+    "title of numbers and words": "Run 12\nU 2.0 T 0.01\nomega Gamma\n" + CLEAN,
+    "fortran": CLEAN.replace("0.001", "1.0D-3")
+    .replace("0.125", "+.125d+000")
+    .replace("0.75", "7.5-001"),
+    "falling": "".join(reversed(CLEAN.splitlines(True))),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "unicode minus": CLEAN.replace("-", "\u2212"),
+}
+
+
+def read(tmp_path, text, file_encoding="utf-8", **options):
+    (path := tmp_path / "Delta.dat").write_bytes(text.encode(file_encoding))
+    return xnrg.Hybridization.from_file(path, **options)
+
+
+def is_clean(bath):
+    return bath.omega.tolist() == OMEGA and bath.Gamma.tolist() == GAMMA
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_bath(tmp_path, form, encoding):
+    assert is_clean(read(tmp_path, FORMS[form], encoding))
+
+
+def test_a_title_in_a_code_page(tmp_path):
+    assert is_clean(read(tmp_path, "Hybridisierung für Cu\n" + CLEAN, "cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "remedy"),
+    [
+        (CLEAN.replace(" ", " -"), r'line 5.*values="im_delta"', {"values": "im_delta"}),
+        (CLEAN.replace(" ", " 0 "), r"line 5.*columns=\(0, 2\)", {"columns": (0, 2)}),
+        (CLEAN.replace("\n", " 1 2\n"), "line 1: 4 columns.*columns=", {"columns": (0, 1)}),
+        (CLEAN.replace("0.125", "NaN"), "line 2: NaN", None),
+        (CLEAN.replace("0.125", "#N/A"), "line 2: '#N/A' is not a number", None),
+        (CLEAN.replace("0.001", "0.0O1"), "line 1: '0.0O1' is not a number", None),
+        (CLEAN.replace("0.001", "****"), r"line 1: '\*\*\*\*' is not a number", None),
+        (CLEAN.replace(" 0.125", ""), "line 2: 1 columns", None),
+        (CLEAN.replace("0.125", "-0.01"), "line 2.*clip=True", None),
+        (CLEAN.replace("-0.25", "0.7"), "line 3.*out of order", None),
+        (CLEAN.replace("-0.25", "0.5"), "line 4.*three times", None),
+        (COMMAS.replace(" ", ","), "line 1: 4 columns.*decimal=", None),
+        (COMMAS.replace("0,125", "0.125"), "line 2.*decimal=", None),
+        ("0.1 1\n0.5 1\n", "line 1.*mirror=True", None),
+        ("", "no rows", None),
+    ],
+)
+def test_what_is_ambiguous_or_unphysical(tmp_path, text, message, remedy):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+    if remedy:
+        assert is_clean(read(tmp_path, text, **remedy))
+
+
+def test_remedies(tmp_path):
+    assert read(tmp_path, "0.1 1\n0.5 2\n", mirror=True).omega.tolist() == [-0.5, -0.1, 0.1, 0.5]
+    assert read(tmp_path, CLEAN.replace("0.125", "-0.01"), clip=True).Gamma[1] == 0
+    assert read(tmp_path, CLEAN.replace("0.125", "-1e-16")).Gamma[1] == 0
+    padded = read(tmp_path, "-9 0\n-1 0\n0 1\n1 0\n9 0\n")
+    assert padded.D == 1 and padded.fixed_V == pytest.approx(1 / np.sqrt(np.pi))
