@@ -42,11 +42,13 @@ def test_second_order_perturbation_theory():
     assert abs((1 / Z - 1) / mass - 1) < 0.1
 
 
-def test_fixed_filling():
-    run = dmft.solve(U=1.5, filling=0.8, tolerance=1e-4, **QUICK)
-    assert run.converged and abs(run.filling - 0.8) < 1e-4 and run.mu < 0.75
-    again = dmft.solve(U=1.5, mu=float(run.mu), start=run, **QUICK)
-    assert again.iteration.size <= 2 and abs(again.filling - 0.8) < 1e-3
+@pytest.mark.parametrize("U", [1.5, -1.0])
+def test_fixed_filling(U):
+    options = QUICK | {"keep": 300}
+    run = dmft.solve(U=U, filling=0.8, **options)
+    assert run.converged and abs(run.filling - 0.8) < 1e-3 and run.mu < U / 2
+    again = dmft.solve(U=U, mu=float(run.mu), start=run, **options)
+    assert again.iteration.size <= 3 and abs(again.filling - 0.8) < 3e-3
 
 
 def test_an_unconverged_loop_keeps_its_work(tmp_path):

@@ -64,7 +64,10 @@ class Continuum(Bath, ABC):
         side = self.D * np.concatenate(
             [np.sin(np.linspace(0, np.pi / 2, 1500)), 0.98 ** np.arange(900)]
         )
-        nodes = np.unique(np.concatenate([-side, side, self._edges()]))
+        edges = self._edges()
+        beside = np.outer([1 - 1e-13, 1 + 1e-13], edges[1:-1])
+        steps = beside[:, ~np.isclose(*self._shape(beside), rtol=1e-6, atol=0)]
+        nodes = np.unique(np.concatenate([-side, side, edges, steps.ravel()]))
         return nodes, self._shape(nodes)
 
     def density(self, omega: Any) -> np.ndarray:
@@ -153,7 +156,7 @@ class Pseudogap(_Formula):
         return 2 * self.D / (1 + self.r)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Band(_Formula):
     """Γ(ω) = Gamma · shape(ω) for |ω| < D, for any function that is nowhere negative.
 
@@ -192,6 +195,9 @@ class Band(_Formula):
     def _kinks(self) -> np.ndarray:
         side = self.D * 0.9 ** np.arange(300)
         return np.concatenate([-side, side])
+
+    def __repr__(self) -> str:
+        return f"Band({self._describe()['shape']}, D={self.D:g})"
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "Band", "shape": getattr(self.shape, "__name__", "function"), "D": self.D}

@@ -55,7 +55,9 @@ class Work:
         )
 
     def _measure(self) -> Arrays:
-        batch, extra = self.batch, [] if self.stencil is None else [self.stencil]
+        # A backend tracks the threads of one run, and chunks may run side by side.
+        batch = replace(self.batch, backend=replace(self.batch.backend))
+        extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
         threads = 1 if batch.problem.symmetry.groups else batch.backend.workers
         with batch.backend.active(threads), np.errstate(all="ignore"):

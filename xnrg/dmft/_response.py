@@ -13,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 import xnrg
 
-from ._lattice import Lattice, observables
+from ._lattice import observables
+from ._loop import Loop
 
 _TOLERANCE = 1e-3
 _MAX_PRODUCTS = 40
@@ -22,14 +23,10 @@ Tangent = dict[str, np.ndarray]
 
 
 def derivatives(
-    lattice: Lattice,
-    Gamma: np.ndarray,
-    mu: float,
-    wrt: list[str],
-    fixed_filling: bool,
-    tick: Callable[[], Any],
-) -> dict[str, Tangent]:
-    """The tangents of every result, for each name in `wrt`."""
+    loop: Loop, wrt: list[str], fixed_filling: bool, tick: Callable[[], Any]
+) -> Tangent:
+    """The "d_" variable of every result, with `wrt` as its last axis."""
+    lattice, Gamma, mu = loop.lattice, loop.found["Gamma"], float(loop.found["mu"])
 
     def partial(d_mu: float, factor: float = 1.0, **source: Any) -> Tangent:
         run = lattice.impurity(Gamma, mu, **source)
@@ -40,8 +37,10 @@ def derivatives(
         closed = lattice.close_tangent(run.Sigma.values, mu, moved.d_Sigma.values, d_mu)
         return observables(moved, closed, "d_")
 
-    def total(name: str) -> Tangent:
-        direct = partial(0.0, wrt="U") if name == "U" else partial(1.0, -1.0, wrt="eps")
+    def total(d_U: float, d_mu: float) -> Tangent:
+        direct = partial(d_mu, -d_mu, wrt="eps") if d_mu else {}
+        if d_U:
+            direct = {k: v + direct.get(k, 0.0) for k, v in partial(0.0, d_U, wrt="U").items()}
         tried: list[tuple[np.ndarray, Tangent]] = []
 
         def product(vector: np.ndarray) -> np.ndarray:
@@ -53,7 +52,7 @@ def derivatives(
             operator, -direct["Delta"].imag, rtol=_TOLERANCE, restart=_MAX_PRODUCTS, maxiter=1
         )
         if failed:
-            message = f"the linearized self-consistency for {name} did not converge, so its derivatives are NaN"
+            message = "the linearized self-consistency did not converge, so its derivatives are NaN"
             warnings.warn(message, xnrg.NumericalWarning, stacklevel=4)
             return {key: np.nan * value for key, value in direct.items()}
         # GMRES ends by checking its solution, and that product is the one needed here.
@@ -61,10 +60,16 @@ def derivatives(
             product(solution)
         return {key: value + tried[-1][1][key] for key, value in direct.items()}
 
-    found = {name: total(name) for name in dict.fromkeys([*wrt, "mu"] if fixed_filling else wrt)}
-    for name, tangent in found.items():
-        tangent["mu"] = np.array(float(name == "mu"))
-    if fixed_filling and "U" in found:
+    # Symmetry fixes dμ/dU = 1/2 at half filling, even in an insulator, where ∂n/∂μ vanishes.
+    moves = {"U": (1.0, 0.5 * (fixed_filling and loop.mirrored)), "mu": (0.0, 1.0)}
+    adjust = fixed_filling and not loop.mirrored and "U" in wrt
+    found = {
+        name: total(*moves[name]) | {"mu": np.array(moves[name][1])}
+        for name in (moves if adjust else wrt)
+    }
+    if adjust:
         shift = -found["U"]["filling"] / found["mu"]["filling"]
         found["U"] = {key: value + shift * found["mu"][key] for key, value in found["U"].items()}
-    return {name: found[name] for name in wrt}
+    return {
+        f"d_{key}": np.stack([found[name][key] for name in wrt], axis=-1) for key in found[wrt[0]]
+    }

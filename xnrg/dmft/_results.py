@@ -1,0 +1,85 @@
+"""The loop's state as a Dataset, and in a store."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import xnrg
+
+from ._loop import Loop
+
+_LONG_NAMES = {
+    "A": "local spectral function",
+    "Delta": "hybridization function",
+    "G": "local Green's function",
+    "Gamma": "hybridization that the solver was given",
+    "Sigma": "self-energy",
+    "Z": "quasiparticle weight",
+    "converged": "whether the loop converged",
+    "double_occupancy": "double occupancy",
+    "filling": "electrons per site",
+    "filling_history": "electrons per site at each iteration",
+    "iteration": "iteration",
+    "mu": "chemical potential",
+    "omega": "frequency",
+    "residual": "largest change of Γ over D, or error of the filling",
+    "wrt": "coupling",
+}
+
+
+def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> xr.Dataset:
+    data = {}
+    for name, values in loop.found.items():
+        outer = ("wrt",) * name.startswith("d_")
+        inner = "iteration" if name in ("residual", "filling_history") else "omega"
+        data[name] = (inner,) * (np.ndim(values) - len(outer)) + outer, values
+    coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
+    run = xr.Dataset(
+        data, coords | ({"wrt": np.array(wrt)} if wrt else {}), attrs | {"backend": loop.backend}
+    )
+    for key, variable in run.variables.items():
+        text = _LONG_NAMES[str(key).removeprefix("d_")]
+        variable.attrs["long_name"] = (
+            f"derivative of the {text}" if str(key).startswith("d_") else text
+        )
+    return run
+
+
+def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
+    """Take up the state in `folder`, if there is one."""
+    if folder.is_file():
+        raise ValueError(f"store {folder} is a file, and must be a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / "dmft.nc").exists():
+        return
+    state = xnrg.load(folder / "dmft.nc")
+    stored, asked = json.loads(state.attrs["options"]), json.loads(attrs["options"])
+    changed = [
+        f"{k} was {stored.get(k)} and is now {asked.get(k)}"
+        for k in asked | stored
+        if stored.get(k) != asked.get(k)
+    ]
+    if changed:
+        raise ValueError(f"store {folder} was made with other settings: {'; '.join(changed)}")
+    loop.found = {str(name): values.values for name, values in state.data_vars.items()}
+    loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
+    loop.backend = state.attrs["backend"]
+
+
+def checkpoint(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
+    past = {"inputs": loop.inputs, "residuals": loop.residuals}
+    state = dataset(loop, attrs).assign(
+        {k: (("past", "unknown"), np.array(v)) for k, v in past.items()}
+    )
+    try:
+        xnrg.save(state, folder / "dmft.nc")
+    except OSError as error:
+        warnings.warn(
+            f"store {folder} cannot be written ({error}); the loop goes on",
+            xnrg.NumericalWarning,
+            stacklevel=3,
+        )
