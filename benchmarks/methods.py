@@ -53,7 +53,8 @@ if __name__ == "__main__":
         print(f"| {keep} | plain solve | {plain:.2f} s | | | |")
         for i, method in enumerate(METHODS):
             costs = " | ".join(f"{t / plain:.1f} ×" for t in times[2 * i : 2 * i + 2])
+            errors = " | ".join(f"{error(method, order, keep):.0e}" for order in (1, 2))
             print(
-                f"| {keep} | `{method}` | {costs} | {error(method, 1, keep):.0e} | {error(method, 2, keep):.0e} |",
+                f"| {keep} | `{method}` | {costs} | {errors} |",
                 flush=True,
             )

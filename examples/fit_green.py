@@ -47,8 +47,6 @@ if __name__ == "__main__":
     for label, exact in (("our Jacobian", True), ("finite differences", False)):
         start = time.perf_counter()
         theta, runs = fit(target, exact)
-        error = np.abs(theta - TRUE).max()
-        print(
-            f"{label}: {theta.round(6)}, error {error:.0e}, {runs} solver runs, {time.perf_counter() - start:.1f} s"
-        )
+        error, seconds = np.abs(theta - TRUE).max(), time.perf_counter() - start
+        print(f"{label}: {theta.round(6)}, error {error:.0e}, {runs} solver runs, {seconds:.1f} s")
         assert error < 1e-4

@@ -1,5 +1,7 @@
 """Discretization and the Wilson chain, against closed forms and big floats."""
 
+from itertools import pairwise
+
 import mpmath
 import numpy as np
 import pytest
@@ -37,7 +39,7 @@ def test_against_lanczos_in_big_floats():
         ]
         x, v = [], []
         for sign in (1, -1):
-            for b, a in zip(edges, edges[1:], strict=False):
+            for b, a in pairwise(edges):
                 weight = b - a + sign * (b**2 - a**2) / 4
                 x.append(sign * ((b**2 - a**2) / 2 + sign * (b**3 - a**3) / 6) / weight)
                 v.append(mpmath.sqrt(weight))

@@ -55,8 +55,9 @@ def count(points, monkeypatch=None, **options):
     xp = Watched()
     for name in ("__matmul__", "__mul__", "__getitem__", "__setitem__") if monkeypatch else ():
         kind = type(array_api_strict.zeros(1))
+        original = getattr(kind, name)
 
-        def counted(*args, name=name, original=getattr(kind, name)):
+        def counted(*args, name=name, original=original):
             xp.calls[name] += 1
             return original(*args)
 
@@ -143,7 +144,7 @@ def test_blas_threads_are_left_as_found(monkeypatch):
 
 def test_without_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(ValueError, match="not installed.*cuda12"):
+    with pytest.raises(ValueError, match=r"not installed.*cuda12"):
         xnrg.solve(xnrg.kondo(0.2), backend="cupy")
     assert xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto").backend == "numpy"
 
@@ -156,7 +157,7 @@ def cupy():
 def test_without_a_gpu(cupy):
     if has_gpu(cupy):
         pytest.skip("there is a GPU")
-    with pytest.raises(ValueError, match="no usable GPU.*driver"):
+    with pytest.raises(ValueError, match=r"no usable GPU.*driver"):
         xnrg.solve(xnrg.kondo(0.2), backend="cupy")
     assert xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto").backend == "numpy"
 

@@ -59,7 +59,7 @@ def test_an_unconverged_loop_keeps_its_work(tmp_path):
     close(part.residual, whole.residual[:3])
     resumed = dmft.solve(U=2.0, store=tmp_path, **QUICK)
     assert resumed.identical(whole) and dmft.solve(U=2.0, store=tmp_path, **QUICK).identical(whole)
-    with pytest.raises(ValueError, match="U was 2.0 and is now 2.1"):
+    with pytest.raises(ValueError, match=r"U was 2.0 and is now 2.1"):
         dmft.solve(U=2.1, store=tmp_path, **QUICK)
     xnrg.save(whole, tmp_path / "out.nc")
     assert xnrg.load(tmp_path / "out.nc").identical(whole)

@@ -102,7 +102,7 @@ def test_bad_files(tmp_path):
     path.write_bytes(good)
     with h5py.File(path, "r+") as file:
         file.attrs["xnrg_format"] = 2
-    with pytest.raises(ValueError, match="format 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
         xnrg.load(path)
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not written by xnrg"):

@@ -69,6 +69,8 @@ def test_a_title_in_a_code_page(tmp_path):
         (COMMAS.replace(" ", ","), "line 1: 4 columns.*decimal=", None),
         (COMMAS.replace("0,125", "0.125"), "line 2.*decimal=", None),
         ("0.1 1\n0.5 1\n", "line 1.*mirror=True", None),
+        ("about " + CLEAN, "line 1: 'about' is not a number", None),
+        ("omega ReDelta\n" + CLEAN, "line 2.*Re Δ.*columns=", {"columns": (0, 1)}),
         ("", "no rows", None),
     ],
 )

@@ -1,4 +1,4 @@
-"""Pictures of results (extra `plot`). Each function draws on `ax`, or on new axes, and returns them."""
+"""Pictures of results (extra `plot`). Each draws on `ax`, or on new axes, and returns them."""
 
 from typing import Any
 
@@ -117,7 +117,7 @@ def thermodynamics(
 def spectrum(
     run: xr.Dataset, name: str = "A", *, linear: bool = False, ax: Any = None, **selection: Any
 ) -> Any:
-    """A variable of `green` or `dmft.solve` against ω, on an axis that is logarithmic above 10 T."""
+    """A variable of `green` or `dmft.solve` against ω, logarithmic above 10 T."""
     values = _variable(run, name, selection)
     ax = _curves(ax, values["omega"] if "omega" in values.dims else values, values, "omega")
     if not linear:
@@ -137,7 +137,8 @@ def grid_map(
     data = _variable(values, name or "entropy_imp", selection)
     if data.ndim != 2 or data.dtype.kind == "c":
         raise ValueError(
-            f"a map needs real values over two axes, and {data.name} has {data.dims}: select with keywords"
+            f"a map needs real values over two axes, and {data.name} has {data.dims}: "
+            "select with keywords"
         )
     ax = _axes(ax)
     x, y = (data[dim] for dim in data.dims)

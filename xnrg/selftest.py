@@ -90,8 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         backend = choose_backend(arguments.backend, arguments.device, 1)
-    except ValueError as error:
-        parser.exit(2, f"{error}\n")
+    except ValueError as missing:
+        parser.exit(2, f"{missing}\n")
     note = "" if backend.on_gpu else " (no GPU is in use)"
     print(f"xnrg {xnrg.__version__}: {backend.name} against numpy{note}\n")
     print(f"{'case':28} {'difference':>10} {'times as fast':>14}")
@@ -104,8 +104,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             (got, there), (want, here) = _timed(device), _timed(case)
             error = _difference(got, want)
             passed += error <= _TOLERANCE
+            verdict = "ok" if error <= _TOLERANCE else "FAILED"
             print(
-                f"{name:28} {error:10.1e} {here / there:14.2f}  {'ok' if error <= _TOLERANCE else 'FAILED'}",
+                f"{name:28} {error:10.1e} {here / there:14.2f}  {verdict}",
                 flush=True,
             )
     table = _suggest(backend, (8, 32) if arguments.quick else (8, 16, 32, 64, 128, 256))

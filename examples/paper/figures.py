@@ -26,6 +26,15 @@ def path(U: Any, J: float) -> xnrg.Model:
     return xnrg.anderson(-U / 2, U, np.sqrt(J * U / 8))
 
 
+def symmetric(U: Any, J: float) -> xnrg.Model:
+    """The same points, with eps = -U/2 built into the operator of U, so that ∂/∂U keeps it."""
+    model = path(U, J)
+    (d, f), values = model.sites.values(), model.couplings
+    return xnrg.Model(
+        U=(values["U"], d.n_up * d.n_down - d.n / 2), **xnrg.hybridize(d, f, values["V"])
+    )
+
+
 def panels(rows: int, columns: int) -> Any:
     return pyplot.subplots(
         rows, columns, figsize=(1 + 4 * columns, 1 + 2.6 * rows), layout="constrained"
@@ -41,8 +50,8 @@ def ground_state(quick: bool) -> None:
         np.geomspace(1e-4, 1e2, 7 if quick else 37),
         {"keep": 100 if quick else 500, "wrt": "U"},
     )
-    run = solve(path(U, 0.3), **options)
-    differences = solve(path(U[::3], 0.3), method="finite_difference", **options)
+    run = solve(symmetric(U, 0.3), **options)
+    differences = solve(symmetric(U[::3], 0.3), method="finite_difference", **options)
     for ax, N in zip(panels(1, 2), (5, 40), strict=True):
         slope = run.d_ground_energy.sel(N=N, wrt="U")
         ax.semilogx(U, slope / slope[0], label="∂NRG")
@@ -54,7 +63,7 @@ def ground_state(quick: bool) -> None:
             label="finite differences",
         )
         ax.set(xlabel="U", ylabel="∂E₀/∂U over its value at U → 0", title=f"N = {N}")
-        ax.legend(loc="lower left")
+        ax.legend(loc="center left", fontsize="small")
         right = ax.twinx()
         right.semilogx(U, run.ground_energy.sel(N=N), color="C2")
         right.set_ylabel("E₀", color="C2")
@@ -82,7 +91,7 @@ def occupation(quick: bool) -> None:
 
 
 def level_flow(quick: bool) -> None:
-    run = solve(path(0.01, 0.2), N=60, keep=100 if quick else 1000, wrt="U")
+    run = solve(symmetric(0.01, 0.2), N=60, keep=100 if quick else 1000, wrt="U")
     left, right = panels(1, 2)
     xnrg.plot.flow(run, ax=left)
     xnrg.plot.flow_derivative(run, ax=right)

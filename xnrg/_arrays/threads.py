@@ -27,7 +27,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class Job(Generic[R]):
-    """A map over `items`, taken in order. Helpers start at once, and the caller joins in `finish`."""
+    """A map over `items`, taken in order. Helpers start at once; the caller joins in `finish`."""
 
     def __init__(self, function: Callable[[T], R], items: Sequence[T], workers: int) -> None:
         results: list[Any] = [None] * len(items)

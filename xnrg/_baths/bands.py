@@ -66,7 +66,8 @@ class Continuum(Bath, ABC):
         )
         edges = self._edges()
         beside = np.outer([1 - 1e-13, 1 + 1e-13], edges[1:-1])
-        steps = beside[:, ~np.isclose(*self._shape(beside), rtol=1e-6, atol=0)]
+        inner, outer = self._shape(beside)
+        steps = beside[:, np.abs(inner - outer) > 1e-6 * outer]
         nodes = np.unique(np.concatenate([-side, side, edges, steps.ravel()]))
         return nodes, self._shape(nodes)
 

@@ -33,9 +33,7 @@ class Chain(Bath):
         energies = np.zeros(sites) if energies is None else energies
         self.energies = np.atleast_1d(_checks.reals("energies", energies))
         if len(self.energies) != sites:
-            raise ValueError(
-                f"energies must have {sites} entries, one more than hoppings, not {len(self.energies)}"
-            )
+            raise ValueError(f"energies must have {sites} entries, one more than hoppings")
         self.hoppings.flags.writeable = self.energies.flags.writeable = False
         self.D = _checks.number("D", D, above=0)
         self.factor = _checks.number("factor", factor, above=0)
@@ -68,7 +66,7 @@ def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
     if min(longest, MAX_SITES) < N:
         reason = "the limit" if longest > MAX_SITES else "beyond which the energy scale underflows"
         raise ValueError(
-            f"{name} asks for a chain of N = {N}; the longest is N = {min(longest, MAX_SITES)}, {reason}"
+            f"{name} asks for N = {N}; the longest chain is N = {min(longest, MAX_SITES)}, {reason}"
         )
 
 
@@ -110,7 +108,8 @@ def build_chain(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: i
     if len(energy) <= N:
         raise ValueError(
             f"N = {N} is too long for this bath: it has no weight below |ω| = "
-            f"{np.abs(energy).min(initial=D):.3g} (a hard gap), so its chain ends at N = {len(energy) - 1}"
+            f"{np.abs(energy).min(initial=D):.3g} (a hard gap), so its chain "
+            f"ends at N = {len(energy) - 1}"
         )
     onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
     if not (squares > 1e-290).all():
@@ -146,7 +145,7 @@ def chain_tangent(
 def wilson_chain(
     bath: Bath, *, Lambda: float = 3.0, z: float = 1.0, discretization: str = "zitko", N: int = 40
 ) -> Chain:
-    """The Wilson chain of `bath` up to site N, with `.hoppings` and `.energies` in physical units."""
+    """The chain of `bath` up to site N, with `.hoppings` and `.energies` in physical units."""
     if not isinstance(bath, Bath):
         raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {bath!r}")
     if isinstance(bath, SpinDependent):

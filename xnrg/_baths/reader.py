@@ -58,12 +58,14 @@ def _cells(line: str, decimal: str) -> list[str]:
     return re.split(rf"\s*[{marks}]\s*|\s+", line.replace('"', "").strip(marks + " \t"))
 
 
-def _is_heading(cells: list[str], numbers: int) -> bool:
+def _is_heading(cells: list[str], values: list[float | None]) -> bool:
     """Whether a line above the table is a title or a header, and not a damaged first row."""
     wordy = [bool(_WORD.search(cell)) and not _NOT_FINITE.fullmatch(cell) for cell in cells]
     numeric = sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
     named = cells[0].isalpha() and not _NOT_FINITE.fullmatch(cells[0])
-    return named or 2 * numeric < len(cells) or (any(wordy) and not numbers)
+    if len(values) > 2 and None not in values[-2:]:  # a row with a word before it
+        return False
+    return named or 2 * numeric < len(cells) or (any(wordy) and set(values) == {None})
 
 
 def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]], list[int], str]:
@@ -74,10 +76,11 @@ def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]
         cells = _cells(line, decimal)
         values = [_number(cell, decimal) for cell in cells]
         row = [value for value in values if value is not None]
-        if not rows and len(row) < len(cells) and _is_heading(cells, len(row)):
+        if not rows and len(row) < len(cells) and _is_heading(cells, values):
             continue
         if len(row) < len(cells):
-            return rows, numbers, f"line {number}: {cells[values.index(None)]!r} is not a number"
+            problem = f"line {number}: {cells[values.index(None)]!r} is not a number"
+            return rows, numbers, problem + ("" if rows else "; start a title with #")
         if rows and len(row) != len(rows[0]):
             problem = (
                 f"line {number}: {len(row)} columns, where line {numbers[0]} has {len(rows[0])}"
@@ -92,8 +95,8 @@ def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]
 
 def read_table(
     path: str | os.PathLike[str], decimal: str | None, encoding: str | None
-) -> tuple[np.ndarray, list[int]]:
-    """The rows of a file, and the line that each came from."""
+) -> tuple[np.ndarray, list[int], list[str]]:
+    """The rows of a file, the line that each came from, and the cells of the line above them."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path, not {path!r}")
     if Path(path).stat().st_size > MAX_BYTES:
@@ -112,7 +115,8 @@ def read_table(
     attempts = [_parse(lines, mark) for mark in marks]
     for rows, numbers, problem in attempts:
         if not problem:
-            return np.array(rows), numbers
+            above = [line for number, line in lines if number < numbers[0]]
+            return np.array(rows), numbers, _cells(above[-1], ".") if above else []
     problem = max(reversed(attempts), key=lambda attempt: len(attempt[0]))[2]
     hint = '; decimal="," or decimal="." says what commas mean' if len(marks) > 1 else ""
     raise ValueError(f"{path}, {problem}{hint}")

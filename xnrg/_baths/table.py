@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -120,7 +121,7 @@ class Hybridization(Continuum):
         or the second of two holds: "Gamma" or "im_delta". `decimal` is "." or ",".
         """
         _checks.choice("values", values, ("Gamma", "im_delta"))
-        rows, lines = read_table(path, decimal, encoding)
+        rows, lines, header = read_table(path, decimal, encoding)
 
         def where(row: int) -> str:
             return f"{path}, line {lines[row]}"
@@ -131,6 +132,13 @@ class Hybridization(Continuum):
                 raise ValueError(
                     f"{where(0)}: {width} columns, where (ω, Γ) or (ω, Re Δ, Im Δ) was expected; "
                     "pick two with columns=(0, 1), or settle the commas with decimal="
+                )
+            if len(header) >= width and re.match(
+                r"(?i:real)|[Rr]e($|[^a-z])|RE", header[width - 1]
+            ):
+                raise ValueError(
+                    f"{where(0)}: the header calls the last column {header[width - 1]!r}, which "
+                    f"sounds like Re Δ; if it is not, pass columns=(0, {width - 1})"
                 )
             columns = (0, width - 1)
             if width == 3:

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Stencil:
         moves = np.pad(moves, ((0, 0), (1, 0), (0, 0))).reshape(-1, self.count)
         rows = np.repeat(np.arange(len(batch)), self.size)
         arrays = list(batch.couplings.pick(rows, rows).arrays())
-        observed = {}
+        observed: dict[tuple[int, ...], Couplings] = {}
         for key, direction in sources.directions.items():
             direction = direction.pick(rows, rows)
             if key[0] >= sources.active:
@@ -78,7 +79,7 @@ class Stencil:
         )
         return {offset: moved[:, :, i] for i, offset in enumerate(self.offsets)}
 
-    def over_steps(self, values: np.ndarray, *key: int) -> np.ndarray:
+    def over_steps(self, values: Any, *key: int) -> np.ndarray:
         """`values[point, step, ...]` divided by the steps of `key`."""
         return (values.T / np.prod(self.steps[:, :, list(key)], axis=-1).T).T
 

@@ -58,7 +58,9 @@ class Tangents(Response):
         def task(sector: Sector) -> dict[Key, Any]:
             width, kernel = shell.kept[sector], projection.kernels.across(sector, sector)
             here = {key: frame[sector] for key, frame in changes.items() if sector in frame}
-            turns = {key: here[key][..., :width] * kernel for key in here if len(key) == 1}
+            turns: dict[Key, Any] = {
+                key: here[key][..., :width] * kernel for key in here if len(key) == 1
+            }
             for pair in [key for key in self.moving if len(key) == 2]:
                 total = (
                     here[pair][..., :width] if pair in here else self.backend.zeros(*kernel.shape)

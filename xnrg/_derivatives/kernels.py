@@ -87,8 +87,12 @@ def rotate(
 
     S is anti-Hermitian and removes H's elements wherever `inverse` = 1/`gap` is not zero.
     """
-    frames = {key: -inverse * change for key, change in changes.items() if len(key) == 1}
-    rotated = {key: changes[key] + gap * generator for key, generator in frames.items()}
+    frames: dict[Key, Array] = {
+        key: -inverse * change for key, change in changes.items() if len(key) == 1
+    }
+    rotated: dict[Key, Array] = {
+        key: changes[key] + gap * generator for key, generator in frames.items()
+    }
     for key in [key for key in changes if len(key) == 2]:
         total, squares = changes[key], 0.0
         for a, b in (key, key[::-1]):

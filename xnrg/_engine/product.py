@@ -159,7 +159,7 @@ class Product:
 
     def apply(self, entries: Entries, right: Array) -> dict[Span, Array]:
         """`entries @ right`, by the spans of rows that it fills."""
-        image = {}
+        image: dict[Span, Array] = {}
         for span in sorted(entries):
             for (start, stop), factor, block in entries[span]:
                 piece = right[:, start:stop, :]

@@ -50,7 +50,7 @@ class Hamiltonians:
         spins_alike: bool,
         particle_hole: bool,
     ) -> None:
-        used = values.any(axis=0)
+        used: Any = values.any(axis=0)
         self.fock, self.values = fock, values[:, used]
         self.terms = {name: terms[name] for name in itertools.compress(terms, used)}
         self.matrices = [fock.matrix(operator) for operator in self.terms.values()]
@@ -126,7 +126,8 @@ class Hamiltonians:
                     break
                 failures.append(breakers)
             else:
-                return f"the value of {' and '.join(min(failures, key=len))} breaks it"
+                fewest = min(failures, key=len)
+                return f"the value of {' and '.join(fewest)} breaks it"
         return tuple(found)
 
 

@@ -41,7 +41,8 @@ class Fock:
         return self._fermions @ self._digits % 2
 
     def matrix(self, operator: Operator) -> sparse.csr_array:
-        rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        rows, columns = [np.empty(0, int)], [np.empty(0, int)]
+        entries: list[np.ndarray] = [np.empty(0)]
         for word, value in operator._words.items():
             digits, amplitude = self._digits.copy(), np.ones(self.size)
             for site, mode, raises in reversed(word):

@@ -64,7 +64,7 @@ def _forward(batch: Batch, response: Tangents, wanted: Wanted, tape: Tape) -> di
         }
         for i, probe in enumerate(wanted.probes)
     }
-    centres = {}
+    centres: dict[Any, Any] = {}
     for index, shell in enumerate(run(batch)):
         tape.append(shell, probes=jets, carried=dict(response.carried), tangents=response.ends)
         if not shell.kept:
@@ -173,8 +173,7 @@ def correlators(
     They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`.
     """
     batch = replace(batch, complete=True, coldest=min(bins.T for bins in wanted.bins))
-    directions = {key: d for key, d in request.sources.directions.items() if len(key) == 1}
-    response = Tangents(batch, replace(request.sources, directions=directions), False)
+    directions, response = request.sources.directions, Tangents(batch, request.sources, False)
     with Tape(batch.backend, budget) as tape:
         offsets = _forward(batch, response, wanted, tape)
         results = {"kept": kept_counts(tape.shells)}
@@ -193,7 +192,7 @@ def correlators(
             if (t, c, key) in host:
                 moments[:, k, c] = host[t, c, key].reshape(count, len(batch), -1).swapaxes(0, 1)
         moments = local.normalized(moments)
-        for c in np.flatnonzero(~odd):
+        for c in np.flatnonzero(~odd).tolist():
             # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
             left, right = (local.average(wanted.probes[i]) for i in wanted.correlators[c])
             moments[:, :, c, :, bins.half] -= (

@@ -65,7 +65,7 @@ def free_chain(
             for x in distinct.T
         ]
         energies = np.array([spectra[mode] for mode in modes.ravel()])
-        if N + 1 < len(scale):
+        if len(scale) > N + 1:
             ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * scale[N])
             x = _lowest_levels(energies.ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
             if _fermi_sums(energies, spins, T[N + 1])[0] - entropy_of(x, np.exp(-x)) > _HARMLESS:

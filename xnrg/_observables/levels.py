@@ -92,7 +92,9 @@ class Levels:
     def blocks(self, response: Response, projection: Projection) -> dict[Any, Array]:
         """The derivatives of the effective Hamiltonian on these states, on the device."""
         shell, widths, xp = self.shell, self.widths, self.shell.backend.xp
-        tensors = {(a,): projection.tensors[(a,)] for a in range(response.sources.active)}
+        tensors: dict[Key, Any] = {
+            (a,): projection.tensors[(a,)] for a in range(response.sources.active)
+        }
         if response.sources.pairs:
             merged = np.empty_like(self._merged)
             np.put_along_axis(merged, shell.order, self._merged, axis=1)

@@ -64,7 +64,7 @@ def densities(
     """ρ and its tangents in the turned eigenbasis. The tangents leave out that of 1/Z."""
     backend, scalar = shell.backend, shell.symmetry.scalar
     p = shell.split(chances) if (chances @ shell.dims).max() > _COLD else {}
-    result = {(): Density(backend, kept[()], p)}
+    result: dict[Key, Density] = {(): Density(backend, kept[()], p)}
     for key, move in motions.items():
         turns = shell.truncate({scalar: {(s, s): turn for s, turn in move.turn.items()}})[scalar]
         change = result[key] = Density(backend, dict(kept[key]))
@@ -88,7 +88,7 @@ def step_back(
 
     def halves(sector: Sector) -> dict[Key, Array]:
         vectors = shell.vectors[sector]
-        found = {(): rho[()].times(sector, vectors)}
+        found: dict[Key, Array] = {(): rho[()].times(sector, vectors)}
         for key, move in motions.items():
             # The turning adds X + X† with X = UΩρU†, and the adjoint is supplied after the trace.
             found[key] = 0.5 * rho[key].times(sector, vectors)
@@ -161,7 +161,7 @@ class Collector:
     def _block(
         self, pair: Pair, correlators: list[tuple[int, int]]
     ) -> tuple[Array, dict[Any, Array]]:
-        """Pole positions, and the weights under (correlator, key, whether it is a pole's motion)."""
+        """Pole positions, and the weights under (correlator, key, whether it is a motion)."""
         backend, symmetry, rho = self.backend, self.shell.symmetry, self.rho
         bra, ket = pair
         zero = backend.zeros(len(self.shell.scale), self.shell.sizes[bra], self.shell.sizes[ket])

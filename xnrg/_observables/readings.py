@@ -60,7 +60,7 @@ def readings(
         wanted: dict[Any, Any] = {}
         for carrier in responses:
             sloped = low if carrier.sources.active else None
-            projection = carrier.project(shell, sloped and sloped.widths, read)
+            projection = carrier.project(shell, sloped.widths if sloped else None, read)
             if read:
                 wanted |= carrier.read(projection)
             if sloped:

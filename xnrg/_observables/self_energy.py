@@ -13,7 +13,7 @@ def reciprocal(a: np.ndarray) -> np.ndarray:
     return np.concatenate([value, -value * a[:, 1:] * value], axis=1)
 
 
-def plus(constant: np.ndarray | float, a: np.ndarray) -> np.ndarray:
+def plus(constant: np.ndarray | complex, a: np.ndarray) -> np.ndarray:
     return np.concatenate([constant + a[:, :1], a[:, 1:]], axis=1)
 
 

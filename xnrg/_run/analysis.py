@@ -49,8 +49,8 @@ def kondo_temperature(run: xr.Dataset, entropy: float = 0.5) -> xr.DataArray:
     )
     if missing := int(found.isnull().sum()):
         warnings.warn(
-            f"S_imp does not fall through {target:g} at {missing} of {found.size} points, so T_K is "
-            "NaN there; a longer chain may reach it",
+            f"S_imp does not fall through {target:g} at {missing} of {found.size} points, so "
+            "T_K is NaN there; a longer chain may reach it",
             _checks.NumericalWarning,
             stacklevel=2,
         )

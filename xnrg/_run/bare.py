@@ -61,7 +61,7 @@ def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) 
             text.encode() + hopping.tobytes() + onsite.tobytes() + scale.tobytes()
         ).hexdigest()
         couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
-        found.append(recent.pop(key, None) or _solve(setup, measure, couplings, scale[None]))
+        found.append(recent.pop(key, {}) or _solve(setup, measure, couplings, scale[None]))
         recent[key] = found[-1]
         if len(recent) > _REMEMBERED:
             recent.popitem(last=False)

@@ -53,7 +53,7 @@ def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
     data.attrs[_CHECKSUM] = _checksum(data)
     # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
     content = io.BytesIO()
-    data.to_netcdf(content, engine="h5netcdf")  # type: ignore[call-overload]
+    data.to_netcdf(content, engine="h5netcdf")
     write_atomically(path, lambda partial: partial.write_bytes(content.getbuffer()))
 
 

@@ -14,7 +14,6 @@ from .prepare import Draft
 from .probes import choose_orbital
 from .thermal import check_reach, temperatures, thermal
 
-
 _GREEN_ONLY = (("matsubara", "G_matsubara"), ("orbital", "G_matsubara"))
 
 

@@ -132,7 +132,7 @@ class Draft:
             dict(zip(labels, self.operators, strict=True)),
             np.concatenate(rows),
             self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
-            not any(x.onsite.any() for x in [self.chains, *directions]),
+            not (self.chains.onsite.any() or any(d.onsite.any() for d in directions)),
         )
 
     def finish(

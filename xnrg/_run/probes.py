@@ -7,13 +7,17 @@ from typing import Any
 from .. import _checks
 from .._models.algebra import Operator
 from .._models.generators import total_sz
-from .._models.motion import EquationOfMotion, anticommutator, commutator
+from .._models.motion import EquationOfMotion, anticommutator, commutator, equation_of_motion
 from .._models.sites import Channel, Orbital
+from .._models.storage import operator_data
 from .._observables.correlators import Probe
 from .prepare import Draft, Setup
 
-BUILT_IN = ("chi_spin", "chi_charge", "t_matrix")
-_TAKEN = "A G Sigma Z N T n z omega pole spin wrt weight spectral_weight conductance kept failed expectation observable"
+_BUILT_IN = ("chi_spin", "chi_charge", "t_matrix")
+_TAKEN = (
+    "A G Sigma Z N T n z omega pole spin wrt weight spectral_weight conductance kept failed "
+    "expectation observable"
+)
 
 # An operator, or for each term of the model the operator that its coupling multiplies.
 Local = Operator | list[Operator]
@@ -26,7 +30,7 @@ def choose_orbital(draft: Draft, orbital: Any) -> Orbital | None:
     return orbitals[_checks.choice("orbital", getattr(orbital, "name", orbital), orbitals)]
 
 
-def choose_correlators(draft: Draft, given: Any) -> dict[str, tuple[Operator, Operator] | None]:
+def _choose_correlators(draft: Draft, given: Any) -> dict[str, tuple[Operator, Operator] | None]:
     """Each name with its pair (A, B); the T-matrix has None."""
     model = draft.model
     if not isinstance(given, Mapping):
@@ -35,12 +39,12 @@ def choose_correlators(draft: Draft, given: Any) -> dict[str, tuple[Operator, Op
     chosen: dict[str, Any] = {}
     for name, pair in given.items():
         if pair is None:
-            _checks.choice("name in correlators", name, BUILT_IN)
+            _checks.choice("name in correlators", name, _BUILT_IN)
             charge = sum((site.n for site in impurity if isinstance(site, Orbital)), Operator())
             operator = total_sz(impurity) if name == "chi_spin" else charge
             chosen[name] = None if name == "t_matrix" else (operator, operator)
             continue
-        clash = name in (*_TAKEN.split(), *BUILT_IN) or str(name).endswith(
+        clash = name in (*_TAKEN.split(), *_BUILT_IN) or str(name).endswith(
             ("_matsubara", "_weight")
         )
         if not str(name).isidentifier() or clash or name.startswith(("d_", "d2_")):
@@ -113,3 +117,63 @@ class Plan:
             scatterer = self.probe([part.dag for part in parts], odd=True)
             self.correlate("t_matrix", scatterer, scatterer)
             self.average("t_matrix", [anticommutator(part, f.dag) / weight for part in parts])
+
+
+class Selection:
+    """The orbital, the channel and the correlators that were asked for."""
+
+    def __init__(self, draft: Draft, orbital: Any, channel: Any, correlators: Any) -> None:
+        self.draft, self.orbital = draft, choose_orbital(draft, orbital)
+        channels = {site.name: site for site in draft.model._channels}
+        name = next(iter(channels)) if channel is None else getattr(channel, "name", channel)
+        self.channel = channels[_checks.choice("channel", name, channels)]
+        if correlators is None:
+            correlators = () if self.orbital else "t_matrix"
+        self.pairs = _choose_correlators(draft, correlators)
+        if not (self.orbital or self.pairs):
+            raise ValueError("with no orbital, correlators must name something to compute")
+        self.spins = (self.orbital or self.channel)._modes
+        if "t_matrix" in self.pairs and self.channel._modes != self.spins:
+            raise ValueError(
+                "the orbital and the channel differ in spin: ask for t_matrix with orbital=False"
+            )
+        self.terms = [term.operator for term in draft.model._terms.values()]
+        # Of the model as written, which is the one that goes with the continuous bath.
+        self.equations = self._equations(self.terms)
+
+    def _equations(self, terms: list[Operator]) -> dict[str, EquationOfMotion]:
+        if self.orbital is None:
+            return {}
+        return {
+            s: equation_of_motion(self.orbital, s, terms, self.draft.chains.modes)
+            for s in self.spins
+        }
+
+    def operators(self) -> list[Operator]:
+        """All that the probes are made of."""
+        paired = [operator for pair in self.pairs.values() for operator in pair or ()]
+        return [*paired, *self.terms, *self.draft.observed.values()]
+
+    def plan(self, setup: Setup, self_energy: bool) -> Plan:
+        plan, terms = Plan(setup), list(self.draft.terms.values())
+        if self.orbital:
+            plan.add_orbital(self.orbital, self._equations(terms) if self_energy else None)
+        for name, pair in self.pairs.items():
+            if pair is None:
+                plan.add_t_matrix(self.channel, terms)
+                continue
+            left, right = pair[0].dag, plan.probe(pair[1])
+            plan.correlate(
+                name, right if left._words == pair[1]._words else plan.probe(left), right
+            )
+        for operator in self.draft.observed.values():
+            plan.average("expectation", operator)
+        return plan
+
+    def data(self) -> dict[str, Any]:
+        pairs = {
+            k: None if k in _BUILT_IN else [*map(operator_data, v or ())]
+            for k, v in self.pairs.items()
+        }
+        orbital = self.orbital.name if self.orbital else False
+        return {"orbital": orbital, "channel": self.channel.name, "correlators": pairs}

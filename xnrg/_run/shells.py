@@ -84,7 +84,7 @@ class Shell:
             }
 
     def d_hamiltonian(self, wrt: str) -> dict[Sector, Array]:
-        """∂H/∂θ in the eigenbasis. Its diagonal holds the slopes of levels that are not degenerate."""
+        """∂H/∂θ in the eigenbasis. Its diagonal holds the slopes of non-degenerate levels."""
         return self._whole(self._key(wrt))
 
     def d2_hamiltonian(self, wrt: str, wrt2: str) -> dict[Sector, Array]:

@@ -55,8 +55,9 @@ def refuse_oversize(setup: Setup, size: Size, backend: Backend | None, results: 
         )
     if results > host_memory() / 2:
         raise ValueError(
-            f"the results for this grid of {setup.grid.size} points need about {results / 2**30:.3g} GiB "
-            f"of memory, of {host_memory() / 2**30:.3g} GiB: split the grid, or ask for less"
+            f"the results for this grid of {setup.grid.size} points need about "
+            f"{results / 2**30:.3g} GiB of memory, of {host_memory() / 2**30:.3g} GiB: "
+            "split the grid, or ask for less"
         )
 
 

@@ -25,14 +25,14 @@ def _warn(arrays: Arrays, beta_bar: float) -> None:
     lost = np.nanmax(arrays["lost_entropy"], axis=0)
     if lost.max() > _POOR:
         warnings.warn(
-            f"the cut is low for beta_bar = {beta_bar:g}: at N = {lost.argmax()} the dropped states "
-            f"held an entropy of {lost.max():.2f}, so thermal sums are poor. Raise keep, beta_bar "
-            "or Lambda",
+            f"the cut is low for beta_bar = {beta_bar:g}: at N = {lost.argmax()} the dropped "
+            f"states held an entropy of {lost.max():.2f}, so thermal sums are poor. Raise keep, "
+            "beta_bar or Lambda",
             TruncationWarning,
             stacklevel=3,
         )
     if "trouble" in arrays:
-        bad = arrays.pop("trouble").any(axis=0)
+        bad: Any = arrays.pop("trouble").any(axis=0)
         for name in arrays.keys() & {"d_free_energy", "d2_free_energy"}:
             bad |= ~np.isfinite(arrays[name].swapaxes(0, 1).reshape(len(bad), -1)).all(axis=1)
         if bad.any():

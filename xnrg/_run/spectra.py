@@ -1,6 +1,7 @@
 """From the binned weights of `green` to its result variables, at one temperature."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dims, and values [p
 @dataclass
 class Spectra:
     plan: Plan
-    equations: dict[str, EquationOfMotion] | None
+    equations: dict[str, EquationOfMotion]
     changes: dict[str, Change]
     omega: np.ndarray
     spins: int
@@ -51,7 +52,6 @@ class Spectra:
     def _real_axis(
         self, parts: dict[str, np.ndarray], sigma: np.ndarray | None, omega: np.ndarray
     ) -> Variables:
-        assert self.equations is not None
         setup, G, count = self.plan.setup, parts["G"], len(self.omega)
         equations = list(self.equations.values())[: G.shape[2]]
         baths = [self._hybridization(equation, omega) for equation in equations]
@@ -86,7 +86,7 @@ class Spectra:
         self,
         kernel: Kernel,
         weights: np.ndarray,
-        averages: np.ndarray,
+        averages: Any,
         matsubara: np.ndarray | None,
     ) -> Variables:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""

@@ -103,8 +103,9 @@ class Store:
 
         def write(partial: Path) -> None:
             contents: dict[str, Any] = {"_rows": outcome.rows, "_backend": outcome.backend}
+            contents |= outcome.arrays
             with partial.open("wb") as file:
-                np.savez(file, **contents, **outcome.arrays)
+                np.savez(file, **contents)
 
         try:
             write_atomically(self.folder / f"chunk-{outcome.rows[0]:08d}.npz", write)
