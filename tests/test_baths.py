@@ -168,3 +168,10 @@ def test_steps_in_a_function_are_found_wherever_they_lie():
         band = xnrg.Band(lambda w, edge=edge: np.where(w < edge, 1.0, 0.2))
         table = xnrg.Hybridization([-1, edge, edge, 1], [1, 1, 0.2, 0.2])
         close(*(xnrg.wilson_chain(bath, N=6).hoppings for bath in (band, table)), 1e-11)
+
+
+def test_a_band_edge_at_the_fermi_level_is_refused():
+    with pytest.raises(ValueError, match="one side"):
+        xnrg.wilson_chain(xnrg.Band(lambda w: w > 0))
+    with pytest.raises(ValueError, match="underflows"):
+        xnrg.wilson_chain(xnrg.Pseudogap(3), N=400)

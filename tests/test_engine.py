@@ -202,3 +202,8 @@ def test_scaling_every_energy():
                 plain[[name]].rename({name: "x"}),
                 1e-8,
             )
+
+
+def test_a_long_chain_needs_parity():
+    with pytest.warns(xnrg.NumericalWarning, match="parity"):
+        xnrg.shells(xnrg.kondo(0.3), N=150, symmetry="none")

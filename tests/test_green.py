@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import ALL, close, same
+from scipy.integrate import quad
 
 import xnrg
 
@@ -234,3 +235,33 @@ def test_a_temperature_out_of_reach(entry):
     with pytest.raises(ValueError, match="needs N = 13"):
         entry(MODEL, T=[0.1, 1e-3], N=12, keep=20)
     assert entry(MODEL, T=1e-3, N=13, keep=20).kept.size == 14
+
+
+@pytest.mark.parametrize("T", [1e-7, 1e-13])
+def test_quasiparticle_weight_against_the_bethe_ansatz(T):
+    """1/Z is the mean of the two susceptibilities over their free values; here U = 2πΓ."""
+    U = 2e-3 * np.pi
+    run = xnrg.green(xnrg.anderson(-U / 2, U, Gamma=1e-3), T=T, T_min=T / 10, omega=[])
+    close(run.Z * (8.2034054723 + 0.1590657197) / 2, 1.0, 0.01)
+
+
+def test_conductance_of_a_level_much_narrower_than_t():
+    def transmitted(w):
+        shift = 0.01 / np.pi * np.log((1 + w) / (1 - w))
+        return 1e-4 / ((w - shift) ** 2 + 1e-4) / (0.2 * np.cosh(w / 0.1) ** 2)
+
+    run = xnrg.green(xnrg.anderson(0, 0, Gamma=0.01), T=0.05, T_min=5e-3, z=FOUR, omega=[])
+    assert abs(run.conductance / quad(transmitted, -0.99, 0.99, points=[0])[0] - 1) < 0.005
+
+
+def test_a_susceptibility_survives_the_lowest_temperatures():
+    options = {"keep": 60, "correlators": "chi_charge", "orbital": False, "omega": 0.0}
+    cold, coldest = (xnrg.green(MODEL, T=T, T_min=T / 10, **options) for T in (1e-7, 1e-18))
+    close(coldest.chi_charge, cold.chi_charge, 1e-4)
+
+
+def test_a_bound_state_that_the_mesh_misses_is_reported():
+    model, options = xnrg.anderson(-1.5, 0.0, 0.3), {"T": 0.05, "N": 10, "keep": 60}
+    with pytest.warns(xnrg.NumericalWarning, match="self_energy=False"):
+        xnrg.green(model, **options)
+    close(xnrg.green(model, self_energy=False, **options).A.integrate("omega"), 1.0, 1e-3)

@@ -92,7 +92,7 @@ def _tridiagonalize(energies: list[Any], weights: list[Any], sites: int) -> tupl
 
 def _mesh(D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
     # Enough intervals below the last site that the ones left out change it by less than rounding.
-    return Mesh(D, Lambda, z, scheme, N // 2 + 3 + math.ceil(38 / math.log(Lambda)))
+    return Mesh(D, Lambda, max(z, 1e-13), scheme, N // 2 + 3 + math.ceil(38 / math.log(Lambda)))
 
 
 @lru_cache(maxsize=64)
@@ -105,11 +105,16 @@ def build_chain(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: i
     assert isinstance(bath, Continuum)
     kinks = np.append(bath._kinks(), [-bath.D, bath.D])
     energy, weight = poles(_mesh(D, Lambda, z, scheme, N), bath.density, kinks)
-    if len(energy) <= N:
+    if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
+        raise ValueError(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
+    # With poles on one side only, the hoppings would fall like Λ^-n, and no longer like ω_N.
+    sides = np.abs(energy[energy < 0]), energy[energy > 0]
+    longest = min(len(energy) - 1, 2 * min(map(len, sides)) + 1)
+    if longest < N:
         raise ValueError(
-            f"N = {N} is too long for this bath: it has no weight below |ω| = "
-            f"{np.abs(energy).min(initial=D):.3g} (a hard gap), so its chain "
-            f"ends at N = {len(energy) - 1}"
+            f"N = {N} is too long for this bath: on one side of ω = 0 or both it has no weight "
+            f"below |ω| = {max(side.min(initial=D) for side in sides):.3g} (a hard gap), so its "
+            f"chain ends at N = {longest}"
         )
     onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
     if not (squares > 1e-290).all():

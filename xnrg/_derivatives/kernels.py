@@ -19,8 +19,9 @@ NEAR = 1e-5
 
 
 def nearness(batch: Batch, shell: Shell) -> np.ndarray:
-    """NEAR must be small against T too, and only the last shell has weight at T ≪ ω_N."""
-    return NEAR * np.minimum(1.0, (np.inf if shell.kept else batch.coldest) / shell.scale)
+    """NEAR must be small against T too. In a complete basis only the last shell feels T ≪ ω_N."""
+    coldest = np.inf if shell.kept else batch.coldest
+    return NEAR * np.minimum(1 / max(1.0, batch.beta_bar), coldest / shell.scale)
 
 
 class Kernels:

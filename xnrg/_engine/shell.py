@@ -197,23 +197,32 @@ class Shell:
         is_ground = np.arange(self.energy.shape[1]) == self.order[:, :1]
         return self.split(is_ground, self.widest(is_ground))
 
+    def ground_value(self, tensor: Tensor) -> Array:
+        """The real part of an operator's mean over the ground multiplet."""
+        blocks = tensor.get(self.symmetry.scalar, {})
+        values = (
+            blocks[s, s][:, 0, 0] * here[:, 0]
+            for s, here in self._ground.items()
+            if (s, s) in blocks
+        )
+        return self.backend.real(sum(values, self.backend.zeros(len(self.scale))))
+
+    def subtract(self, tensor: Tensor, value: Array, identity: Frame) -> Tensor:
+        """tensor - value · identity."""
+        blocks = dict(tensor.get(self.symmetry.scalar, {}))
+        for sector, eye in identity.items():
+            shift = value[:, None, None] * eye
+            known = blocks.get((sector, sector))
+            blocks[sector, sector] = (
+                self.backend.zeros(*shift.shape) if known is None else known
+            ) - shift
+        return tensor | {self.symmetry.scalar: blocks}
+
     def centre(self, tensor: Tensor) -> tuple[Tensor, Array]:
         """Take a kept operator's ground-state value out of it, and return both.
 
         What is left then shrinks with ω_N as the energies do, and so does its rounding error.
         """
-        scalar = self.symmetry.scalar
-        blocks = dict(tensor.get(scalar, {}))
-        values = [
-            blocks[s, s][:, 0, :1] * here for s, here in self._ground.items() if (s, s) in blocks
-        ]
-        if not values:
-            return tensor, self.backend.real(self.backend.zeros(len(self.scale)))
-        value = self.backend.real(sum(values[1:], values[0]))
-        for sector, identity in self._identity.items():
-            shift = value[:, :, None] * identity
-            known = (sector, sector) in blocks
-            blocks[sector, sector] = (
-                blocks[sector, sector] if known else self.backend.zeros(*shift.shape)
-            ) - shift
-        return tensor | {scalar: blocks}, value[:, 0]
+        value = self.ground_value(tensor)
+        scalar = bool(tensor.get(self.symmetry.scalar))
+        return self.subtract(tensor, value, self._identity) if scalar else tensor, value

@@ -31,6 +31,7 @@ class Batch:
     cut: Cut
     leader: np.ndarray | None = None  # the point whose cut each point copies
     complete: bool = False  # discard all of the last shell, as a complete basis needs
+    beta_bar: float = 1.0  # the largest ω_N/T at which every shell will be read
     coldest: float = np.inf  # the lowest temperature at which the last shell will be read
     disturb: Disturb | None = None  # alters a block of H/ω_N, given the step's index
     tick: Callable[[], None] | None = None  # called after each iteration

@@ -17,7 +17,7 @@ from .bins import EXACT, LINEAR, Bins, on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
 from .poles import Collector, Jet, densities, motion, step_back, turned
 from .readings import Request
-from .self_energy import product
+from .self_energy import plus, product
 from .tape import Tape
 from .thermal import kept_counts
 
@@ -102,15 +102,23 @@ def _backward(
         }
         motions = motion(kernels, {key: response.blocks(change) for key, change in changes.items()})
         probes = []
-        if (np.isfinite(shell.energy) & ~shell.is_kept).any():
-            for i, jet in stored["probes"].items():
-                lifted = _lift(shell, jet, wanted.probes[i])
-                probes.append(
-                    turned(
-                        shell,
-                        {k: shell.sandwich(x, vectors, vectors) for k, x in lifted.items()},
-                        motions,
-                    )
+        for i, jet in (
+            stored["probes"].items() if (np.isfinite(shell.energy) & ~shell.is_kept).any() else ()
+        ):
+            lifted = _lift(shell, jet, wanted.probes[i])
+            probes.append(
+                turned(
+                    shell,
+                    {k: shell.sandwich(x, vectors, vectors) for k, x in lifted.items()},
+                    motions,
+                )
+            )
+            if not wanted.probes[i].odd and probes[i][()].get(shell.symmetry.scalar):
+                # Any constant drops out of a susceptibility. Without this one, the rounding of
+                # ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
+                mean = totals.setdefault(("mean", i), shell.ground_value(probes[i][()]))
+                probes[i][()] = shell.subtract(
+                    probes[i][()], mean, {s: backend.eye(n) for s, n in sizes.items()}
                 )
         shift = {key: backend.upload_real(offsets[key][index]) for key in keys}
         for t, bins in enumerate(wanted.bins):
@@ -194,7 +202,10 @@ def correlators(
         moments = local.normalized(moments)
         for c in np.flatnonzero(~odd).tolist():
             # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
-            left, right = (local.average(wanted.probes[i]) for i in wanted.correlators[c])
+            left, right = (
+                plus(-host.get(("mean", i), np.zeros(1))[:, None], local.average(wanted.probes[i]))
+                for i in wanted.correlators[c]
+            )
             moments[:, :, c, :, bins.half] -= (
                 2 * product(left.conj(), right)[..., None] * (-0.5) ** np.arange(count)
             )

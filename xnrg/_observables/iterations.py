@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def iterations(
     watch: Callable[[Levels], None] | None = None,
 ) -> dict[str, np.ndarray]:
     """Arrays [batch, N, ...]. `watch` sees the levels of each iteration."""
-    sources = request.sources
+    batch, sources = replace(batch, beta_bar=beta_bar), request.sources
     constants = {key: direction.constant for key, direction in sources.directions.items()}
     constant = batch.couplings.constant
     ground, offsets = np.zeros(len(batch)), defaultdict[Any, Any](lambda: np.zeros(len(batch)))

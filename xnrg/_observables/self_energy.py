@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_FRACTION = 0.02
+
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     value = a[:, :1] * b[:, :1]
@@ -30,12 +32,18 @@ def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -
     )
 
 
-def quasiparticle_weight(sigma: np.ndarray, T: float) -> np.ndarray:
-    """Z = 1/(1 - ∂ Im Σ/∂ω_n), from Σ on the first two Matsubara frequencies.
+def quasiparticle_weight(sigma: np.ndarray, G: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Z = 1/(1 - ∂ Im Σ(iν)/∂ν) at ν → 0, from Σ and G on frequencies `nu` that double from πT.
 
-    The slope between them is free of the small constant that truncation leaves in Im Σ. Where
-    Im Σ grows towards ω = 0 there is no Fermi liquid, and Im Σ(iπT)/πT takes its place.
+    Truncation leaves a small error in Im Σ at every scale, which would swamp the slope at T ≪ T_K.
+    So the slope is that of a parabola through three frequencies which start at πT or, if that is
+    higher, at a small fraction of the quasiparticle's width ZΓ. Where scattering is most of the
+    width there is no Fermi liquid, and Im Σ(iπT)/πT takes the slope's place.
     """
-    first, second = sigma[..., 0].imag, sigma[..., 1].imag
-    slope = np.where((second < first)[:, :1], (second - first) / 2, first) / (np.pi * T)
-    return reciprocal(plus(1.0, -slope))
+    y, width = sigma.imag, (1 / G[:, :1, :, :1]).imag
+    reached = nu - (y[:, :1] - y[:, :1, :, :1]) >= _FRACTION * width
+    first = np.minimum(np.argmax(reached, axis=-1, keepdims=True), len(nu) - 3)
+    a, b, c = (np.take_along_axis(y, first + i, axis=-1) for i in range(3))
+    slope = (2 * (b - a) - (c - b) / 2) / nu[first]
+    liquid = (slope[:, :1] <= 0) & (-2 * y[:, :1, :, :1] < width)
+    return reciprocal(plus(1.0, -np.where(liquid, slope, y[..., :1] / nu[0])[..., 0]))

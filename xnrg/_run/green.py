@@ -1,6 +1,7 @@
 """`green`: Green's functions, self-energies and other correlators, with their derivatives."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,7 @@ _OWN = (
     "raw",
 )
 _MAX_FREQUENCIES = 1_000_000
+_LOST = 0.1  # spectral weight that may go missing without a warning
 
 
 def _energy_range(draft: Draft) -> tuple[float, float]:
@@ -48,9 +50,9 @@ def _energy_range(draft: Draft) -> tuple[float, float]:
 
 def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
     """Forty points a decade, evenly spaced below T, and wide enough for the broadened tails."""
-    step = math.log(10) / 40
-    count = math.ceil((math.asinh(extent / T) + 2 * b) / step)
-    return T * np.sinh(step * np.arange(-count, count + 1))
+    step, low = math.log(10) / 40, min(T, extent / 100)
+    count = math.ceil((math.asinh(max(extent, 2 * T) / low) + 2 * b) / step)
+    return low * np.sinh(step * np.arange(-count, count + 1))
 
 
 def _widths(options: Options, broadening: Any, thermal_width: Any) -> tuple[float, float]:
@@ -166,6 +168,14 @@ def green(
     builder = Builder(setup, results, settings)
     _add_variables(builder, spectra, [Kernel(x, b, width) for x in bins], bool(T.ndim))
     spins = [spin or "spinless" for spin in selection.spins]
-    return builder.build(
+    run = builder.build(
         {"spin": spins, "omega": mesh, "n": np.arange(count), "pole": bins[0].edges()}, T=T
     )
+    if omega is None and "Sigma" in run and (abs(run.A.integrate("omega") - 1) > _LOST).any():
+        warnings.warn(
+            "A does not integrate to 1 on the default mesh: it has a peak narrower than the mesh, "
+            "such as a bound state outside the band. self_energy=False broadens those too",
+            _checks.NumericalWarning,
+            stacklevel=2,
+        )
+    return run

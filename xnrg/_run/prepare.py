@@ -1,5 +1,6 @@
 """Compile a model and its options: sources, symmetry, and the numbers of every point."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from .grid import Grid
 from .options import Options
 
 MAX_COUPLING = 1e100
+_PARITY_GROWTH = 1e11
 
 
 @dataclass
@@ -160,6 +162,13 @@ class Draft:
         model = self._hamiltonians([], False)
         nearby = self._hamiltonians(moving, local) if moving else model
         name, generators = find_symmetry(options.symmetry, model, nearby)
+        if name == "none" and options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
+            warnings.warn(
+                'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
+                f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
+                _checks.NumericalWarning,
+                stacklevel=3,
+            )
 
         pairs: list[Key] = [
             (a, b) for a in range(active) for b in range(a, active) if options.order == 2

@@ -7,14 +7,13 @@ import numpy as np
 
 from .._baths.bands import Continuum
 from .._models.motion import EquationOfMotion
-from .._observables.bins import on_matsubara
+from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.self_energy import plus, product, quasiparticle_weight, reciprocal, self_energy
 from .along import Change
 from .probes import Plan
 
-# Frequencies over T, for the integral against the derivative of the Fermi function.
-_FERMI_WINDOW = np.linspace(-32, 32, 129)
+_FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dims, and values [point, jet, *dims]
 
@@ -49,38 +48,34 @@ class Spectra:
             total[:, 1 + setup.wrt.index(name)] = change.hybridization(omega)
         return total
 
-    def _real_axis(
-        self, parts: dict[str, np.ndarray], sigma: np.ndarray | None, omega: np.ndarray
-    ) -> Variables:
-        setup, G, count = self.plan.setup, parts["G"], len(self.omega)
-        equations = list(self.equations.values())[: G.shape[2]]
-        baths = [self._hybridization(equation, omega) for equation in equations]
-        variables: Variables = {}
-        if all(bath is not None for bath in baths):
-            delta = np.stack([bath for bath in baths if bath is not None], axis=2)
-            if sigma is not None:
-                level = np.stack([self._linear(equation.level) for equation in equations], axis=2)
-                direct, G = (
-                    G,
-                    reciprocal(
-                        plus(omega + 1e-30j * omega.max(), -level[..., None] - delta - sigma)
-                    ),
-                )
-                # No continuous bath corresponds to a change of one chain coefficient.
-                for a, name in enumerate(setup.wrt):
-                    if (
-                        name not in self.changes
-                        and not setup.request.sources.directions[(a,)].local.any()
-                    ):
-                        G[:, 1 + a] = direct[:, 1 + a]
-            fermi = np.diff(_FERMI_WINDOW)[0] / (4 * np.cosh(_FERMI_WINDOW / 2) ** 2)
-            passing = product(delta.imag[..., count:], G.imag[..., count:]) @ fermi
-            variables["conductance"] = (), passing.mean(axis=2) * self.spins / 2
-        variables["G"] = ("spin", "omega"), G[..., :count]
-        variables["A"] = ("spin", "omega"), -G.imag[..., :count] / np.pi
-        if sigma is not None:
-            variables["Sigma"] = ("spin", "omega"), sigma[..., :count]
-        return variables
+    def _baths(self, omega: np.ndarray) -> np.ndarray | None:
+        """Δ as [point, jet, spin, omega], for the spins that were computed."""
+        equations = list(self.equations.values())[: len(self.plan.rows["G"])]
+        baths: list[Any] = [self._hybridization(equation, omega) for equation in equations]
+        return None if any(bath is None for bath in baths) else np.stack(baths, axis=2)
+
+    def _dyson(self, direct: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        setup = self.plan.setup
+        if (delta := self._baths(self.omega)) is None:
+            return direct
+        levels = [self._linear(equation.level) for equation in self.equations.values()]
+        level = np.stack(levels[: direct.shape[2]], axis=2)[..., None]
+        G = reciprocal(plus(self.omega + 1e-30j * setup.chains.D, -level - delta - sigma))
+        # No continuous bath corresponds to a change of one chain coefficient.
+        for a, name in enumerate(setup.wrt):
+            if name not in self.changes and not setup.request.sources.directions[(a,)].local.any():
+                G[:, 1 + a] = direct[:, 1 + a]
+        return G
+
+    def _conductance(self, weights: np.ndarray, bins: Bins) -> Variables:
+        """Meir and Wingreen's integral, over the poles themselves: no broadening enters."""
+        x = bins.edges()
+        window = np.abs(x) < _FERMI_WINDOW * bins.T
+        if (delta := self._baths(x[window])) is None:
+            return {}
+        fermi = np.pi / (4 * bins.T * np.cosh(x[window] / (2 * bins.T)) ** 2)
+        passing = product(-delta.imag, weights[..., window].real) @ fermi
+        return {"conductance": ((), passing.mean(axis=2) * self.spins / 2)}
 
     def variables(
         self,
@@ -111,16 +106,14 @@ class Spectra:
                     variables[name + suffix] = (axis,), values[:, :, 0]
 
         if len(self.omega):
-            omega = np.concatenate([self.omega, bins.T * _FERMI_WINDOW])
             odd = np.array([plan.probes[i].odd for i, _ in plan.correlators])
-            parts = split(kernel.retarded(weights, odd, omega))
-            add(
-                {name: values[..., : len(self.omega)] for name, values in parts.items()},
-                "",
-                "omega",
-            )
+            parts = split(kernel.retarded(weights, odd, self.omega))
+            if (sigma := sigma_of(parts)) is not None:
+                parts["G"] = self._dyson(parts["G"], sigma)
+                variables["Sigma"] = ("spin", "omega"), sigma
             if "G" in parts:
-                variables |= self._real_axis(parts, sigma_of(parts), omega)
+                variables["A"] = ("spin", "omega"), -parts["G"].imag / np.pi
+            add(parts, "", "omega")
         if matsubara is not None:
             add(split(matsubara), "_matsubara", "n")
             if (sigma := sigma_of(split(matsubara))) is not None:
@@ -129,12 +122,14 @@ class Spectra:
             add(split(weights), "_weight", "pole")
         if "G" in plan.rows:
             variables["spectral_weight"] = ("spin",), split(weights)["G"].sum(axis=-1).real
+            variables |= self._conductance(split(weights)["G"], bins)
             if self.raw:
                 variables["weight"] = ("spin", "pole"), variables.pop("G_weight")[1].real
         if "_hartree" in means:
-            lowest = split(on_matsubara(bins.edges(), weights, bins.T, 2, True))
-            sigma = self_energy(lowest, means["_hartree"], bins.top)
-            variables["Z"] = ("spin",), quasiparticle_weight(sigma, bins.T)
+            nu = np.pi * bins.T * 2.0 ** np.arange(3 + max(0, np.log2(bins.top / bins.T)))
+            parts = split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
+            sigma = self_energy(parts, means["_hartree"], bins.top)
+            variables["Z"] = ("spin",), quasiparticle_weight(sigma, parts["G"], nu)
         if "expectation" in means:
             variables["expectation"] = ("observable",), means["expectation"].real
         return {

@@ -73,11 +73,17 @@ class Symmetry:
     def project(self, bra: Sector, ket: Sector, matrix: np.ndarray) -> dict[Component, np.ndarray]:
         """Reduced elements of `matrix[..., m', m]`, by irreducible component."""
         dual = tuple(group.dual(x) for group, x in zip(self.groups, ket, strict=True))
-        reduced = {}
-        for rank in self.fuse(bra, dual):
-            parts = np.tensordot(matrix, self.clebsch(ket, rank, bra), ((-2, -1), (2, 0)))
-            for q in range(self.dim(rank)):
-                reduced[rank, q] = parts[..., q] * (self.dim(rank) / self.dim(bra))
+        reduced, rest, floor = {}, matrix, 1e-15 * np.abs(matrix).max()
+        for rank in sorted(self.fuse(bra, dual), key=self.dim):
+            clebsch = self.clebsch(ket, rank, bra)
+            parts = np.tensordot(matrix, clebsch, ((-2, -1), (2, 0))) * (
+                self.dim(rank) / self.dim(bra)
+            )
+            reduced |= {(rank, q): parts[..., q] for q in range(self.dim(rank))}
+            # Most operators have low ranks only, and a large spin has many more.
+            rest = rest - np.tensordot(parts, clebsch.T, (-1, 1))
+            if np.abs(rest).max() <= 8 * floor:
+                break
         return reduced
 
     def members(self, part: Component, bra: Sector, ket: Sector) -> np.ndarray:
