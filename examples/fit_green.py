@@ -22,13 +22,14 @@ class Solver:
         model = xnrg.anderson(**dict(zip(NAMES, theta, strict=True)))
         self.last = xnrg.green(model, wrt=self.wrt, **OPTIONS).sel(spin="up")
         self.runs += 1
-        G = self.last.G_matsubara.values
-        return np.concatenate([G.real, G.imag])
+        # 1/G is linear in eps and Gamma. A fit of G itself has a false minimum at small U.
+        inverse = 1 / self.last.G_matsubara.values
+        return np.concatenate([inverse.real, inverse.imag])
 
     def jacobian(self, _: np.ndarray) -> np.ndarray:
         """SciPy asks for it only at the point that it has just evaluated."""
-        d_G = self.last.d_G_matsubara.values
-        return np.concatenate([d_G.real, d_G.imag])
+        slope = (-self.last.d_G_matsubara / self.last.G_matsubara**2).values
+        return np.concatenate([slope.real, slope.imag])
 
 
 def fit(target: np.ndarray, exact: bool) -> tuple[np.ndarray, int]:

@@ -164,7 +164,7 @@ def susceptibility(quick: bool) -> None:
 
 
 def runtime(quick: bool) -> None:
-    keeps = [20, 40] if quick else [50, 100, 200, 400]
+    keeps = [20, 40] if quick else [25, 50, 100, 200]
     methods = {
         "∂NRG": {},
         "∂NRG, double diagonalization": {"regularize": xnrg.Noise(1e-11, double=True)},
@@ -178,10 +178,10 @@ def runtime(quick: bool) -> None:
             times = []
             for keep in keeps:
                 solve(
-                    MODEL, keep=keep, N=8 if quick else 40
+                    MODEL, keep=keep, N=8 if quick else 20
                 )  # the bare chain, once for all methods
                 start = time.perf_counter()
-                solve(MODEL, keep=keep, N=8 if quick else 40, symmetry="none", **work, **method)
+                solve(MODEL, keep=keep, N=8 if quick else 20, symmetry="none", **work, **method)
                 times.append(time.perf_counter() - start)
             ax.loglog(keeps, times, "o-", label=label)
         ax.set(xlabel="M_K", ylabel="seconds", title=f"{title}, without symmetry")

@@ -73,7 +73,8 @@ class Symmetry:
     def project(self, bra: Sector, ket: Sector, matrix: np.ndarray) -> dict[Component, np.ndarray]:
         """Reduced elements of `matrix[..., m', m]`, by irreducible component."""
         dual = tuple(group.dual(x) for group, x in zip(self.groups, ket, strict=True))
-        reduced, rest, floor = {}, matrix, 1e-15 * np.abs(matrix).max()
+        reduced: dict[Component, np.ndarray] = {}
+        rest, floor = matrix, 8e-15 * np.abs(matrix).max()
         for rank in sorted(self.fuse(bra, dual), key=self.dim):
             clebsch = self.clebsch(ket, rank, bra)
             parts = np.tensordot(matrix, clebsch, ((-2, -1), (2, 0))) * (
@@ -82,7 +83,7 @@ class Symmetry:
             reduced |= {(rank, q): parts[..., q] for q in range(self.dim(rank))}
             # Most operators have low ranks only, and a large spin has many more.
             rest = rest - np.tensordot(parts, clebsch.T, (-1, 1))
-            if np.abs(rest).max() <= 8 * floor:
+            if np.abs(rest).max() <= floor:
                 break
         return reduced
 
