@@ -113,13 +113,14 @@ def test_the_mott_transition():
 @pytest.mark.slow
 @pytest.mark.parametrize("where", [{}, {"mu": 0.7}, {"filling": 0.9}], ids=str)
 def test_derivatives_against_converged_loops(where):
-    options = {"T": 5e-3, "keep": 600, "z": [0.5, 1.0], "tolerance": 5e-5}
+    """The steps are large because the results jump by about 1e-4 whenever a cut moves."""
+    options = {"T": 5e-3, "z": [0.5, 1.0], "tolerance": 2e-4}
     run = dmft.solve(U=2.0, wrt=["U", "mu"], **where, **options)
     steps = {
-        "U": [{"U": 2.0 + h, **where} for h in (0.04, -0.04)],
-        "mu": [{"U": 2.0, "mu": float(run.mu) + h} for h in (0.04, -0.04)],
+        "U": [{"U": 2.0 + h, **where} for h in (0.08, -0.08)],
+        "mu": [{"U": 2.0, "mu": float(run.mu) + h} for h in (0.08, -0.08)],
     }
     for name, result in (("U", "double_occupancy"), ("mu", "filling")):
         up, down = (dmft.solve(start=run, **moved, **options) for moved in steps[name])
         assert up.converged and down.converged
-        assert abs(run[f"d_{result}"].sel(wrt=name) * 0.08 / (up[result] - down[result]) - 1) < 0.02
+        assert abs(run[f"d_{result}"].sel(wrt=name) * 0.16 / (up[result] - down[result]) - 1) < 0.02

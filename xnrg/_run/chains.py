@@ -95,8 +95,8 @@ def chains_of(channels: tuple[Channel, ...], options: Options) -> Chains:
     for t in [chain.hoppings for row in built for chain in row if N > 3]:
         if t[3:].max() > 1.5 * t[:2].max():
             warnings.warn(
-                f"the chain's hoppings rise from {t[0]:.3g} to {t.max():.3g} before they fall, so "
-                "truncation is poor. A bath's weak, far tails do this: cut them off",
+                "the chain's hoppings rise before they fall, so truncation is poor. A bath's weak, "
+                "far tails do this: cut them off",
                 TruncationWarning,
                 stacklevel=4,
             )

@@ -58,6 +58,13 @@ def _lattice(
     options = (
         _SOLVER | ({} if "N" in options else {"T_min": T / 10}) | options | {"progress": False}
     )
+    # Narrower than `green`'s own default, whose tails would feed back into the bath.
+    width = (
+        0.6
+        * math.log(_number("Lambda", options["Lambda"], 1))
+        / max(np.size(options["z"]), 1) ** 0.5
+    )
+    options.setdefault("broadening", min(max(width, 0.05), 2.0))
     doping = (filling != 1) * (abs(U) / 2 + dos.D) if mu is None else abs(mu - U / 2)
     return Lattice(dos, U, T, mesh(dos.D, abs(U) / 2 + doping, T), options)
 
