@@ -44,6 +44,7 @@ class Product:
                     sizes[new] = start + size
                     self.parts.setdefault(new, {})[sector, s] = (start, start + size)
         self.sizes = dict(sorted(sizes.items()))
+        self.cubes = sum(size**3 for size in sizes.values())
         self.starts = dict(
             zip(self.sizes, accumulate(self.sizes.values(), initial=0), strict=False)
         )

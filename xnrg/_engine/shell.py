@@ -57,9 +57,15 @@ class Shell:
     def starts(self) -> dict[Sector, int]:
         return self.product.starts
 
-    @cached_property
+    @property
+    def busy(self) -> bool:
+        """Whether a second thread can work beside the first."""
+        return len(self.scale) * self.product.cubes > HEAVY_EIGH
+
+    @property
     def heavy(self) -> bool:
-        return len(self.scale) * sum(size**3 for size in self.sizes.values()) > _HEAVY_PRODUCT
+        """Whether it pays to share out matrix products."""
+        return len(self.scale) * self.product.cubes > _HEAVY_PRODUCT
 
     def counts(self, chosen: np.ndarray) -> np.ndarray:
         """How many multiplets each point has `chosen` in each sector."""

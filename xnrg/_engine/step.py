@@ -87,7 +87,6 @@ def step(
         top = np.max(diagonal, axis=1, where=real, initial=0.0) + reach.sum(axis=1) / scale + 1
         diagonal = np.where(real, diagonal, top[:, None])
 
-    sizes = list(product.sizes.values())
     starts = product.starts
     uploaded = backend.upload(diagonal)
 
@@ -98,7 +97,7 @@ def step(
         )
         return block if batch.disturb is None else batch.disturb(index, sector, block)
 
-    heavy = len(batch) * sum(size**3 for size in sizes) > HEAVY_EIGH
+    heavy = len(batch) * product.cubes > HEAVY_EIGH
     finish = diagonalize(backend, product.sizes, build, heavy)
     return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())
 

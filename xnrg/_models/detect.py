@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ class Hamiltonians:
         self.matrices = [fock.matrix(operator) for operator in self.terms.values()]
         self.fermions = [site for site in fock.sites if isinstance(site, Fermion)]
         self.spins_alike, self.particle_hole = spins_alike, particle_hole
+        self.generators = cache(self._generators)
 
     def _breakers(self, generator: Generator) -> list[str]:
         """The couplings that break `generator`, however small they are.
@@ -102,7 +104,7 @@ class Hamiltonians:
         for signs in itertools.product(*choices):
             yield Generator(kind, tuple(zip(names, signs, strict=True)), suffix)
 
-    def generators(self, part: str) -> tuple[Generator, ...] | str:
+    def _generators(self, part: str) -> tuple[Generator, ...] | str:
         """The generators of one part of a symmetry, or the reason why it is broken."""
         kind = part.removeprefix("channel_")
         if kind in _SPIN and not total_sz(self.fock.sites)._words:

@@ -33,11 +33,13 @@ class Bins:
         """For poles x[batch, pole]: the flat bin, the place t in it from -1/2 to 1/2, and x/T."""
         xp, batch = backend.xp, x.shape[0]
         scaled = x * (1 / self.T)
-        u = xp.asinh(scaled) * (1 / STEP)
+        u = xp.asinh(scaled)
+        u *= 1 / STEP
         floor = xp.floor(u)
-        first = backend.upload_real(self.half * (1 + 2 * np.arange(batch))[:, None])
-        index = xp.reshape(xp.astype(floor + first, xp.int64), (-1,))
-        return index, xp.reshape(u - floor - 0.5, (-1,)), scaled
+        u -= floor
+        u -= 0.5
+        floor += backend.upload_real(self.half * (1 + 2 * np.arange(batch))[:, None])
+        return xp.reshape(xp.astype(floor, xp.int64), (-1,)), xp.reshape(u, (-1,)), scaled
 
     def slope(self, backend: Backend, scaled: Array) -> Array:
         """dt/dx."""

@@ -1,6 +1,7 @@
 """Correlators and their tangents: one run forward, and the density matrix backward."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._engine.step import Batch, run
 from .._symmetry.blocks import Tensor
 from .bins import EXACT, LINEAR, Bins, on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
-from .poles import Collector, Jet, densities, motion, step_back, turned
+from .poles import Collector, Jet, Motion, densities, motion, step_back, turned
 from .readings import Request
 from .self_energy import plus, product
 from .tape import Tape
@@ -47,6 +48,10 @@ class Wanted:
     averages: list[Probe]
     bins: list[Bins]  # one for each temperature
     matsubara: int
+
+    @property
+    def moments(self) -> int:
+        return EXACT if self.matsubara else LINEAR
 
 
 def _lift(shell: Shell, jet: Jet, probe: Probe) -> dict[Key, Lifted]:
@@ -82,6 +87,32 @@ def _forward(batch: Batch, response: Tangents, wanted: Wanted, tape: Tape) -> di
     }
 
 
+def _in_eigenbasis(
+    shell: Shell,
+    stored: dict[int, Jet],
+    wanted: Wanted,
+    motions: dict[Key, Motion],
+    totals: dict[Any, Any],
+) -> list[Jet]:
+    """The probes on all states of a shell. Even ones lose a constant, noted in `totals`.
+
+    Any constant drops out of a susceptibility. Without this one, the last shell's ground-state
+    value, the rounding of ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
+    """
+    probes = []
+    for i, jet in stored.items():
+        lifted = _lift(shell, jet, wanted.probes[i]).items()
+        probe = turned(
+            shell, {k: shell.sandwich(x, shell.vectors, shell.vectors) for k, x in lifted}, motions
+        )
+        if not wanted.probes[i].odd and probe[()].get(shell.symmetry.scalar):
+            mean = totals.setdefault(("mean", i), shell.ground_value(probe[()]))
+            identity = {sector: shell.backend.eye(size) for sector, size in shell.sizes.items()}
+            probe[()] = shell.subtract(probe[()], mean, identity)
+        probes.append(probe)
+    return probes
+
+
 def _backward(
     batch: Batch, response: Tangents, wanted: Wanted, tape: Tape, offsets: dict[Key, np.ndarray]
 ) -> dict[Any, np.ndarray]:
@@ -94,43 +125,37 @@ def _backward(
     ]
     kept: list[dict[Key, Frame]] = [{key: {} for key in [(), *keys]} for _ in wanted.bins]
     totals: dict[Any, Any] = {}
+    finish: Callable[[], Any] = list
+
+    def collect(item: tuple[int, Collector]) -> None:
+        t, collector = item
+        for name, moments in collector.moments(
+            wanted.correlators, wanted.bins[t], wanted.moments
+        ).items():
+            totals[t, *name] = totals[t, *name] + moments if (t, *name) in totals else moments
+
     for index, shell, stored in tape.rewind():
         response.carried, response.ends = stored["carried"], stored["tangents"]
-        kernels, sizes, vectors = response.kernels(shell), shell.sizes, shell.vectors
+        kernels, sizes = response.kernels(shell), shell.sizes
         changes = {
             key: shell.hermitian(response.lift(shell, key), sizes, sizes, False)[0] for key in keys
         }
         motions = motion(kernels, {key: response.blocks(change) for key, change in changes.items()})
-        probes = []
-        for i, jet in (
-            stored["probes"].items() if (np.isfinite(shell.energy) & ~shell.is_kept).any() else ()
-        ):
-            lifted = _lift(shell, jet, wanted.probes[i])
-            probes.append(
-                turned(
-                    shell,
-                    {k: shell.sandwich(x, vectors, vectors) for k, x in lifted.items()},
-                    motions,
-                )
-            )
-            if not wanted.probes[i].odd and probes[i][()].get(shell.symmetry.scalar):
-                # Any constant drops out of a susceptibility. Without this one, the rounding of
-                # ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
-                mean = totals.setdefault(("mean", i), shell.ground_value(probes[i][()]))
-                probes[i][()] = shell.subtract(
-                    probes[i][()], mean, {s: backend.eye(n) for s, n in sizes.items()}
-                )
         shift = {key: backend.upload_real(offsets[key][index]) for key in keys}
-        for t, bins in enumerate(wanted.bins):
-            rho = densities(shell, kept[t], chances[t][index], motions, shift, bins.T)
-            if probes:
-                collector = Collector(kernels, probes, rho, motions)
-                count = EXACT if wanted.matsubara else LINEAR
-                for name, moments in collector.moments(wanted.correlators, bins, count).items():
-                    totals[t, *name] = (
-                        totals[t, *name] + moments if (t, *name) in totals else moments
-                    )
-            kept[t] = step_back(shell, rho, motions)
+        rhos = [
+            densities(shell, kept[t], chances[t][index], motions, shift, x.T)
+            for t, x in enumerate(wanted.bins)
+        ]
+        if (np.isfinite(shell.energy) & ~shell.is_kept).any():
+            probes = _in_eigenbasis(shell, stored["probes"], wanted, motions, totals)
+            # Another thread bins this shell while the sweep goes on to the next.
+            finish()
+            collectors = [
+                (t, Collector(kernels, probes, rho, motions)) for t, rho in enumerate(rhos)
+            ]
+            finish = backend.begin(collect, collectors, shell.busy)
+        kept = [step_back(shell, rho, motions) for rho in rhos]
+    finish()
     local = {
         (t, "rho", k, s): x
         for t, jet in enumerate(kept)
@@ -186,7 +211,7 @@ def correlators(
         offsets = _forward(batch, response, wanted, tape)
         results = {"kept": kept_counts(tape.shells)}
         host = _backward(batch, response, wanted, tape, offsets)
-    keys, count = [(), *directions], EXACT if wanted.matsubara else LINEAR
+    keys, count = [(), *directions], wanted.moments
     odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
     for t, bins in enumerate(wanted.bins):
         local = _Local(

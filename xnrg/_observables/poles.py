@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.kernels import Kernels, Key
+from .._engine.product import times
 from .._engine.shell import Frame, Shell
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.symmetry import Sector
@@ -141,14 +142,26 @@ class Collector:
 
     def _flat(self, bra: Sector, ket: Sector, matrix: Array) -> Array:
         """The elements that can be poles, as [batch, pole]."""
-        xp, kept, ragged = self.backend.xp, self.shell.kept, self.shell.ragged
-        rows, columns = kept.get(bra, 0), kept.get(ket, 0)
-        top = matrix[:, :rows, 0 if bra in ragged or ket in ragged else columns :]
-        bottom = matrix[:, rows:, :] if self.rho[()].diagonal else matrix[:, rows:, :columns]
-        batch = matrix.shape[0]
-        return xp.concat(
-            [xp.reshape(x, (batch, x.shape[1] * x.shape[2])) for x in (top, bottom)], axis=1
-        )
+        xp, shell = self.backend.xp, self.shell
+        strips = [matrix]
+        if not self.rho[()].diagonal:
+            rows, columns = shell.kept.get(bra, 0), shell.kept.get(ket, 0)
+            start = 0 if bra in shell.ragged or ket in shell.ragged else columns
+            strips = [matrix[:, :rows, start:], matrix[:, rows:, :columns]]
+        flat = [xp.reshape(x, (x.shape[0], x.shape[1] * x.shape[2])) for x in strips]
+        return flat[0] if len(flat) == 1 else xp.concat(flat, axis=1)
+
+    def _weight(self, pair: Pair, terms: list[tuple[Density, Array]]) -> Array:
+        """Σ {ρ, B} over the terms (ρ, B), without the pairs of kept states."""
+        out, (bra, ket) = self._bracket(pair, terms), pair
+        rows, columns = self.shell.kept.get(bra, 0), self.shell.kept.get(ket, 0)
+        if bra in self.shell.ragged or ket in self.shell.ragged:
+            out[:, :rows, :columns] *= (
+                1 - self.flags[bra][:, :rows, None] * self.flags[ket][:, None, :columns]
+            )
+        else:
+            out[:, :rows, :columns] = 0.0
+        return out
 
     def _bracket(self, pair: Pair, terms: list[tuple[Density, Array]], sign: float = 1.0) -> Array:
         """Σ (D B + sign B D) over the terms (D, B)."""
@@ -165,11 +178,6 @@ class Collector:
         backend, symmetry, rho = self.backend, self.shell.symmetry, self.rho
         bra, ket = pair
         zero = backend.zeros(len(self.shell.scale), self.shell.sizes[bra], self.shell.sizes[ket])
-        outside: Any = 1.0
-        if bra in self.shell.ragged or ket in self.shell.ragged:
-            outside = 1 - self._flat(
-                bra, ket, self.flags[bra][:, :, None] * self.flags[ket][:, None, :]
-            )
         found: dict[Any, Array] = {}
         parts = {part for jet in self.probes for t in jet.values() for part in t if pair in t[part]}
         for part in sorted(parts):
@@ -179,7 +187,7 @@ class Collector:
             ]
             there = [any(block is not zero for block in jet.values()) for jet in blocks]
             live = [(c, i, j) for c, (i, j) in enumerate(correlators) if there[i] and there[j]]
-            factor = outside * (symmetry.dim(bra) / symmetry.dim(part[0]))
+            factor = symmetry.dim(bra) / symmetry.dim(part[0])
             lefts: dict[Any, Array] = {}
             rights: dict[Any, Array] = {}
             for i in {i for _, i, _ in live}:
@@ -187,14 +195,15 @@ class Collector:
                 for key, move in self.motions.items():
                     matrices[key, True] = self._bracket(pair, [(move.rest, blocks[i][()])], -1)
                 lefts[i] = {
-                    k: backend.conj(self._flat(bra, ket, x)) * factor for k, x in matrices.items()
+                    k: times(factor, backend.conj(self._flat(bra, ket, x)))
+                    for k, x in matrices.items()
                 }
             for j in {j for _, _, j in live}:
-                value = self._bracket(pair, [(rho[()], blocks[j][()])])
+                value = self._weight(pair, [(rho[()], blocks[j][()])])
                 matrices = {((), False): value}
                 for key, move in self.motions.items():
                     terms = [(rho[key], blocks[j][()]), (rho[()], blocks[j][key])]
-                    matrices[key, False] = self._bracket(pair, terms)
+                    matrices[key, False] = self._weight(pair, terms)
                     matrices[key, True] = self._bracket(pair, [(move.rest, value)], -1)
                 rights[j] = {k: self._flat(bra, ket, x) for k, x in matrices.items()}
             for c, i, j in live:

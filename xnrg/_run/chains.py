@@ -93,7 +93,7 @@ def chains_of(channels: tuple[Channel, ...], options: Options) -> Chains:
     mesh = options.Lambda, options.discretization
     built = [[build_chain(bath, D, mesh[0], float(x), mesh[1], N) for bath, _ in baths] for x in z]
     for t in [chain.hoppings for row in built for chain in row if N > 3]:
-        if t[3:].max() > 1.5 * t[:2].max():
+        if t[3:].max() > 2 * t[:2].max():
             warnings.warn(
                 "the chain's hoppings rise before they fall, so truncation is poor. A bath's weak, "
                 "far tails do this: cut them off",

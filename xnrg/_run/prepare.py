@@ -159,8 +159,9 @@ class Draft:
         }
         local = scalars or options.method != "dnrg" or options.regularize is not None
         moving = [*directions.values(), *(watched.values() if scalars else ())]
+        narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
         model = self._hamiltonians([], False)
-        nearby = self._hamiltonians(moving, local) if moving else model
+        nearby = self._hamiltonians(moving, local) if narrower else model
         name, generators = find_symmetry(options.symmetry, model, nearby)
         if name == "none" and options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
             warnings.warn(
