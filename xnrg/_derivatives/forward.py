@@ -88,7 +88,10 @@ class Tangents(Response):
 
     def carry(self, projection: Projection) -> dict[Any, Any]:
         shell = projection.shell
-        self.frames = {(): shell.columns(shell.kept), **self.turn(projection)}
+        self.frames = {(): shell.columns(shell.kept)}
+        if not self.moving:
+            return super().carry(projection)
+        self.frames |= self.turn(projection)
         jets: dict[int, dict[Key, Lifted]] = {
             i: {(): lifted} for i, lifted in shell.product.ends(shell.ends).items()
         }

@@ -20,7 +20,7 @@ from ._loop import Loop
 from ._response import derivatives
 from ._results import checkpoint, dataset, resume
 
-_SOLVER = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
+_SOLVER: dict[str, Any] = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
 _RESULT_OPTIONS = (
     *_SOLVER,
     "discretization",
