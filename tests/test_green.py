@@ -265,3 +265,10 @@ def test_a_bound_state_that_the_mesh_misses_is_reported():
     with pytest.warns(xnrg.NumericalWarning, match="self_energy=False"):
         xnrg.green(model, **options)
     close(xnrg.green(model, self_energy=False, **options).A.integrate("omega"), 1.0, 1e-3)
+
+
+def test_a_change_that_vanishes_at_the_fermi_level():
+    along = {"table": ([-1, 1], [-0.03, 0.03]), "function": lambda w: 0.03 * (w + 1) - 0.03}
+    slopes = xnrg.green(MODEL, along=along, matsubara=2, omega=[0.1], **SMALL).d_G_matsubara
+    assert abs(slopes).max() > 0.01
+    close(slopes.sel(wrt="function"), slopes.sel(wrt="table"))

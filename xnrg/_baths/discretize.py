@@ -39,8 +39,6 @@ def _side(
     inner = np.outer(bounds[:-1], mesh.Lambda ** (np.arange(splits) / splits)).ravel()
     edges = np.unique(np.concatenate([bounds, inner, kinks]))
     edges = refine(shape, edges[(edges >= bounds[0]) & (edges <= mesh.D)])
-    if change is not None:
-        edges = refine(change, edges)
     first = np.searchsorted(edges, bounds[:-1])
     owner = np.searchsorted(bounds, edges[:-1], side="right") - 1
     nodes, rule = gauss(edges[:-1], edges[1:])

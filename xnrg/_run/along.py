@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks
 from .._baths.bands import Continuum
 from .._baths.chain import chain_tangent
-from .._baths.quadrature import hilbert
+from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
 from .._models.motion import EquationOfMotion
 from .prepare import Draft
@@ -26,6 +26,9 @@ class Change:
             self.nodes = np.unique(np.concatenate([-side, side]))
             self.function = lambda omega: np.broadcast_to(given(omega), omega.shape)
             self.values = _checks.reals("along", self.function(self.nodes))
+            # The offset keeps rounding near a zero of δΓ from passing for structure.
+            offset = 2 * np.abs(self.values).max()
+            self.kinks = refine(lambda omega: self.function(omega) + offset, self.nodes[::4])
             return
         if not (isinstance(given, tuple | list) and len(given) == 2):
             raise TypeError(
@@ -36,6 +39,7 @@ class Change:
             raise ValueError("along needs omega and values as two lists of one length")
         order = rising(omega, "along, entry {}".format)
         self.nodes, self.values = omega[order], values[order]
+        self.kinks = self.nodes
         self.function = partial(interpolate, self.nodes, self.values)
         beyond = np.concatenate([[-D * (1 + 1e-12), D * (1 + 1e-12)], omega[np.abs(omega) > D]])
         if np.abs(self.function(beyond)).max() > 1e-9 * np.abs(values).max():
@@ -78,11 +82,12 @@ def add_changes(draft: Draft, along: Any, equation: EquationOfMotion | None) -> 
     changes = {}
     for name, given in (along if isinstance(along, Mapping) else {"along": along}).items():
         change = changes[name] = Change(given, channel.bath.D)
-        kinks = change.nodes if change.tabulated else np.empty(0)
         hopping, onsite = chains.zeros()
         for i, z in enumerate(np.atleast_1d(options.z)):
             mesh = options.Lambda, float(z), options.discretization, chains.N
-            t, e, log_V = chain_tangent(channel.bath, change.function, kinks, chains.D, *mesh)
+            t, e, log_V = chain_tangent(
+                channel.bath, change.function, change.kinks, chains.D, *mesh
+            )
             hopping[i], onsite[i] = t[:, None] / weight, e[:, None] / weight
         draft.add(
             _checks.names("along", [name])[0],
