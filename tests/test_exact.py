@@ -199,7 +199,7 @@ def test_random_models_under_every_symmetry(extra, symmetries):
     close(run.chi_imp[1], alone - exact.second(spins[0], spins[0], T))
 
 
-@pytest.mark.parametrize("interleave", [False, True])
+@pytest.mark.parametrize("interleave", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(
     ("mixing", "symmetries"),
     [

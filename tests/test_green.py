@@ -35,7 +35,7 @@ def differences(run, up, down, step):
 
 
 @pytest.mark.parametrize("name", ["eps", "U", "V", "B"])
-@pytest.mark.parametrize("symmetry", ["auto", "none"])
+@pytest.mark.parametrize("symmetry", ["auto", pytest.param("none", marks=pytest.mark.slow)])
 def test_derivatives_at_frozen_truncation(name, symmetry):
     """At the symmetric point, where degeneracy is worst."""
     model, step = xnrg.anderson(-0.15, 0.3, 0.12), 1e-7
@@ -158,6 +158,7 @@ def test_kondo_resonance():
     assert abs(static * np.pi * 0.02 * run.Z[0] - 1) < 0.05
 
 
+@pytest.mark.slow
 def test_friedel_sum_rule():
     model = xnrg.anderson(-0.01, 0.04, Gamma=0.004)
     run = xnrg.green(
