@@ -85,10 +85,7 @@ class Continuum(Bath, ABC):
         return self._green(z.real + 1j * np.abs(z.imag), derivative)
 
     def _green(self, z: np.ndarray, derivative: bool) -> np.ndarray:
-        nodes, values = self._table()
-        pieces = np.array_split(z.ravel(), 1 + z.size * nodes.size // 2**19)
-        total = np.concatenate([hilbert(nodes, piece, derivative) @ values for piece in pieces])
-        total = total.reshape(z.shape) / self._weight
+        total = hilbert(*self._table(), z.ravel(), derivative).reshape(z.shape) / self._weight
         if derivative:
             return total
         return np.where(z.imag == 0, total.real - 1j * np.pi * self.density(z.real), total)

@@ -46,12 +46,22 @@ def refine(density: Density, edges: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(found))
 
 
-def hilbert(nodes: np.ndarray, z: np.ndarray, derivative: bool = False) -> np.ndarray:
-    """H[i, j] with Σ_j H[i, j] y_j = ∫ y(x)/(z_i - x) dx, for y linear between `nodes`.
+def hilbert(
+    nodes: np.ndarray, values: np.ndarray, z: np.ndarray, derivative: bool = False
+) -> np.ndarray:
+    """∫ y(x)/(z - x) dx as [..., z], for y linear between `values[..., node]`.
 
     A real z means the principal value. With `derivative`, the result is d/dz of that. The
     logarithm that diverges where z meets a node is dropped: it cancels unless y steps there.
     """
+    pieces = np.array_split(z, 1 + len(z) * len(nodes) // 2**17)
+    return np.concatenate(
+        [values @ _weights(nodes, piece, derivative).T for piece in pieces], axis=-1
+    )
+
+
+def _weights(nodes: np.ndarray, z: np.ndarray, derivative: bool) -> np.ndarray:
+    """What each node's value gives to `hilbert`, as [z, node]."""
     distance = z[:, None] - nodes
     width = np.diff(nodes)
     middle = (distance[:, :-1] + distance[:, 1:]) / 2

@@ -59,6 +59,5 @@ class Kernel:
             * np.where(odd, 1.0, static_share(x, self.bins.T))
         )
         fine = self._spread(weights, x, mesh) * np.where(odd, 1.0, -mesh)
-        pieces = np.array_split(omega, 1 + len(omega) * len(mesh) // 2**17)
-        real = np.concatenate([fine @ hilbert(mesh, piece).T for piece in pieces], axis=-1)
+        real = hilbert(mesh, fine, omega)
         return real - 1j * np.pi * self._spread(weights, x, omega) * np.where(odd, 1.0, -omega)

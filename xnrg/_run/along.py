@@ -49,8 +49,7 @@ class Change:
 
     def hybridization(self, omega: np.ndarray) -> np.ndarray:
         """δΔ(ω)."""
-        pieces = np.array_split(omega, 1 + len(omega) * len(self.nodes) // 2**19)
-        real = np.concatenate([hilbert(self.nodes, piece) @ self.values for piece in pieces])
+        real = hilbert(self.nodes, self.values, omega)
         return real / np.pi - 1j * interpolate(self.nodes, self.values, omega)
 
     def data(self) -> Any:
