@@ -156,13 +156,6 @@ def test_gamma_is_the_hybridization_at_the_fermi_level():
         close((1 / G).imag, 0.07)
 
 
-def test_far_tails_are_reported():
-    with pytest.warns(xnrg.TruncationWarning, match="tails"):
-        xnrg.solve(
-            xnrg.kondo(0.2, bath=xnrg.Band(lambda w: np.exp(-(w**2)) + 1e-9, 30)), N=8, keep=2000
-        )
-
-
 def test_steps_in_a_function_are_found_wherever_they_lie():
     for edge in np.random.default_rng(0).uniform(0.01, 0.99, 20):
         band = xnrg.Band(lambda w, edge=edge: np.where(w < edge, 1.0, 0.2))

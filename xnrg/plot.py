@@ -25,6 +25,9 @@ def _axes(ax: Any) -> Any:
 def _variable(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataArray:
     if not isinstance(run, xr.Dataset):
         raise TypeError(f"run must be a result of xnrg, not {type(run).__name__}")
+    for line in run.attrs.get("omitted", "").splitlines():
+        if name not in run and line.startswith(f"{name.removeprefix('d_')}: "):
+            raise ValueError(f"this result has no {line}")
     values = run[_checks.choice("variable", name, map(str, run.data_vars))]
     for dim, label in selection.items():
         inexact = values[_checks.choice("axis", dim, map(str, values.dims))].dtype.kind == "f"

@@ -1,6 +1,7 @@
 """The Wilson chain of a bath."""
 
 import math
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .bands import Bath, Continuum, SpinDependent
-from .discretize import SCHEMES, Mesh, poles
+from .discretize import SCHEMES, Mesh, longest_chain, poles
 from .quadrature import Density
 
 MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
@@ -18,12 +19,25 @@ MIN_LAMBDA = 1.01
 _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The mesh that a chain came from; `missing` and `folded` are those of its `Poles`."""
+
+    Lambda: float
+    z: float
+    missing: int
+    folded: bool
+
+
 class Chain(Bath):
     """A chain given by its `hoppings` t_0 .. t_{N-1} and `energies` e_0 .. e_N (default 0).
 
     It serves as a bath, too. `D` sets the scale ω_N, against which the hoppings should fall off,
-    and `factor` multiplies V² or J.
+    and `factor` multiplies V² or J. A chain from `wilson_chain` remembers its Lambda and z, which
+    are then the defaults of a run.
     """
+
+    _origin: Origin | None = None
 
     def __init__(
         self, hoppings: Any, energies: Any = None, D: float = 1.0, factor: float = 1.0
@@ -40,10 +54,16 @@ class Chain(Bath):
 
     def _describe(self) -> dict[str, Any]:
         lists = {"hoppings": self.hoppings.tolist(), "energies": self.energies.tolist()}
-        return {"kind": "Chain", **lists, "D": self.D, "factor": self.factor}
+        origin = {} if self._origin is None else {"origin": asdict(self._origin)}
+        return {"kind": "Chain", **lists, "D": self.D, "factor": self.factor, **origin}
+
+    def _from(self, origin: Origin | None) -> "Chain":
+        self._origin = origin
+        return self
 
     def __repr__(self) -> str:
-        return f"Chain({len(self.energies)} sites, D={self.D:g})"
+        mesh = f", Lambda={self._origin.Lambda:g}, z={self._origin.z:g}" if self._origin else ""
+        return f"Chain({len(self.energies)} sites, D={self.D:g}{mesh})"
 
 
 def scale(D: float, Lambda: float, z: Any, N: Any) -> Any:
@@ -90,26 +110,22 @@ def _tridiagonalize(energies: list[Any], weights: list[Any], sites: int) -> tupl
     return np.array(diagonal), np.array(squares)
 
 
-def _mesh(D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
+def _mesh(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
     # Enough intervals below the last site that the ones left out change it by less than rounding.
-    return Mesh(D, Lambda, max(z, 1e-13), scheme, N // 2 + 3 + math.ceil(38 / math.log(Lambda)))
+    below = math.ceil((38 + math.log(D / bath.D)) / math.log(Lambda))
+    return Mesh(D, Lambda, max(z, 1e-13), scheme, N // 2 + 3 + below)
 
 
 @lru_cache(maxsize=64)
-def build_chain(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
+def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
     """The chain of one spin's bath, on the mesh that starts at `D`."""
-    if isinstance(bath, Chain):
-        if len(bath.hoppings) < N:
-            raise ValueError(f"N = {N} is longer than the given chain, of N = {len(bath.hoppings)}")
-        return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)
-    assert isinstance(bath, Continuum)
     kinks = np.append(bath._kinks(), [-bath.D, bath.D])
-    energy, weight = poles(_mesh(D, Lambda, z, scheme, N), bath.density, kinks)
+    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N)
+    energy, weight = found.energy, found.weight
     if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
         raise ValueError(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
-    # With poles on one side only, the hoppings would fall like Λ^-n, and no longer like ω_N.
     sides = np.abs(energy[energy < 0]), energy[energy > 0]
-    longest = min(len(energy) - 1, 2 * min(map(len, sides)) + 1)
+    longest = longest_chain(*map(len, sides))
     if longest < N:
         raise ValueError(
             f"N = {N} is too long for this bath: on one side of ω = 0 or both it has no weight "
@@ -125,7 +141,8 @@ def build_chain(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: i
     if balanced and np.allclose(ordered, ordered[:, ::-1], rtol=1e-12, atol=0):
         onsite[:] = 0.0  # particle-hole symmetry, which rounding must not break
     factor = math.log(Lambda) / 2 * (Lambda + 1) / (Lambda - 1) if scheme == "wilson" else 1.0
-    return Chain(D * np.sqrt(squares[1:]), D * onsite, D, factor)
+    origin = Origin(Lambda, z, found.missing, found.folded)
+    return Chain(D * np.sqrt(squares[1:]), D * onsite, D, factor)._from(origin)
 
 
 def chain_tangent(
@@ -136,7 +153,8 @@ def chain_tangent(
     `options` are Lambda, z, the scheme and N, as for `build_chain`.
     """
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
-    energy, weight, d_energy, d_weight = poles(_mesh(D, *options), bath.density, kinks, change)
+    found = poles(_mesh(bath, D, *options), bath.density, kinks, options[-1], change)
+    energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
     step = _STEP / max(np.abs(d_weight / weight).max(), np.abs(d_energy / energy).max(), 1e-200)
     onsite, squares = _tridiagonalize(
         ((energy + 1j * step * d_energy) / D).tolist(),
@@ -159,4 +177,8 @@ def wilson_chain(
     Lambda, _, scheme = check_mesh(Lambda, z, discretization)
     N = _checks.integer("N", N, least=0)
     check_length(bath.D, Lambda, N)
-    return build_chain(bath, bath.D, Lambda, z, scheme, N)
+    if not isinstance(bath, Chain):
+        return build_chain(bath, bath.D, Lambda, z, scheme, N)
+    if len(bath.hoppings) < N:
+        raise ValueError(f"N = {N} is longer than the given chain, of N = {len(bath.hoppings)}")
+    return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)._from(bath._origin)

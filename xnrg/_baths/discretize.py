@@ -20,6 +20,11 @@ from .quadrature import Density, gauss, refine
 SCHEMES = ("zitko", "campo", "wilson")
 
 
+# A pole is weak if it has less than this share of the weight below it. It is folded into the next
+# one if it also lies far above the band that holds that weight, or if it has next to none.
+_WEAK, _FAR, _NEGLIGIBLE = 2e-3, 1.2, 1e-6
+
+
 @dataclass(frozen=True)
 class Mesh:
     D: float
@@ -28,13 +33,17 @@ class Mesh:
     scheme: str
     intervals: int
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """Rising."""
+        return self.D * np.append(self.Lambda ** -(self.z + np.arange(self.intervals))[::-1], 1.0)
+
 
 def _side(
     mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None
 ) -> tuple[np.ndarray, ...]:
-    """Energies and weights of the poles at ω > 0, and their tangents along `change`."""
-    count, log = mesh.intervals, math.log(mesh.Lambda)
-    bounds = mesh.D * np.append(mesh.Lambda ** -(mesh.z + np.arange(count))[::-1], 1.0)
+    """The poles at ω > 0: the top of each one's interval, then the rows of `Poles`."""
+    count, log, bounds = mesh.intervals, math.log(mesh.Lambda), mesh.bounds
     splits = math.ceil(log / 0.5)
     inner = np.outer(bounds[:-1], mesh.Lambda ** (np.arange(splits) / splits)).ravel()
     edges = np.unique(np.concatenate([bounds, inner, kinks]))
@@ -72,8 +81,9 @@ def _side(
             low, high = np.where(short, energy, low), np.where(short, high, energy)
     else:
         energy = target / weight if mesh.scheme == "wilson" else weight / target
+    tops = bounds[1:][live]
     if change is None:
-        return energy, weight
+        return tops, energy, weight, 0 * energy, 0 * weight
     d_weight, d_target, d_below = integrate(change)
     if d_weight[~live].any():
         raise ValueError("along changes Γ where the bath has no weight, so no derivative exists")
@@ -83,16 +93,69 @@ def _side(
     else:
         sign = 1 if mesh.scheme == "wilson" else -1
         d_energy = sign * energy * (d_target / target - d_weight / weight)
-    return energy, weight, d_energy, d_weight
+    return tops, energy, weight, d_energy, d_weight
+
+
+@dataclass(frozen=True)
+class Poles:
+    """By falling |energy|. `missing` counts the empty intervals above the lowest poles."""
+
+    energy: np.ndarray
+    weight: np.ndarray
+    d_energy: np.ndarray
+    d_weight: np.ndarray
+    missing: int
+    folded: bool
+
+
+def _fold_tails(side: np.ndarray, both: np.ndarray) -> np.ndarray:
+    """Merge the weak, far poles of one side into the next, keeping Σ w and Σ w/E.
+
+    Lanczos finds such a pole late, so it would come as a large hopping some sites down the chain,
+    where truncation has begun. Merging keeps Re Δ(0), and moves Δ(iν) by less than its share.
+    """
+    tops, _, weights, *_ = both[:, np.argsort(both[0])]
+    below = np.append(0.0, np.cumsum(weights))  # the weight of the first so many poles
+    strong = tops[weights >= _WEAK * below[np.searchsorted(tops, tops)]]
+    side, kept = side.copy(), np.ones(side.shape[1], bool)
+    for i in range(side.shape[1] - 1, 0, -1):
+        top, energy, weight = side[:3, i]
+        share = weight / below[np.searchsorted(tops, top)]
+        far = energy > _FAR * strong[np.searchsorted(strong, top) - 1]
+        if share < (_WEAK if far else _NEGLIGIBLE):
+            _, E, w, d_E, d_w = side[:, i - 1 : i + 1]
+            inverse, d_inverse = np.sum(w / E), np.sum((d_w - w * d_E / E) / E)
+            merged = w.sum() / inverse
+            side[1:, i - 1] = merged, w.sum(), (d_w.sum() - merged * d_inverse) / inverse, d_w.sum()
+            kept[i] = False
+    return side[:, kept]
 
 
 def poles(
-    mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None = None
-) -> np.ndarray:
-    """Rows: energies and weights by falling |energy|, then their tangents if there is a change."""
-    above = np.array(_side(mesh, shape, kinks, change))
+    mesh: Mesh, shape: Density, kinks: np.ndarray, N: int, change: Density | None = None
+) -> Poles:
+    """The poles for a chain of N + 1 sites, with their tangents along `change`."""
     mirrored = None if change is None else lambda omega: change(-omega)
+    above = np.array(_side(mesh, shape, kinks, change))
     below = np.array(_side(mesh, lambda omega: shape(-omega), -kinks, mirrored))
-    below[::2] *= -1
     both = np.concatenate([above, below], axis=1)
-    return both[:, np.argsort(-np.abs(both[0]), kind="stable")]
+    with np.errstate(divide="ignore", over="ignore"):
+        fewer = [_fold_tails(side, both) for side in (above, below)]
+    # A hard gap leaves so few poles that the chain may need them all.
+    if longest_chain(*(side.shape[1] for side in fewer)) >= N:
+        above, below = fewer
+    below[1::2] *= -1
+    table = np.concatenate([above, below], axis=1)
+    table = table[:, np.argsort(-np.abs(table[1]), kind="stable")]
+    floor = max(side[0].min(initial=mesh.D) for side in (above, below))
+    missing = 2 * np.count_nonzero(mesh.bounds > floor) - np.count_nonzero(table[0] > floor)
+    energy, weight, d_energy, d_weight = table[1:]
+    return Poles(energy, weight, d_energy, d_weight, int(missing), len(energy) < both.shape[1])
+
+
+def longest_chain(one_side: int, other_side: int) -> int:
+    """The last site that so many poles give.
+
+    With poles on one side only, the hoppings would fall like Λ^-n, and no longer like ω_N.
+    """
+    return min(one_side + other_side - 1, 2 * min(one_side, other_side) + 1)

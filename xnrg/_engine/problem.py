@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._models.generators import Generator, multiplets_of
 from .._models.sites import Channel, Site
 from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
-from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry
+from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry, symmetry_of
 
 Mode = tuple[Channel, str]
 SiteTensor = tuple[Component, dict[tuple[int, int], Any]]
@@ -25,7 +26,10 @@ class Couplings:
     """The coefficients of H, or of one of its derivatives, for each point of a batch.
 
     H = Σ_a local[a] h_a + Σ_nm hopping[n, m] (f†_nm f_n+1,m + h.c.) + Σ_nm onsite[n, m] n_nm,
-    where m runs over channels and spins. The engine counts n_nm from 1/2; `constant` is the rest.
+    where m runs over channels and spins, and n over iterations: a chain that gets no site at n has
+    zeros there, and its next hopping starts from its last site.
+
+    The engine counts n_nm from 1/2; `constant` is the rest.
     """
 
     local: np.ndarray
@@ -83,12 +87,34 @@ def _excess(space: Multiplets, fock: Fock, mode: Mode) -> Tensor:
     )
 
 
+def _modes(
+    sites: tuple[Site, ...], generators: tuple[Generator, ...]
+) -> tuple[list[Mode], list[list[int]]]:
+    """Every channel and spin, and their grouping into flavours."""
+    modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in s._modes]
+    related = any(generator.kind in ("spin", "isospin") for generator in generators)
+    flavours: list[list[int]] = []
+    for i, (_, mode) in enumerate(modes):
+        if mode == "down" and related:
+            flavours[-1].append(i)
+        else:
+            flavours.append([i])
+    return modes, flavours
+
+
+@lru_cache(maxsize=256)
 def _site(
-    channels: list[Channel], modes: list[Mode], flavours: list[list[int]], space_of: Any
+    sites: tuple[Site, ...], generators: tuple[Generator, ...], own: tuple[int, ...], odd: bool
 ) -> ChainSite:
-    fock = Fock(channels)
-    space = space_of(fock)
-    own = [i for i, (channel, _) in enumerate(modes) if channel in channels]
+    """The next site of the modes `own`. Runs share it, and with it the recoupling plans."""
+    if not own:
+        symmetry = symmetry_of(tuple(generator.group for generator in generators))
+        unit = (symmetry.scalar, {(0, 0): 1.0})
+        return ChainSite([symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
+    modes, flavours = _modes(sites, generators)
+    absent = [mode for i, mode in enumerate(modes) if i not in own]
+    fock = Fock({modes[i][0] for i in own}, absent)
+    space = multiplets_of(generators, fock, odd)
     renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
     one = fock.matrix(Operator({(): 1}))
     parity = (one * (1 - 2 * fock.parity())).tocsr()
@@ -103,50 +129,31 @@ def _site(
     return ChainSite(
         [sector for sector, size in space.sizes.items() for _ in range(size)],
         fock.size,
-        own,
+        list(own),
         renewed,
         {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
-        sum(channel.spinful for channel in channels) / 8,
+        sum(modes[i][0].spinful for i in own) / 16,
     )
 
 
 @lru_cache(maxsize=32)
-def _skeleton(
-    sites: tuple[Site, ...], generators: tuple[Generator, ...], interleave: bool
-) -> tuple[Any, ...]:
-    """What depends on no term and no number. Runs share it, and with it the recoupling plans."""
+def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> tuple[Any, ...]:
+    """What depends on no term and no number."""
     fock = Fock(sites)
     space = multiplets_of(generators, fock)
-    channels = [site for site in sites if isinstance(site, Channel)]
-    modes = [(channel, mode) for channel in channels for mode in channel._modes]
-    kinds = {generator.kind for generator in generators}
-    flavours: list[list[int]] = []
-    for i, (_, mode) in enumerate(modes):
-        if mode == "down" and kinds & {"spin", "isospin"}:
-            flavours[-1].append(i)
-        else:
-            flavours.append([i])
+    modes, flavours = _modes(sites, generators)
     numbers = [_excess(space, fock, mode) for mode in modes]
     creators = [modes[first][0]._mode(modes[first][1]).dag for first, *_ in flavours]
     ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
-    unit = (space.symmetry.scalar, {(0, 0): 1.0})
-    nothing = ChainSite([space.symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
-    groups = [[channel] for channel in channels] if interleave else [channels]
-    added = [
-        [
-            _site(group, modes, flavours, partial(multiplets_of, generators, odd=odd))
-            for group in groups
-        ]
-        for odd in ((False, True) if "isospin" in kinds else (False,))
-    ]
-    return space, flavours, numbers, ends, nothing, added
+    return space, flavours, numbers, ends
 
 
 class Problem:
     """All that a run needs besides numbers.
 
     A flavour is a set of modes that the symmetry relates, so that one tensor stands for them all.
-    `steps` lists (N, site): one step for each N, or one for each channel if they are interleaved.
+    `present[N, mode]` says which chains get a site at iteration N. `steps` lists (N, site): one
+    step for each N, or one for each channel if they are interleaved.
     """
 
     def __init__(
@@ -154,20 +161,27 @@ class Problem:
         fock: Fock,
         generators: tuple[Generator, ...],
         terms: Sequence[Operator],
-        N: int,
+        present: np.ndarray,
         interleave: bool,
     ) -> None:
         sites = tuple(
             Channel(s.name, spinful=s.spinful) if isinstance(s, Channel) else s for s in fock.sites
         )
-        self.space, self.flavours, self.numbers, self.ends, nothing, added = _skeleton(
-            sites, generators, interleave
-        )
+        self.space, self.flavours, self.numbers, self.ends = _skeleton(sites, generators)
         self.fock, self.sizes = fock, self.space.sizes
         self.symmetry: Symmetry = self.space.symmetry
         self.terms = [self.reduce(term) for term in terms]
-        self.steps: list[tuple[int, ChainSite]] = [(0, nothing)]
-        self.steps += [(n, site) for n in range(1, N + 1) for site in added[n % len(added)]]
+        channels = [channel for channel, _ in _modes(sites, generators)[0]]
+        alternates = any(generator.kind == "isospin" for generator in generators)
+        self.steps: list[tuple[int, ChainSite]] = [(0, _site(sites, generators, (), False))]
+        for N in range(1, len(present)):
+            modes = np.flatnonzero(present[N]).tolist()
+            groups = [tuple(modes)]
+            if interleave and modes:
+                groups = [tuple(group) for _, group in groupby(modes, channels.__getitem__)]
+            # Sites wait an even number of iterations, so N tells odd ones from even ones.
+            odd = alternates and N % 2 == 1
+            self.steps += [(N, _site(sites, generators, group, odd)) for group in groups]
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes get numbers only: a bath may be a function that cannot travel."""

@@ -1,7 +1,7 @@
 """The Hilbert space of a few sites, and operators as sparse matrices on it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,17 @@ MAX_STATES = 16384
 
 
 class Fock:
-    """Basis states are tuples of digits: occupations, or m + S for a spin."""
+    """Basis states are tuples of digits: occupations, or m + S for a spin.
 
-    def __init__(self, sites: Iterable[Site]) -> None:
+    The fermion modes in `absent` are left out of the space.
+    """
+
+    def __init__(self, sites: Iterable[Site], absent: Collection[tuple[Site, str]] = ()) -> None:
         self.sites = tuple(sorted(sites, key=lambda site: site.name))
         sizes: dict[tuple[Site, str], int] = {}
         for site in self.sites:
             if isinstance(site, Fermion):
-                sizes |= {(site, mode): 2 for mode in site._modes}
+                sizes |= {(site, mode): 1 if (site, mode) in absent else 2 for mode in site._modes}
             elif isinstance(site, Spin):
                 sizes[site, ""] = round(2 * site.size + 1)
             elif isinstance(site, Boson):
@@ -35,6 +38,10 @@ class Fock:
         self._shape = tuple(sizes.values())
         self._digits = np.indices(self._shape).reshape(len(sizes), self.size)
         self._fermions = np.array([site._fermionic for site, _ in sizes], dtype=int)
+
+    def capacity(self, site: Fermion) -> int:
+        """How many fermions the site can hold."""
+        return sum(self._shape[self._slots[site, mode]] - 1 for mode in site._modes)
 
     def parity(self) -> np.ndarray:
         """The number of fermions in each state, modulo 2."""

@@ -55,7 +55,7 @@ class Generator:
         if self.kind in ("sz", "spin"):
             operator = 2 * total_sz(fock.sites)
         else:
-            operator = sum((s.n - len(s._modes) / 2 for s, _ in self._members(fock)), Operator())
+            operator = sum((s.n - fock.capacity(s) / 2 for s, _ in self._members(fock)), Operator())
             operator *= 2 if self.kind == "charge" else 1
         return np.rint(fock.matrix(operator).diagonal()).astype(int)
 

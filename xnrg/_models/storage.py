@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from .._baths.bands import Bath, FlatBand, Pseudogap, Semicircle, SpinDependent
-from .._baths.chain import Chain
+from .._baths.chain import Chain, Origin
 from .._baths.table import Hybridization
 from .algebra import Factor, Operator
 from .model import Model, Term
@@ -47,6 +47,9 @@ def _build(data: dict[str, Any]) -> Any:
             f"the bath was the Python function {data['shape']!r}, which no file holds: "
             "pass the model again as model="
         )
+    if "origin" in data:
+        chain = _build({k: v for k, v in data.items() if k != "origin"})
+        return chain._from(Origin(**data["origin"]))
     arguments = {k: _build(v) if isinstance(v, dict) else v for k, v in data.items() if k != "kind"}
     return _KINDS[data["kind"]](**arguments)
 

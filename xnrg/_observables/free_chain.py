@@ -48,6 +48,7 @@ def _fermi_sums(energies: np.ndarray, spins: np.ndarray, T: float) -> tuple[floa
 def free_chain(
     hopping: np.ndarray,
     onsite: np.ndarray,
+    present: np.ndarray,
     spins: np.ndarray,
     scale: np.ndarray,
     cut: Cut,
@@ -55,16 +56,19 @@ def free_chain(
 ) -> dict[str, np.ndarray] | None:
     """Entropy, heat capacity and χ as [1, N]; or None if NRG with this cut would differ much.
 
-    The chain's arrays are [site, mode], and `spins` holds each mode's S_z.
+    The chain's arrays are [iteration, mode], and `spins` holds each mode's S_z.
     """
     T, rows = scale / beta_bar, []
-    distinct, modes = np.unique(np.concatenate([hopping, onsite]), axis=1, return_inverse=True)
+    table = np.concatenate([hopping, onsite, present])
+    _, distinct, modes = np.unique(table, axis=1, return_index=True, return_inverse=True)
     for N in range(len(scale)):
-        spectra = [
-            _excitations(x[:N], x[len(hopping) :][: N + 1], scale[N], 45 / beta_bar)
-            for x in distinct.T
-        ]
-        energies = np.array([spectra[mode] for mode in modes.ravel()])
+        spectra = np.full((len(distinct), N + 1), np.inf)
+        for spectrum, mode in zip(spectra, distinct, strict=True):
+            sites = np.flatnonzero(present[: N + 1, mode])
+            spectrum[: len(sites)] = _excitations(
+                hopping[sites[1:] - 1, mode], onsite[sites, mode], scale[N], 45 / beta_bar
+            )
+        energies = spectra[modes.ravel()]
         if len(scale) > N + 1:
             ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * scale[N])
             x = _lowest_levels(energies.ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]

@@ -44,7 +44,7 @@ def iterations(
                 sums |= {
                     name: pristine[name] for name in ("free_energy", "entropy", "heat_capacity")
                 }
-            outside = {key: offsets[key] for key in [*sources.singles, *sources.pairs]}
+            outside = {key: offsets[key] for key in reading.ensemble.means}
             outside |= {key: outside[key] + value[:, N] for key, value in constants.items()}
             sums |= {key: sums[key] + value for key, value in outside.items()}
             row = thermal_results(sums, sources)

@@ -4,6 +4,9 @@ import numpy as np
 
 _FRACTION = 0.02
 
+# The parts of the estimator, under names that no correlator of a user can have.
+LEFT, RIGHT, BOTH, HARTREE = "<q; d>", "<d; q>", "<q; q>", "<{q, d}>"
+
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     value = a[:, :1] * b[:, :1]
@@ -19,31 +22,41 @@ def plus(constant: np.ndarray | complex, a: np.ndarray) -> np.ndarray:
     return np.concatenate([constant + a[:, :1], a[:, 1:]], axis=1)
 
 
+def causal(a: np.ndarray) -> np.ndarray:
+    """Without a positive imaginary part.
+
+    Under truncation the full density matrix gives a few poles small negative weights. Where the
+    true spectrum vanishes they would show, and 1/G would blow them up.
+    """
+    return np.where(a[:, :1].imag > 0, a.real, a)
+
+
 def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -> np.ndarray:
     """Σ = Σ_H + I - F^L F^R / G, the symmetric estimator of Kugler, Phys. Rev. B 105, 245132.
 
     Where G vanishes Σ has a pole, which a tiny width keeps finite; `top` is the largest energy.
     """
     inverse = reciprocal(plus(-1e-30j / top, parts["G"]))
-    return (
-        hartree[..., None]
-        + parts["_both"]
-        - product(product(parts["_left"], parts["_right"]), inverse)
-    )
+    correlated = parts[BOTH] - product(product(parts[LEFT], parts[RIGHT]), inverse)
+    return causal(hartree[..., None] + correlated)
 
 
-def quasiparticle_weight(sigma: np.ndarray, G: np.ndarray, nu: np.ndarray) -> np.ndarray:
+def quasiparticle_weight(
+    sigma: np.ndarray, G: np.ndarray, nu: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Z = 1/(1 - ∂ Im Σ(iν)/∂ν) at ν → 0, from Σ and G on frequencies `nu` that double from πT.
 
-    Truncation leaves a small error in Im Σ at every scale, which would swamp the slope at T ≪ T_K.
-    So the slope is that of a parabola through three frequencies which start at πT or, if that is
-    higher, at a small fraction of the quasiparticle's width ZΓ. Where scattering is most of the
-    width there is no Fermi liquid, and Im Σ(iπT)/πT takes the slope's place.
+    In a Fermi liquid Im Σ(iπT)/πT is that slope up to order T², as the scattering rate goes like
+    ν² - (πT)². But truncation leaves a small error in Im Σ at every scale, which would swamp it
+    at T ≪ T_K. There the slope is that of a parabola through three frequencies, which start at a
+    small fraction of the quasiparticle's width ZΓ. Where scattering is most of the width there
+    is no Fermi liquid, and Im Σ(iπT)/πT serves again. The mask [point, spin] marks that case.
     """
     y, width = sigma.imag, (1 / G[:, :1, :, :1]).imag
     reached = nu - (y[:, :1] - y[:, :1, :, :1]) >= _FRACTION * width
     first = np.minimum(np.argmax(reached, axis=-1, keepdims=True), len(nu) - 3)
     a, b, c = (np.take_along_axis(y, first + i, axis=-1) for i in range(3))
     slope = (2 * (b - a) - (c - b) / 2) / nu[first]
-    liquid = (slope[:, :1] <= 0) & (-2 * y[:, :1, :, :1] < width)
-    return reciprocal(plus(1.0, -np.where(liquid, slope, y[..., :1] / nu[0])[..., 0]))
+    cold, liquid = first > 1, (slope[:, :1] <= 0) & (-2 * y[:, :1, :, :1] < width)
+    slope = np.where(cold & liquid, slope, y[..., :1] / nu[0])
+    return reciprocal(plus(1.0, -slope[..., 0])), (cold & ~liquid)[:, 0, :, 0]

@@ -12,12 +12,15 @@ from .._baths.bands import Continuum
 from .._baths.chain import chain_tangent
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
-from .._models.motion import EquationOfMotion
+from .._models.algebra import Operator
+from .leads import Leads
 from .prepare import Draft
 
 
 class Change:
     """δΓ(ω): a table (omega, values), linear between its points, or a function."""
+
+    d_V2: float  # the change of V² that it brings
 
     def __init__(self, given: Any, D: float) -> None:
         self.tabulated = not callable(given)
@@ -60,24 +63,41 @@ class Change:
         )
 
 
-def add_changes(draft: Draft, along: Any, equation: EquationOfMotion | None) -> dict[str, Change]:
+def _hoppings(leads: list[Leads]) -> list[complex]:
+    """The hopping V of each spin to its one lead."""
+    found = []
+    for own, seen in enumerate(leads):
+        expected = np.arange(len(seen.modes)) == own
+        simple = len(seen.modes) == len(leads) and isinstance(seen.modes[0][0].bath, Continuum)
+        if not (simple and seen.private[:, own].all() and not seen.in_delta[:, ~expected].any()):
+            raise ValueError(
+                "along needs one orbital on one channel that nothing else couples to, with one "
+                "band for both spins"
+            )
+        V = seen.values @ seen.equation.hybridization[:, own]
+        if not seen.hybridized[:, own].all() or np.abs(V - V[0]).max() > 1e-14 * abs(V[0]):
+            raise ValueError("along needs one V, other than 0, for the whole grid")
+        found.append(complex(V[0]))
+    return found
+
+
+def add_changes(draft: Draft, along: Any, leads: list[Leads]) -> dict[str, Change]:
     """Add a source for each δΓ: the tangents of V and of the chain, through the discretization."""
     if along is None:
         return {}
+    if not leads:
+        raise ValueError("along needs an orbital")
     chains, options, channel = draft.chains, draft.options, draft.model._channels[0]
-    amplitudes = list(equation.hybridization.values()) if equation else []
-    simple = len(draft.model._channels) == len(amplitudes) == 1
-    if not (simple and isinstance(channel.bath, Continuum) and np.count_nonzero(amplitudes) == 1):
-        raise ValueError(
-            "along needs one orbital on one channel, by one V, with one band for both spins"
-        )
-    column = int(np.flatnonzero(amplitudes[0])[0])
-    term, V = draft.operators[column], draft.values[:, column]
-    if any(len(word) != 2 or all(f.site != channel for f in word) for word in term._words):
-        raise ValueError("along needs a term that holds the hybridization and nothing else")
-    if not V.all() or np.ptp(V):
-        raise ValueError("along needs one V, other than 0, for the whole grid")
-    weight = np.pi * abs(V[0] * amplitudes[0][column]) ** 2
+    hoppings = _hoppings(leads)
+    # Each spin has Γ = π|V|²ρ, so δΓ changes its density by δΓ over that weight.
+    weights = np.pi * np.abs(hoppings) ** 2
+    if np.ptp(weights) < 1e-14 * weights[0]:
+        weights[:] = weights[0]  # rounding must not break the symmetry of the spins
+    half = Operator()
+    for seen, V, weight, (_, mode) in zip(leads, hoppings, weights, chains.modes, strict=True):
+        half += V / weight * seen.orbital._mode(seen.spin).dag * channel._mode(mode)
+    column = draft.add_column("the hybridization", (half + half.dag)._weighted(chains.weights))
+    assert isinstance(channel.bath, Continuum)
     changes = {}
     for name, given in (along if isinstance(along, Mapping) else {"along": along}).items():
         change = changes[name] = Change(given, channel.bath.D)
@@ -87,9 +107,10 @@ def add_changes(draft: Draft, along: Any, equation: EquationOfMotion | None) -> 
             t, e, log_V = chain_tangent(
                 channel.bath, change.function, change.kinks, chains.D, *mesh
             )
-            hopping[i], onsite[i] = t[:, None] / weight, e[:, None] / weight
+            hopping[i], onsite[i] = t[:, None] / weights, e[:, None] / weights
+        change.d_V2 = 2 * log_V / np.pi
         draft.add(
             _checks.names("along", [name])[0],
-            draft.direction(column, V[0] * log_V / weight, (hopping, onsite)),
+            draft.direction(column, log_V, chains.by_iteration(hopping, onsite)),
         )
     return changes

@@ -31,37 +31,38 @@ recent: OrderedDict[str, Arrays] = OrderedDict()
 _REMEMBERED = 64
 
 
-def _solve(
-    setup: Setup, measure: partial[Arrays], couplings: Couplings, scale: np.ndarray
-) -> Arrays:
+def _solve(setup: Setup, measure: partial[Arrays], mesh: int) -> Arrays:
     chains, options = setup.chains, setup.options
+    hopping, onsite, present = chains.hopping[mesh], chains.onsite[mesh], chains.present[mesh]
+    scale = chains.scale[mesh]
     if "beta_bar" in measure.keywords:
-        arrays = couplings.hopping[0], couplings.onsite[0], chains.field()[1][0, 0], scale[0]
+        arrays = hopping, onsite, present, chains.field()[1][0, 0], scale
         if exact := free_chain(*arrays, setup.cut, options.beta_bar):
             return exact
     fock = Fock(setup.model._channels)
     bare = Hamiltonians(fock, {}, np.zeros((1, 0)), chains.spins_alike(), not chains.onsite.any())
-    problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], chains.N, options.interleave)
+    problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], present, options.interleave)
     backend = choose_backend("numpy", None, options.workers)
     large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
     if large and (chosen := connector(setup)()).on_gpu:
         backend = replace(chosen, complex=False)
     with backend.active(), np.errstate(all="ignore"):
-        return measure(Batch(problem, backend, couplings, scale, setup.cut), Request())
+        couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
+        return measure(Batch(problem, backend, couplings, scale[None], setup.cut), Request())
 
 
 def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
     """Add the impurity contributions to `arrays`. Each z is solved once, for all grid points."""
     chains, found = setup.chains, []
-    for hopping, onsite, scale in zip(chains.hopping, chains.onsite, chains.scale, strict=True):
+    for mesh in range(len(chains.scale)):
         settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
         spins = [spin for _, spin in chains.modes]
         text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, spins))
+        numbers = (chains.hopping, chains.onsite, chains.present, chains.scale)
         key = hashlib.sha256(
-            text.encode() + hopping.tobytes() + onsite.tobytes() + scale.tobytes()
+            text.encode() + b"".join(x[mesh].tobytes() for x in numbers)
         ).hexdigest()
-        couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
-        found.append(recent.pop(key, {}) or _solve(setup, measure, couplings, scale[None]))
+        found.append(recent.pop(key, {}) or _solve(setup, measure, mesh))
         recent[key] = found[-1]
         if len(recent) > _REMEMBERED:
             recent.popitem(last=False)

@@ -4,13 +4,15 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._baths.chain import Chain, build_chain, check_length, scale
+from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, scale
+from .._baths.schedule import fitted_lambda, lags, sizes
 from .._checks import TruncationWarning
 from .._engine.problem import Mode
-from .._models.sites import Channel
+from .._models.model import Model
 from .options import Options
 
 _DEFAULT_N = 40
@@ -26,21 +28,40 @@ def reaching(D: float, options: Options, scale_wanted: float) -> int:
     )
 
 
+def _by_iteration(
+    present: np.ndarray, hoppings: Any, energies: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    site = np.cumsum(present, axis=1) - 1
+    hoppings = np.broadcast_to(hoppings, site[:, 1:].shape)
+    hopping = np.take_along_axis(hoppings, np.maximum(site[:, 1:] - 1, 0), axis=1)
+    onsite = np.take_along_axis(np.broadcast_to(energies, site.shape), site, axis=1)
+    return np.where(present[:, 1:], hopping, 0.0), np.where(present, onsite, 0.0)
+
+
 @dataclass
 class Chains:
-    """`hopping[z, n, mode]` and `onsite[z, n, mode]`; `weights` multiplies each mode's f_0."""
+    """Arrays are [z, iteration, mode], as in `Couplings`. `weights` multiplies each mode's f_0.
+
+    `present` marks the iterations at which a chain gets a site.
+    """
 
     D: float
     N: int
     modes: list[Mode]
     hopping: np.ndarray
     onsite: np.ndarray
+    present: np.ndarray
     scale: np.ndarray
     weights: dict[Mode, float]
     whole: bool  # every bath is an explicit chain, used to its end
+    folded: bool  # some bath had weak, far tails
 
     def zeros(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.hopping.shape), np.zeros(self.onsite.shape)
+
+    def by_iteration(self, hoppings: Any, energies: Any) -> tuple[np.ndarray, np.ndarray]:
+        """From arrays that broadcast to [z, site, mode]. Sites that are never added drop out."""
+        return _by_iteration(self.present, hoppings, energies)
 
     def direction(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """The change that a name like "t_3", "e_0:up" or "t_1:f2:down" stands for."""
@@ -55,7 +76,7 @@ class Chains:
         if not any(chosen):
             raise ValueError(f"wrt names {name}, but the model has no such channel or spin")
         target[:, index, chosen] = 1.0
-        return changes
+        return self.by_iteration(*changes)
 
     def expand(self, name: str) -> list[str]:
         """ "hoppings" and "energies" stand for all of them."""
@@ -67,7 +88,7 @@ class Chains:
         """The change that a field on every site makes."""
         hopping, onsite = self.zeros()
         onsite += [{"up": 0.5, "down": -0.5, "": 0.0}[spin] for _, spin in self.modes]
-        return hopping, onsite
+        return self.by_iteration(hopping, onsite)
 
     def spins_alike(self, *arrays: np.ndarray) -> bool:
         ups = np.flatnonzero([spin == "up" for _, spin in self.modes])
@@ -77,40 +98,123 @@ class Chains:
         )
 
 
-def chains_of(channels: tuple[Channel, ...], options: Options) -> Chains:
-    modes = [(channel, spin) for channel in channels for spin in channel._modes]
-    baths = [channel.bath._spins()[spin == "down"] for channel, spin in modes]
-    lengths = [len(bath.hoppings) for bath, _ in baths if isinstance(bath, Chain)]
-    D, N = max(bath.D for bath, _ in baths), options.N
+def _is_cut(model: Model, options: Options, sites: int, modes: int) -> bool:
+    """Whether a run over chains of so many sites can discard states before its last step."""
+    states = math.log2(model._fock.size) + modes * (sites - 1)
+    return options.keep_energy is not None or states > math.log2(np.min(options.keep))
+
+
+def _adopt_mesh(options: Options, baths: list[Any], cut: bool) -> None:
+    """Give Lambda and z, unless the user did, the values that go with the explicit chains."""
+    chains = [bath for bath in baths if isinstance(bath, Chain)]
+    origins = [chain._origin for chain in chains if chain._origin]
+    made = {origin.Lambda for origin in origins}
+    if made and "Lambda" in options.given:
+        made.add(options.Lambda)
+    if len(made) > 1:
+        raise ValueError(
+            f"Lambda must have one value, but the chains and the call have {sorted(made)}: "
+            "a chain from wilson_chain keeps the mesh that it was made on"
+        )
+    if not made and cut and "Lambda" not in options.given:
+        made = {x for x in map(fitted_lambda, chains) if x and MIN_LAMBDA <= x <= 1e3}
+        made = {min(made)} if made and abs(min(made) / options.Lambda - 1) > 0.05 else set()
+    if made:
+        options.Lambda = made.pop()
+    shifts = {origin.z for origin in origins}
+    if len(origins) == len(baths) and len(shifts) == 1 and "z" not in options.given:
+        options.z = np.array(shifts.pop())
+
+
+def _waits(row: list[Chain], mesh: tuple[float, float, float], cut: bool) -> list[np.ndarray]:
+    """The lags of each mode's sites. A chain typed in by hand waits only for another one."""
+    found = [lags(chain, *mesh) * (cut or chain._origin is not None) for chain in row]
+    if any(chain._origin for chain in row):
+        return found
+    common = min(int(lag[-1]) if len(lag) else 0 for lag in found)
+    return [np.maximum(lag - common, 0) for lag in found]
+
+
+def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None:
+    """Truncation needs each new site to be a small perturbation of the states that it drops."""
+    first = 3 if len(chains.modes) <= 2 else 2  # the first hopping that is likely to follow a cut
+    for row, present, omega in zip(built, chains.present, chains.scale, strict=True):
+        for chain, arrives in zip(row, present[1:].T, strict=True):
+            t = sizes(chain)[: np.count_nonzero(arrives)]
+            n = np.arange(first, len(t))
+            if (rising := n[t[n] > 3 * np.maximum(t[n - 1], t[n - 2])]).size:
+                problem = (
+                    f"rise again at t_{rising[0]}, where states have been discarded, so the cut is "
+                    "poor. Raise keep, and compare"
+                )
+            elif chain._origin is None and (t > 1.5 * Lambda * omega[1:][arrives]).any():
+                fit = fitted_lambda(chain)
+                problem = (
+                    f"fall off more slowly than ω_N at Lambda = {Lambda:g} and D = {chains.D:g}, "
+                    "so the temperatures and the cut do not fit them. Give the chain its own D, "
+                    "and pass its " + (f"Lambda={fit:g}" if fit else "Lambda")
+                )
+            else:
+                continue
+            warnings.warn(f"the chain's hoppings {problem}", TruncationWarning, stacklevel=5)
+            return
+
+
+def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Chains:
+    """It settles `options.Lambda` and `options.z`. `one_schedule` lets all z share one batch."""
+    modes = [(channel, spin) for channel in model._channels for spin in channel._modes]
+    baths, shares = zip(*(c.bath._spins()[spin == "down"] for c, spin in modes), strict=True)
+    explicit = [bath for bath in baths if isinstance(bath, Chain)]
+    lengths = [len(chain.hoppings) for chain in explicit]
+    cut = _is_cut(model, options, options.N or min(lengths, default=_DEFAULT_N), len(modes))
+    _adopt_mesh(options, list(baths), cut)
+    D, Lambda, zs = max(bath.D for bath in baths), options.Lambda, np.atleast_1d(options.z).tolist()
+
+    def row_of(z: float, N: int) -> list[Chain]:
+        mesh = D, Lambda, z, options.discretization, N
+        return [bath if isinstance(bath, Chain) else build_chain(bath, *mesh) for bath in baths]
+
+    def arrivals(row: list[Chain], z: float) -> list[np.ndarray]:
+        """The iteration of each site of each mode."""
+        waits = _waits(row, (D, Lambda, z), cut)
+        return [np.arange(1 + len(lag)) + np.append(0, lag) for lag in waits]
+
+    ends = [
+        int(iterations[-1])
+        for z in (zs if explicit else [])
+        for bath, iterations in zip(baths, arrivals(row_of(z, 0), z), strict=True)
+        if isinstance(bath, Chain)
+    ]
+    N = min(ends, default=_DEFAULT_N) if options.N is None else options.N
     if options.T_min is not None:
         N = reaching(D, options, options.T_min * options.beta_bar)
-    elif N is None:
-        N = min(lengths, default=_DEFAULT_N)
-    check_length(D, options.Lambda, N, "N" if options.T_min is None else "T_min")
+    check_length(D, Lambda, N, "N" if options.T_min is None else "T_min")
+    if min(ends, default=N) < N:
+        raise ValueError(f"N = {N} is longer than the given chain, of N = {min(ends)}")
     if isinstance(options.keep, list) and len(options.keep) != N + 1:
         raise ValueError(f"keep must list N + 1 = {N + 1} counts, not {len(options.keep)}")
-    z = np.atleast_1d(options.z)
-    mesh = options.Lambda, options.discretization
-    built = [[build_chain(bath, D, mesh[0], float(x), mesh[1], N) for bath, _ in baths] for x in z]
-    for t in [chain.hoppings for row in built for chain in row if N > 3]:
-        if t[3:].max() > 2 * t[:2].max():
-            warnings.warn(
-                "the chain's hoppings rise before they fall, so truncation is poor. A bath's weak, "
-                "far tails do this: cut them off",
-                TruncationWarning,
-                stacklevel=4,
-            )
-            break
-    return Chains(
+    built = [row_of(z, N) for z in zs]
+    schedules = [arrivals(row, z) for row, z in zip(built, zs, strict=True)]
+    if one_schedule:
+        schedules = [[np.min(x, axis=0) for x in zip(*schedules, strict=True)]] * len(zs)
+    present = np.array([[np.isin(np.arange(N + 1), x) for x in row] for row in schedules]).mT
+
+    def table(name: str, count: int) -> np.ndarray:
+        return np.array(
+            [[np.pad(getattr(c, name), (0, count))[:count] for c in r] for r in built]
+        ).mT
+
+    chains = Chains(
         D,
         N,
         modes,
-        np.array([[chain.hoppings for chain in row] for row in built]).swapaxes(1, 2),
-        np.array([[chain.energies for chain in row] for row in built]).swapaxes(1, 2),
-        scale(D, options.Lambda, z[:, None], np.arange(N + 1)),
-        {
-            m: math.sqrt(c.factor * share)
-            for m, c, (_, share) in zip(modes, built[0], baths, strict=True)
-        },
-        lengths == [N] * len(baths),
+        *_by_iteration(present, table("hoppings", N), table("energies", N + 1)),
+        present,
+        scale(D, Lambda, np.array(zs)[:, None], np.arange(N + 1)),
+        {m: math.sqrt(c.factor * x) for m, c, x in zip(modes, built[0], shares, strict=True)},
+        whole=ends == [N] * (len(baths) * len(zs)),
+        folded=any(chain._origin and chain._origin.folded for row in built for chain in row),
     )
+    if cut:
+        _check_fall(chains, built, Lambda)
+    return chains

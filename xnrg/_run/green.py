@@ -42,10 +42,20 @@ _LOST = 0.1  # spectral weight that may go missing without a warning
 def _energy_range(draft: Draft) -> tuple[float, float]:
     """The extent of a spectrum, and a bound on every pole."""
     fock, chains = draft.model._fock, draft.chains
-    norms = [abs(fock.matrix(term)).sum(axis=1).max() for term in draft.terms.values()]
-    local = float((np.abs(draft.values[:, : len(norms)]) @ norms).max())
+    terms, values = list(draft.terms.values()), draft.values[:, : len(draft.terms)]
+    norms = np.array([abs(fock.matrix(term)).sum(axis=1).max() for term in terms])
+    local = float((np.abs(values) @ norms).max())
+    # Terms that are multiples of one operator count as one, so that they may cancel.
+    sizes: dict[Any, np.ndarray] = {}
+    for term, column, norm in zip(terms, values.T, norms, strict=True):
+        if norm:
+            words = sorted((repr(word), x / norm) for word, x in term._words.items())
+            sign = math.copysign(1, words[0][1].real or words[0][1].imag)
+            key = tuple((word, np.round(sign * x, 12)) for word, x in words)
+            sizes[key] = sizes.get(key, 0) + sign * norm * column
+    merged = float(np.max(sum(np.abs(size) for size in sizes.values())))
     chain = np.abs(chains.hopping).sum(axis=(1, 2)) + np.abs(chains.onsite).sum(axis=(1, 2))
-    return 2 * chains.D + local, 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
+    return 2 * chains.D + merged, 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
 
 
 def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
@@ -77,6 +87,8 @@ def _add_variables(builder: Builder, spectra: Spectra, kernels: list[Kernel], ov
             for t, kernel in enumerate(kernels)
         ]
     for name, (dims, single) in found[0].items():
+        if name in spectra.omitted and all(np.isnan(one[name][1][:, 0]).all() for one in found):
+            continue
         values = np.stack([one[name][1] for one in found], axis=2) if over_T else single
         dims = ("T",) * over_T + dims
         builder.add(name, values[:, 0], dims, by_z=False)
@@ -127,10 +139,10 @@ def green(
         raise ValueError('green has order=1 and method="forward_ad" only')
     T, self_energy = temperatures(T), _checks.flag("self_energy", self_energy)
     count = _checks.integer("matsubara", 0 if matsubara is None else matsubara, least=0)
-    b, width = _widths(chosen, broadening, thermal_width)
     if _checks.flag("raw", raw) and T.ndim:
         raise ValueError("raw needs a single T, as the poles are binned by temperature")
     draft = Draft(model, chosen)
+    b, width = _widths(chosen, broadening, thermal_width)
     check_reach(draft, T)
     extent, top = _energy_range(draft)
     mesh = _default_mesh(T.min(), extent, b) if omega is None else omega
@@ -138,9 +150,11 @@ def green(
     if max(count, len(mesh)) > _MAX_FREQUENCIES:
         raise ValueError(f"omega and matsubara are limited to {_MAX_FREQUENCIES} frequencies each")
     selection = Selection(draft, orbital, channel, correlators)
-    changes = add_changes(draft, along, selection.equations.get(selection.spins[0]))
+    changes = add_changes(draft, along, selection.leads)
+    if self_energy:
+        selection.add_self_energy()
     setup = draft.finish(field=False, probes=selection.operators(), observe=False)
-    plan = selection.plan(setup, self_energy)
+    plan = selection.plan(setup)
 
     own = selection.data() | {
         "T": T.tolist(),
@@ -164,13 +178,15 @@ def green(
         complete=True,
         matrices=jet * (2 + 3 * len(plan.probes) + 3 * len(plan.correlators)),
     )
-    spectra = Spectra(plan, selection.equations, changes, mesh, len(selection.spins), raw)
+    spectra = Spectra(plan, selection.leads, changes, mesh, len(selection.spins), raw)
     builder = Builder(setup, results, settings)
     _add_variables(builder, spectra, [Kernel(x, b, width) for x in bins], bool(T.ndim))
     spins = [spin or "spinless" for spin in selection.spins]
     run = builder.build(
         {"spin": spins, "omega": mesh, "n": np.arange(count), "pole": bins[0].edges()}, T=T
     )
+    if spectra.omitted:
+        run.attrs["omitted"] = "\n".join(f"{k}: {v}" for k, v in sorted(spectra.omitted.items()))
     if omega is None and "Sigma" in run and (abs(run.A.integrate("omega") - 1) > _LOST).any():
         warnings.warn(
             "A does not integrate to 1 on the default mesh: it has a peak narrower than the mesh, "

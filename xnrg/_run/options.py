@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -73,6 +73,7 @@ class Options:
     store: Any = None
     chunk: int | None = None
     memory: float | None = None
+    given: ClassVar[frozenset[str]] = frozenset()  # the names that the caller passed
 
     def __post_init__(self) -> None:
         self.Lambda, self.z, _ = check_mesh(self.Lambda, self.z, self.discretization)
@@ -173,4 +174,6 @@ def parse(entry: str, given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Op
     for name in given:
         if name not in allowed(entry):
             raise TypeError(_checks.unknown(f"option of {entry}", name, [*own, *allowed(entry)]))
-    return Options(**given)
+    options = Options(**given)
+    vars(options)["given"] = frozenset(given)
+    return options

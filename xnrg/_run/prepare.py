@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,14 @@ class Setup:
     chains: Chains
     wrt: list[str]
     symmetry: str
-    problem: Problem
+    problems: list[Problem]  # for each z; those that add the same sites at each N are one object
     couplings: Couplings
     request: Request
     complex: bool
+
+    @property
+    def problem(self) -> Problem:
+        return self.problems[0]
 
     @property
     def cut(self) -> Cut:
@@ -54,13 +58,13 @@ class Setup:
 class Draft:
     """A setup before its symmetry is chosen, to which an entry point may add sources."""
 
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: Model, options: Options, one_schedule: bool = False) -> None:
         if not isinstance(model, Model):
             raise TypeError(
                 f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}"
             )
         self.model, self.options, self.grid = model, options, Grid(model)
-        self.chains = chains_of(model._channels, options)
+        self.chains = chains_of(model, options, one_schedule)
         self.terms = {
             name: term.operator._weighted(self.chains.weights)
             for name, term in model._terms.items()
@@ -76,6 +80,7 @@ class Draft:
             *self.observed.values(),
             total_sz(model._fock.sites),
         ]
+        self.labels = [*self.terms, *(f"observable {x}" for x in self.observed), "total S_z"]
         self.values = np.pad(self.grid.values(), ((0, 0), (0, len(self.observed) + 1)))
         for name, column in zip(self.terms, self.values.T, strict=False):
             if np.abs(column).max() > MAX_COUPLING:
@@ -105,6 +110,26 @@ class Draft:
         self.directions[(len(self.wrt),)] = direction
         self.wrt.append(name)
 
+    def add_column(self, label: str, operator: Operator, jet: np.ndarray | None = None) -> int:
+        """One more operator, whose coupling and its tangents are `jet[point, jet]`, or zero."""
+
+        def widened(local: np.ndarray, index: int | None) -> np.ndarray:
+            column = np.zeros(len(local)) if jet is None or index is None else jet[:, index]
+            return np.column_stack([local, column])
+
+        self.values = widened(self.values, 0)
+        for key, direction in self.directions.items():
+            local = widened(direction.local, 1 + key[0] if len(key) == 1 else None)
+            self.directions[key] = replace(direction, local=local)
+        self.labels.append(label)
+        self.operators.append(operator)
+        return len(self.operators) - 1
+
+    def term_jets(self) -> np.ndarray:
+        """The couplings of the model's terms, then their tangents, as [point, jet, term]."""
+        tangents = [self.directions[(a,)].local for a in range(len(self.wrt))]
+        return np.stack([self.values, *tangents], axis=1)[..., : len(self.terms)]
+
     def _add_named(self, name: str) -> None:
         terms = list(self.model._terms.values())
         widths = {term.width: i for i, term in enumerate(terms) if term.width}
@@ -128,10 +153,9 @@ class Draft:
     def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Hamiltonians:
         """The model's points, and with them the directions that must keep the symmetry."""
         rows = [self.values] + [np.diag(d.local.any(axis=0)) for d in directions if local]
-        labels = [*self.terms, *(f"observable {label}" for label in self.observed), "total S_z"]
         return Hamiltonians(
             self.model._fock,
-            dict(zip(labels, self.operators, strict=True)),
+            dict(zip(self.labels, self.operators, strict=True)),
             np.concatenate(rows),
             self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
             not (self.chains.onsite.any() or any(d.onsite.any() for d in directions)),
@@ -177,20 +201,25 @@ class Draft:
         pairs += [(a, b) for (a,) in watched for b in range(active) if mixed]
         sources = Sources(directions | watched, active, pairs, options.shell_only)
         request = Request(sources, None, options.method == "forward_ad", options.regularize)
+        sz_column = count + len(self.observed)
         if (
             field
-            and self.operators[-1]._words
+            and self.operators[sz_column]._words
             and not any(g.kind in ("sz", "spin") for g in generators)
         ):
             # The local S_z already holds the first sites.
             hopping, onsite = self.chains.field()
             onsite[:, 0] = 0.0
-            request.uniform = self.direction(len(self.operators) - 1, chain=(hopping, onsite))
+            request.uniform = self.direction(sz_column, chain=(hopping, onsite))
         every = [*sources.directions.values(), *filter(None, [request.uniform])]
         used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in every)], axis=0)
         terms = [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
         is_complex = any(value.imag for op in [*terms, *probes] for value in op._words.values())
-        problem = Problem(self.model._fock, generators, terms, self.chains.N, options.interleave)
+        schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
+        problems = [
+            Problem(self.model._fock, generators, terms, present, options.interleave)
+            for present in schedules
+        ]
         couplings = Couplings(self.values, self.chains.hopping, self.chains.onsite)
         return Setup(
             self.model,
@@ -199,7 +228,7 @@ class Draft:
             self.chains,
             self.wrt,
             name,
-            problem,
+            [problems[i] for i in which.ravel()],
             couplings,
             request,
             is_complex,

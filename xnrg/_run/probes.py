@@ -1,5 +1,6 @@
 """Which operators `green` carries, and which of their correlators make up each result."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 from .. import _checks
 from .._models.algebra import Operator
 from .._models.generators import total_sz
-from .._models.motion import EquationOfMotion, anticommutator, commutator, equation_of_motion
+from .._models.motion import anticommutator, commutator
 from .._models.sites import Channel, Orbital
 from .._models.storage import operator_data
 from .._observables.correlators import Probe
+from .._observables.self_energy import BOTH, HARTREE, LEFT, RIGHT
+from .leads import Leads
 from .prepare import Draft, Setup
 
 _BUILT_IN = ("chi_spin", "chi_charge", "t_matrix")
@@ -95,24 +98,25 @@ class Plan:
         """Under spin symmetry one spin stands for both."""
         return spins[:1] if "spin" in self.setup.symmetry.split("+") else spins
 
-    def add_orbital(self, orbital: Orbital, equations: dict[str, EquationOfMotion] | None) -> None:
+    def add_orbital(self, orbital: Orbital, sources: dict[str, list[Operator]]) -> None:
+        """`sources` holds each spin's q of the self-energy, if that is wanted."""
         for spin in self._distinct(orbital._modes):
             creator = orbital._mode(spin).dag
             d = self.probe(creator)
             self.correlate("G", d, d)
-            if equations is not None:
-                q = self.probe([part.dag for part in equations[spin].rest], odd=True)
-                for name, pair in (("_left", (q, d)), ("_right", (d, q)), ("_both", (q, q))):
+            if sources:
+                q = self.probe([part.dag for part in sources[spin]], odd=True)
+                for name, pair in ((LEFT, (q, d)), (RIGHT, (d, q)), (BOTH, (q, q))):
                     self.correlate(name, *pair)
-                self.average(
-                    "_hartree", [anticommutator(part, creator) for part in equations[spin].rest]
-                )
+                self.average(HARTREE, [anticommutator(part, creator) for part in sources[spin]])
 
     def add_t_matrix(self, channel: Channel, terms: list[Operator]) -> None:
         """T = ⟨{O, f†}⟩ + ⟨⟨O; O†⟩⟩, with O = [f, H] from the local terms."""
         for spin in self._distinct(channel._modes):
             f = channel._mode(spin)
-            weight = self.setup.chains.weights[channel, spin]
+            # Only the discretization's factor: each spin's share of V² belongs to its T.
+            share = channel.bath._spins()[spin == "down"][1]
+            weight = self.setup.chains.weights[channel, spin] / math.sqrt(share)
             parts = [commutator(f, term) / weight for term in terms]
             scatterer = self.probe([part.dag for part in parts], odd=True)
             self.correlate("t_matrix", scatterer, scatterer)
@@ -137,30 +141,27 @@ class Selection:
             raise ValueError(
                 "the orbital and the channel differ in spin: ask for t_matrix with orbital=False"
             )
-        self.terms = [term.operator for term in draft.model._terms.values()]
-        # Of the model as written, which is the one that goes with the continuous bath.
-        self.equations = self._equations(self.terms)
+        self.leads = [Leads(draft, self.orbital, s) for s in self.spins] if self.orbital else []
+        self.sources: dict[str, list[Operator]] = {}
 
-    def _equations(self, terms: list[Operator]) -> dict[str, EquationOfMotion]:
-        if self.orbital is None:
-            return {}
-        return {
-            s: equation_of_motion(self.orbital, s, terms, self.draft.chains.modes)
-            for s in self.spins
-        }
+    def add_self_energy(self) -> None:
+        """Call it once the draft has all its sources."""
+        for leads in self.leads:
+            parts = leads.source_of_sigma()
+            self.sources[leads.spin] = [parts.get(a, Operator()) for a in range(1 + max(parts))]
 
     def operators(self) -> list[Operator]:
         """All that the probes are made of."""
         paired = [operator for pair in self.pairs.values() for operator in pair or ()]
-        return [*paired, *self.terms, *self.draft.observed.values()]
+        return [*paired, *self.draft.terms.values(), *self.draft.observed.values()]
 
-    def plan(self, setup: Setup, self_energy: bool) -> Plan:
-        plan, terms = Plan(setup), list(self.draft.terms.values())
+    def plan(self, setup: Setup) -> Plan:
+        plan = Plan(setup)
         if self.orbital:
-            plan.add_orbital(self.orbital, self._equations(terms) if self_energy else None)
+            plan.add_orbital(self.orbital, self.sources)
         for name, pair in self.pairs.items():
             if pair is None:
-                plan.add_t_matrix(self.channel, terms)
+                plan.add_t_matrix(self.channel, self.draft.operators)
                 continue
             left, right = pair[0].dag, plan.probe(pair[1])
             plan.correlate(

@@ -147,7 +147,7 @@ def shells(model: Model, **options: Any) -> Iterator[Shell]:
     chosen = parse("shells", options)
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
-    setup = Draft(model, chosen).finish(field=False, scalars=True)
+    setup = Draft(model, chosen, one_schedule=True).finish(field=False, scalars=True)
     backend, sources = connector(setup)(), setup.request.sources
     points, meshes = np.divmod(np.arange(setup.grid.size * chosen.z.size), chosen.z.size)
     size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))

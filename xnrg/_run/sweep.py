@@ -228,7 +228,13 @@ def sweep(
 
     batch = Batch(setup.problem, backend, setup.couplings, chains.scale, setup.cut)
     whole = Work(
-        measure, batch, setup.request, np.empty(0), stencil, connector(setup) if deferred else None
+        measure,
+        batch,
+        setup.problems,
+        setup.request,
+        np.empty(0),
+        stencil,
+        connector(setup) if deferred else None,
     )
     todo = np.flatnonzero(~results.done)
     pieces = [

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Backend, is_out_of_memory, release_memory
 from .._derivatives.finite import Stencil
+from .._engine.problem import Problem
 from .._engine.step import Batch
 from .._observables.readings import Request
 
@@ -29,10 +29,14 @@ class Outcome:
 
 @dataclass
 class Work:
-    """`connect`, if given, finds the backend on the machine where the work runs."""
+    """`problems` goes with the chains of `batch`.
+
+    `connect`, if given, finds the backend on the machine where the work runs.
+    """
 
     measure: Callable[..., Arrays]
     batch: Batch
+    problems: list[Problem]
     request: Request
     rows: np.ndarray
     stencil: Stencil | None = None
@@ -43,8 +47,12 @@ class Work:
         return replace(
             self,
             batch=replace(
-                batch, couplings=batch.couplings.pick(points, chains), scale=batch.scale[chains]
+                batch,
+                problem=self.problems[chains[0]],
+                couplings=batch.couplings.pick(points, chains),
+                scale=batch.scale[chains],
             ),
+            problems=[self.problems[i] for i in chains],
             request=replace(
                 request,
                 sources=request.sources.pick(points, chains),
@@ -74,6 +82,9 @@ class Work:
             return replace(
                 self, batch=replace(self.batch, backend=self.connect()), connect=None
             ).run()
+        alike = np.array([problem is self.batch.problem for problem in self.problems])
+        if not alike.all():
+            return self._run_parts([np.flatnonzero(alike), np.flatnonzero(~alike)])
         backend = self.batch.backend
         try:
             return [Outcome(self.rows, self._measure(), backend.name)]
@@ -85,7 +96,7 @@ class Work:
         release_memory(backend)
         if len(self.rows) == 1:
             return [Outcome(self.rows[:0], {}, backend.name, {int(self.rows[0]): reason})]
-        halves: Any = np.array_split(np.arange(len(self.rows)), 2)
-        return [
-            outcome for half in halves for outcome in self.pick(half, half, self.rows[half]).run()
-        ]
+        return self._run_parts(np.array_split(np.arange(len(self.rows)), 2))
+
+    def _run_parts(self, parts: list[np.ndarray]) -> list[Outcome]:
+        return [outcome for x in parts for outcome in self.pick(x, x, self.rows[x]).run()]
