@@ -10,6 +10,11 @@ CLEAN = "".join(f"{w} {g}\n" for w, g in zip(OMEGA, GAMMA, strict=True))
 THREE = "".join(f"{w} {0.3 * w} {-g}\n" for w, g in zip(OMEGA, GAMMA, strict=True))
 COMMAS = CLEAN.replace(".", ",")
 
+
+def rows(pattern):
+    return "".join(pattern.format(w=w, g=g) + "\n" for w, g in zip(OMEGA, GAMMA, strict=True))
+
+
 FORMS = {
     "clean": CLEAN,
     "three columns": "omega ReDelta ImDelta\n" + THREE,
@@ -30,6 +35,23 @@ FORMS = {
     "falling": "".join(reversed(CLEAN.splitlines(True))),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "unicode minus": CLEAN.replace("-", "\u2212"),
+    "an empty column": CLEAN.replace(" ", ",,"),
+    "an empty first column": "," + THREE.replace(" ", ",").replace("\n", "\n,"),
+    "tabs that line up": CLEAN.replace("5 ", "5\t").replace(" ", "\t\t"),
+    "a rule under the header": "omega  Gamma\n-----  -----\n" + CLEAN,
+    "a title that starts with a number": "3 columns follow\n" + THREE,
+    "savetxt": rows(" ({w:.3e}+0.000e+00j)  (1.0e-01-{g:.3e}j)"),
+    "old savetxt, with commas": rows("({w}+0j), (0.1+-{g}j)"),
+    "complex, as MATLAB has it": rows("{w},-3e-2-{g}i"),
+    "complex, as Fortran has it": rows("{w} ( 1.0D-1 , -{g} )"),
+    "Im before Re": "# omega ImDelta ReDelta\n" + rows("{w} -{g} -0.3"),
+    "names with spaces": "# a run\n# w (eV)  Im Delta  Re Delta\n# ---\n" + rows("{w} -{g} 0.3"),
+    "numbered names": "# 1:omega 2:Re 3:Gamma 4:dos\n" + rows("{w} 1 {g} 2"),
+    "omega last": "Gamma,note,omega\n" + rows('{g},"fine, I think",{w}'),
+    "another mark in a text": "w,Gamma,note\n" + rows("{w},{g},ok").replace("ok", "a; b", 1),
+    "an index from pandas": ",omega,Gamma\n" + rows("7,{w},{g}"),
+    "a header for Im alone": "omega ImDelta\n" + rows("{w} -{g}"),
+    "Re is missing": "omega,Re,Im\n" + rows("{w},NA,-{g}"),
 }
 
 
@@ -72,6 +94,21 @@ def test_a_title_in_a_code_page(tmp_path):
         ("about " + CLEAN, "line 1: 'about' is not a number", None),
         ("omega ReDelta\n" + CLEAN, "line 2.*Re Δ.*columns=", {"columns": (0, 1)}),
         ("", "no rows", None),
+        ("-2 NA NA\n" + THREE, "line 1: 'NA' is not a number", None),
+        ("NA NA NA\n" + THREE, "line 1: 'NA' is not a number", None),
+        ("w,Re,Im\n-2,#DIV/0!,#DIV/0!\n" + THREE.replace(" ", ","), "line 2: '#DIV/0!'", None),
+        ("-2;#WERT!;#WERT!\n" + THREE.replace(" ", ";"), "line 1: '#WERT!'", None),
+        ("-2 failed failed\n" + THREE, "line 1: 'failed' is not a number", None),
+        ("(2),0.1,ok\n" + rows("{w},{g},ok"), "line 1: '\\(2\\)' is not a number", None),
+        ("-2,,\n" + THREE.replace(" ", ","), "line 1: column 2 is empty", None),
+        (rows("{w},{g}").replace("0.125", "n/a"), "line 2: 'n/a' is not a number$", None),
+        (COMMAS.replace("0,125", "n/a"), "line 2: 'n/a' is not a number$", None),
+        (rows("{w},{g},not bad"), "'not bad' is not a number.*columns=", {"columns": (0, 1)}),
+        (rows("{w} {g} a") + "2 0 b c\n3", "line 7: 1 columns", None),
+        (rows("{w}\t\t{g}\t0.5"), "third column is positive", {"columns": (0, 2)}),
+        (rows("\t{w}\t{g}\t0.5"), "third column is positive", {"columns": (0, 1)}),
+        ("w -ImDelta/pi\n" + CLEAN, "sounds like Γ/π", {"columns": (0, 1)}),
+        (rows("{w} 0.1+{g}j"), "no retarded Δ", None),
     ],
 )
 def test_what_is_ambiguous_or_unphysical(tmp_path, text, message, remedy):
@@ -87,3 +124,32 @@ def test_remedies(tmp_path):
     assert read(tmp_path, CLEAN.replace("0.125", "-1e-16")).Gamma[1] == 0
     padded = read(tmp_path, "-9 0\n-1 0\n0 1\n1 0\n9 0\n")
     assert padded.D == 1 and padded.fixed_V == pytest.approx(1 / np.sqrt(np.pi))
+
+
+NU = np.pi * 0.01 * (2 * np.arange(200) + 1)
+DELTA = -0.2j / np.pi * np.arctan(1 / NU)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        (NU, DELTA.real, DELTA.imag),
+        (NU, -DELTA.imag),
+        (1j * NU, DELTA),
+        (np.arange(200), DELTA.real, DELTA.imag),
+        (np.r_[-NU[::-1], NU], np.r_[DELTA[::-1].conj(), DELTA]),
+    ],
+)
+def test_matsubara_data_is_refused(tmp_path, columns, mirror):
+    np.savetxt(tmp_path / "Delta.dat", np.column_stack(columns), fmt="%.6e")
+    with pytest.raises(ValueError, match="Matsubara data") as caught:
+        xnrg.Hybridization.from_file(tmp_path / "Delta.dat", mirror=mirror)
+    assert "mirror" not in str(caught.value).replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize("shape", [np.ones_like, lambda w: 1 / (1 + w * w), lambda w: np.exp(-w)])
+def test_half_a_band_on_midpoints_is_no_matsubara_data(tmp_path, shape):
+    np.savetxt(tmp_path / "Delta.dat", np.column_stack([NU, shape(NU)]))
+    bath = xnrg.Hybridization.from_file(tmp_path / "Delta.dat", mirror=True)
+    assert bath.Gamma[200:].tolist() == shape(NU).tolist()

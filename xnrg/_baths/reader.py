@@ -1,8 +1,11 @@
 """Read a table of numbers from text, as people and spreadsheets save it."""
 
 import codecs
+import csv
 import os
 import re
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +26,12 @@ _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII
 )
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_COMMENT = re.compile(r"(?:^\s*|\s)(?:[!%]|//).*|#(?!N/A|DIV|NUM|VALUE|REF).*")
+# As NumPy, Python and MATLAB write complex numbers, and then as Fortran and C++ do.
+_COMPLEX = re.compile(r"\(?(?:(.*[\d.])(?=[+-]))?(?:\+(?=-))?([^()]+?)\*?[ijI]\)?")
+_PAIR = re.compile(r"\(\s*([+-]?[\d.][^\s(),]*)\s*,\s*\+?(-?[\d.][^\s(),]*)\s*\)")
+_ERROR_CELL = r"#(?:N/A|DIV|NUM|VALUE|REF|NV\b|[A-Z]{3,}[!?](?![^;,\t\"]))"
+_COMMENT = re.compile(rf"(?:^\s*|\s)(?:[!%]|//).*|(?!{_ERROR_CELL})#.*")
+_MISSING = re.compile(r"#.*|[*?]+|-{1,2}|n\.?/?a\.?|<na>|null|none|missing|indeterminate", re.I)
 _WORD = re.compile(r"[^\W\d]{3}")
 _LOOKS_NUMERIC = re.compile(r"[+-]?[.,]?\d")
 
@@ -41,7 +49,7 @@ def decode(data: bytes, encoding: str | None = None, errors: str = "strict") -> 
         raise ValueError(f"unknown encoding {encoding!r}") from None
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def _real(cell: str, decimal: str) -> float | None:
     if decimal == ",":
         if "." in cell:
             return None
@@ -51,72 +59,199 @@ def _number(cell: str, decimal: str) -> float | None:
     return float(cell) if _NOT_FINITE.fullmatch(cell) else None
 
 
-def _cells(line: str, decimal: str) -> list[str]:
+def _number(cell: str, decimal: str) -> complex | None:
+    value = _real(cell, decimal)
+    if value is None and (match := _COMPLEX.fullmatch(cell)):
+        real, imag = _real(match[1] or "0", decimal), _real(match[2], decimal)
+        return None if real is None or imag is None else complex(real, imag)
+    return value
+
+
+def _cells(line: str, decimal: str, marks: str) -> list[str]:
+    """Split at the first of `marks` that the line has, keeping empty cells; or else at spaces."""
     if decimal == "," and '"' in line:
         line = re.sub(r'(?<="),|,(?=")', ";", line)
-    marks = ";|," if decimal == "." else ";|"
-    return re.split(rf"\s*[{marks}]\s*|\s+", line.replace('"', "").strip(marks + " \t"))
+    mark = next((mark for mark in marks if mark in line), None)
+    if mark is None:
+        return line.replace('"', "").split()
+    cells: list[str] = []
+    for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True)):
+        pieces = re.split(rf"[\s{marks}]+", cell.strip())
+        numbers = len(pieces) > 1 and all(_number(x, decimal) is not None for x in pieces)
+        cells += pieces if numbers else [cell.strip()]
+    return cells
 
 
-def _is_heading(cells: list[str], values: list[float | None]) -> bool:
-    """Whether a line above the table is a title or a header, and not a damaged first row."""
-    wordy = [bool(_WORD.search(cell)) and not _NOT_FINITE.fullmatch(cell) for cell in cells]
-    numeric = sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
-    named = cells[0].isalpha() and not _NOT_FINITE.fullmatch(cells[0])
+@dataclass
+class _Line:
+    number: int
+    cells: list[str]
+    values: list[complex | None]
+
+    @property
+    def numeric(self) -> tuple[int, ...]:
+        return tuple(i for i, value in enumerate(self.values) if value is not None)
+
+    @property
+    def extent(self) -> int:
+        """How many cells there are up to the last number."""
+        return 1 + max(self.numeric, default=-1)
+
+
+def _is_heading(line: _Line, rows: list[_Line]) -> bool:
+    """Whether a line above the `rows` of a table is a title or a header, and not a damaged row."""
+    cells = [cell for cell in line.cells if cell]
+    values = [value for cell, value in zip(line.cells, line.values, strict=True) if cell]
+    missing = [bool(_MISSING.fullmatch(cell)) for cell in cells]
+    if all(missing) or (
+        any(missing[1:]) and values[0] is not None and len(cells) <= len(rows[0].cells)
+    ):
+        return set("".join(cells)) == {"-"}  # a rule under a header
     if len(values) > 2 and None not in values[-2:]:  # a row with a word before it
         return False
+    first = rows[0].numeric[0]
+    named = cells[0].isalpha() and not _NOT_FINITE.fullmatch(cells[0]) and not missing[0]
+    if len(line.cells) == len(rows[0].cells) and len(rows) > 1:
+        # As wide as the table, with one of its values, or a frequency that fits in before it.
+        if not named and set(line.numeric) & set(rows[0].numeric[1:]):
+            return False
+        before, top, second = (row.values[first] for row in (line, *rows[:2]))
+        if before is not None and top is not None and second is not None:
+            step, gap = (second - top).real, (top - before).real
+            if step * gap > 0 and abs(gap) <= 10 * abs(step):
+                return False
+    wordy = [bool(_WORD.search(cell)) and not _NOT_FINITE.fullmatch(cell) for cell in cells]
+    numeric = sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
     return named or 2 * numeric < len(cells) or (any(wordy) and set(values) == {None})
 
 
-def _parse(lines: list[tuple[int, str]], decimal: str) -> tuple[list[list[float]], list[int], str]:
-    """Rows, their line numbers, and what stopped the reading, if anything did."""
-    rows: list[list[float]] = []
-    numbers: list[int] = []
-    for number, line in lines:
-        cells = _cells(line, decimal)
-        values = [_number(cell, decimal) for cell in cells]
-        row = [value for value in values if value is not None]
-        if not rows and len(row) < len(cells) and _is_heading(cells, values):
-            continue
-        if len(row) < len(cells):
-            problem = f"line {number}: {cells[values.index(None)]!r} is not a number"
-            return rows, numbers, problem + ("" if rows else "; start a title with #")
-        if rows and len(row) != len(rows[0]):
-            problem = (
-                f"line {number}: {len(row)} columns, where line {numbers[0]} has {len(rows[0])}"
-            )
-            return rows, numbers, problem
-        if len(row) < 2:
-            return rows, numbers, f"line {number}: one column only; start a comment with #"
-        rows.append(row)
-        numbers.append(number)
-    return rows, numbers, "" if rows else "line 1: no rows of numbers from here on"
+@dataclass
+class Table:
+    """The rows of a file. Cells that are no numbers are refused only once their column is used.
+
+    `headers` holds the cells of the last lines above the rows, nearest first, comments too.
+    """
+
+    path: str
+    rows: list[_Line]
+    headers: list[list[str]]
+    decimal: str
+    problem: str  # why the lines make no table
+
+    @property
+    def width(self) -> int:
+        return max(len(row.cells) for row in self.rows)
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, line {self.rows[row].number}"
+
+    def filled(self) -> list[int]:
+        """The columns that are not empty throughout."""
+        return sorted({i for row in self.rows for i, cell in enumerate(row.cells) if cell})
+
+    def column(self, index: int, advice: str = "") -> np.ndarray:
+        """`advice` is for a column that holds no number at all."""
+        values = [row.values[index] if index < len(row.values) else None for row in self.rows]
+        if None in values:
+            row = values.index(None)
+            cell = "".join(self.rows[row].cells[index : index + 1])
+            hint = ""
+            if _number(cell, "." if self.decimal == "," else ",") is not None:
+                hint = '; decimal="," or decimal="." says what commas mean'
+            elif not any(x is not None for x in values):
+                hint = advice
+            elif row == 0:
+                hint = "; mend or remove the line, or start it with # if it is a title"
+            cause = f"{cell!r} is not a number" if cell else f"column {index} is empty"
+            raise ValueError(f"{self.where(row)}: {cause}{hint}")
+        array = np.array(values)
+        for row in np.flatnonzero(~np.isfinite(array))[:1]:
+            raise ValueError(f"{self.where(row)}: NaN or infinity; mend or remove the line")
+        return array
 
 
-def read_table(
-    path: str | os.PathLike[str], decimal: str | None, encoding: str | None
-) -> tuple[np.ndarray, list[int], list[str]]:
-    """The rows of a file, the line that each came from, and the cells of the line above them."""
+def _parse(path: str, text: list[tuple[int, str, str]], decimal: str, tabs: bool) -> Table:
+    """`text` holds each line's number, its content and its comment.
+
+    With `tabs`, each tab ends a cell, as in a spreadsheet.
+    """
+    marks = ";|" + ("," if decimal == "." else "") + ("\t" if tabs else "")
+    # The mark of most lines comes first: another one may be part of a text.
+    marks = "".join(sorted(marks, key=lambda mark: -sum(mark in line for _, line, _ in text)))
+    lines = []
+    for number, content, _ in text:
+        if content.strip(';,|" \t'):
+            cells = _cells(content, decimal, marks)
+            lines.append(_Line(number, cells, [_number(cell, decimal) for cell in cells]))
+    patterns = Counter(line.numeric for line in reversed(lines) if len(line.numeric) > 1)
+    if not patterns:
+        lone = next((line for line in lines if line.numeric and len(line.cells) == 1), None)
+        problem = f"line {lone.number}: one column only" if lone else "line 1: no rows of numbers"
+        return Table(path, [], [], decimal, problem)
+    usual = set(patterns.most_common(1)[0][0])
+    start = next(i for i, line in enumerate(lines) if usual <= set(line.numeric))
+    model, whole = lines[start], lines[start : start + 2]
+    damaged = [i for i in range(start) if not _is_heading(lines[i], whole)]
+    rows = lines[min(damaged, default=start) :]
+    problem = ""
+    for row in rows:
+        if row.extent > len(model.cells) or model.extent > len(row.cells):
+            problem = f"{len(row.cells)} columns, where line {model.number} has {len(model.cells)}"
+            if words := [x for x, v in zip(row.cells, row.values, strict=True) if x and v is None]:
+                problem = f"{words[0]!r} is not a number"
+            title = "; start a title with #" if row.number < model.number else ""
+            problem = f"line {row.number}: {problem}{title}"
+            break
+    above = [
+        _cells(content if content.strip() else comment.strip().lstrip("#!%/ "), ".", marks + ",")
+        for number, content, comment in text[: rows[0].number - 1]
+    ]
+    return Table(path, rows, [x for x in reversed(above) if any(x)][:3], decimal, problem)
+
+
+def _best(path: str, text: list[tuple[int, str, str]], decimal: str) -> Table:
+    """Tabs that only line numbers up leave holes that move from row to row."""
+    table = _parse(path, text, decimal, tabs=True)
+    holes = {tuple(i for i, x in enumerate(row.cells[: row.extent]) if not x) for row in table.rows}
+    if (table.problem or len(holes) > 1) and any("\t" in content for _, content, _ in text):
+        aligned = _parse(path, text, decimal, tabs=False)
+        if not aligned.problem:
+            return aligned
+    return table
+
+
+def read_table(path: str | os.PathLike[str], decimal: str | None, encoding: str | None) -> Table:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path, not {path!r}")
     if Path(path).stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB for a table")
     # Digits are the same in every code page, so bytes that are not UTF-8 can only harm a title.
-    text = decode(Path(path).read_bytes(), encoding, "replace").replace("\u2212", "-")
-    stripped = (_COMMENT.sub("", line).strip() for line in re.split(r"\r\n|\r|\n", text))
-    lines = [(i, line) for i, line in enumerate(stripped, 1) if line.strip(';,|" \t')]
+    whole = decode(Path(path).read_bytes(), encoding, "replace").replace("\u2212", "-")
+    text = []
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", whole), 1):
+        content = _COMMENT.sub("", line)
+        paired = _PAIR.sub(lambda x: f"({x[1]}+{x[2]}j)", content)
+        text.append((number, paired.strip(" "), line[len(content) :]))
     if decimal is not None:
         marks = [_checks.choice("decimal", decimal, (".", ","))]
     else:
-        marks = ["."]
-        if any(re.search(r"\d,\d", line) for _, line in lines):
-            # Commas within digits, beside another separator, are decimal commas if they can be.
-            marks = [",", "."]
-    attempts = [_parse(lines, mark) for mark in marks]
-    for rows, numbers, problem in attempts:
-        if not problem:
-            above = [line for number, line in lines if number < numbers[0]]
-            return np.array(rows), numbers, _cells(above[-1], ".") if above else []
-    problem = max(reversed(attempts), key=lambda attempt: len(attempt[0]))[2]
-    hint = '; decimal="," or decimal="." says what commas mean' if len(marks) > 1 else ""
-    raise ValueError(f"{path}, {problem}{hint}")
+        # Commas within digits, beside another separator, are decimal commas if they can be.
+        marks = [",", "."] if any(re.search(r"\d,\d", line) for _, line, _ in text) else ["."]
+
+    def faults(table: Table) -> tuple[bool, bool, int]:
+        spoilt = sum(
+            value is None and bool(_LOOKS_NUMERIC.match(cell))
+            for row in table.rows
+            for cell, value in zip(row.cells, row.values, strict=True)
+        )
+        return not table.rows, bool(table.problem), spoilt
+
+    try:
+        table = min((_best(str(path), text, mark) for mark in marks), key=faults)
+    except csv.Error as error:
+        raise ValueError(f"{path} is no table of text: {error}") from None
+    if table.problem:
+        commas = len(marks) > 1 and table.decimal == "." and "columns" in table.problem
+        hint = '; if the commas are decimal ones, decimal="," says so' if commas else ""
+        raise ValueError(f"{path}, {table.problem}{hint}")
+    return table

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .bands import Continuum
+from .columns import omega_and_gamma
 from .reader import read_table
 
 _ROUNDING = 1e-8  # a negative Γ this small against the largest counts as zero
@@ -115,46 +115,14 @@ class Hybridization(Continuum):
         mirror: bool = False,
         clip: bool = False,
     ) -> "Hybridization":
-        """Read two columns (ω, Γ) or three (ω, Re Δ, Im Δ) from a text file.
+        """Read (ω, Γ), (ω, Δ) or (ω, Re Δ, Im Δ) from a text file, or what its header names.
 
         `columns` picks ω and one other column, counted from 0, and `values` says what that column
         or the second of two holds: "Gamma" or "im_delta". `decimal` is "." or ",".
         """
         _checks.choice("values", values, ("Gamma", "im_delta"))
-        rows, lines, header = read_table(path, decimal, encoding)
-
-        def where(row: int) -> str:
-            return f"{path}, line {lines[row]}"
-
-        width = rows.shape[1]
-        if columns is None:
-            if width not in (2, 3):
-                raise ValueError(
-                    f"{where(0)}: {width} columns, where (ω, Γ) or (ω, Re Δ, Im Δ) was expected; "
-                    "pick two with columns=(0, 1), or settle the commas with decimal="
-                )
-            if len(header) >= width and re.match(
-                r"(?i:real)|[Rr]e($|[^a-z])|RE", header[width - 1]
-            ):
-                raise ValueError(
-                    f"{where(0)}: the header calls the last column {header[width - 1]!r}, which "
-                    f"sounds like Re Δ; if it is not, pass columns=(0, {width - 1})"
-                )
-            columns = (0, width - 1)
-            if width == 3:
-                values = "im_delta"
-                if rows[:, 2].max() > -rows[:, 2].min():
-                    raise ValueError(
-                        f"{where(int(rows[:, 2].argmax()))}: the third column is positive, so it "
-                        'is no Im Δ; if it is Γ, pass columns=(0, 2) and values="Gamma"'
-                    )
-        picked = [_checks.integer("columns", column, least=0) for column in np.ravel(columns)]
-        if len(picked) != 2 or max(picked) >= width or picked[0] == picked[1]:
-            raise ValueError(f"columns must be two of the columns 0 to {width - 1} of {path}")
-        omega, Gamma = rows[:, picked].T
-        for row in np.flatnonzero(~np.isfinite(omega) | ~np.isfinite(Gamma))[:1]:
-            raise ValueError(f"{where(row)}: NaN or infinity; mend or remove the line")
-        omega, Gamma = _clean(omega, Gamma if values == "Gamma" else -Gamma, where, mirror, clip)
+        table = read_table(path, decimal, encoding)
+        omega, Gamma = _clean(*omega_and_gamma(table, columns, values), table.where, mirror, clip)
         return cls(omega, Gamma)
 
     def _shape(self, omega: np.ndarray) -> np.ndarray:
@@ -163,6 +131,7 @@ class Hybridization(Continuum):
     def _kinks(self) -> np.ndarray:
         return self.omega
 
+    @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         return self.omega, self.Gamma
 
