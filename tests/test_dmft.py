@@ -5,12 +5,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import close
 
 import xnrg
 from xnrg import dmft
 
 QUICK = {"T": 0.02, "Lambda": 3.0, "z": [0.5, 1.0], "keep": 120, "T_min": 0.005}
+
+
+def free_filling(dos, mu, T=QUICK["T"]):
+    energy = dos.D * np.linspace(-1, 1, 400001)
+    return np.trapezoid(dos.density(energy) * (1 - np.tanh((energy - mu) / (2 * T))), energy)
 
 
 def height(run):
@@ -22,14 +28,66 @@ def test_free_electrons():
     assert run.converged and run.iteration.size <= 3
     close(run.A, 2 / np.pi * np.sqrt(np.maximum(1 - (run.omega + 0.3) ** 2, 0)), 1e-8)
     close(run.Z, 1.0)
-    assert abs(run.filling - 1 - 2 / np.pi * (np.arcsin(0.3) + 0.3 * np.sqrt(0.91))) < 0.01
+    close(run.filling, free_filling(xnrg.Semicircle(), 0.3), 1e-5)
 
 
 def test_any_density_of_states():
     dos = xnrg.Hybridization([-0.6, 0.2, 1.0], [0.0, 1.0, 0.0])
     run = dmft.solve(U=0.0, mu=0.1, dos=dos, **QUICK)
     close(run.A, dos.density(run.omega + 0.1), 1e-8)
-    assert abs(run.filling - 0.7**2 / 0.8**2) < 0.01
+    close(run.filling, free_filling(dos, 0.1), 1e-5)
+
+
+X = np.linspace(-1, 1, 101)
+LATTICES = {
+    "two peaks": xnrg.Hybridization(X, np.exp(-(((abs(X) - 0.5) / 0.2) ** 2))),
+    "gap": xnrg.Hybridization([-1, -0.3, -0.3, 0.3, 0.3, 1], [1, 1, 0, 0, 1, 1]),
+    "pseudogap": xnrg.Hybridization([-1, 0, 1], [1, 0, 1]),
+    "far tails": xnrg.Hybridization(20 * X, np.exp(-((20 * X) ** 2)) + 1e-6),
+}
+
+
+@pytest.mark.parametrize("name", LATTICES)
+def test_any_lattice_is_exact_without_interaction(name):
+    """The solver's bath has the variance of the band as its weight, poles of Δ included."""
+    dos = LATTICES[name]
+    run, energy = dmft.solve(U=0.0, mu=0.35, dos=dos, **QUICK), dos.D * np.linspace(-1, 1, 200001)
+    assert run.converged
+    close(run.filling, free_filling(dos, 0.35), 2e-5)
+    close(run.double_occupancy, run.filling**2 / 4)
+    variance = np.trapezoid(dos.density(energy) * energy**2, energy)
+    close(run.Gamma.integrate("omega") / np.pi / variance, 1.0, 0.003)
+
+
+@pytest.mark.parametrize("name", ["two peaks", "gap"])
+def test_weak_coupling_on_a_structured_lattice(name):
+    """To first order the Hartree term shifts μ."""
+    dos, U = LATTICES[name], 0.05
+    run = dmft.solve(U=U, mu=0.5, dos=dos, **QUICK)
+    close(run.filling, free_filling(dos, 0.5 - U * float(run.filling) / 2), 1e-3)
+
+
+@pytest.mark.slow
+def test_compressibility_of_a_lattice_with_a_pole():
+    dos = LATTICES["gap"]
+    run = dmft.solve(U=0.0, mu=0.5, dos=dos, wrt=["mu", "U"], **QUICK)
+    slope = (free_filling(dos, 0.51) - free_filling(dos, 0.49)) / 0.02
+    close(run.d_filling.sel(wrt="mu"), slope, 1e-3)
+    close(run.d_filling.sel(wrt="U"), -slope * run.filling / 2, 0.01)
+
+
+@pytest.mark.slow
+def test_luttingers_theorem():
+    """μ - Re Σ(0) is the chemical potential of free electrons at that filling."""
+    run = dmft.solve(U=2.0, T=1e-4, filling=0.8)
+    assert abs(run.mu - run.Sigma.sel(omega=0).real + 0.15774) < 0.004
+
+
+@pytest.mark.filterwarnings("ignore::xnrg.NumericalWarning")
+def test_extreme_but_valid_input():
+    run = dmft.solve(U=1e4, T=0.1, keep=40, z=1, max_iterations=3, wrt=None)
+    assert abs(run.filling - 1) < 1e-9 and run.double_occupancy < 1e-4
+    close(dmft.solve(U=1.0, mu=50.0, T=0.1, keep=40, z=1, max_iterations=3).filling, 2.0, 1e-3)
 
 
 def test_second_order_perturbation_theory():
@@ -75,6 +133,14 @@ def test_an_unconverged_loop_keeps_its_work(tmp_path):
         ({"wrt": "T"}, "wrt"),
         ({"start": "glass"}, "start"),
         ({"dos": "bethe"}, "dos"),
+        ({"dos": xnrg.FlatBand}, "dos"),
+        ({"dos": xnrg.Chain([1.0])}, "dos"),
+        ({"wrt": 3}, "wrt"),
+        ({"wrt": [["U"]]}, "wrt"),
+        ({"U": 1e300}, "U = .* limit"),
+        ({"T": 1e-200}, "T = .* limit"),
+        ({"store": 3}, "store"),
+        ({"start": xr.Dataset({"Delta": 1})}, "start"),
         ({"kep": 3}, "kep"),
         ({"keep": 0}, "keep"),
     ],

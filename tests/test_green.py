@@ -273,3 +273,28 @@ def test_a_change_that_vanishes_at_the_fermi_level():
     slopes = xnrg.green(MODEL, along=along, matsubara=2, omega=[0.1], **SMALL).d_G_matsubara
     assert abs(slopes).max() > 0.01
     close(slopes.sel(wrt="function"), slopes.sel(wrt="table"))
+
+
+def test_chosen_matsubara_frequencies():
+    options = {**SMALL, "omega": [], "correlators": "chi_spin"}
+    same(
+        xnrg.green(MODEL, matsubara=[7, 0, 3], **options),
+        xnrg.green(MODEL, matsubara=8, **options).sel(n=[7, 0, 3]),
+        1e-12,
+    )
+
+
+def test_the_anchored_self_energy_obeys_friedels_rule():
+    model = xnrg.anderson(-0.01, 0.04, Gamma=0.004)
+    options = {"T": 1e-6, "T_min": 1e-7, "z": [0.5, 1], "keep": 200, "observe": "n", "omega": 0.0}
+    plain, anchored = (xnrg.green(model, self_energy=x, **options) for x in (True, "anchored"))
+    friedel = np.sin(np.pi * plain.expectation.item() / 2) ** 2 / (np.pi * 0.004)
+    assert abs(anchored.A / friedel - 1).max() < 0.003 < 0.01 < abs(plain.A / friedel - 1).max()
+
+
+def test_derivatives_of_the_anchored_self_energy():
+    options, step = {**SMALL, "omega": [0.0, 0.1], "self_energy": "anchored"}, 1e-7
+    run = xnrg.green(MODEL, wrt="eps", **options)
+    frozen = options | {"keep": run.kept, "cut_gap": 1e-9}
+    up, down = (xnrg.green(MODEL.replace(eps=-0.11 + h), **frozen) for h in (step, -step))
+    assert dict(differences(run, up, down, step))["Sigma"] < 1e-4

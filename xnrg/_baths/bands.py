@@ -59,6 +59,7 @@ class Continuum(Bath, ABC):
     def _v2_per_gamma(self) -> float | None:
         return self._weight / math.pi
 
+    @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes between which the shape is linear, or close to it."""
         side = self.D * np.concatenate(
@@ -85,7 +86,7 @@ class Continuum(Bath, ABC):
         return self._green(z.real + 1j * np.abs(z.imag), derivative)
 
     def _green(self, z: np.ndarray, derivative: bool) -> np.ndarray:
-        total = hilbert(*self._table(), z.ravel(), derivative).reshape(z.shape) / self._weight
+        total = hilbert(*self._table, z.ravel(), derivative).reshape(z.shape) / self._weight
         if derivative:
             return total
         return np.where(z.imag == 0, total.real - 1j * np.pi * self.density(z.real), total)
@@ -113,6 +114,7 @@ class FlatBand(_Formula):
     def _weight(self) -> float:
         return 2 * self.D
 
+    @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([-self.D, self.D]), np.ones(2)
 

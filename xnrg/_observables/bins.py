@@ -70,10 +70,12 @@ def static_share(x: np.ndarray, T: float) -> np.ndarray:
     return np.where(x == 0, 0.5 / T, np.tanh(x / (2 * T)) / np.where(x == 0, 1.0, x))
 
 
-def on_matsubara(x: np.ndarray, weights: np.ndarray, T: float, count: int, odd: bool) -> np.ndarray:
+def on_matsubara(
+    x: np.ndarray, weights: np.ndarray, T: float, indices: np.ndarray, odd: bool
+) -> np.ndarray:
     """G(iω_n) for fermions, or χ(iν_n) for bosons, from anticommutator weights."""
     pieces = []
-    for n in np.array_split(np.arange(count), 1 + count * len(x) // 2**19):
+    for n in np.array_split(indices, 1 + len(indices) * len(x) // 2**19):
         if odd:
             kernel = 1 / (1j * (2 * n + 1) * np.pi * T - x[:, None])
         else:

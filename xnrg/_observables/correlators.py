@@ -47,11 +47,11 @@ class Wanted:
     correlators: list[tuple[int, int]]
     averages: list[Probe]
     bins: list[Bins]  # one for each temperature
-    matsubara: int
+    matsubara: np.ndarray  # the indices n
 
     @property
     def moments(self) -> int:
-        return EXACT if self.matsubara else LINEAR
+        return EXACT if len(self.matsubara) else LINEAR
 
 
 def _lift(shell: Shell, jet: Jet, probe: Probe) -> dict[Key, Lifted]:
@@ -239,9 +239,9 @@ def correlators(
             results[f"averages{t}"] = np.stack(
                 [local.average(probe) for probe in wanted.averages], axis=-1
             )
-        if wanted.matsubara:
+        if len(wanted.matsubara):
             x, weights = bins.on_nodes(moments)
-            values = np.zeros((*weights.shape[:-1], wanted.matsubara), complex)
+            values = np.zeros((*weights.shape[:-1], len(wanted.matsubara)), complex)
             for kind in set(odd.tolist()):
                 values[:, :, odd == kind] = on_matsubara(
                     x, weights[:, :, odd == kind], bins.T, wanted.matsubara, kind

@@ -41,6 +41,19 @@ def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -
     return causal(hartree[..., None] + correlated)
 
 
+def anchor(parts: dict[str, np.ndarray], sigma: np.ndarray) -> np.ndarray:
+    """Re (F/G - Σ) at low frequency, from values on a ladder of imaginary frequencies.
+
+    The two estimators agree without truncation. With it, the early cuts misplace weight in I, which
+    shifts Re Σ at all lower frequencies; Re F/G errs far less, though its imaginary part is poor.
+    The mean over the ladder is weighted with |G|², as F/G means little where G is small.
+    """
+    G = parts["G"]
+    weight = product(G.conj(), G).real
+    excess = product(G.conj(), (parts[LEFT] + parts[RIGHT]) / 2).real - product(weight, sigma.real)
+    return product(excess.sum(axis=-1), reciprocal(weight.sum(axis=-1)))
+
+
 def quasiparticle_weight(
     sigma: np.ndarray, G: np.ndarray, nu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

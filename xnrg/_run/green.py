@@ -65,9 +65,26 @@ def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
     return low * np.sinh(step * np.arange(-count, count + 1))
 
 
+def _indices(matsubara: Any) -> np.ndarray:
+    if np.ndim(matsubara):
+        n = _checks.reals("matsubara", matsubara, empty=True)
+        if (n < 0).any() or (n % 1).any() or (n > 2**53).any() or len(np.unique(n)) < len(n):
+            raise ValueError("a list in matsubara must hold whole numbers from 0 on, each once")
+        count = len(n)
+    else:
+        count = _checks.integer("matsubara", 0 if matsubara is None else matsubara, least=0)
+    if count > _MAX_FREQUENCIES:
+        raise ValueError(f"matsubara is limited to {_MAX_FREQUENCIES} frequencies")
+    return n.astype(np.int64) if np.ndim(matsubara) else np.arange(count)
+
+
+def default_broadening(Lambda: float, shifts: int) -> float:
+    return float(np.clip(0.8 * math.log(Lambda) / math.sqrt(shifts), 0.05, 2))
+
+
 def _widths(options: Options, broadening: Any, thermal_width: Any) -> tuple[float, float]:
     if broadening is None:
-        broadening = np.clip(0.8 * math.log(options.Lambda) / math.sqrt(options.z.size), 0.05, 2)
+        broadening = default_broadening(options.Lambda, options.z.size)
     b = _checks.number("broadening", broadening, least=0.05)
     width = _checks.number("thermal_width", thermal_width, least=0.05)
     if b > 2 or width > 100:
@@ -102,12 +119,12 @@ def green(
     *,
     T: Any,
     omega: Any = None,
-    matsubara: int | None = None,
+    matsubara: Any = None,
     orbital: Any = None,
     channel: Any = None,
     correlators: Any = None,
     along: Any = None,
-    self_energy: bool = True,
+    self_energy: bool | str = True,
     broadening: float | None = None,
     thermal_width: float = 1.0,
     raw: bool = False,
@@ -118,7 +135,7 @@ def green(
     omega
         Real frequencies. The default mesh is logarithmic; `[]` leaves the real axis out.
     matsubara
-        How many Matsubara frequencies, from n = 0.
+        How many Matsubara frequencies, from n = 0; or a list of their indices n.
     orbital, channel
         Whose G and whose T-matrix: by default the first by name. `orbital=False` leaves G out.
     correlators
@@ -127,6 +144,7 @@ def green(
         δΓ as (omega, values) or a function, or a dict of them: further entries of `wrt`.
     self_energy
         With True, G on the real axis comes from Σ by the Dyson equation. False is faster.
+        "anchored" shifts Re Σ by a constant, to the value that suffers less from truncation.
     broadening, thermal_width
         The width of the log-Gaussian, and that of the Gaussian at |ω| < T in units of T.
     raw
@@ -137,8 +155,11 @@ def green(
     chosen = parse("green", {"method": "forward_ad"} | options, _OWN)
     if chosen.order != 1 or chosen.method != "forward_ad":
         raise ValueError('green has order=1 and method="forward_ad" only')
-    T, self_energy = temperatures(T), _checks.flag("self_energy", self_energy)
-    count = _checks.integer("matsubara", 0 if matsubara is None else matsubara, least=0)
+    T, indices, anchored = temperatures(T), _indices(matsubara), isinstance(self_energy, str)
+    if anchored:
+        _checks.choice("self_energy", self_energy, ["anchored"])
+    else:
+        self_energy = _checks.flag("self_energy", self_energy)
     if _checks.flag("raw", raw) and T.ndim:
         raise ValueError("raw needs a single T, as the poles are binned by temperature")
     draft = Draft(model, chosen)
@@ -147,8 +168,8 @@ def green(
     extent, top = _energy_range(draft)
     mesh = _default_mesh(T.min(), extent, b) if omega is None else omega
     mesh = np.atleast_1d(_checks.reals("omega", mesh, empty=True))
-    if max(count, len(mesh)) > _MAX_FREQUENCIES:
-        raise ValueError(f"omega and matsubara are limited to {_MAX_FREQUENCIES} frequencies each")
+    if len(mesh) > _MAX_FREQUENCIES:
+        raise ValueError(f"omega is limited to {_MAX_FREQUENCIES} frequencies")
     selection = Selection(draft, orbital, channel, correlators)
     changes = add_changes(draft, along, selection.leads)
     if self_energy:
@@ -159,17 +180,22 @@ def green(
     own = selection.data() | {
         "T": T.tolist(),
         "omega": None if omega is None else mesh.tolist(),
-        "matsubara": count,
+        "matsubara": indices.tolist() if np.ndim(matsubara) else len(indices),
         "along": {name: change.data() for name, change in changes.items()} or None,
         "self_energy": self_energy,
         "broadening": b,
         "thermal_width": width,
         "raw": raw,
     }
-    settings, jet = describe(setup, "green", own), 1 + len(setup.wrt)
+    defaults = {"broadening": broadening, "orbital": orbital, "channel": channel}
+    derived = [name for name, value in defaults.items() if value is None]
+    derived += ["correlators"] if correlators is None else []
+    settings, jet = describe(setup, "green", own, derived), 1 + len(setup.wrt)
     bins = [Bins(float(t), top) for t in np.atleast_1d(T)]
-    wanted = sweeps.Wanted(plan.probes, plan.correlators, plan.averages, bins, count)
-    per_correlator = sum(2 * (x.half + count + len(mesh)) for x in bins) * (1 + setup.complex)
+    wanted = sweeps.Wanted(plan.probes, plan.correlators, plan.averages, bins, indices)
+    per_correlator = sum(2 * (x.half + len(indices) + len(mesh)) for x in bins) * (
+        1 + setup.complex
+    )
     results = sweep(
         setup,
         partial(sweeps.correlators, wanted=wanted, budget=chosen.memory),
@@ -177,14 +203,13 @@ def green(
         numbers=jet * len(plan.correlators) * per_correlator,
         complete=True,
         matrices=jet * (2 + 3 * len(plan.probes) + 3 * len(plan.correlators)),
+        corrected=selection.corrected(bool(changes)),
     )
-    spectra = Spectra(plan, selection.leads, changes, mesh, len(selection.spins), raw)
+    spectra = Spectra(plan, selection.leads, changes, mesh, len(selection.spins), raw, anchored)
     builder = Builder(setup, results, settings)
     _add_variables(builder, spectra, [Kernel(x, b, width) for x in bins], bool(T.ndim))
     spins = [spin or "spinless" for spin in selection.spins]
-    run = builder.build(
-        {"spin": spins, "omega": mesh, "n": np.arange(count), "pole": bins[0].edges()}, T=T
-    )
+    run = builder.build({"spin": spins, "omega": mesh, "n": indices, "pole": bins[0].edges()}, T=T)
     if spectra.omitted:
         run.attrs["omitted"] = "\n".join(f"{k}: {v}" for k, v in sorted(spectra.omitted.items()))
     if omega is None and "Sigma" in run and (abs(run.A.integrate("omega") - 1) > _LOST).any():

@@ -9,6 +9,7 @@ from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.self_energy import (
     HARTREE,
+    anchor,
     causal,
     plus,
     product,
@@ -39,6 +40,7 @@ class Spectra:
     omega: np.ndarray
     spins: int
     raw: bool
+    anchored: bool
     omitted: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -121,6 +123,13 @@ class Spectra:
         def split(values: np.ndarray) -> dict[str, np.ndarray]:
             return {name: values[:, :, rows] for name, rows in plan.rows.items()}
 
+        if HARTREE in means:
+            nu = np.pi * bins.T * 2.0 ** np.arange(3 + max(0, np.log2(bins.top / bins.T)))
+            ladder = split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
+            on_ladder = self_energy(ladder, means[HARTREE], bins.top)
+            if self.anchored:
+                means[HARTREE] = means[HARTREE] + anchor(ladder, on_ladder)
+
         def sigma_of(parts: dict[str, np.ndarray]) -> np.ndarray | None:
             return self_energy(parts, means[HARTREE], bins.top) if HARTREE in means else None
 
@@ -159,10 +168,7 @@ class Spectra:
             if self.raw:
                 variables["weight"] = ("spin", "pole"), variables.pop("G_weight")[1].real
         if HARTREE in means:
-            nu = np.pi * bins.T * 2.0 ** np.arange(3 + max(0, np.log2(bins.top / bins.T)))
-            parts = split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
-            sigma = self_energy(parts, means[HARTREE], bins.top)
-            variables["Z"] = ("spin",), self._quasiparticle_weight(parts, sigma, nu)
+            variables["Z"] = ("spin",), self._quasiparticle_weight(ladder, on_ladder, nu)
         if "expectation" in means:
             variables["expectation"] = ("observable",), means["expectation"].real
         return {

@@ -10,12 +10,13 @@ import xarray as xr
 
 import xnrg
 
-# Added to Γ, in units of D. In an insulator's gap the chain would end without it.
+from ._peaks import Averages
+
+# Added to Γ, in units of `width`. In an insulator's gap the chain would end without it.
 _FLOOR = 1e-7
 
-# The solver's bath ends where Γ falls below this, in units of D. Beyond lie the tails of the
-# broadening, with about 0.1% of the weight. They would turn up as large hoppings some sites down
-# the chain, where truncation has begun, and cost several per cent in the results.
+# The solver's bath ends where Γ falls below this, in the same units. Beyond lie the tails of
+# the broadening, with about 0.1% of the weight, which would only lengthen the chain.
 _TAIL = 2e-3
 
 
@@ -30,6 +31,24 @@ def mesh(D: float, reach: float, T: float) -> np.ndarray:
     side = np.interp(np.linspace(0, u[-1], math.ceil(u[-1]) + 1), u, fine)
     side[-1] = end
     return np.concatenate([-side[:0:-1], side])
+
+
+def matsubara_rule(T: float, top: float) -> tuple[np.ndarray, np.ndarray]:
+    """A few indices n, and weights that give T Σ_n Re G(iω_n) over all n ≥ 0 from them."""
+    from scipy.interpolate import CubicSpline
+
+    last = max(1e3 * top / T, 1e3)
+    far = np.geomspace(24, last, math.ceil(math.log(last / 24) / 0.25))
+    n = np.concatenate([np.arange(24), np.rint(far)])
+    nu = (2 * n + 1) * np.pi * T
+    # From n = 20 on the sum is an integral over ν Re G in ln ν, plus Euler and Maclaurin's term.
+    spline = CubicSpline(np.log(nu), np.diag(nu))
+    weights = (spline.integrate(math.log(40 * np.pi * T), np.log(nu[-1])) + nu * (n == n[-1])) / (
+        2 * np.pi
+    )
+    weights[:20] += T
+    weights[19:21] += np.array([-T, T]) / 24
+    return n, weights
 
 
 @dataclass
@@ -53,57 +72,100 @@ class Lattice:
         z = 1e4j * self.dos.D
         return 0.0 if self.symmetric else float((z - 1 / self.dos.green(z)).real)
 
+    @cached_property
+    def variance(self) -> float:
+        """Of the band energy. It is the weight of Δ, whatever Σ is."""
+        far = 100j * self.dos.D
+        return float((far * self._delta(np.array(self.centre + far))).real)
+
+    @cached_property
+    def width(self) -> float:
+        """D, or twice the standard deviation of a density whose tails reach further than that."""
+        ratio = float(f"{2 * math.sqrt(self.variance) / self.dos.D:.3g}")
+        return min(1.0, ratio) * self.dos.D
+
+    @cached_property
+    def matsubara(self) -> tuple[np.ndarray, np.ndarray]:
+        # At the very lowest T the first frequencies add nothing, and n would outgrow a float.
+        return matsubara_rule(self.T, min(self.omega[-1], 1e12 * self.T))
+
     def support(self, Gamma: np.ndarray) -> np.ndarray:
         """The mesh without the tails of Γ. Its ends move continuously with Γ."""
-        omega, D = self.omega, self.dos.D
-        excess = np.pad(Gamma[1:-1], 1) - _TAIL * D
-        first, last = np.flatnonzero(excess > 0)[[0, -1]]
-        low, high = (
-            np.interp(0, excess[[out, i]], omega[[out, i]])
-            for out, i in ((first - 1, first), (last + 1, last))
-        )
-        low, high = min(low, -D / 4), max(high, D / 4)
+        omega, low, high = self.omega, -self.width / 4, self.width / 4
+        excess = np.pad(Gamma[1:-1], 1) - min(_TAIL * self.width, 0.02 * Gamma[1:-1].max())
+        if (excess > 0).any():
+            first, last = np.flatnonzero(excess > 0)[[0, -1]]
+            low = min(low, np.interp(0, excess[[first - 1, first]], omega[[first - 1, first]]))
+            high = max(high, np.interp(0, excess[[last + 1, last]], omega[[last + 1, last]]))
         return np.concatenate([[low], omega[(omega > low) & (omega < high)], [high]])
 
     def impurity(
         self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
     ) -> xr.Dataset:
         nodes = self.support(Gamma)
-        bath = xnrg.Hybridization(nodes, np.interp(nodes, self.omega, Gamma) + _FLOOR * self.dos.D)
+        bath = xnrg.Hybridization(nodes, np.interp(nodes, self.omega, Gamma) + _FLOOR * self.width)
         if along is not None:
             more["along"] = nodes, np.interp(nodes, self.omega, along)
         model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=bath)
-        observe = ["n", "double_occupancy"]
-        run = xnrg.green(model, T=self.T, omega=self.omega, observe=observe, **self.options | more)
-        return run.sel(spin="up")
+        own: dict[str, Any] = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
+        own |= {"observe": ["n", "double_occupancy"], "matsubara": self.matsubara[0]}
+        return xnrg.green(model, **own | self.options | more).sel(spin="up")
 
     def _argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
         return self.omega + mu - Sigma.real + 1j * np.maximum(-Sigma.imag, 1e-12 * self.dos.D)
 
+    def _delta(self, z: np.ndarray) -> np.ndarray:
+        return z - 1 / self.dos.green(z) - self.centre
+
+    def _slope(self, z: np.ndarray) -> np.ndarray:
+        return 1 + self.dos.green(z, derivative=True) / self.dos.green(z) ** 2
+
+    def _averages(self, z: np.ndarray) -> Averages:
+        return Averages(self._delta, self.omega, z, self.width, self.variance)
+
     def close(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
-        """The lattice's local G, and the hybridization that gives it to the impurity."""
+        """The lattice's local G, the hybridization that gives it to the impurity, and its Γ."""
         z = self._argument(Sigma, mu)
-        G = self.dos.green(z)
-        return {"G": G, "Delta": z - 1 / G - self.centre}
+        averages = self._averages(z)
+        G = 1 / (z - self.centre - averages.sampled)
+        return {"G": G, "Delta": averages.sampled, "next": averages.Gamma}
 
     def close_tangent(
         self, Sigma: np.ndarray, mu: float, d_Sigma: np.ndarray, d_mu: float
     ) -> dict[str, np.ndarray]:
         z, dz = self._argument(Sigma, mu), d_mu - d_Sigma
-        d_G = self.dos.green(z, derivative=True) * dz
-        return {"G": d_G, "Delta": dz + d_G / self.dos.green(z) ** 2}
+        return {
+            "G": self.dos.green(z, derivative=True) * dz,
+            "Delta": self._slope(z) * dz,
+            "next": self._averages(z).tangent(self._slope, z, dz),
+        }
+
+    def occupations(
+        self, averages: np.ndarray, Z: float, Sigma: np.ndarray, mu: float
+    ) -> np.ndarray:
+        """The filling and the double occupancy, from the impurity's `averages` of them and Σ(iω_n).
+
+        The impurity's ⟨n⟩ errs where its discretized bath misses sharp structure, which is at weak
+        coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So they are
+        mixed with the weight Z², and the double occupancy follows as it does for free electrons.
+        """
+        (n, double), (indices, weights) = averages, self.matsubara
+        G = self.dos.green(1j * (2 * indices + 1) * np.pi * self.T + mu - Sigma)
+        filling = n + min(Z, 1.0) ** 2 * (1 + 4 * G.real @ weights - n)
+        # dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare.
+        full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
+        return np.array([filling, double + full / (full + empty) * (filling - n)])
 
 
 def observables(
-    impurity: xr.Dataset, closed: dict[str, np.ndarray], prefix: str = ""
+    impurity: xr.Dataset, closed: dict[str, np.ndarray], occupations: np.ndarray, prefix: str = ""
 ) -> dict[str, np.ndarray]:
     """The results of one iteration, or with the prefix "d_" their tangents."""
-    filling, double = impurity[prefix + "expectation"].values
     return {
         "A": -closed["G"].imag / np.pi,
         **closed,
         "Sigma": impurity[prefix + "Sigma"].values,
-        "filling": filling,
-        "double_occupancy": double,
+        "filling": occupations[0],
+        "double_occupancy": occupations[1],
         "Z": impurity[prefix + "Z"].values,
     }

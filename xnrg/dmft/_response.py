@@ -35,7 +35,15 @@ def derivatives(
         )
         tick()
         closed = lattice.close_tangent(run.Sigma.values, mu, moved.d_Sigma.values, d_mu)
-        return observables(moved, closed, "d_")
+
+        def occupations(h: float) -> np.ndarray:
+            names = "expectation", "Z", "Sigma_matsubara"
+            averages, Z, Sigma = ((run[x] + h * moved[f"d_{x}"]).values for x in names)
+            return lattice.occupations(averages, float(Z), Sigma, mu + h * d_mu)
+
+        # The mixing of the two fillings is a smooth formula, so a difference is exact enough.
+        h = 1e-6 / max(float(abs(moved.d_expectation).max()), abs(d_mu) / lattice.width, 1e-30)
+        return observables(moved, closed, (occupations(h) - occupations(-h)) / (2 * h), "d_")
 
     def total(d_U: float, d_mu: float) -> Tangent:
         direct = partial(d_mu, -d_mu, wrt="eps") if d_mu else {}
@@ -45,11 +53,11 @@ def derivatives(
 
         def product(vector: np.ndarray) -> np.ndarray:
             tried.append((vector.copy(), partial(0.0, along=vector)))
-            return vector + tried[-1][1]["Delta"].imag
+            return vector - tried[-1][1]["next"]
 
         operator = LinearOperator((len(Gamma),) * 2, product, dtype=float)
         solution, failed = gmres(
-            operator, -direct["Delta"].imag, rtol=_TOLERANCE, restart=_MAX_PRODUCTS, maxiter=1
+            operator, direct["next"], rtol=_TOLERANCE, restart=_MAX_PRODUCTS, maxiter=1
         )
         if failed:
             message = "the linearized self-consistency did not converge, so its derivatives are NaN"
@@ -71,5 +79,7 @@ def derivatives(
         shift = -found["U"]["filling"] / found["mu"]["filling"]
         found["U"] = {key: value + shift * found["mu"][key] for key, value in found["U"].items()}
     return {
-        f"d_{key}": np.stack([found[name][key] for name in wrt], axis=-1) for key in found[wrt[0]]
+        f"d_{key}": np.stack([found[name][key] for name in wrt], axis=-1)
+        for key in found[wrt[0]]
+        if key != "next"
     }

@@ -49,14 +49,13 @@ def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> 
     return run
 
 
-def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
-    """Take up the state in `folder`, if there is one."""
-    if folder.is_file():
-        raise ValueError(f"store {folder} is a file, and must be a folder")
-    folder.mkdir(parents=True, exist_ok=True)
+def _stored(folder: Path, attrs: dict[str, Any]) -> xr.Dataset | None:
+    """The state in `folder`, which must be that of this call."""
     if not (folder / "dmft.nc").exists():
-        return
+        return None
     state = xnrg.load(folder / "dmft.nc")
+    if "inputs" not in state:
+        raise ValueError(f"store {folder} has a dmft.nc that is no state of a loop")
     stored, asked = json.loads(state.attrs["options"]), json.loads(attrs["options"])
     changed = [
         f"{k} was {stored.get(k)} and is now {asked.get(k)}"
@@ -65,14 +64,28 @@ def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
     ]
     if changed:
         raise ValueError(f"store {folder} was made with other settings: {'; '.join(changed)}")
+    return state
+
+
+def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
+    """Take up the state in `folder`, if there is one."""
+    if folder.is_file():
+        raise ValueError(f"store {folder} is a file, and must be a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if (state := _stored(folder, attrs)) is None:
+        return
     loop.found = {str(name): values.values for name, values in state.data_vars.items()}
     loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
     loop.backend = state.attrs["backend"]
+    # The first release iterated another map, so its state is a start, and never yet a solution.
+    loop.inherited = "revision" not in state.attrs
 
 
 def checkpoint(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
     past = {"inputs": loop.inputs, "residuals": loop.residuals}
-    state = dataset(loop, attrs).assign(
+    if loop.iterations == 1:
+        _stored(folder, attrs)  # another job may have claimed the store meanwhile
+    state = dataset(loop, attrs | {"revision": 2}).assign(
         {k: (("past", "unknown"), np.array(v)) for k, v in past.items()}
     )
     try:

@@ -27,12 +27,14 @@ _RESULT_OPTIONS = (
     "N",
     "T_min",
     "keep_energy",
+    "keep_min",
     "cut_gap",
     "beta_bar",
     "symmetry",
     "broadening",
     "thermal_width",
 )
+_MAX_ENERGY, _MIN_T = 1e6, 1e-90
 _RUNTIME_OPTIONS = ("backend", "device", "eigensolver", "workers", "executor", "chunk", "memory")
 
 
@@ -48,15 +50,24 @@ def _number(name: str, value: Any, low: float = -math.inf, high: float = math.in
 def _lattice(
     U: float, T: float, mu: float | None, filling: float | None, dos: Any, options: dict[str, Any]
 ) -> Lattice:
-    if not hasattr(dos, "density"):
+    if isinstance(dos, type) or not all(hasattr(dos, name) for name in ("density", "green", "D")):
         raise TypeError(
-            "dos must be a continuous bath, such as xnrg.Semicircle() or xnrg.Band(function, D)"
+            "dos must be a continuous bath, such as xnrg.Semicircle() or xnrg.Band(function, D), "
+            f"not {dos!r}"
         )
+    for name, value in (("U", U), ("mu", mu or 0.0), ("T", T)):
+        if abs(value) > _MAX_ENERGY * dos.D:
+            raise ValueError(f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D")
+    if T < _MIN_T * dos.D:
+        raise ValueError(f"T = {T:g} is below the limit of {_MIN_T:g} times D")
     known = _RESULT_OPTIONS + _RUNTIME_OPTIONS
     for name in options.keys() - set(known):
         raise TypeError(f"unknown option {name!r}; the solver takes {', '.join(known)}")
     options = (
-        _SOLVER | ({} if "N" in options else {"T_min": T / 10}) | options | {"progress": False}
+        _SOLVER
+        | ({} if options.get("N") is not None else {"T_min": T / 10})
+        | options
+        | {"progress": False}
     )
     # Narrower than `green`'s own default, whose tails would feed back into the bath.
     width = (
@@ -73,7 +84,7 @@ def _attributes(loop: Loop, settings: dict[str, Any]) -> dict[str, Any]:
     lattice = loop.lattice
     for name, values in (
         ("dos", lattice.dos.density(lattice.omega)),
-        ("start", np.append(loop.Gamma, loop.mu)),
+        ("start", np.append(loop.start, loop.mu)),
     ):
         settings[name] = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
     settings |= {
@@ -132,8 +143,12 @@ def solve(
         mu = _number("mu", mu)
     else:
         raise ValueError("give mu or filling, not both")
-    wrt = [wrt] if isinstance(wrt, str) else list(wrt)
-    if not set(wrt) <= {"U", "mu"} or len(set(wrt)) < len(wrt):
+    wrt = (
+        list(wrt) if np.iterable(wrt) and not isinstance(wrt, str) else [] if wrt is None else [wrt]
+    )
+    if not (store is None or isinstance(store, str | os.PathLike)):
+        raise TypeError(f"store must be the path of a folder, not {store!r}")
+    if not set(map(str, wrt)) <= {"U", "mu"} or len(set(wrt)) < len(wrt):
         raise ValueError(f"wrt takes U and mu, each once, not {wrt}")
     lattice = _lattice(U, T, mu, filling, xnrg.Semicircle() if dos is None else dos, options)
     loop = Loop(lattice, mu, filling, start, mixing)
