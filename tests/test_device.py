@@ -3,7 +3,9 @@
 import ast
 import inspect
 import sys
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import array_api_strict
@@ -15,8 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import xnrg
 from xnrg import selftest
-from xnrg._arrays import Backend
-from xnrg._run import sizing, work
+from xnrg._arrays import Backend, choose, choose_backend
+from xnrg._arrays.threads import hold_blas
+from xnrg._run import sizing, sweep, work
 
 
 class Watched:
@@ -99,13 +102,22 @@ def test_a_failed_eigensolve_is_an_error(fault):
         xnrg.solve(xnrg.kondo(0.2), N=2, backend=Watched(eigh=eigh))
 
 
-def test_out_of_memory_halves_the_chunk():
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        RuntimeError("CUSOLVER_STATUS_INVALID_VALUE"),
+        RuntimeError("CUBLAS_STATUS_ALLOC_FAILED"),
+    ],
+    ids=repr,
+)
+def test_a_failure_of_the_device_halves_the_chunk(error):
     sizes = set()
 
     def eigh(matrix):
         sizes.add(matrix.shape[0])
         if matrix.shape[0] > 3:
-            raise MemoryError
+            raise error
         return array_api_strict.linalg.eigh(matrix)
 
     model, options = xnrg.kondo(np.linspace(0.1, 0.5, 12)), {"N": 3, "keep": 20, "wrt": "J"}
@@ -122,7 +134,8 @@ def test_chunks_follow_free_device_memory(monkeypatch):
     largest = []
     for free in (2e6, 8e6):
         sizes.clear()
-        monkeypatch.setattr(sizing, "free_memory", lambda _, free=free: free)
+        for module in (sizing, sweep):
+            monkeypatch.setattr(module, "free_memory", lambda _, free=free: free)
         xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 200)), N=3, keep=40, workers=1)
         largest.append(max(sizes))
     assert 3 <= largest[1] / largest[0] <= 5
@@ -140,6 +153,53 @@ def test_blas_threads_are_left_as_found(monkeypatch):
         with pytest.raises(IndexError):
             xnrg.solve(xnrg.kondo(0.2), N=5)
         assert threads() == before
+
+
+def test_blas_is_given_back_by_runs_on_any_thread():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    before, first_in, second_in, first_out = threads(), *(threading.Event() for _ in range(3))
+
+    def first():
+        with hold_blas(1):
+            first_in.set()
+            assert second_in.wait(60) and threads() == {1}
+        first_out.set()
+
+    def second():
+        assert first_in.wait(60)
+        with hold_blas(1):
+            second_in.set()
+            assert first_out.wait(60) and threads() == {1}
+
+    with ThreadPoolExecutor(2) as pool:
+        for future in [pool.submit(first), pool.submit(second)]:
+            future.result()
+        assert threads() == before
+        with threadpool_limits(1):  # while those threads live
+            assert threads() == {1}
+    with threadpool_limits(2):
+        xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 8)), N=2, chunk=1, workers=2)
+        assert threads() == {2}
+
+
+def test_the_probe_names_missing_libraries():
+    def eigh(_):
+        raise ImportError("libcusolver.so.11: cannot open shared object file")
+
+    assert choose.probe(choose_backend(Watched(), DEVICE, 1)).device == DEVICE
+    with pytest.raises(ValueError, match=r"libcusolver.*cuda12"):
+        choose.probe(choose_backend(Watched(eigh=eigh), DEVICE, 1))
+
+
+@pytest.mark.parametrize("device", [0, "0", "cuda:0"])
+def test_a_gpu_index_never_means_the_cpu(device):
+    if pytest.importorskip("torch", reason="PyTorch is not installed").cuda.is_available():
+        assert choose_backend("torch", device, 1).on_gpu
+    else:
+        with pytest.raises(ValueError, match="device="):
+            xnrg.solve(xnrg.kondo(0.2), N=1, backend="torch", device=device)
 
 
 def test_without_cupy(monkeypatch):

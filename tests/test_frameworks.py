@@ -60,3 +60,24 @@ def test_torch(kind):
     assert kind != "free_energy" or torch.autograd.gradgradcheck(f, theta, atol=1e-6, rtol=1e-6)
     with pytest.raises(TypeError, match="float64"):
         f(theta.float())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_torch_func(kind):
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+    f = getattr(xnrg.torch, kind)(MODEL, **OPTIONS, **KINDS[kind])
+    points = torch.tensor(np.array([THETA, 1.1 * THETA, 0.7 * THETA]))
+
+    def loss(theta):
+        return (f(theta).abs() ** 2).sum()
+
+    gradients = [torch.autograd.functional.jacobian(loss, theta) for theta in points]
+    close(torch.vmap(f, in_dims=1)(points.T), f(points))
+    close(torch.vmap(torch.func.grad(loss))(points), torch.stack(gradients))
+    close(torch.func.jacfwd(loss)(points[0]), gradients[0])
+    if kind == "free_energy":
+        run = xnrg.thermal(
+            MODEL.replace(eps=THETA[0], Gamma=THETA[1]), order=2, method="forward_ad", **OPTIONS
+        )
+        close(torch.func.hessian(f)(points[0]), run.d2_free_energy)
+        close(torch.vmap(torch.func.hessian(f))(points)[0], run.d2_free_energy)

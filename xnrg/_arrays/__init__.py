@@ -3,7 +3,7 @@
 from .backend import Array, Backend
 from .choose import choose_backend
 from .eigh import diagonalize, eigensolver_table
-from .memory import free_memory, host_memory, is_out_of_memory, release_memory
+from .memory import free_memory, host_memory, may_pass_in_halves, release_memory, tape_memory
 from .threads import usable_cores
 
 __all__ = [
@@ -14,7 +14,8 @@ __all__ = [
     "eigensolver_table",
     "free_memory",
     "host_memory",
-    "is_out_of_memory",
+    "may_pass_in_halves",
     "release_memory",
+    "tape_memory",
     "usable_cores",
 ]

@@ -2,7 +2,10 @@
 
 import importlib
 import math
+import warnings
 from typing import Any
+
+import numpy as np
 
 from .. import _checks
 from .backend import Backend
@@ -15,6 +18,27 @@ _STACKED = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
 
 class BackendError(ValueError):
     """The backend or device that was asked for is not there."""
+
+
+class _Unusable(BackendError):
+    """There is a GPU, but the library cannot work on it."""
+
+
+def probe(backend: Backend) -> Backend:
+    """Run one kernel, one product and one eigensolve, each of which loads a CUDA library."""
+    xp = backend.xp
+    try:
+        with backend.active():
+            matrix = 2.0 * backend.upload(np.array([[1.0, 0.5], [0.5, 1.0]]))
+            values = backend.to_host(xp.linalg.eigh(matrix @ matrix)[0])
+        if not np.allclose(values, [1.0, 9.0]):
+            raise ArithmeticError(f"eigenvalues {values} in place of 1 and 9")
+    except Exception as error:  # a missing library has no one class of error
+        raise _Unusable(
+            f'backend="{backend.name}" found a GPU but cannot compute on it ({error}): the extras '
+            '"cuda12" and "cuda13" bring the CUDA libraries; take the one that matches your driver'
+        ) from error
+    return backend
 
 
 def _cupy(device: Any) -> Backend:
@@ -40,7 +64,7 @@ def _cupy(device: Any) -> Backend:
     if not index.isdecimal() or int(index) >= count:
         raise BackendError(f"device={device!r} is not one of the GPUs 0 to {count - 1}")
     xp = importlib.import_module("array_api_compat.cupy")
-    return Backend("cupy", xp, int(index), table=(*_STACKED, (math.inf, "single")))
+    return probe(Backend("cupy", xp, int(index), table=(*_STACKED, (math.inf, "single"))))
 
 
 def _torch(device: Any) -> Backend:
@@ -50,8 +74,9 @@ def _torch(device: Any) -> Backend:
         raise BackendError(
             'backend="torch" needs PyTorch, which is not installed: install the extra "torch"'
         ) from error
+    name = "cpu" if device is None else f"cuda:{device}" if str(device).isdecimal() else device
     try:
-        place = torch.zeros(1, dtype=torch.float64, device=device or "cpu").device
+        place = torch.zeros(1, dtype=torch.float64, device=name).device
     except (RuntimeError, TypeError, AssertionError) as error:
         raise BackendError(f"device={device!r} cannot hold PyTorch's float64: {error}") from error
     xp = importlib.import_module("array_api_compat.torch")
@@ -84,9 +109,11 @@ def choose_backend(backend: Any, device: Any, workers: int) -> Backend:
     if name == "auto":
         try:
             return _cupy(device) if device != "cpu" else choose_backend("numpy", device, workers)
-        except BackendError:
+        except BackendError as error:
             if device is not None:
                 raise
+            if isinstance(error, _Unusable):
+                warnings.warn(f"{error}. This run uses NumPy", stacklevel=2)
             name = "numpy"
     if name != "numpy":
         return (_cupy if name == "cupy" else _torch)(device)

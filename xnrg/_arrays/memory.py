@@ -1,24 +1,67 @@
 """How much memory there is, on the host or the device."""
 
 import importlib
-import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import psutil
 
 from .backend import Backend
+from .threads import usable_cores
 
-_ASSUMED_BYTES = 16 * 2**30  # where the system does not tell
+# Failures of a GPU library's own routines, which a smaller batch may get past.
+_DEVICE_FAILURES = (
+    "CUSOLVER_STATUS",
+    "CUBLAS_STATUS",
+    "cudaErrorMemoryAllocation",
+    "OUT_OF_MEMORY",
+)
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits of this process's control group and of all above it, in versions 1 and 2."""
+    groups = [("", "/"), ("memory", "/")]
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups.append((controllers, group))
+    for controllers, group in groups:
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            with suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
+def _dask_worker() -> Any:
+    """The Dask worker that this code runs in, if any."""
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker()
 
 
 def host_memory() -> int:
-    """Physical memory in bytes, or the container's limit if that is lower."""
-    total = _ASSUMED_BYTES
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return total
+    """Physical memory in bytes, or the limit of the container, job or Dask worker if lower."""
+    worker = _dask_worker()
+    limits = [psutil.virtual_memory().total, worker and worker.memory_manager.memory_limit]
+    return min(filter(None, [*limits, *_cgroup_limits()]))
+
+
+def tape_memory(backend: Backend) -> float:
+    """A quarter of what is free, shared among the chunks that may be under way at once."""
+    if backend.on_gpu:
+        return free_memory(backend) / 4
+    unused = min(
+        host_memory() - psutil.Process().memory_info().rss, psutil.virtual_memory().available
+    )
+    worker = _dask_worker()
+    return (
+        unused
+        / 4
+        / (worker.state.nthreads if worker else max(1, usable_cores() // backend.workers))
+    )
 
 
 def free_memory(backend: Backend) -> int:
@@ -38,9 +81,14 @@ def free_memory(backend: Backend) -> int:
     )
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """CuPy's error is a MemoryError; PyTorch's is not."""
-    return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+def may_pass_in_halves(error: BaseException) -> bool:
+    """Whether memory ran out or a solver failed. The libraries share no class for that."""
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__
+        in ("OutOfMemoryError", "_LinAlgError", "CUSOLVERError", "CUBLASError")
+        or (isinstance(error, RuntimeError) and any(x in str(error) for x in _DEVICE_FAILURES))
+    )
 
 
 def release_memory(backend: Backend) -> None:

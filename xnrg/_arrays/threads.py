@@ -23,7 +23,11 @@ def usable_cores() -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Helper threads, per process because a fork does not inherit them."""
-    return ThreadPoolExecutor(max(32, usable_cores()), thread_name_prefix="xnrg")
+
+    def start() -> None:
+        _libraries()[1].limit(limits=1)  # these threads are ours, so the limit may stay
+
+    return ThreadPoolExecutor(max(32, usable_cores()), "xnrg", start)
 
 
 class Job(Generic[R]):
@@ -65,29 +69,51 @@ class Job(Generic[R]):
         return self._results
 
 
+@cache
+def _libraries() -> tuple[Any, Any]:
+    """The BLAS libraries that have one limit for the process, and those with one per thread."""
+    blas = ThreadpoolController().select(user_api="blas")
+    shared: list[str] = []
+    local: list[str] = []
+    for info in blas.info():
+        per_thread = info["internal_api"] == "mkl" or (
+            info["internal_api"] == "openblas" and info["threading_layer"] == "openmp"
+        )
+        (local if per_thread else shared).append(info["filepath"])
+    return blas.select(filepath=shared), blas.select(filepath=local)
+
+
 class _BlasHold:
-    """The BLAS thread count is global, so the first run in sets it and the last out restores it."""
+    """A limit for the process is set by the first run in, and restored by the last one out.
+
+    Those may be two threads, but threadpoolctl gives OpenBLAS to the thread that sets it, until
+    that thread leaves a `with`. So each change is followed by a `with` that changes nothing.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._controller: Any = None
         self._limiter: Any = None
 
     @contextmanager
     def __call__(self, threads: int) -> Iterator[None]:
         with self._lock:
+            shared, local = _libraries()
             if not self._holders:
-                self._controller = self._controller or ThreadpoolController()
-                self._limiter = self._controller.limit(limits=threads, user_api="blas")
+                self._limiter = shared.limit(limits=threads)
+                with shared.limit():
+                    pass
             self._holders += 1
         try:
-            yield
+            with local.limit(limits=threads):
+                yield
         finally:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
                     self._limiter.restore_original_limits()
+                    with shared.limit():
+                        pass
 
 
 hold_blas = _BlasHold()

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._arrays import Array, Backend, free_memory, usable_cores
+from .._arrays import Array, Backend, tape_memory
 from .._engine.shell import Shell
 
 
@@ -30,9 +30,7 @@ class Tape:
 
     def __init__(self, backend: Backend, budget: float | None) -> None:
         self.backend = backend
-        # Several chunks may be under way at once, each with a tape.
-        sharers = 1 if backend.on_gpu else max(1, usable_cores() // backend.workers)
-        self.room = free_memory(backend) / 4 / sharers if budget is None else budget
+        self.room = tape_memory(backend) if budget is None else budget
         self._records: list[tuple[Shell, dict[str, Any]]] = []
         self._file: IO[bytes] | None = None
 
