@@ -207,3 +207,11 @@ def test_scaling_every_energy():
 def test_a_long_chain_needs_parity():
     with pytest.warns(xnrg.NumericalWarning, match="parity"):
         xnrg.shells(xnrg.kondo(0.3), N=150, symmetry="none")
+
+
+def test_keep_min_bounds_what_keep_energy_drops():
+    model, options = xnrg.kondo(0.3), {"N": 8, "keep": 200, "keep_energy": 1.0}
+    low, bounded = (xnrg.solve(model, **options, **more) for more in ({}, {"keep_min": 60}))
+    assert low.kept[3:].max() < 60
+    same(bounded, xnrg.solve(model, N=8, keep=60))
+    same(xnrg.rerun(bounded, keep_energy=50), xnrg.solve(model, N=8, keep=200))

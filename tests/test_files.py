@@ -101,8 +101,8 @@ def test_bad_files(tmp_path):
             xnrg.load(path)
     path.write_bytes(good)
     with h5py.File(path, "r+") as file:
-        file.attrs["xnrg_format"] = 2
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+        file.attrs["xnrg_format"] = 3
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         xnrg.load(path)
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not written by xnrg"):

@@ -10,6 +10,7 @@ from xnrg._run import work
 
 MODEL = xnrg.anderson(-0.1, 0.3, 0.1)
 d, f = MODEL.sites.values()
+BOSON = xnrg.Boson("b", 10)
 HOP = (0.1, xnrg.hopping(d, f))
 
 
@@ -78,6 +79,14 @@ def test_numbers_of_any_kind():
         (lambda: xnrg.solve(MODEL.replace(eps=np.zeros(3000), U=np.zeros(3000))), "memory"),
         (lambda: xnrg.solve(MODEL.replace(eps=np.zeros(10**4), U=np.zeros(10**4))), "limit"),
         (lambda: xnrg.solve(MODEL.replace(U=xr.DataArray([1, 2], dims="N"))), "axis named 'N'"),
+        (lambda: (BOSON.a + BOSON.a.dag) ** 24, "limit"),
+        (lambda: d.n**10**9, "power is limited"),
+        (lambda: (1e30 * d.n) ** 20, "overflows"),
+        (lambda: xnrg.Model(V=HOP, x=(1.0, xnrg.Boson("b", 900).n ** 150)), "overflow"),
+        (lambda: xnrg.solve(xnrg.kondo(0.2, channels=6)), "4096 states.*interleave=True"),
+        (lambda: xnrg.thermal(MODEL, T=np.ones(10**6)), "T has.*limit"),
+        (lambda: xnrg.green(MODEL, T=0.1, matsubara=[1, 1.5]), "matsubara"),
+        (lambda: xnrg.green(MODEL, T=0.1, self_energy="yes"), "self_energy"),
         (lambda: xnrg.thermal(MODEL, T=0), "T must"),
         (lambda: xnrg.green(MODEL, T=0.1, order=2), "order"),
         (lambda: xnrg.green(MODEL, T=0.1, omgea=[0]), "did you mean 'omega'"),
@@ -99,6 +108,8 @@ def test_bad_models(no_work, make, message):
         ({"Lambda": np.nan}, "Lambda"),
         ({"z": 0}, "z must"),
         ({"z": [0.5, 1.1]}, "z must"),
+        ({"z": np.linspace(1e-6, 1, 10**6)}, "z has.*limit"),
+        ({"keep_min": 10}, "keep_min needs keep_energy"),
         ({"z": []}, "z is empty"),
         ({"discretization": "Z"}, "discretization"),
         ({"keep": 0}, "keep"),

@@ -2,11 +2,19 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+import warnings
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +22,7 @@ import pytest
 from helpers import same
 
 import xnrg
+from xnrg._arrays import choose_backend, memory, tape_memory
 from xnrg._run import work
 
 MODEL = xnrg.anderson(np.linspace(-0.29, 0.0, 40), 0.3, 0.1)
@@ -50,10 +59,15 @@ def processes():
     return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
 
 
-def cluster():
+def cluster(**more):
     distributed = pytest.importorskip("distributed", reason="Dask is not installed")
     return distributed.Client(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        **more,
     )
 
 
@@ -205,3 +219,127 @@ def test_progress(capsys):
     assert not capsys.readouterr().err
     xnrg.solve(xnrg.kondo([0.1, 0.2]), N=3, progress=True)
     assert "8/8" in capsys.readouterr().err
+
+
+def test_a_store_refuses_another_order_of_its_labels(tmp_path):
+    d, f = MODEL.sites.values()
+    terms = {
+        "eps": ([-0.3, 0], d.n),
+        "U": ([0, 0.6], d.n_up * d.n_down),
+        "V": (0.1, xnrg.hopping(d, f)),
+    }
+    first = {
+        "terms": terms,
+        "observe": {"n": d.n, "Sz": d.Sz},
+        "correlators": {"chi_spin": None, "chi_charge": None},
+        "along": {"flat": ([-1, 1], [1, 1]), "tilt": ([-1, 1], [0, 1])},
+    }
+
+    def run(terms, **options):
+        return xnrg.green(xnrg.Model(terms), T=1.0, N=1, omega=0.1, store=tmp_path, **options)
+
+    want = run(**first)
+    for name, entries in first.items():
+        with pytest.raises(ValueError, match=f"order of {name.replace('terms', 'the grid')}"):
+            run(**first | {name: dict(reversed(entries.items()))})
+    same(run(**first | {"terms": {"V": terms["V"], **terms}}), want)
+
+
+def test_only_one_of_two_jobs_gets_a_new_store(tmp_path, monkeypatch):
+    """The second job claims the folder while the first is writing its settings."""
+    models, original = [xnrg.kondo([J, 0.3]) for J in (0.1, 0.2)], os.link
+
+    def link(*paths):
+        monkeypatch.undo()
+        xnrg.solve(models[1], N=1, store=tmp_path)
+        original(*paths)
+
+    monkeypatch.setattr(os, "link", link)
+    with pytest.raises(ValueError, match="other settings"):
+        xnrg.solve(models[0], N=1, store=tmp_path)
+    same(xnrg.solve(models[1], N=1, store=tmp_path), xnrg.solve(models[1], N=1))
+
+
+def test_a_chunk_of_another_store_is_not_taken(tmp_path):
+    for J in (0.1, 0.2):
+        xnrg.solve(xnrg.kondo(J), N=1, store=tmp_path / str(J))
+    shutil.copy(chunks(tmp_path / "0.1")[0], tmp_path / "0.2")
+    with pytest.warns(xnrg.NumericalWarning, match="another call"):
+        run = xnrg.solve(xnrg.kondo(0.2), N=1, store=tmp_path / "0.2")
+    same(run, xnrg.solve(xnrg.kondo(0.2), N=1))
+
+
+def calls_that_were_wrong():
+    d, f, S = xnrg.Orbital("d"), xnrg.Channel("f"), xnrg.Spin("S")
+    potential = xnrg.Model(U=(0.2, d.n_up * d.n_down), V=(0.2, xnrg.hopping(d, f)), K=(0.0, f.n))
+    chain = xnrg.wilson_chain(xnrg.FlatBand(), Lambda=2, z=0.5, N=3)
+    return {
+        "potential": partial(xnrg.green, potential, T=1.0, N=1, omega=0.1),
+        "field": partial(
+            xnrg.solve,
+            xnrg.Model(J=(0.1, xnrg.exchange(S, f)), B=(0.5, S.Sx)),
+            N=4,
+            keep=20,
+            levels=1,
+        ),
+        "mesh": partial(xnrg.solve, xnrg.kondo(0.2, bath=chain), levels=1),
+    }
+
+
+@pytest.mark.parametrize("name", calls_that_were_wrong())
+def test_wrong_numbers_in_a_released_store_are_replaced(tmp_path, name):
+    call = calls_that_were_wrong()[name]
+    store = shutil.copytree(Path(__file__).parent / "data/store-1-wrong" / name, tmp_path / name)
+    with pytest.warns(xnrg.NumericalWarning, match="corrected"):
+        same(call(store=store), call())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", xnrg.NumericalWarning)
+        same(call(store=store), call())
+
+
+def test_chunks_are_enough_for_the_workers(monkeypatch):
+    sizes, original = [], work.Work.run
+    monkeypatch.setattr(
+        work.Work, "run", lambda self: sizes.append(len(self.rows)) or original(self)
+    )
+    with ThreadPoolExecutor(40) as executor:
+        xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 160)), N=0, executor=executor)
+    assert len(sizes) >= 40
+
+
+def tape_room():
+    return tape_memory(choose_backend("numpy", None, 1))
+
+
+@pytest.mark.slow
+def test_a_dask_workers_memory_limit_holds():
+    with cluster(memory_limit="600MB") as client:
+        assert 0 < client.submit(tape_room).result() < 150e6
+        with pytest.raises(ValueError, match=r"keep = 20000 .* there are 0.559 GiB"):
+            xnrg.solve(MODEL, keep=20000, executor=client)
+
+
+@pytest.mark.slow
+def test_a_dask_restart_says_how_to_resume(tmp_path, unbroken):
+    with cluster() as client, ThreadPoolExecutor() as side:
+        restart = side.submit(lambda: wait_for_chunks(tmp_path, 2) or client.restart())
+        with pytest.raises(CancelledError, match="the same call resumes"):
+            xnrg.solve(MODEL, store=tmp_path, executor=client, **OPTIONS)
+        restart.result()
+        assert xnrg.solve(MODEL, store=tmp_path, executor=client, **OPTIONS).identical(unbroken)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "name"),
+    [
+        ("0::/a/b/c", "", "memory.max"),
+        ("4:cpu,memory:/a/b/c", "cpu,memory", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_an_enclosing_control_group(tmp_path, line, folder, name):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"1:pids:/x\n{line}\n")
+    (group := tmp_path / "sys/fs/cgroup" / folder / "a/b/c").mkdir(parents=True)
+    for place, limit in ((group, "max"), (group.parent, "5000"), (group.parents[1], "9000")):
+        (place / name).write_text(limit + "\n")
+    assert min(memory._cgroup_limits(tmp_path)) == 5000

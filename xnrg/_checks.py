@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -93,7 +94,7 @@ def names(name: str, value: Any) -> tuple[str, ...]:
     )
     if not all(isinstance(item, str) for item in listed):
         raise TypeError(f"{name} must be a name or a list of names, not {value!r}")
-    for item in listed:
-        if listed.count(item) > 1:
+    for item, count in Counter(listed).items():
+        if count > 1:
             raise ValueError(f"{name} names {item!r} twice")
     return tuple(map(str, listed))

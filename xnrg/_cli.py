@@ -59,7 +59,7 @@ def _draw(source: Path, output: Path, name: str | None) -> None:
     if len(grid) == 2 and along in (None, "N", "T") and "level" not in dims:
         rest: dict[Any, Any] = {dim: run[dim].values[0] for dim in dims if dim not in grid} | lowest
         ax = plot.grid_map(run, name, **rest)
-        ax.set_title(", ".join(f"{dim} = {label}" for dim, label in rest.items()))
+        ax.set_title(plot._text(", ".join(f"{dim} = {label}" for dim, label in rest.items())))
     elif "level" in dims:
         first = run.isel({dim: 0 for dim in dims if dim not in ("N", "level")})
         ax = plot._levels(first[name], "even", None)

@@ -35,8 +35,25 @@ def _variable(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataA
     return values.squeeze([dim for dim in values.dims if values.sizes[dim] == 1])
 
 
+def _text(text: Any) -> str:
+    """A user's name as matplotlib can draw it: a formula if it is one, and else to the letter."""
+    from matplotlib.mathtext import MathTextParser
+
+    text = str(text)
+    try:
+        if "$" in text:
+            MathTextParser("path").parse(text)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
+
+
 def _label(values: xr.DataArray) -> str:
-    return str(values.attrs.get("long_name", values.name))
+    return _text(values.attrs.get("long_name", values.name))
+
+
+def _ticks(axis: xr.DataArray) -> Any:
+    return [*map(_text, axis.values)] if axis.dtype.kind in "OUT" else axis.values
 
 
 def _curves(ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str) -> Any:
@@ -51,15 +68,16 @@ def _curves(ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str) -> Any:
     ax, x = _axes(ax), x.broadcast_like(y)
     for index in np.ndindex(*(y.sizes[d] for d in others)):
         where = dict(zip(others, index, strict=True))
-        labels = [(d, y[d].values[i].item()) for d, i in where.items()]
+        labels = [(d, y[d].values[i]) for d, i in where.items()]
         text = [f"{d} = {v:.4g}" if isinstance(v, float) else f"{d} = {v}" for d, v in labels]
         line = y.isel(where).values
         for part, values in (
             {"Re": line.real, "Im": line.imag}.items() if y.dtype.kind == "c" else [("", line)]
         ):
-            ax.plot(
-                x.isel(where).values, values, label=", ".join(filter(None, [part, *text])) or None
-            )
+            label = _text(", ".join(filter(None, [part, *text])))
+            # A legend leaves out a label that starts with an underscore.
+            label = f" {label}" if label.startswith("_") else label
+            ax.plot(_ticks(x.isel(where)), values, label=label or None)
     if 1 < len(ax.lines) <= 12 and ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     ax.set(xlabel=_label(x), ylabel=_label(y))
@@ -93,7 +111,7 @@ def flow_derivative(
     """The slopes of the rescaled levels with the coupling `wrt`, against N."""
     values = _variable(run, "d_levels", selection | ({} if wrt is None else {"wrt": wrt}))
     ax = _levels(values, parity, ax)
-    ax.set_ylabel(f"∂(E/ω_N)/∂{values.wrt.item()}")
+    ax.set_ylabel(_text(f"∂(E/ω_N)/∂{values.wrt.item()}"))
     return ax
 
 
@@ -145,7 +163,7 @@ def grid_map(
         )
     ax = _axes(ax)
     x, y = (data[dim] for dim in data.dims)
-    mesh = ax.pcolormesh(x.values, y.values, data.values.T, shading="nearest")
+    mesh = ax.pcolormesh(_ticks(x), _ticks(y), data.values.T, shading="nearest")
     ax.figure.colorbar(mesh, ax=ax, label=_label(data))
     ax.set(xlabel=_label(x), ylabel=_label(y))
     return ax

@@ -15,6 +15,7 @@ from .quadrature import Density
 MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
 MAX_SITES = 2000
 MIN_LAMBDA = 1.01
+MAX_SHIFTS = 1024
 
 _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
 
@@ -76,6 +77,8 @@ def check_mesh(Lambda: Any, z: Any, discretization: Any) -> tuple[float, np.ndar
     if not MIN_LAMBDA <= Lambda <= 1e3:
         raise ValueError(f"Lambda must lie between {MIN_LAMBDA} and 1000, not {Lambda}")
     z = _checks.reals("z", z)
+    if z.size > MAX_SHIFTS:
+        raise ValueError(f"z has {z.size} values, and the limit is {MAX_SHIFTS}")
     if ((z <= 0) | (z > 1)).any():
         raise ValueError(f"z must lie in (0, 1], not {z}")
     return Lambda, z, _checks.choice("discretization", discretization, SCHEMES)

@@ -9,11 +9,15 @@ _SPLIT = 1e-10  # in units of ω_N: no cut passes between levels closer than thi
 
 @dataclass(frozen=True)
 class Cut:
-    """`keep[N]` states, none above `energy`, cut where there is a `gap`; both in units of ω_N."""
+    """`keep[N]` states, none above `energy`, cut where there is a `gap`; both in units of ω_N.
+
+    `energy` never lowers the cut below `least` states.
+    """
 
     keep: tuple[int, ...]
     energy: float | None
     gap: float
+    least: int | None = None
 
     def multiplets(self, N: int, levels: np.ndarray, dims: np.ndarray) -> np.ndarray:
         """How many of the sorted `levels` (infinite for padding) each point keeps."""
@@ -39,6 +43,9 @@ class Cut:
             highest = np.where(allowed & wide, index, -1).max(axis=1)
             lowest = np.argmax(gaps >= _SPLIT, axis=1)
             beyond = ~allowed[np.arange(len(last)), last]
+            if self.least is not None:
+                suffices = states >= np.minimum(self.least, states[:, -1:])
+                lowest = np.minimum(np.argmax(suffices & wide, axis=1), last)
             last = np.where(beyond, np.maximum(highest, lowest), last)
         return last + 1
 

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .. import _checks
 
+MAX_POWER = 200
+MAX_FACTORS = 500_000
+
 _ARROWS = {"up": "↑", "down": "↓", "": ""}
 
 
@@ -53,6 +56,14 @@ def _normal_order(word: Word) -> Iterator[tuple[Word, int]]:
     yield word, 1
 
 
+def _check_work(factors: int) -> None:
+    if factors > MAX_FACTORS:
+        raise ValueError(
+            f"this product or power of operators multiplies out to more than {MAX_FACTORS} "
+            "factors, which is the limit"
+        )
+
+
 class Operator:
     """A local operator. Add, subtract and multiply them; `.dag` is the adjoint.
 
@@ -84,12 +95,21 @@ class Operator:
         return Operator(words)
 
     def __mul__(self, other: "Operator | complex") -> "Operator":
+        other = self._of(other)
+        _check_work(self._work(other))
         words: dict[Word, complex] = {}
-        for right, b in self._of(other)._words.items():
+        for right, b in other._words.items():
             for left, a in self._words.items():
                 for word, sign in _normal_order(left + right):
                     words[word] = words.get(word, 0) + sign * a * b
+        if not all(map(cmath.isfinite, words.values())):
+            raise ValueError("a coefficient of this product of operators overflows")
         return Operator(words)
+
+    def _work(self, other: "Operator") -> int:
+        """The factors in all words of the product, before they are ordered."""
+        own, others = (sum(map(len, operator._words)) for operator in (self, other))
+        return own * len(other._words) + others * len(self._words)
 
     def __radd__(self, other: complex) -> "Operator":
         return self + other
@@ -113,8 +133,11 @@ class Operator:
         return self * (1 / other)
 
     def __pow__(self, power: int) -> "Operator":
-        result = self._of(1)
-        for _ in range(_checks.integer("an operator's power", power, least=0)):
+        if _checks.integer("an operator's power", power, least=0) > MAX_POWER:
+            raise ValueError(f"an operator's power is limited to {MAX_POWER}, and this is {power}")
+        result, work = self._of(1), 0
+        for _ in range(int(power)):
+            _check_work(work := work + result._work(self))
             result *= self
         return result
 

@@ -149,7 +149,10 @@ class Model:
             return
         if 1 in operator._parities():
             raise ValueError(f"{what} is odd in fermions: {operator}")
-        matrix = self._fock.matrix(operator)
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = self._fock.matrix(operator)
+        if not np.isfinite(matrix.data).all():
+            raise ValueError(f"the matrix elements of {what} overflow")
         if norm(matrix - matrix.conj().T) > 1e-14 * norm(matrix):
             raise ValueError(f"{what} is not Hermitian: {operator}; add its .dag")
 

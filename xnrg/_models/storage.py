@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .._baths.bands import Bath, FlatBand, Pseudogap, Semicircle, SpinDependent
@@ -54,6 +55,27 @@ def _build(data: dict[str, Any]) -> Any:
     return _KINDS[data["kind"]](**arguments)
 
 
+def _coordinate_data(coord: xr.DataArray) -> list[Any] | None:
+    """[dims, values], and the type where JSON does not tell it. Other objects become text."""
+    values = np.asarray(coord.values)
+    if values.dtype.kind in "biufU":
+        return [list(coord.dims), values.tolist()]
+    if values.dtype.kind in "mM":
+        return [list(coord.dims), values.astype(np.int64).tolist(), str(values.dtype)]
+    plain = all(isinstance(x, str | int | float) for x in values.flat)
+    if not plain and any(isinstance(x, tuple) for x in values.flat):
+        return None  # a stacked index, whose levels are coordinates of their own
+    return [list(coord.dims), (values if plain else as_text(values)).tolist(), "object"]
+
+
+def as_text(values: np.ndarray) -> np.ndarray:
+    return np.array([str(x) for x in values.flat]).reshape(values.shape)
+
+
+def _coordinate(dims: list[str], values: Any, dtype: str | None = None) -> xr.Variable:
+    return xr.Variable(dims, np.array(values, dtype))
+
+
 def model_data(model: Model) -> dict[str, Any]:
     terms = {
         name: {
@@ -61,9 +83,9 @@ def model_data(model: Model) -> dict[str, Any]:
             "value": term.value.values.tolist(),
             "dims": list(term.value.dims),
             "coords": {
-                str(key): [list(coord.dims), coord.values.tolist()]
+                str(key): data
                 for key, coord in term.value.coords.items()
-                if coord.dtype.kind in "biufU"
+                if (data := _coordinate_data(coord))
             },
             "operator": operator_data(term.operator),
             "width": term.width,
@@ -84,7 +106,7 @@ def model_from(data: dict[str, Any]) -> Model:
         name: Term(
             term["given"],
             xr.DataArray(
-                term["value"], {k: tuple(v) for k, v in term["coords"].items()}, term["dims"]
+                term["value"], {k: _coordinate(*v) for k, v in term["coords"].items()}, term["dims"]
             ),
             operator_from(term["operator"], sites),
             term["width"],

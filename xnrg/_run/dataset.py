@@ -104,11 +104,19 @@ class Builder:
         coords = (
             self.coords | {name: value for name, value in labels.items() if name in used} | coords
         )
-        grid = {
-            f"{k}_value" if k in self.variables else k: v.copy()
-            for k, v in setup.grid.coords.items()
+        # An axis or a coupling gives way to a result of the same name.
+        grid = xr.Dataset(coords={k: v.copy() for k, v in setup.grid.coords.items()})
+        own, names = {*setup.grid.sizes, *setup.grid.coords}, {}
+        for key in self.variables.keys() & own:
+            names[key] = f"{key}_value"
+            while names[key] in own:
+                names[key] += "_value"
+        grid = grid.rename({k: v for k, v in names.items() if k in {*grid.dims, *grid.coords}})
+        variables = {
+            key: ([names.get(dim, dim) for dim in dims], values)
+            for key, (dims, values) in self.variables.items()
         }
-        run = xr.Dataset(self.variables, grid | coords)
+        run = xr.Dataset(variables, grid.coords).assign_coords(coords)
         for name, variable in run.variables.items():
             variable.attrs.setdefault("long_name", long_name(str(name)))
         run.attrs = {
@@ -117,6 +125,7 @@ class Builder:
             "hamiltonian": repr(setup.model),
             "model": json.dumps(self.settings["model"]),
             "options": json.dumps(self.settings["options"]),
+            "derived": json.dumps(self.settings["derived"]),
             "symmetry": setup.symmetry,
             "backend": ", ".join(sorted(self.results.backends)),
             "method": options.method,

@@ -2,16 +2,29 @@
 
 import hashlib
 import io
+import json
 import os
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from .netcdf import decode_times, from_plain, to_plain
 from .store import write_atomically
 
-FORMAT = 1
-_VERSION, _CHECKSUM, _PARTS = "xnrg_format", "xnrg_checksum", "real_imag"
+FORMAT = 2  # that of a file with notes; one without is written in format 1
+_VERSION, _CHECKSUM, _NOTES = "xnrg_format", "xnrg_checksum", "xnrg_notes"
+
+
+class _Buffer(io.BytesIO):
+    """xarray before 2025.8 closes the file that it is given, which would drop the content."""
+
+    def close(self) -> None:
+        pass
+
+
+def _json(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _checksum(data: xr.Dataset) -> str:
@@ -34,8 +47,7 @@ def _checksum(data: xr.Dataset) -> str:
 def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result. An existing file is replaced only once the new one is whole.
 
-    netCDF has no complex type that every reader knows, so a complex variable gets a last
-    dimension `real_imag` of length 2.
+    A complex variable gets a last dimension `real_imag` of length 2.
     """
     if not isinstance(run, xr.Dataset):
         raise TypeError(
@@ -44,15 +56,13 @@ def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path {path} is a folder, or lies in one that does not exist")
-    data = run.copy().drop_encoding()
-    for name, variable in run.data_vars.items():
-        if variable.dtype.kind == "c":
-            parts = np.stack([variable.values.real, variable.values.imag], axis=-1)
-            data[name] = (*variable.dims, _PARTS), parts, variable.attrs
-    data.attrs = {**run.attrs, _VERSION: FORMAT}
+    data, notes = to_plain(run)
+    data.attrs[_VERSION] = FORMAT if notes else 1
+    if notes:
+        data.attrs[_NOTES] = json.dumps(notes, default=_json, skipkeys=True)
     data.attrs[_CHECKSUM] = _checksum(data)
     # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
-    content = io.BytesIO()
+    content = _Buffer()
     data.to_netcdf(content, engine="h5netcdf")
     write_atomically(path, lambda partial: partial.write_bytes(content.getbuffer()))
 
@@ -61,7 +71,15 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Read a result that `save` wrote."""
     with Path(path).open("rb") as file:
         try:
-            data = xr.load_dataset(file, engine="h5netcdf", decode_timedelta=False)
+            data = xr.load_dataset(
+                file,
+                engine="h5netcdf",
+                mask_and_scale=False,
+                decode_times=False,
+                decode_timedelta=False,
+            )
+            notes = json.loads(data.attrs.get(_NOTES, "{}"))
+            data = decode_times(data, notes)
         except MemoryError:
             raise
         except Exception as error:  # HDF5 has no one class of error for a bad file
@@ -78,9 +96,5 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} is damaged, or another program has changed it: its checksum is wrong. "
             "xarray.open_dataset reads it as it is"
         )
-    del data.attrs[_VERSION], data.attrs[_CHECKSUM]
-    for name, variable in list(data.data_vars.items()):
-        if _PARTS in variable.dims:
-            values = np.ascontiguousarray(variable.values, dtype=float).view(complex)[..., 0]
-            data[name] = variable.dims[:-1], values, variable.attrs
-    return data.drop_encoding()
+    data.attrs = {k: v for k, v in data.attrs.items() if k not in (_VERSION, _CHECKSUM, _NOTES)}
+    return from_plain(data, notes)

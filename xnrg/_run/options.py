@@ -31,6 +31,10 @@ _RUNTIME = (
     "chunk",
     "memory",
 )
+# Options that came after the first release. A record leaves them out while they are None, so that
+# a store of that release still matches its call.
+_ADDED = ("keep_min",)
+_MAX_STEPS = 100
 _SWEEP = ("executor", "store", "chunk", "progress", "memory")
 _NOT_FOR = {
     "solve": ("memory",),
@@ -51,6 +55,7 @@ class Options:
     T_min: float | None = None
     keep: Any = 500
     keep_energy: float | None = None
+    keep_min: int | None = None
     cut_gap: float = 1e-3
     beta_bar: float = 0.9
     symmetry: str = "auto"
@@ -79,7 +84,7 @@ class Options:
         self.Lambda, self.z, _ = check_mesh(self.Lambda, self.z, self.discretization)
         if self.N is not None and self.T_min is not None:
             raise ValueError("give N or T_min, not both")
-        for name, least in (("N", 0), ("chunk", 1), ("workers", 1)):
+        for name, least in (("N", 0), ("keep_min", 1), ("chunk", 1), ("workers", 1)):
             if getattr(self, name) is not None:
                 setattr(self, name, _checks.integer(name, getattr(self, name), least=least))
         for name in ("T_min", "keep_energy", "memory"):
@@ -89,6 +94,8 @@ class Options:
             _checks.integer("keep", x, least=1) for x in _checks.reals("keep", self.keep).flat
         ]
         self.keep = counts if np.ndim(self.keep) else counts[0]
+        if self.keep_min is not None and (self.keep_energy is None or self.keep_min > max(counts)):
+            raise ValueError("keep_min needs keep_energy, and must not be more than keep")
         self.cut_gap = _checks.number("cut_gap", self.cut_gap, least=0)
         self.beta_bar = _checks.number("beta_bar", self.beta_bar, above=0)
         self.levels = _checks.integer("levels", self.levels, least=1)
@@ -116,8 +123,10 @@ class Options:
             raise ValueError('step and stencil need method="finite_difference"')
         if self.step is not None:
             self.step = np.unique(_checks.reals("step", self.step))[::-1]
-            if self.step[-1] <= 0:
-                raise ValueError("step must be greater than 0")
+            if self.step[-1] <= 0 or len(self.step) > _MAX_STEPS:
+                raise ValueError(
+                    f"step must be greater than 0, and have at most {_MAX_STEPS} values"
+                )
         if self.regularize is not None:
             if not isinstance(self.regularize, Noise | Broadening):
                 raise TypeError("regularize must be an xnrg.Noise or an xnrg.Broadening")
@@ -154,9 +163,14 @@ class Options:
                 raise TypeError(f"store must be the path of a folder, not {self.store!r}")
             self.store = Path(self.store)
 
+    def derived(self) -> list[str]:
+        """The options that the caller left for the model to settle."""
+        return [name for name in ("Lambda", "z") if name not in self.given]
+
     def data(self, entry: str) -> dict[str, Any]:
         """The options that fix a result, as plain data."""
         data = {name: getattr(self, name) for name in allowed(entry) if name not in _RUNTIME}
+        data = {k: v for k, v in data.items() if k not in _ADDED or v is not None}
         data["observe"] = {
             k: v if isinstance(v, str) else operator_data(v) for k, v in self.observe.items()
         }

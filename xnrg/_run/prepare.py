@@ -23,6 +23,7 @@ from .options import Options
 
 MAX_COUPLING = 1e100
 _PARITY_GROWTH = 1e11
+_MAX_MODES = 8
 
 
 @dataclass
@@ -52,6 +53,18 @@ class Setup:
             tuple(min(count, 2**60) for count in counts),
             self.options.keep_energy,
             self.options.cut_gap,
+            self.options.keep_min,
+        )
+
+
+def _check_step(chains: Chains, options: Options) -> None:
+    """The bookkeeping of a step grows with the square of the states that it adds."""
+    modes = chains.present[:, 1:].sum(axis=-1)
+    limit = 2 ** (_MAX_MODES if chains.N > 1 else _MAX_MODES + 2)
+    if not options.interleave and (states := 2 ** int(modes.max(initial=0))) > limit:
+        raise ValueError(
+            f"a site of all these channels has {states} states, and the limit for one step is "
+            f"{limit}: pass interleave=True, which adds the channels one at a time"
         )
 
 
@@ -65,6 +78,7 @@ class Draft:
             )
         self.model, self.options, self.grid = model, options, Grid(model)
         self.chains = chains_of(model, options, one_schedule)
+        _check_step(self.chains, options)
         self.terms = {
             name: term.operator._weighted(self.chains.weights)
             for name, term in model._terms.items()

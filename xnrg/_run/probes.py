@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .. import _checks
+from .._baths.bands import SpinDependent
 from .._models.algebra import Operator
 from .._models.generators import total_sz
 from .._models.motion import anticommutator, commutator
@@ -170,6 +173,22 @@ class Selection:
         for operator in self.draft.observed.values():
             plan.average("expectation", operator)
         return plan
+
+    def corrected(self, along: bool) -> bool:
+        """Whether the first release, which went by the form of the terms, had other poles."""
+        if "t_matrix" in self.pairs and isinstance(self.channel.bath, SpinDependent):
+            return True
+        for leads in self.leads:
+            equation = leads.equation
+            alone = np.array([not any(op._words for op in rest) for rest in equation.lead_rest])
+            alone &= ~equation.potential.any(axis=(0, 2))
+            if (
+                self.sources
+                and (equation.hybridization.any(axis=0) & (leads.private != alone)).any()
+            ):
+                return True
+        hops = [leads.equation.hybridization.any(axis=1) for leads in self.leads]
+        return along and any((hop != hops[0]).any() for hop in hops)
 
     def data(self) -> dict[str, Any]:
         pairs = {

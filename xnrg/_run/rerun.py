@@ -4,16 +4,25 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .._derivatives.regularized import Broadening, Noise
 from .._models.model import Model
 from .._models.storage import model_from, operator_from
-from .green import green
+from .green import default_broadening, green
 from .solve import solve
 from .thermal import thermal
 
 ENTRIES: dict[str, Callable[..., xr.Dataset]] = {"solve": solve, "thermal": thermal, "green": green}
+
+
+def _derived(run: xr.Dataset, options: dict[str, Any]) -> list[str]:
+    """The options that the call left to their defaults, which may follow from what changes."""
+    if "derived" in run.attrs:
+        return json.loads(run.attrs["derived"])
+    usual = default_broadening(options["Lambda"], np.size(options["z"]))
+    return ["broadening"] if options.get("broadening") == usual else []
 
 
 def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
@@ -37,6 +46,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         isinstance(x, str) for x in (options.get("along") or {}).values()
     ):
         raise ValueError("along was a Python function, which no file holds: pass it again")
+    for name in _derived(run, options):
+        del options[name]
     if changes.keys() & {"N", "T_min"}:
         options["N"] = options["T_min"] = None
     return ENTRIES[run.attrs["call"]](model, **(options | changes))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array
+from .._arrays import Array, free_memory
 from .._derivatives.dnrg import Projection, Response
 from .._derivatives.forward import Tangents
 from .._derivatives.kernels import Kernels, Key, rotate
@@ -151,7 +151,9 @@ def shells(model: Model, **options: Any) -> Iterator[Shell]:
     backend, sources = connector(setup)(), setup.request.sources
     points, meshes = np.divmod(np.arange(setup.grid.size * chosen.z.size), chosen.z.size)
     size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
-    refuse_oversize(setup, replace(size, working=size.working * len(points)), backend, 0)
+    refuse_oversize(
+        setup, replace(size, working=size.working * len(points)), free_memory(backend), 0
+    )
     batch = Batch(
         setup.problem,
         backend,

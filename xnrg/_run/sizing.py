@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._arrays import Backend, free_memory, host_memory
+from .executors import worker_count
 from .prepare import Setup
 
 _CPU_CHUNK_BYTES = 48 * 2**20  # larger chunks fall out of cache and gain nothing
@@ -45,9 +46,9 @@ def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size
     )
 
 
-def refuse_oversize(setup: Setup, size: Size, backend: Backend | None, results: float) -> None:
-    """`backend` is None if the work runs on other machines."""
-    if backend is not None and size.working > (room := free_memory(backend)):
+def refuse_oversize(setup: Setup, size: Size, room: float, results: float) -> None:
+    """`room` is the memory where the work runs."""
+    if size.working > room:
         raise ValueError(
             f"keep = {max(setup.cut.keep)} with symmetry {setup.symmetry!r} needs about "
             f"{size.working / 2**30:.3g} GiB of memory, and there are {room / 2**30:.3g} GiB: "
@@ -73,7 +74,7 @@ def chunk_size(setup: Setup, size: Size, backend: Backend, rows: int) -> int:
         most = min(_CPU_CHUNK_BYTES / size.working, _MAX_CHUNK["cpu"])
     chunks = math.ceil(rows / max(1, int(most)))
     if options.executor is not None:
-        chunks = max(chunks, min(rows, 16))
+        chunks = max(chunks, min(rows, max(16, 2 * worker_count(options.executor))))
     elif chunks > 1 or rows * size.elements > 1e5:
         chunks = math.ceil(chunks / backend.workers) * backend.workers
     return math.ceil(rows / chunks)

@@ -54,9 +54,9 @@ def solve(model: Model, **options: Any) -> xr.Dataset:
         The mesh D, DΛ^-z, DΛ^-(z+1), ... A list of z is one more axis.
     N=40 or T_min
         The last iteration, or the lowest temperature to reach.
-    keep=500, keep_energy=None, cut_gap=1e-3
-        States kept (or one count per iteration), the highest energy kept and the gap at the cut,
-        both in units of ω_N.
+    keep=500, keep_energy=None, keep_min=None, cut_gap=1e-3
+        States kept (or one count per iteration); the highest energy kept, and the fewest states
+        that this may leave; the gap at the cut. Energies are in units of ω_N.
     beta_bar=0.9
         T_N = ω_N / beta_bar.
     symmetry="auto", interleave=False
@@ -85,6 +85,7 @@ def solve(model: Model, **options: Any) -> xr.Dataset:
         partial(measure, beta_bar=chosen.beta_bar, levels=chosen.levels),
         settings,
         numbers=numbers * (setup.chains.N + 1),
+        corrected=setup.request.uniform is not None,
     )
     arrays = subtract_bare_chain(
         setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays

@@ -1,11 +1,13 @@
 """A folder of finished chunks, from which an interrupted sweep resumes."""
 
+import hashlib
 import json
 import os
 import uuid
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from .work import Outcome
 
 FORMAT = 1
 _SETTINGS = "settings.json"
+_UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
@@ -26,6 +29,22 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _create(path: Path, text: str) -> None:
+    """Write a new file, unless another process is first. A link fails if its name is taken."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        write_atomically(partial, lambda file: file.write_text(text, "utf-8"))
+        try:
+            os.link(partial, path)
+        except FileExistsError:
+            pass
+        except OSError:  # a file system without links
+            with suppress(FileExistsError), path.open("x", encoding="utf-8") as file:
+                file.write(text)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -44,37 +63,73 @@ def _difference(stored: Any, asked: Any, name: str = "") -> str | None:
     return f"{name.strip()} was {shown[0]} and is now {shown[1]}"
 
 
-def claim(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    """Make a store, or check that an existing one has these `settings`. Returns its record."""
-    record = json.loads(json.dumps({"format": FORMAT, **settings}))
+def _without_origin(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    return {key: _without_origin(value) for key, value in data.items() if key != "origin"}
+
+
+def _essence(record: dict[str, Any]) -> dict[str, Any]:
+    """What fixes the numbers in the chunks, with the order of everything that labels an axis."""
+    model, options = record["model"], record["options"]
+    # The size of the chunks is the store's own, so that a resumed run repeats an unbroken one.
+    essence = {k: v for k, v in record.items() if k not in ("chunk", "derived", "format")}
+    # Coordinates only label the points, and a chain's mesh shows in the options.
+    terms = {name: term | {"coords": None} for name, term in model["terms"].items()}
+    essence["model"] = model | {"terms": terms, "sites": [*map(_without_origin, model["sites"])]}
+    axes = dict.fromkeys(dim for term in terms.values() for dim in term["dims"])
+    essence["the order of"] = {"the grid's axes": list(axes)} | {
+        name: list(options.get(name) or ()) for name in ("observe", "correlators", "along")
+    }
+    return essence
+
+
+def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
+    """Make a store, or check that an existing one has this `record`. Returns its own."""
     path = folder / _SETTINGS
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"store {folder} is a file, and must be a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if all(item.name.startswith(".") for item in folder.iterdir()):
+        _create(path, json.dumps(record))
     if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(not item.name.startswith(".") for item in folder.iterdir()):
-            raise ValueError(
-                f"store {folder} holds other files, and no {_SETTINGS}: use an empty folder"
-            )
-        write_atomically(path, lambda partial: partial.write_text(json.dumps(record), "utf-8"))
-        return record
+        raise ValueError(
+            f"store {folder} holds other files, and no {_SETTINGS}: use an empty folder"
+        )
     try:
         stored = json.loads(path.read_text("utf-8"))
-        newer = stored["format"] > FORMAT
-    except (ValueError, KeyError, TypeError):
+        found = _essence(stored) if stored["format"] <= FORMAT else None
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"store {folder} has a damaged {_SETTINGS}: use a new folder") from None
-    if newer:
+    if found is None:
         raise ValueError(f"store {folder} has format {stored['format']}: upgrade xnrg to resume it")
-    # The size of the chunks is the store's own, so that a resumed run repeats an unbroken one.
-    if difference := _difference(stored | {"chunk": 0}, record | {"chunk": 0}):
+    asked = _essence(record)
+    if "derived" not in stored:
+        # The first release took its defaults where a chain now brings its own mesh.
+        mesh = {"Lambda": 3.0, "z": 1.0}
+        moved = [k for k in mesh if k in record["derived"] and record["options"][k] != mesh[k]]
+        if moved and all(found["options"].get(name) == mesh[name] for name in moved):
+            moved += [name for name in record["derived"] if name == "broadening"]
+            found["options"] = found["options"] | {name: asked["options"][name] for name in moved}
+    if difference := _difference(found, asked):
         raise ValueError(f"store {folder} was made with other settings: {difference}")
     return stored
 
 
 class Store:
-    def __init__(self, folder: Path, settings: dict[str, Any], chunk: int) -> None:
-        self.folder = folder
-        self.chunk: int = claim(folder, settings | {"chunk": chunk})["chunk"]
+    """Each chunk carries a mark of the settings that it was computed with.
+
+    Those of the first release have none. They are taken, unless this call is one whose numbers
+    have been `corrected` since.
+    """
+
+    def __init__(self, folder: Path, settings: dict[str, Any], chunk: int, corrected: bool) -> None:
+        record = json.loads(json.dumps({"format": FORMAT, **settings, "chunk": chunk}))
+        stored = _claim(folder, record)
+        self.folder, self.chunk = folder, int(stored["chunk"])
+        text = json.dumps(_essence(record), sort_keys=True)
+        self._mark = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self._takes_unmarked = not corrected and stored["options"] == record["options"]
         self._unwritten: list[str] = []
 
     def finished(self) -> Iterator[Outcome]:
@@ -83,27 +138,25 @@ class Store:
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                     arrays = dict(archive)
+                mark = str(arrays.pop("_mark", self._mark if self._takes_unmarked else ""))
                 outcome = Outcome(arrays.pop("_rows"), arrays, str(arrays.pop("_backend")))
-            except (
-                OSError,
-                ValueError,
-                KeyError,
-                EOFError,
-                zipfile.BadZipFile,
-                NotImplementedError,
-            ):
-                warnings.warn(
-                    f"{path} is damaged and will be computed again", NumericalWarning, stacklevel=5
-                )
+            except _UNREADABLE:
+                problem = "is damaged"
             else:
-                yield outcome
+                if mark == self._mark:
+                    yield outcome
+                    continue
+                problem = "is from another call" if mark else "has numbers that xnrg has corrected"
+            warnings.warn(
+                f"{path} {problem}, and will be computed again", NumericalWarning, stacklevel=5
+            )
 
     def add(self, outcome: Outcome) -> None:
         """A chunk that cannot be written is still in memory, so the run goes on."""
 
         def write(partial: Path) -> None:
             contents: dict[str, Any] = {"_rows": outcome.rows, "_backend": outcome.backend}
-            contents |= outcome.arrays
+            contents |= {"_mark": self._mark, **outcome.arrays}
             with partial.open("wb") as file:
                 np.savez(file, **contents)
 

@@ -5,20 +5,22 @@ import json
 import sys
 import threading
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Executor, as_completed
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Backend, choose_backend
+from .._arrays import Backend, choose_backend, free_memory
 from .._arrays.threads import Job
 from .._checks import NumericalWarning
 from .._derivatives.finite import SCAN, Stencil
 from .._engine.step import Batch
 from .._models.storage import model_data
+from .executors import worker_memory
 from .options import Options
 from .prepare import Setup
 from .sizing import chunk_size, concurrent_chunks, refuse_oversize, size_of
@@ -84,12 +86,15 @@ def _stencil(setup: Setup) -> Stencil | None:
     )
 
 
-def describe(setup: Setup, entry: str, own: dict[str, Any]) -> dict[str, Any]:
-    """All that fixes a result, as plain data."""
+def describe(
+    setup: Setup, entry: str, own: dict[str, Any], derived: Sequence[str] = ()
+) -> dict[str, Any]:
+    """All that fixes a result, as plain data. `derived` names defaults that follow from it."""
     return {
         "call": entry,
         "model": model_data(setup.model),
         "options": setup.options.data(entry) | own,
+        "derived": [*setup.options.derived(), *derived],
     }
 
 
@@ -175,17 +180,20 @@ def _elsewhere(works: list[Callable[[], Work]], options: Options, finish: Any, b
         # One lost chunk must not cost those that other workers are about to finish.
         for future in as_completed(list(futures)):
             count = futures.pop(future)
-            if (error := future.exception()) is None:
+            lost = CancelledError("the executor cancelled a chunk, as it does on a restart")
+            if (failure := lost if future.cancelled() else future.exception()) is None:
                 finish(future.result())
                 bar.update(count)
-            first_error = first_error or error
+            first_error = first_error or failure
+        if first_error is not None:
+            raise first_error
+    except BaseException as error:
+        if options.store is not None:
+            error.add_note(f"Finished chunks are in {options.store}: the same call resumes.")
+        raise
     finally:
         for future in futures:
             future.cancel()
-    if first_error is not None:
-        if options.store is not None:
-            first_error.add_note(f"Finished chunks are in {options.store}: the same call resumes.")
-        raise first_error
 
 
 def sweep(
@@ -196,8 +204,12 @@ def sweep(
     numbers: float,
     complete: bool = False,
     matrices: float = 0.0,
+    corrected: bool = False,
 ) -> Results:
-    """Apply `measure` to every point, for every z. Each gives about so many `numbers`."""
+    """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
+
+    `corrected` says that the first release had other numbers for this call.
+    """
     options, chains = setup.options, setup.chains
     meshes = len(chains.scale)
     results, stencil = Results(setup.grid.size * meshes), _stencil(setup)
@@ -206,7 +218,8 @@ def sweep(
     backend = choose_backend("numpy", None, 1) if deferred else connector(setup)()
     size = size_of(setup, stencil.size if stencil else 1, complete, matrices)
     remote = hasattr(options.executor, "get_executor")
-    refuse_oversize(setup, size, None if remote else backend, 8.0 * numbers * len(results.done))
+    room = worker_memory(options.executor) if remote else free_memory(backend)
+    refuse_oversize(setup, size, room, 8.0 * numbers * len(results.done))
     chunk, store = chunk_size(setup, size, backend, len(results.done)), None
     if options.store is not None:
         # A bath that is a function is known by its chain alone.
@@ -215,7 +228,8 @@ def sweep(
         )
         functions = '"kind": "Band"' in json.dumps(settings["model"]["sites"])
         chain = hashlib.sha256(digits.astype("S").tobytes()).hexdigest()[:16] if functions else None
-        store = Store(options.store, settings | {"the bath's chain": chain}, chunk)
+        corrected |= chains.folded or not chains.present.all()
+        store = Store(options.store, settings | {"the bath's chain": chain}, chunk, corrected)
         chunk = store.chunk
         for outcome in store.finished():
             results.add(outcome)
@@ -249,6 +263,9 @@ def sweep(
         if options.executor is not None:
             _elsewhere(works, options, finish, bar)
         elif works:
-            _here(works, concurrent_chunks(size, chunk, len(works), backend), finish, bar)
+            threads = concurrent_chunks(size, chunk, len(works), backend)
+            # Only this thread may be allowed to set BLAS, so it holds it for the others.
+            with backend.active(1) if threads > 1 else nullcontext():
+                _here(works, threads, finish, bar)
     results.report()
     return results

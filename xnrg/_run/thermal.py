@@ -19,10 +19,13 @@ from .sweep import describe, sweep
 
 # The lowest T/ω_N: for a chain that stands for a band, and for an explicit chain used whole.
 _REACH, _REACH_WHOLE = 0.5, 1e-3
+_MAX_TEMPERATURES = 10_000
 
 
 def temperatures(T: Any) -> np.ndarray:
     values = _checks.reals("T", T)
+    if values.size > _MAX_TEMPERATURES:
+        raise ValueError(f"T has {values.size} values, and the limit is {_MAX_TEMPERATURES}")
     if (values <= 0).any():
         raise ValueError(
             f"T must be greater than 0, not {values.min():g}; for T → 0 take one below every scale"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Backend, is_out_of_memory, release_memory
+from .._arrays import Backend, may_pass_in_halves, release_memory
 from .._derivatives.finite import Stencil
 from .._engine.problem import Problem
 from .._engine.step import Batch
@@ -90,7 +90,7 @@ class Work:
             return [Outcome(self.rows, self._measure(), backend.name)]
         except Exception as error:
             numerical = isinstance(error, np.linalg.LinAlgError | ArithmeticError)
-            if not (numerical or is_out_of_memory(error) or type(error).__name__ == "_LinAlgError"):
+            if not (numerical or may_pass_in_halves(error)):
                 raise
             reason = f"{type(error).__name__}: {error}"
         release_memory(backend)
