@@ -39,5 +39,5 @@ def test_links(name):
 
 def test_the_reference_is_whole():
     text = PAGES["reference.md"].read_text("utf-8")
-    for name in [*xnrg.__all__, *(field.name for field in fields(Options))]:
+    for name in [*xnrg.__all__, *(field.name for field in fields(Options) if field.init)]:
         assert f"`{name}" in text

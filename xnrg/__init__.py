@@ -12,9 +12,10 @@ from ._models.algebra import Operator
 from ._models.builtin import anderson, anderson_holstein, double_dot, kanamori, kondo
 from ._models.model import Model, hybridize
 from ._models.sites import Boson, Channel, Orbital, Spin, exchange, hopping, pairing
-from ._run.analysis import kondo_temperature, z_average
+from ._run.analysis import z_average
 from ._run.files import load, save
 from ._run.green import green
+from ._run.kondo_scale import kondo_temperature
 from ._run.rerun import rerun
 from ._run.shells import Shell, shells
 from ._run.solve import solve

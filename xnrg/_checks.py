@@ -3,6 +3,9 @@
 import difflib
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,11 +14,19 @@ import numpy as np
 
 
 class TruncationWarning(UserWarning):
-    """The cut lies so low that thermal sums miss much of their weight."""
+    """The cut, or a boson's cutoff, lies so low that results may be off by more than 2%."""
 
 
 class NumericalWarning(UserWarning):
     """Part of a result failed, did not converge, or is swamped by rounding."""
+
+
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the caller's own code, however deep the call has gone."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _unwrap(value: Any) -> Any:

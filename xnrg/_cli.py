@@ -76,7 +76,13 @@ def _draw(source: Path, output: Path, name: str | None) -> None:
             ax = (plot.spectrum if along == "omega" else plot.thermodynamics)(run, name)
         elif along or grid:
             values = plot._variable(run if along else load(source), name, {})
-            ax = plot._curves(None, values[along or grid[0]], values, str(along or grid[0]))
+            ax = plot._curves(
+                None,
+                values[along or grid[0]],
+                values,
+                str(along or grid[0]),
+                plot._error(run if along else load(source), name, {}),
+            )
         else:
             raise ValueError(f"{name} has no axis to draw it against; it is {run[name].values}")
     ax.figure.savefig(output, dpi=150)

@@ -1,4 +1,7 @@
-"""Pictures of results (extra `plot`). Each draws on `ax`, or on new axes, and returns them."""
+"""Pictures of results (extra `plot`). Each draws on `ax`, or on new axes, and returns them.
+
+A variable with a `NAME_error` is drawn in a band of that half-width.
+"""
 
 from typing import Any
 
@@ -56,8 +59,22 @@ def _ticks(axis: xr.DataArray) -> Any:
     return [*map(_text, axis.values)] if axis.dtype.kind in "OUT" else axis.values
 
 
-def _curves(ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str) -> Any:
-    """One labelled line along `dim` for every combination of the other axes."""
+def _error(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataArray | None:
+    return _variable(run, f"{name}_error", selection) if f"{name}_error" in run else None
+
+
+def _band(ax: Any, x: Any, y: np.ndarray, error: np.ndarray, colour: Any) -> None:
+    """The curves alone set the limits of the axes."""
+    limits = ax.dataLim.frozen()
+    ax.fill_between(x, y - error, y + error, color=colour, alpha=0.25, linewidth=0)
+    ax.dataLim.set(limits)
+    ax.autoscale_view()
+
+
+def _curves(
+    ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str, error: xr.DataArray | None = None
+) -> Any:
+    """One labelled line along `dim` for every combination of the other axes, in its band."""
     if dim not in y.dims:
         raise ValueError(f"{y.name} does not run over {dim}")
     others = [d for d in y.dims if d != dim]
@@ -71,13 +88,16 @@ def _curves(ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str) -> Any:
         labels = [(d, y[d].values[i]) for d, i in where.items()]
         text = [f"{d} = {v:.4g}" if isinstance(v, float) else f"{d} = {v}" for d, v in labels]
         line = y.isel(where).values
-        for part, values in (
-            {"Re": line.real, "Im": line.imag}.items() if y.dtype.kind == "c" else [("", line)]
+        for part, pick in (
+            (("Re", np.real), ("Im", np.imag)) if y.dtype.kind == "c" else [("", np.real)]
         ):
             label = _text(", ".join(filter(None, [part, *text])))
             # A legend leaves out a label that starts with an underscore.
             label = f" {label}" if label.startswith("_") else label
-            ax.plot(_ticks(x.isel(where)), values, label=label or None)
+            places, values = _ticks(x.isel(where)), pick(line)
+            (drawn,) = ax.plot(places, values, label=label or None)
+            if error is not None:
+                _band(ax, places, values, pick(error.isel(where).values), drawn.get_color())
     if 1 < len(ax.lines) <= 12 and ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     ax.set(xlabel=_label(x), ylabel=_label(y))
@@ -128,9 +148,11 @@ def thermodynamics(
         if dim == "N"
         else values["T"]
     )
+    error = _error(run, name, selection)
     if name == "chi_imp":
+        error = None if error is None else error * T
         values = (values * T).assign_attrs(long_name=f"T × {_label(values)}")
-    ax = _curves(ax, T, values, dim)
+    ax = _curves(ax, T, values, dim, error)
     ax.set_xscale("log")
     return ax
 
@@ -140,7 +162,13 @@ def spectrum(
 ) -> Any:
     """A variable of `green` or `dmft.solve` against ω, logarithmic above 10 T."""
     values = _variable(run, name, selection)
-    ax = _curves(ax, values["omega"] if "omega" in values.dims else values, values, "omega")
+    ax = _curves(
+        ax,
+        values["omega"] if "omega" in values.dims else values,
+        values,
+        "omega",
+        _error(run, name, selection),
+    )
     if not linear:
         T = float(np.min(run.coords["T"].values if "T" in run.coords else run.attrs["T"]))
         ax.set_xscale("symlog", linthresh=10 ** np.round(np.log10(10 * T)))

@@ -2,12 +2,12 @@
 
 import importlib
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._checks import warn
 from .backend import Backend
 
 _NAMES = ("numpy", "cupy", "torch", "auto")
@@ -113,7 +113,7 @@ def choose_backend(backend: Any, device: Any, workers: int) -> Backend:
             if device is not None:
                 raise
             if isinstance(error, _Unusable):
-                warnings.warn(f"{error}. This run uses NumPy", stacklevel=2)
+                warn(f"{error}. This run uses NumPy")
             name = "numpy"
     if name != "numpy":
         return (_cupy if name == "cupy" else _torch)(device)

@@ -66,6 +66,15 @@ def _residual(backend: Backend, matrix: Array, values: Array, vectors: Array) ->
     return xp.max(xp.abs(wrong) + xp.abs(backend.dagger(vectors) @ image - probe))
 
 
+def _eigh(xp: Any, stack: Array) -> tuple[Array, Array]:
+    """LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image."""
+    try:
+        return xp.linalg.eigh(stack)
+    except np.linalg.LinAlgError:
+        values, vectors = xp.linalg.eigh(xp.flip(stack, axis=(-2, -1)))
+        return values, xp.asarray(xp.flip(vectors, axis=-2), copy=True)
+
+
 def diagonalize(
     backend: Backend, sizes: Mapping[K, int], build: Callable[[K], Array], heavy: bool
 ) -> Callable[[], tuple[np.ndarray, dict[K, Array]]]:
@@ -85,7 +94,7 @@ def diagonalize(
             pairs = [xp.linalg.eigh(stack[i, ...]) for i in range(batch)]
             values, vectors = (xp.stack(part) for part in zip(*pairs, strict=True))
         else:
-            values, vectors = xp.linalg.eigh(stack)
+            values, vectors = _eigh(xp, stack)
         solved = {}
         for i, key in enumerate(keys):
             rows, size = slice(i * batch, (i + 1) * batch), sizes[key]

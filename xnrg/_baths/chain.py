@@ -20,6 +20,10 @@ MAX_SHIFTS = 1024
 _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
 
 
+class ChainEnds(ValueError):
+    """A bath has no chain of the length asked for."""
+
+
 @dataclass(frozen=True)
 class Origin:
     """The mesh that a chain came from; `missing` and `folded` are those of its `Poles`."""
@@ -88,7 +92,7 @@ def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
     longest = int(1 + 2 * math.log(min(D, 1.0) / MIN_SCALE) / math.log(Lambda))
     if min(longest, MAX_SITES) < N:
         reason = "the limit" if longest > MAX_SITES else "beyond which the energy scale underflows"
-        raise ValueError(
+        raise ChainEnds(
             f"{name} asks for N = {N}; the longest chain is N = {min(longest, MAX_SITES)}, {reason}"
         )
 
@@ -126,18 +130,18 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
     found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N)
     energy, weight = found.energy, found.weight
     if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
-        raise ValueError(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
+        raise ChainEnds(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
     sides = np.abs(energy[energy < 0]), energy[energy > 0]
     longest = longest_chain(*map(len, sides))
     if longest < N:
-        raise ValueError(
+        raise ChainEnds(
             f"N = {N} is too long for this bath: on one side of ω = 0 or both it has no weight "
             f"below |ω| = {max(side.min(initial=D) for side in sides):.3g} (a hard gap), so its "
             f"chain ends at N = {longest}"
         )
     onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
     if not (squares > 1e-290).all():
-        raise ValueError(f"N = {N} is too long for this bath: its hoppings underflow")
+        raise ChainEnds(f"N = {N} is too long for this bath: its hoppings underflow")
     order = np.argsort(energy)
     ordered = np.array([np.abs(energy[order]), weight[order]])
     balanced = np.sum(np.sign(energy)) == 0

@@ -17,6 +17,8 @@ Frame = dict[Sector, Array]
 HEAVY_EIGH = 3e5
 _HEAVY_PRODUCT = 1e8
 
+NO_CUT = 1e100
+
 
 @dataclass
 class Shell:
@@ -66,6 +68,13 @@ class Shell:
     def heavy(self) -> bool:
         """Whether it pays to share out matrix products."""
         return len(self.scale) * self.product.cubes > _HEAVY_PRODUCT
+
+    @property
+    def cut(self) -> np.ndarray:
+        """The lowest discarded energy over ω_N, or a huge one if nothing is discarded."""
+        return np.min(
+            self.energy / self.scale[:, None], axis=1, where=~self.is_kept, initial=NO_CUT
+        )
 
     def counts(self, chosen: np.ndarray) -> np.ndarray:
         """How many multiplets each point has `chosen` in each sector."""

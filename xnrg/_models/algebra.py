@@ -157,6 +157,15 @@ class Operator:
         """0 if it has words that are even in fermions, and 1 if it has odd ones."""
         return {sum(factor.site._fermionic for factor in word) % 2 for word in self._words}
 
+    def _on(self, sites: Mapping[str, Any]) -> "Operator":
+        """With each site replaced by the one of its name, if there is one."""
+        return Operator(
+            {
+                tuple(f._replace(site=sites.get(f.site.name, f.site)) for f in word): value
+                for word, value in self._words.items()
+            }
+        )
+
     def _weighted(self, weights: Mapping[tuple[Any, str], float]) -> "Operator":
         """With every factor multiplied by the weight of its (site, mode), if it has one."""
         words = dict(self._words)

@@ -116,17 +116,20 @@ def anderson_holstein(
     Gamma: Any = None,
     omega0: Any,
     g: Any,
-    phonons: int = 16,
+    phonons: int | None = None,
     B: Any = 0.0,
     bath: Bath = _FLAT,
 ) -> Model:
-    """The Anderson model plus omega0 a†a + g (a + a†)(n - 1), with `phonons` boson states."""
+    """The Anderson model plus omega0 a†a + g (a + a†)(n - 1), with `phonons` boson states.
+
+    By default there are 16, and `accuracy=` takes more where they are needed.
+    """
     d, f, b = (
         Orbital("d"),
         Channel("f", bath),
-        Boson("a", _checks.integer("phonons", phonons, least=1)),
+        Boson("a", _checks.integer("phonons", 16 if phonons is None else phonons, least=1)),
     )
-    return Model(
+    model = Model(
         eps=(eps, d.n),
         U=(U, d.n_up * d.n_down),
         **hybridize(d, f, V, Gamma),
@@ -135,3 +138,5 @@ def anderson_holstein(
         B=(B, d.Sz),
         observables={**_observables(d), "phonons": b.n},
     )
+    model._open_cutoffs = phonons is None
+    return model

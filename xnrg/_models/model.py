@@ -109,6 +109,8 @@ class Model:
     >>> model = Model(eps=(-0.1, d.n), U=(0.3, d.n_up * d.n_down), V=(0.1, hopping(d, f)))
     """
 
+    _open_cutoffs = False  # whether `accuracy=` may raise the bosons' cutoffs
+
     def __init__(
         self,
         terms: Mapping[str, Any] | None = None,
@@ -193,7 +195,9 @@ class Model:
                 raise ValueError(f"give only one of {name} and {terms[name].width}")
             checked = (_value if given == name else _width)(given, value)
             terms[name] = replace(terms[name], given=given, value=checked)
-        return Model(terms, observables=self._observables)
+        model = Model(terms, observables=self._observables)
+        model._open_cutoffs = self._open_cutoffs
+        return model
 
     def __repr__(self) -> str:
         terms = [f"{name} ({term.operator})" for name, term in self._terms.items()]
@@ -210,3 +214,8 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}")

@@ -1,7 +1,7 @@
 """From discrete weights to functions of real frequency."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,11 +17,15 @@ class Kernel:
 
     Far above x0 that is the log-Gaussian of Weichselbaum and von Delft, which keeps both weight
     and height. Below it is a plain Gaussian, of width b · x0 = `thermal` · T.
+
+    Its bias is of order b². A higher `order` k adds the Gaussians of width b √2 to b √k, with the
+    signs of Richardson's extrapolation to b = 0, and has a bias of order b^2k.
     """
 
     bins: Bins
     b: float
     thermal: float
+    order: int = 1
 
     def _side(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v, and the factor that each of the kernel's two arguments brings."""
@@ -47,17 +51,24 @@ class Kernel:
     def retarded(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """G(ω + i0) for fermions and χ(ω + i0) for bosons, from `weights[..., correlator, edge]`.
 
+        A new first axis holds the result of this order, and then that of the next.
+
         For bosons it is χ''(ω)/ω that is broadened, which keeps the static susceptibility. Real
         parts are the Kramers-Kronig transform on a fine mesh of their own.
         """
-        x, mesh = self.bins.edges(), self.bins.edges(math.ceil(_REACH * self.b / STEP))
-        widths = STEP * np.hypot(mesh, self.bins.T)
-        odd = odd[:, None]
-        weights = (
-            weights
-            / self._spread(widths, mesh, x)
-            * np.where(odd, 1.0, static_share(x, self.bins.T))
-        )
-        fine = self._spread(weights, x, mesh) * np.where(odd, 1.0, -mesh)
-        real = hilbert(mesh, fine, omega)
-        return real - 1j * np.pi * self._spread(weights, x, omega) * np.where(odd, 1.0, -omega)
+        widest = _REACH * self.b * math.sqrt(self.order + 1)
+        x, mesh = self.bins.edges(), self.bins.edges(math.ceil(widest / STEP))
+        widths, odd = STEP * np.hypot(mesh, self.bins.T), odd[:, None]
+        weights = weights * np.where(odd, 1.0, static_share(x, self.bins.T))
+        fine, coarse = [], []
+        for k in range(1, self.order + 2):
+            wider = replace(self, b=self.b * math.sqrt(k), thermal=self.thermal * math.sqrt(k))
+            normalized = weights / wider._spread(widths, mesh, x)
+            fine.append(wider._spread(normalized, x, mesh) * np.where(odd, 1.0, -mesh))
+            coarse.append(wider._spread(normalized, x, omega) * np.where(odd, 1.0, -omega))
+        each = hilbert(mesh, np.array(fine), omega) - 1j * np.pi * np.array(coarse)
+        signs = [
+            [(-1) ** (k + 1) * math.comb(order, k) for k in range(1, self.order + 2)]
+            for order in (self.order, self.order + 1)
+        ]
+        return np.tensordot(signs, each, 1)

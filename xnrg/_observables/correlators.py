@@ -20,7 +20,7 @@ from .poles import Collector, Jet, Motion, densities, motion, step_back, turned
 from .readings import Request
 from .self_energy import plus, product
 from .tape import Tape
-from .thermal import kept_counts
+from .thermal import cuts_of
 
 
 @dataclass
@@ -209,7 +209,7 @@ def correlators(
     directions, response = request.sources.directions, Tangents(batch, request.sources, False)
     with Tape(batch.backend, budget) as tape:
         offsets = _forward(batch, response, wanted, tape)
-        results = {"kept": kept_counts(tape.shells)}
+        results = cuts_of(tape.shells)
         host = _backward(batch, response, wanted, tape, offsets)
     keys, count = [(), *directions], wanted.moments
     odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])

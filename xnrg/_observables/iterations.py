@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.shell import Shell
+from .._engine.shell import NO_CUT, Shell
 from .._engine.step import Batch
 from .ensemble import ensemble_of, entropy_of
 from .levels import Levels
@@ -34,9 +34,11 @@ def iterations(
     constant = batch.couplings.constant
     ground, offsets = np.zeros(len(batch)), defaultdict[Any, Any](lambda: np.zeros(len(batch)))
     lost, rows = np.zeros(len(batch)), defaultdict(list)
+    cuts = np.full(batch.scale.shape, NO_CUT)
     for reading in readings(batch, request, levels):
         shell, N = reading.shell, reading.shell.N
         ground = ground + shell.shift
+        cuts[:, N] = np.minimum(cuts[:, N], shell.cut)
         if reading.ensemble is not None:
             sums = reading.ensemble.sums(shell.scale / beta_bar)
             if reading.ensemble.energy is not shell.energy:  # only derivatives see that spectrum
@@ -75,4 +77,4 @@ def iterations(
             lost = lost + _lost_entropy(shell, T)
         for key, value in reading.centres.items():
             offsets[key] = offsets[key] + value
-    return {name: np.stack(values, axis=1) for name, values in rows.items()}
+    return {name: np.stack(values, axis=1) for name, values in rows.items()} | {"cut": cuts}

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._derivatives.dnrg import Sources
 from .._engine.problem import Couplings, combine
-from .._engine.shell import Frame, Shell
+from .._engine.shell import NO_CUT, Frame, Shell
 from .._engine.step import Batch
 from .density import (
     Density,
@@ -22,10 +22,14 @@ from .readings import Request, readings, thermal_results
 from .tape import Tape
 
 
-def kept_counts(shells: list[Shell]) -> np.ndarray:
-    """States kept at each iteration, in a form that `keep=` takes: the last shell counts whole."""
+def cuts_of(shells: list[Shell]) -> dict[str, np.ndarray]:
+    """Each iteration's lowest cut, and the states that it kept; the last shell counts whole."""
     counts = [shell.is_kept @ shell.dims for shell in shells[:-1] if shell.closes]
-    return np.stack([*counts, np.isfinite(shells[-1].energy) @ shells[-1].dims], axis=1)
+    kept = np.stack([*counts, np.isfinite(shells[-1].energy) @ shells[-1].dims], axis=1)
+    cuts = np.full(kept.shape, NO_CUT)
+    for shell in shells[:-1]:
+        cuts[:, shell.N] = np.minimum(cuts[:, shell.N], shell.cut)
+    return {"kept": kept, "cut": cuts}
 
 
 def _chain_averages(batch: Batch, shell: Shell, halves: Frame, wanted: Couplings) -> dict[Any, Any]:
@@ -89,9 +93,9 @@ def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sour
 
 
 def thermal(
-    batch: Batch, request: Request, T: np.ndarray, budget: float | None
+    batch: Batch, request: Request, T: np.ndarray, nearby: np.ndarray, budget: float | None
 ) -> dict[str, np.ndarray]:
-    """Arrays [batch, T, ...].
+    """Arrays [batch, T, ...], and under "near_" names the same at the temperatures `nearby`.
 
     A gradient costs one operator per source going forward, or one density matrix per temperature
     going backward. The two are the same sum, and the cheaper is taken.
@@ -114,19 +118,20 @@ def thermal(
         outside = {key: sum(step.get(key, 0.0) for step in centres) for key in ensemble.means}
         for key, direction in request.sources.directions.items():
             outside[key] = outside[key] + direction.constant[:, -1]
-        rows, weights = [], []
-        for temperature in T:
+        rows: list[dict[str, np.ndarray]] = []
+        weights = []
+        for temperature in [*T, *nearby]:
             sums = ensemble.sums(np.full(len(batch), temperature))
             sums |= {
                 key: sums[key] + value for key, value in {**outside, "free_energy": ground}.items()
             }
             rows.append(thermal_results(sums, request.sources))
-            weights += [sums["weights"]] * backward
-        results = {
-            name: np.stack([row[name] for row in rows], axis=1)
-            for name in rows[0]
-            if name != "d_entropy"
-        }
+            if backward and len(rows) <= len(T):
+                weights.append(sums["weights"])
+        results = {}
+        for name in [name for name in rows[0] if name != "d_entropy"]:
+            table = np.stack([row[name] for row in rows], axis=1)
+            results[name], results[f"near_{name}"] = table[:, : len(T)], table[:, len(T) :]
         if tape is not None:
             results["d_free_energy"] = _gradient(batch, tape, weights, sources)
-    return results | {"kept": kept_counts(shells)}
+    return results | cuts_of(shells)

@@ -1,6 +1,5 @@
-"""Functions of a result."""
+"""The average of a result over z."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,43 +18,6 @@ _AVERAGED = (
     "d2_free_energy",
     "d_entropy",
 )
-
-
-def _temperature(run: Any) -> tuple[xr.DataArray, str]:
-    if isinstance(run, xr.Dataset) and "entropy_imp" in run:
-        for name, dim in (("temperature", "N"), ("T", "T")):
-            if name in run.variables and dim in run.entropy_imp.dims:
-                return run[name], dim
-    raise TypeError("run must be a result of solve, or of thermal at several temperatures")
-
-
-def kondo_temperature(run: xr.Dataset, entropy: float = 0.5) -> xr.DataArray:
-    """The lowest temperature at which S_imp falls through `entropy`, interpolated in ln T.
-
-    It is NaN, with a warning, for points whose entropy ends above that value or never exceeds it.
-    """
-    target = _checks.number("entropy", entropy, above=0)
-    temperature, dim = _temperature(run)
-
-    def crossing(T: np.ndarray, S: np.ndarray) -> float:
-        order = np.argsort(T)
-        first = int(np.argmax(S[order] >= target))
-        pair = order[first - 1 : first + 1]
-        return float(np.exp(np.interp(target, S[pair], np.log(T[pair])))) if first else np.nan
-
-    entropies = run.entropy_imp.variable
-    found = xr.apply_ufunc(
-        crossing, temperature, run.entropy_imp, input_core_dims=[[dim]] * 2, vectorize=True
-    )
-    if missing := int(found.isnull().sum()):
-        warnings.warn(
-            f"S_imp does not fall through {target:g} at {missing} of {found.size} points, so "
-            "T_K is NaN there; a longer chain may reach it",
-            _checks.NumericalWarning,
-            stacklevel=2,
-        )
-    found.attrs = {"long_name": "Kondo temperature"}
-    return found.transpose(*(d for d in entropies.dims if d != dim)).rename("kondo_temperature")
 
 
 def _interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -68,7 +68,8 @@ def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) 
             recent.popitem(last=False)
     arrays = dict(arrays)
     for name, impurity in _IMPURITY.items():
-        bare = np.concatenate([one[name] for one in found])
-        arrays[impurity] = arrays[name] - np.tile(bare, (setup.grid.size, 1))
+        for prefix in [prefix for prefix in ("", "near_") if prefix + name in arrays]:
+            bare = np.concatenate([one[prefix + name] for one in found])
+            arrays[prefix + impurity] = arrays[prefix + name] - np.tile(bare, (setup.grid.size, 1))
     del arrays["heat_capacity"], arrays["chi"]
     return arrays

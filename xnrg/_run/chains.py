@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, scale
 from .._baths.schedule import fitted_lambda, lags, sizes
-from .._checks import TruncationWarning
+from .._checks import TruncationWarning, warn
 from .._engine.problem import Mode
 from .._models.model import Model
 from .options import Options
@@ -156,7 +155,7 @@ def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None
                 )
             else:
                 continue
-            warnings.warn(f"the chain's hoppings {problem}", TruncationWarning, stacklevel=5)
+            warn(f"the chain's hoppings {problem}", TruncationWarning)
             return
 
 

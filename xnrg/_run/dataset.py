@@ -41,12 +41,15 @@ _LONG_NAMES = {
     "spin": "spin",
     "t_matrix": "T-matrix",
     "temperature": "temperature",
+    "thermal_conductance": "thermal conductance in units of 2k_B²/h",
+    "thermopower": "thermopower in units of k_B/|e|",
     "weight": "unbroadened spectral weight",
     "wrt": "coupling",
     "wrt2": "second coupling",
     "z": "shift of the mesh",
 }
 _AFFIXES = (
+    ("", "_error_by_cause", "estimated error of the {}, by cause"),
     ("", "_error", "estimated error of the {}"),
     ("d_", "", "derivative of the {}"),
     ("d2_", "", "second derivative of the {}"),
@@ -76,10 +79,10 @@ class Builder:
     def __init__(self, setup: Setup, results: Results, settings: dict[str, Any]) -> None:
         self.setup, self.results, self.settings = setup, results, settings
         z = setup.options.z
-        self.meshes = {"z": len(z)} if z.ndim else {}
+        self.meshes = {"z": len(z)} if z.ndim and not setup.options.averaged else {}
         self.variables: dict[str, Any] = {}
         self.coords: dict[str, Any] = {"N": np.arange(setup.chains.N + 1)} | (
-            {"z": z} if z.ndim else {}
+            {"z": z} if self.meshes else {}
         )
 
     def add(self, name: str, values: np.ndarray, dims: tuple[str, ...], by_z: bool = True) -> None:
@@ -89,13 +92,21 @@ class Builder:
             values.reshape((*leading.values(), *values.shape[1:])),
         )
 
+    def add_kept(self, kept: np.ndarray) -> None:
+        if self.setup.options.averaged:
+            kept = kept.reshape(self.setup.grid.size, -1, kept.shape[1]).min(axis=1)
+        self.add("kept", kept, ("N",))
+
     def add_per_mesh(self, name: str, values: np.ndarray) -> None:
         self.variables[name] = ((*self.meshes, "N"), values if self.meshes else values[0])
 
     def build(self, axes: dict[str, Any] | None = None, **coords: Any) -> xr.Dataset:
         """`axes` become coordinates if a variable uses them, and `coords` in any case."""
         setup, options = self.setup, self.setup.options
-        if setup.grid.sizes or self.meshes:
+        if options.averaged and setup.grid.sizes:
+            done = self.results.done.reshape(setup.grid.size, -1)
+            self.add("failed", np.count_nonzero(~done, axis=1) > 0, ())
+        elif setup.grid.sizes or self.meshes:
             self.add("failed", ~self.results.done, ())
         used = {dim for dims, _ in self.variables.values() for dim in dims}
         labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)} | (

@@ -16,13 +16,6 @@ FORMAT = 2  # that of a file with notes; one without is written in format 1
 _VERSION, _CHECKSUM, _NOTES = "xnrg_format", "xnrg_checksum", "xnrg_notes"
 
 
-class _Buffer(io.BytesIO):
-    """xarray before 2025.8 closes the file that it is given, which would drop the content."""
-
-    def close(self) -> None:
-        pass
-
-
 def _json(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
@@ -62,7 +55,7 @@ def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
         data.attrs[_NOTES] = json.dumps(notes, default=_json, skipkeys=True)
     data.attrs[_CHECKSUM] = _checksum(data)
     # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
-    content = _Buffer()
+    content = io.BytesIO()
     data.to_netcdf(content, engine="h5netcdf")
     write_atomically(path, lambda partial: partial.write_bytes(content.getbuffer()))
 

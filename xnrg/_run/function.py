@@ -28,6 +28,11 @@ class Function:
         self.options = {"method": "forward_ad", **options, "T": _checks.number("T", T)}
         own = {k: v for k, v in options.items() if (k, quantity) not in _GREEN_ONLY}
         chosen = parse("green" if quantity == "G_matsubara" else "thermal", own)
+        if chosen.errors or chosen.accuracy:
+            raise ValueError(
+                "errors and accuracy do not apply to a function, whose settings must stay fixed: "
+                "find them with thermal or green, and pass those"
+            )
         draft = Draft(model, chosen)
         check_reach(draft, temperatures(T))
         if draft.grid.sizes or not self.wrt or "order" in options:

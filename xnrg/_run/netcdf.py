@@ -5,12 +5,12 @@ slash, an attribute such as `scale_factor`, a stacked index.
 """
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._checks import warn
 from .._models.storage import as_text
 
 _PARTS = "real_imag"
@@ -87,7 +87,7 @@ def to_plain(run: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
             if not all(isinstance(x, str) for x in values.flat):
                 values = np.array(values.tolist())
             if values.dtype.kind in "cO" and not all(isinstance(x, str) for x in values.flat):
-                warnings.warn(f"netCDF cannot hold {name}, so it is saved as text", stacklevel=3)
+                warn(f"netCDF cannot hold {name}, so it is saved as text")
                 values = as_text(values)
             data[name] = variable.dims, values, variable.attrs
     attrs = {name: odd for name, odd in attrs.items() if odd}

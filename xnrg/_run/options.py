@@ -1,11 +1,12 @@
 """The options of the entry points, checked before any work."""
 
+import copy
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .._models.storage import operator_data
 METHODS = ("dnrg", "forward_ad", "finite_difference")
 
 # Options that say where and how fast a result is found, and not what it is.
-_RUNTIME = (
+RUNTIME = (
     "backend",
     "device",
     "eigensolver",
@@ -30,17 +31,19 @@ _RUNTIME = (
     "store",
     "chunk",
     "memory",
+    "time_limit",
 )
 # Options that came after the first release. A record leaves them out while they are None, so that
 # a store of that release still matches its call.
-_ADDED = ("keep_min",)
+_ADDED = ("keep_min", "errors", "accuracy")
 _MAX_STEPS = 100
 _SWEEP = ("executor", "store", "chunk", "progress", "memory")
+_ERRORS = ("errors", "accuracy", "time_limit")
 _NOT_FOR = {
     "solve": ("memory",),
     "thermal": ("levels", "shell_only", "regularize"),
     "green": ("levels", "shell_only", "regularize", "step", "stencil"),
-    "shells": ("levels", "regularize", "step", "stencil", *_SWEEP),
+    "shells": ("levels", "regularize", "step", "stencil", *_SWEEP, *_ERRORS),
 }
 
 
@@ -78,7 +81,18 @@ class Options:
     store: Any = None
     chunk: int | None = None
     memory: float | None = None
-    given: ClassVar[frozenset[str]] = frozenset()  # the names that the caller passed
+    errors: bool | None = None
+    accuracy: float | None = None
+    time_limit: float | None = None
+
+    # No options, but what a call settles for the runs that it makes.
+    given: frozenset[str] = field(default=frozenset(), init=False)  # the names that were passed
+    chosen: tuple[str, ...] = field(default=(), init=False)  # those that `accuracy` has set
+    further: bool = field(default=False, init=False)  # one of several, with a store of its own
+    averaged: bool = field(default=False, init=False)  # whether `thermal` averages over z
+    omega: Any = field(default=None, init=False)  # the frequencies of the run to compare with
+    known: dict[Any, Any] | None = field(default=None, init=False)  # finished runs, for each z
+    deadline: float | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.Lambda, self.z, _ = check_mesh(self.Lambda, self.z, self.discretization)
@@ -87,7 +101,7 @@ class Options:
         for name, least in (("N", 0), ("keep_min", 1), ("chunk", 1), ("workers", 1)):
             if getattr(self, name) is not None:
                 setattr(self, name, _checks.integer(name, getattr(self, name), least=least))
-        for name in ("T_min", "keep_energy", "memory"):
+        for name in ("T_min", "keep_energy", "memory", "accuracy", "time_limit"):
             if getattr(self, name) is not None:
                 setattr(self, name, _checks.number(name, getattr(self, name), above=0))
         counts = [
@@ -105,6 +119,7 @@ class Options:
         parse_symmetry(self.symmetry)
         self._check_derivatives()
         self._check_observe()
+        self._check_errors()
         self._check_runtime()
 
     def _check_derivatives(self) -> None:
@@ -146,6 +161,17 @@ class Options:
                 raise TypeError("observe takes names, operators, or a dict from names to operators")
         self.observe = dict(given)
 
+    def _check_errors(self) -> None:
+        self.errors = (self.errors is not None and _checks.flag("errors", self.errors)) or None
+        if self.accuracy is not None and not 1e-5 <= self.accuracy <= 0.5:
+            raise ValueError(
+                f"accuracy is relative, and must lie between 1e-05 and 0.5, not {self.accuracy:g}"
+            )
+        if self.time_limit is not None and self.accuracy is None:
+            raise ValueError("time_limit needs accuracy")
+        if self.regularize is not None and (self.errors or self.accuracy):
+            raise ValueError("regularize is there for comparison, and has no errors or accuracy")
+
     def _check_runtime(self) -> None:
         if self.eigensolver is not None:
             self.eigensolver = eigensolver_table(self.eigensolver)
@@ -165,11 +191,17 @@ class Options:
 
     def derived(self) -> list[str]:
         """The options that the caller left for the model to settle."""
-        return [name for name in ("Lambda", "z") if name not in self.given]
+        return sorted({"Lambda", "z"} - self.given | set(self.chosen))
+
+    def changed(self, **changes: Any) -> "Options":
+        """A copy, with values that are in checked form already."""
+        options = copy.copy(self)
+        vars(options).update(changes)
+        return options
 
     def data(self, entry: str) -> dict[str, Any]:
         """The options that fix a result, as plain data."""
-        data = {name: getattr(self, name) for name in allowed(entry) if name not in _RUNTIME}
+        data = {name: getattr(self, name) for name in allowed(entry) if name not in RUNTIME}
         data = {k: v for k, v in data.items() if k not in _ADDED or v is not None}
         data["observe"] = {
             k: v if isinstance(v, str) else operator_data(v) for k, v in self.observe.items()
@@ -180,7 +212,7 @@ class Options:
 
 
 def allowed(entry: str) -> list[str]:
-    return [field.name for field in fields(Options) if field.name not in _NOT_FOR[entry]]
+    return [x.name for x in fields(Options) if x.init and x.name not in _NOT_FOR[entry]]
 
 
 def parse(entry: str, given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Options:
@@ -189,5 +221,5 @@ def parse(entry: str, given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Op
         if name not in allowed(entry):
             raise TypeError(_checks.unknown(f"option of {entry}", name, [*own, *allowed(entry)]))
     options = Options(**given)
-    vars(options)["given"] = frozenset(given)
+    options.given = frozenset(name for name, value in given.items() if value is not None)
     return options

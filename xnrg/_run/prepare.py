@@ -1,6 +1,5 @@
 """Compile a model and its options: sources, symmetry, and the numbers of every point."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._checks import warn
 from .._derivatives.dnrg import Sources
 from .._derivatives.kernels import Key
 from .._engine.cut import Cut
@@ -15,7 +15,8 @@ from .._engine.problem import Couplings, Problem
 from .._models.algebra import Operator
 from .._models.detect import Hamiltonians, find_symmetry
 from .._models.generators import total_sz
-from .._models.model import Model
+from .._models.model import Model, require_model
+from .._models.sites import Boson
 from .._observables.readings import Request
 from .chains import Chains, chains_of
 from .grid import Grid
@@ -45,6 +46,16 @@ class Setup:
     def problem(self) -> Problem:
         return self.problems[0]
 
+    def coupling_sizes(self) -> np.ndarray:
+        """For each name in `wrt`, its largest value; or if that is zero, the model's smallest."""
+        values = np.abs(self.couplings.local).max(axis=0)
+        sizes = np.full(len(self.wrt), values.min(where=values > 0, initial=self.chains.D))
+        for a in range(len(self.wrt)):
+            change = np.abs(self.request.sources.directions[(a,)].local).max(axis=0)
+            if change.any() and values[change.argmax()]:
+                sizes[a] = values[change.argmax()] / change.max()
+        return sizes
+
     @property
     def cut(self) -> Cut:
         keep = self.options.keep
@@ -72,10 +83,7 @@ class Draft:
     """A setup before its symmetry is chosen, to which an entry point may add sources."""
 
     def __init__(self, model: Model, options: Options, one_schedule: bool = False) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(
-                f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}"
-            )
+        require_model(model)
         self.model, self.options, self.grid = model, options, Grid(model)
         self.chains = chains_of(model, options, one_schedule)
         _check_step(self.chains, options)
@@ -108,7 +116,9 @@ class Draft:
     def operator(self, argument: str, item: str | Operator) -> Operator:
         """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""
         if not isinstance(item, str):
-            return item
+            # A further run may have raised the cutoff of a boson that the operator acts on.
+            bosons = {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
+            return item._on(bosons) if self.options.further else item
         known = self.terms | self.model._observables
         return known[_checks.choice(f"name in {argument}", item, known)]
 
@@ -202,11 +212,10 @@ class Draft:
         nearby = self._hamiltonians(moving, local) if narrower else model
         name, generators = find_symmetry(options.symmetry, model, nearby)
         if name == "none" and options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
-            warnings.warn(
+            warn(
                 'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
                 f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
                 _checks.NumericalWarning,
-                stacklevel=3,
             )
 
         pairs: list[Key] = [

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._baths.bands import Semicircle
 from .._derivatives.regularized import Broadening, Noise
 from .._models.model import Model
 from .._models.storage import model_from, operator_from
-from .green import default_broadening, green
+from .green import green
+from .green_run import default_broadening
+from .options import RUNTIME
 from .solve import solve
 from .thermal import thermal
 
@@ -25,14 +28,35 @@ def _derived(run: xr.Dataset, options: dict[str, Any]) -> list[str]:
     return ["broadening"] if options.get("broadening") == usual else []
 
 
+def _dmft(run: xr.Dataset, changes: dict[str, Any]) -> xr.Dataset:
+    """The loop starts from the solution itself, and so stays on its branch."""
+    from .. import dmft  # which is built on this package
+
+    if "dos" not in changes and run.attrs["dos"] != repr(Semicircle()):
+        raise ValueError(
+            f"the lattice was {run.attrs['dos']}, which no file holds: pass dos= again"
+        )
+    options = json.loads(run.attrs["options"]) | json.loads(run.attrs.get("loop", "{}"))
+    stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
+    stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
+    stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
+    return dmft.solve(
+        **{k: v for k, v in options.items() if k not in stale} | {"start": run} | changes
+    )
+
+
 def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
     """Repeat the call that made `run`, from its attributes, with `changes` to the options.
 
     Python functions are not recorded: pass a model with a `Band` again as `model=`.
     """
+    if isinstance(run, xr.Dataset) and run.attrs.get("call") == "dmft.solve" and model is None:
+        return _dmft(run, changes)
     if not isinstance(run, xr.Dataset) or run.attrs.get("call") not in ENTRIES:
-        raise ValueError("run must be a result of solve, thermal or green, with its attributes")
-    model = model or model_from(json.loads(run.attrs["model"]))
+        raise ValueError(
+            "run must be a result of solve, thermal, green or dmft.solve, with its attributes"
+        )
+    given, model = model, model or model_from(json.loads(run.attrs["model"]))
     options, sites = json.loads(run.attrs["options"]), model.sites
     options["observe"] = {
         k: v if isinstance(v, str) else operator_from(v, sites)
@@ -46,8 +70,13 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         isinstance(x, str) for x in (options.get("along") or {}).values()
     ):
         raise ValueError("along was a Python function, which no file holds: pass it again")
-    for name in _derived(run, options):
+    # What `accuracy` chose stays, unless the change calls for a new search.
+    anew = changes.get("accuracy", True) and (given is not None or changes.keys() - set(RUNTIME))
+    for name in _derived(run, options) if anew or "accuracy" not in options else ():
         del options[name]
     if changes.keys() & {"N", "T_min"}:
         options["N"] = options["T_min"] = None
-    return ENTRIES[run.attrs["call"]](model, **(options | changes))
+    again = ENTRIES[run.attrs["call"]](model, **(options | changes))
+    if "accuracy" in options and not anew and "accuracy" not in changes:
+        again.attrs["derived"] = run.attrs["derived"]
+    return again

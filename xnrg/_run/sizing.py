@@ -11,6 +11,10 @@ _CPU_CHUNK_BYTES = 48 * 2**20  # larger chunks fall out of cache and gain nothin
 _MAX_CHUNK = {"cpu": 128, "gpu": 8192}
 
 
+class TooLarge(ValueError):
+    """A run would not fit in memory."""
+
+
 @dataclass
 class Size:
     """Of one point: bytes in use at a time, and the elements of all blocks of the largest step."""
@@ -49,13 +53,13 @@ def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size
 def refuse_oversize(setup: Setup, size: Size, room: float, results: float) -> None:
     """`room` is the memory where the work runs."""
     if size.working > room:
-        raise ValueError(
+        raise TooLarge(
             f"keep = {max(setup.cut.keep)} with symmetry {setup.symmetry!r} needs about "
             f"{size.working / 2**30:.3g} GiB of memory, and there are {room / 2**30:.3g} GiB: "
             "lower keep, or use more symmetry or interleave=True"
         )
     if results > host_memory() / 2:
-        raise ValueError(
+        raise TooLarge(
             f"the results for this grid of {setup.grid.size} points need about "
             f"{results / 2**30:.3g} GiB of memory, of {host_memory() / 2**30:.3g} GiB: "
             "split the grid, or ask for less"

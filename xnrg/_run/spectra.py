@@ -18,6 +18,7 @@ from .._observables.self_energy import (
     self_energy,
 )
 from .along import Change
+from .errors.discretization import FILTER
 from .leads import Leads
 from .probes import Plan
 
@@ -26,8 +27,26 @@ _FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to round
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dims, and values [point, jet, *dims]
 
 
+Means = dict[str, np.ndarray]
+
 _LEAD_IN_SIGMA = "the orbital has no lead of its own, or couples to one that something else does"
 _JUMPS = "a source in wrt couples the orbital's lead to something else, which moves it into Σ"
+
+_NO_TRANSPORT = {
+    "lead_in_sigma": _LEAD_IN_SIGMA,
+    "linked": "the leads touch each other, so current passes the orbital by",
+    "on_a_chain": "an explicit Chain has no continuous Γ(ω)",
+}
+
+
+@dataclass
+class Formed:
+    """The `variables` at one temperature, and what else the same weights say of their errors."""
+
+    variables: Variables
+    sharper: Variables  # those on the real axis, with a kernel of the next order
+    waves: Variables  # the amplitude with which the transport oscillates in ln T
+    anchor: np.ndarray | None  # [point, jet, spin]: how far truncation has shifted Re Σ
 
 
 @dataclass
@@ -83,22 +102,39 @@ class Spectra:
         no_delta = self._anywhere("on_a_chain")[:, None] | self.on_chain | self.jumps
         return np.where(no_delta[..., None, None], direct, G)
 
-    def _conductance(self, weights: np.ndarray, bins: Bins) -> np.ndarray:
-        """Meir and Wingreen's integral, over the poles themselves: no broadening enters."""
+    def _moments(self, weights: np.ndarray, bins: Bins, T: np.ndarray) -> np.ndarray:
+        """[3, point, jet, T]: ∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
         x = bins.edges()
-        window = np.abs(x) < _FERMI_WINDOW * bins.T
-        fermi = np.pi / (4 * bins.T * np.cosh(x[window] / (2 * bins.T)) ** 2)
-        passing = product(-self._delta(x[window]).imag, weights[..., window].real) @ fermi
-        values = passing.mean(axis=2) * self.spins / 2
-        for mask, reason in (
-            ("lead_in_sigma", _LEAD_IN_SIGMA),
-            ("linked", "the leads touch each other, so current passes the orbital by"),
-            ("on_a_chain", "an explicit Chain has no continuous Γ(ω)"),
+        window = np.abs(x) < _FERMI_WINDOW * max(bins.T, T.max() / 2)
+        passing = product(-self._delta(x[window]).imag, weights[..., window].real)
+        y = np.clip(x[window, None] / T, -_FERMI_WINDOW, _FERMI_WINDOW)
+        fermi = np.pi / (4 * T * np.cosh(y / 2) ** 2) * (np.abs(y) < _FERMI_WINDOW)
+        return np.array([passing.mean(axis=2) * self.spins / 2 @ (fermi * y**k) for k in range(3)])
+
+    def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
+        """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
+        periods = self.plan.setup.options.Lambda ** (np.arange(-4, 6) / 4)
+        G, first, second = self._moments(weights, bins, bins.T * periods)
+        closed = ~(G[:, 0, 4] > 0)
+        mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
+        heat = bins.T * (second - product(mean, first))
+        found: Variables = {}
+        waves: Variables = {}
+        for name, curve in (
+            ("conductance", G),
+            ("thermopower", -mean),
+            ("thermal_conductance", heat),
         ):
-            values = self._omit("conductance", values, self._anywhere(mask), reason)
-        reason = "a change of one chain coefficient has no continuous Γ(ω)"
-        values = self._omit("d_conductance", values, self.on_chain, reason)
-        return self._omit("d_conductance", values, self.jumps, _JUMPS)
+            values = curve[..., 4]
+            for mask, reason in _NO_TRANSPORT.items():
+                values = self._omit(name, values, self._anywhere(mask), reason)
+            if name == "thermopower":
+                values = self._omit(name, values, closed, "no current passes")
+            reason = "a change of one chain coefficient has no continuous Γ(ω)"
+            values = self._omit(f"d_{name}", values, self.on_chain, reason)
+            found[name] = (), self._omit(f"d_{name}", values, self.jumps, _JUMPS)
+            waves[name] = (), np.hypot(curve[..., ::2] @ FILTER, curve[..., 1::2] @ FILTER)
+        return found, waves
 
     def _quasiparticle_weight(
         self, parts: dict[str, np.ndarray], sigma: np.ndarray, nu: np.ndarray
@@ -109,74 +145,86 @@ class Spectra:
         Z = self._omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
         return self._omit("d_Z", Z, self.jumps, _JUMPS)
 
-    def variables(
-        self,
-        kernel: Kernel,
-        weights: np.ndarray,
-        averages: Any,
-        matsubara: np.ndarray | None,
+    def _split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[:, :, rows] for name, rows in self.plan.rows.items()}
+
+    def _named(
+        self, parts: dict[str, np.ndarray], means: Means, suffix: str, axis: str
     ) -> Variables:
+        found: Variables = {}
+        for name, values in parts.items():
+            if name == "t_matrix" and axis != "pole":
+                values = values + means[name][..., None]
+            if name in ("G", "t_matrix"):
+                found[name + suffix] = ("spin", axis), values
+            elif name.isidentifier():
+                found[name + suffix] = (axis,), values[:, :, 0]
+        return found
+
+    def _real_axis(self, broadened: np.ndarray, means: Means, bins: Bins) -> Variables:
+        found: Variables = {}
+        parts = self._split(broadened)
+        parts |= {name: causal(parts[name]) for name in parts.keys() & {"G", "t_matrix"}}
+        if HARTREE in means:
+            sigma = self_energy(parts, means[HARTREE], bins.top)
+            parts["G"] = self._dyson(parts["G"], sigma)
+            found["Sigma"] = ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
+        if "G" in parts:
+            found["A"] = ("spin", "omega"), -parts["G"].imag / np.pi
+        return found | self._named(parts, means, "", "omega")
+
+    def _imaginary_axis(self, matsubara: np.ndarray, means: Means, bins: Bins) -> Variables:
+        found = self._named(self._split(matsubara), means, "_matsubara", "n")
+        if HARTREE in means:
+            sigma = self_energy(self._split(matsubara), means[HARTREE], bins.top)
+            sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
+            found["Sigma_matsubara"] = ("spin", "n"), sigma
+        return found
+
+    def _for_both_spins(self, variables: Variables) -> Variables:
+        """Under spin symmetry only one was computed."""
+        return {
+            name: (dims, np.repeat(x, self.spins // x.shape[2], axis=2) if "spin" in dims else x)
+            for name, (dims, x) in variables.items()
+        }
+
+    def form(
+        self, kernel: Kernel, weights: np.ndarray, averages: Any, matsubara: np.ndarray | None
+    ) -> Formed:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
         plan, bins = self.plan, kernel.bins
         means = {name: averages[:, :, rows] for name, rows in plan.means.items()}
-
-        def split(values: np.ndarray) -> dict[str, np.ndarray]:
-            return {name: values[:, :, rows] for name, rows in plan.rows.items()}
-
+        found: Variables = {}
+        sharper: Variables = {}
+        waves: Variables = {}
+        shift = None
         if HARTREE in means:
             nu = np.pi * bins.T * 2.0 ** np.arange(3 + max(0, np.log2(bins.top / bins.T)))
-            ladder = split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
+            ladder = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
             on_ladder = self_energy(ladder, means[HARTREE], bins.top)
+            shift = anchor(ladder, on_ladder)
             if self.anchored:
-                means[HARTREE] = means[HARTREE] + anchor(ladder, on_ladder)
-
-        def sigma_of(parts: dict[str, np.ndarray]) -> np.ndarray | None:
-            return self_energy(parts, means[HARTREE], bins.top) if HARTREE in means else None
-
-        variables: Variables = {}
-
-        def add(parts: dict[str, np.ndarray], suffix: str, axis: str) -> None:
-            for name, values in parts.items():
-                if name == "t_matrix" and axis != "pole":
-                    values = values + means[name][..., None]
-                if name in ("G", "t_matrix"):
-                    variables[name + suffix] = ("spin", axis), values
-                elif name.isidentifier():
-                    variables[name + suffix] = (axis,), values[:, :, 0]
-
+                means[HARTREE] = means[HARTREE] + shift
         if len(self.omega):
             odd = np.array([plan.probes[i].odd for i, _ in plan.correlators])
-            parts = split(kernel.retarded(weights, odd, self.omega))
-            parts |= {name: causal(parts[name]) for name in parts.keys() & {"G", "t_matrix"}}
-            if (sigma := sigma_of(parts)) is not None:
-                parts["G"] = self._dyson(parts["G"], sigma)
-                sigma = self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
-                variables["Sigma"] = ("spin", "omega"), sigma
-            if "G" in parts:
-                variables["A"] = ("spin", "omega"), -parts["G"].imag / np.pi
-            add(parts, "", "omega")
+            both = kernel.retarded(weights, odd, self.omega)
+            found, sharper = (self._real_axis(one, means, bins) for one in both)
         if matsubara is not None:
-            add(split(matsubara), "_matsubara", "n")
-            if (sigma := sigma_of(split(matsubara))) is not None:
-                sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
-                variables["Sigma_matsubara"] = ("spin", "n"), sigma
+            found |= self._imaginary_axis(matsubara, means, bins)
         if self.raw:
-            add(split(weights), "_weight", "pole")
+            found |= self._named(self._split(weights), means, "_weight", "pole")
         if "G" in plan.rows:
-            variables["spectral_weight"] = ("spin",), split(weights)["G"].sum(axis=-1).real
-            variables["conductance"] = (), self._conductance(split(weights)["G"], bins)
+            found["spectral_weight"] = ("spin",), self._split(weights)["G"].sum(axis=-1).real
+            transport, waves = self._transport(self._split(weights)["G"], bins)
+            # A correlator of the user's keeps its name.
+            waves = {name: x for name, x in waves.items() if name not in plan.rows}
+            found |= {name: transport[name] for name in waves}
             if self.raw:
-                variables["weight"] = ("spin", "pole"), variables.pop("G_weight")[1].real
+                found["weight"] = ("spin", "pole"), found.pop("G_weight")[1].real
         if HARTREE in means:
-            variables["Z"] = ("spin",), self._quasiparticle_weight(ladder, on_ladder, nu)
+            found["Z"] = ("spin",), self._quasiparticle_weight(ladder, on_ladder, nu)
         if "expectation" in means:
-            variables["expectation"] = ("observable",), means["expectation"].real
-        return {
-            name: (
-                dims,
-                np.repeat(values, self.spins // values.shape[2], axis=2)
-                if "spin" in dims
-                else values,
-            )
-            for name, (dims, values) in variables.items()
-        }
+            found["expectation"] = ("observable",), means["expectation"].real
+        if shift is not None:
+            shift = np.repeat(shift, self.spins // shift.shape[2], axis=2)
+        return Formed(self._for_both_spins(found), self._for_both_spins(sharper), waves, shift)

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import uuid
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import NumericalWarning
+from .._checks import NumericalWarning, warn
 from .work import Outcome
 
 FORMAT = 1
@@ -63,10 +62,13 @@ def _difference(stored: Any, asked: Any, name: str = "") -> str | None:
     return f"{name.strip()} was {shown[0]} and is now {shown[1]}"
 
 
-def _without_origin(data: Any) -> Any:
-    if not isinstance(data, dict):
-        return data
-    return {key: _without_origin(value) for key, value in data.items() if key != "origin"}
+def _comparable(data: Any) -> Any:
+    """Without a chain's mesh, which shows in the options, or digits that vary with NumPy's."""
+    if isinstance(data, dict):
+        return {key: _comparable(value) for key, value in data.items() if key != "origin"}
+    if isinstance(data, list | tuple):
+        return [_comparable(value) for value in data]
+    return float(f"{data:.11g}") if isinstance(data, float) else data
 
 
 def _essence(record: dict[str, Any]) -> dict[str, Any]:
@@ -74,9 +76,10 @@ def _essence(record: dict[str, Any]) -> dict[str, Any]:
     model, options = record["model"], record["options"]
     # The size of the chunks is the store's own, so that a resumed run repeats an unbroken one.
     essence = {k: v for k, v in record.items() if k not in ("chunk", "derived", "format")}
-    # Coordinates only label the points, and a chain's mesh shows in the options.
+    # Coordinates only label the points.
     terms = {name: term | {"coords": None} for name, term in model["terms"].items()}
-    essence["model"] = model | {"terms": terms, "sites": [*map(_without_origin, model["sites"])]}
+    essence["options"] = {k: v for k, v in options.items() if k not in ("errors", "accuracy")}
+    essence["model"] = model | {"terms": terms, "sites": _comparable(model["sites"])}
     axes = dict.fromkeys(dim for term in terms.values() for dim in term["dims"])
     essence["the order of"] = {"the grid's axes": list(axes)} | {
         name: list(options.get(name) or ()) for name in ("observe", "correlators", "along")
@@ -116,6 +119,10 @@ def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
+def mark_of(settings: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(_essence(settings), sort_keys=True).encode()).hexdigest()[:16]
+
+
 class Store:
     """Each chunk carries a mark of the settings that it was computed with.
 
@@ -127,9 +134,8 @@ class Store:
         record = json.loads(json.dumps({"format": FORMAT, **settings, "chunk": chunk}))
         stored = _claim(folder, record)
         self.folder, self.chunk = folder, int(stored["chunk"])
-        text = json.dumps(_essence(record), sort_keys=True)
-        self._mark = hashlib.sha256(text.encode()).hexdigest()[:16]
-        self._takes_unmarked = not corrected and stored["options"] == record["options"]
+        self._mark = mark_of(record)
+        self._takes_unmarked = not corrected and mark_of(stored) == self._mark
         self._unwritten: list[str] = []
 
     def finished(self) -> Iterator[Outcome]:
@@ -147,9 +153,7 @@ class Store:
                     yield outcome
                     continue
                 problem = "is from another call" if mark else "has numbers that xnrg has corrected"
-            warnings.warn(
-                f"{path} {problem}, and will be computed again", NumericalWarning, stacklevel=5
-            )
+            warn(f"{path} {problem}, and will be computed again", NumericalWarning)
 
     def add(self, outcome: Outcome) -> None:
         """A chunk that cannot be written is still in memory, so the run goes on."""
@@ -167,5 +171,5 @@ class Store:
                 message = (
                     f"store {self.folder} cannot be written ({error}); the run goes on in memory"
                 )
-                warnings.warn(message, NumericalWarning, stacklevel=2)
+                warn(message, NumericalWarning)
             self._unwritten.append(str(error))

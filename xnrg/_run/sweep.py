@@ -4,7 +4,7 @@ import hashlib
 import json
 import sys
 import threading
-import warnings
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import nullcontext
@@ -16,15 +16,16 @@ import numpy as np
 
 from .._arrays import Backend, choose_backend, free_memory
 from .._arrays.threads import Job
-from .._checks import NumericalWarning
+from .._checks import NumericalWarning, warn
 from .._derivatives.finite import SCAN, Stencil
 from .._engine.step import Batch
+from .._models.model import Model
 from .._models.storage import model_data
 from .executors import worker_memory
 from .options import Options
 from .prepare import Setup
 from .sizing import chunk_size, concurrent_chunks, refuse_oversize, size_of
-from .store import Store
+from .store import Store, mark_of
 from .work import Arrays, Outcome, Work
 
 
@@ -45,12 +46,12 @@ def connector(setup: Setup) -> Callable[[], Backend]:
     )
 
 
-def progress_bar(options: Any, **settings: Any) -> Any:
+def progress_bar(options: Any, leave: bool = True, **settings: Any) -> Any:
     """By default it shows in a terminal or a notebook, once the work has taken two seconds."""
     from tqdm.auto import tqdm
 
     if options in (True, False):
-        return tqdm(disable=not options, **settings)
+        return tqdm(disable=not options, leave=leave, **settings)
     seen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(disable=not seen, delay=2, leave=False, **settings)
 
@@ -127,19 +128,29 @@ class Results:
             raise (MemoryError if "MemoryError" in reason else np.linalg.LinAlgError)(
                 f"the run failed: {reason}"
             )
-        warnings.warn(
+        warn(
             f"{len(self.failures)} of {len(self.done)} points failed; they are NaN, and marked in "
             f"`failed`. The first, number {row}: {reason}",
             NumericalWarning,
-            stacklevel=4,
         )
+
+
+class OutOfTime(Exception):
+    """The `time_limit` has passed."""
+
+
+def _check_time(options: Options) -> None:
+    if options.deadline is not None and time.monotonic() > options.deadline:
+        raise OutOfTime
 
 
 class _Stopped(BaseException):
     """Another thread was interrupted."""
 
 
-def _here(works: list[Callable[[], Work]], threads: int, finish: Any, bar: Any) -> None:
+def _here(
+    works: list[Callable[[], Work]], threads: int, options: Options, finish: Any, bar: Any
+) -> None:
     stop, lock = threading.Event(), threading.Lock()
 
     def task(make: Callable[[], Work]) -> None:
@@ -150,6 +161,7 @@ def _here(works: list[Callable[[], Work]], threads: int, finish: Any, bar: Any) 
             nonlocal left
             if stop.is_set():
                 raise _Stopped
+            _check_time(options)
             with lock:
                 bar.update(done := min(left, len(work.rows)))
             left -= done
@@ -185,6 +197,8 @@ def _elsewhere(works: list[Callable[[], Work]], options: Options, finish: Any, b
                 finish(future.result())
                 bar.update(count)
             first_error = first_error or failure
+            if futures:
+                _check_time(options)
         if first_error is not None:
             raise first_error
     except BaseException as error:
@@ -194,6 +208,31 @@ def _elsewhere(works: list[Callable[[], Work]], options: Options, finish: Any, b
     finally:
         for future in futures:
             future.cancel()
+
+
+def _key(setup: Setup, z: float) -> str:
+    """What tells one run of a search from another."""
+    options = setup.options
+    return repr((z, options.Lambda, setup.cut, options.interleave, setup.problem.fock.size))
+
+
+def claim_for_search(model: Model, options: Options, entry: str) -> None:
+    """The store of a search holds one of its own for each run."""
+    settings = {"call": f"{entry} with accuracy", "model": model_data(model), "derived": []}
+    Store(options.store, settings | {"options": options.data(entry)}, 1, False)
+
+
+def _store(setup: Setup, settings: dict[str, Any], chunk: int, corrected: bool) -> Store:
+    chains, folder, chain = setup.chains, setup.options.store, None
+    if '"kind": "Band"' in json.dumps(settings["model"]["sites"]):
+        # A bath that is a function is known by its chain alone.
+        numbers = np.concatenate([chains.hopping, chains.onsite], axis=1)
+        digits = np.array([f"{x:.10e}" for x in numbers.flat])
+        chain = hashlib.sha256(digits.astype("S").tobytes()).hexdigest()[:16]
+    if setup.options.further:
+        folder = folder / f"run-{mark_of(settings)}"
+    corrected |= chains.folded or not chains.present.all()
+    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected)
 
 
 def sweep(
@@ -221,15 +260,13 @@ def sweep(
     room = worker_memory(options.executor) if remote else free_memory(backend)
     refuse_oversize(setup, size, room, 8.0 * numbers * len(results.done))
     chunk, store = chunk_size(setup, size, backend, len(results.done)), None
+    keys = [_key(setup, z) for z in np.atleast_1d(options.z).tolist()]
+    for mesh, key in enumerate(keys):
+        if options.known is not None and key in options.known:
+            known = options.known[key]
+            results.add(replace(known, rows=known.rows * meshes + mesh))
     if options.store is not None:
-        # A bath that is a function is known by its chain alone.
-        digits = np.array(
-            [f"{x:.10e}" for x in np.concatenate([chains.hopping, chains.onsite], axis=1).flat]
-        )
-        functions = '"kind": "Band"' in json.dumps(settings["model"]["sites"])
-        chain = hashlib.sha256(digits.astype("S").tobytes()).hexdigest()[:16] if functions else None
-        corrected |= chains.folded or not chains.present.all()
-        store = Store(options.store, settings | {"the bath's chain": chain}, chunk, corrected)
+        store = _store(setup, settings, chunk, corrected)
         chunk = store.chunk
         for outcome in store.finished():
             results.add(outcome)
@@ -258,7 +295,12 @@ def sweep(
     steps = chains.N + 1
     total, start = len(results.done) * steps, int(results.done.sum()) * steps
     with progress_bar(
-        options.progress, total=total, initial=start, unit="step", desc=settings["call"]
+        options.progress,
+        leave=not options.further,
+        total=total,
+        initial=start,
+        unit="step",
+        desc=settings["call"],
     ) as bar:
         if options.executor is not None:
             _elsewhere(works, options, finish, bar)
@@ -266,6 +308,10 @@ def sweep(
             threads = concurrent_chunks(size, chunk, len(works), backend)
             # Only this thread may be allowed to set BLAS, so it holds it for the others.
             with backend.active(1) if threads > 1 else nullcontext():
-                _here(works, threads, finish, bar)
+                _here(works, threads, options, finish, bar)
     results.report()
+    for mesh, key in enumerate(keys if options.known is not None else ()):
+        points = np.flatnonzero(results.done[mesh::meshes])
+        arrays = {name: x[mesh::meshes][points] for name, x in results.arrays.items()}
+        options.known[key] = Outcome(points, arrays, min(results.backends))  # type: ignore[index]
     return results

@@ -13,9 +13,13 @@ from .._observables.differenced import differenced_thermal
 from .bare import subtract_bare_chain
 from .chains import reaching
 from .dataset import Builder, derivative_dims
-from .options import parse
-from .prepare import Draft
+from .errors import phonons, thermodynamics, truncation
+from .errors.answer import answer
+from .errors.estimate import Errors, Estimate
+from .options import Options, parse
+from .prepare import Draft, Setup
 from .sweep import describe, sweep
+from .work import Arrays
 
 # The lowest T/ω_N: for a chain that stands for a band, and for an explicit chain used whole.
 _REACH, _REACH_WHOLE = 0.5, 1e-3
@@ -44,18 +48,35 @@ def check_reach(draft: Draft, T: np.ndarray) -> None:
         )
 
 
-def thermal(model: Model, *, T: Any, **options: Any) -> xr.Dataset:
-    """Free energy, entropy, averages and their derivatives at the temperatures `T`, from one run.
+def _estimate(
+    setup: Setup, arrays: Arrays, near: Arrays, T: np.ndarray, cuts: truncation.Cuts
+) -> dict[str, Errors]:
+    options, points = setup.options, setup.grid.size
+    steps, curves = thermodynamics.take_step_errors(arrays), {}
+    for name in [name for name in thermodynamics.KINDS if name in arrays and name not in steps]:
+        if name in near:
+            curves[name] = thermodynamics.curve_on_ladder(name, near[name], T, options.Lambda)
+        else:  # from a backward sweep or a difference, at the temperatures T alone
+            none = np.zeros_like(arrays[name])
+            curves[name] = thermodynamics.Curve(none, none, np.abs(arrays[name]))
+    last = np.tile(setup.chains.scale[:, -1:], (points, 1))
+    T = np.broadcast_to(T, cuts.all.shape)
+    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, last, options.averaged)
+    return parts | {"step": {name: _mean(setup, x) for name, x in steps.items()}}
 
-    The options are those of `solve`. A list of T is an axis of the result. With both `observe`
-    and `wrt`, the result has `d_expectation`. `wrt=["hoppings", "energies"]` gives the gradient
-    in every chain coefficient, by one backward sweep of the density matrix.
-    """
-    chosen, T = parse("thermal", options, ("T",)), temperatures(T)
-    draft = Draft(model, chosen)
+
+def _mean(setup: Setup, values: np.ndarray) -> np.ndarray:
+    if not setup.options.averaged:
+        return values
+    return values.reshape(setup.grid.size, -1, *values.shape[1:]).mean(axis=1)
+
+
+def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
+    draft, listed = Draft(model, chosen), np.atleast_1d(T)
     check_reach(draft, T)
     setup = draft.finish(mixed=True)
-    plain = partial(fdm.thermal, T=np.atleast_1d(T), budget=chosen.memory)
+    nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
+    plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
     sources = setup.request.sources
@@ -63,13 +84,33 @@ def thermal(model: Model, *, T: Any, **options: Any) -> xr.Dataset:
         setup,
         partial(differenced_thermal, plain) if differenced else plain,
         settings,
-        numbers=T.size * (5 + len(sources.singles) + 2 * len(sources.pairs)),
+        numbers=(T.size + nearby.size) * (5 + len(sources.singles) + 2 * len(sources.pairs)),
         complete=True,
     )
-    builder = Builder(setup, results, settings)
     arrays = subtract_bare_chain(setup, plain, results.arrays)
-    builder.add("kept", arrays.pop("kept"), ("N",))
+    near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
+    cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), listed[None])
+    parts = _estimate(setup, arrays, near, listed, cuts)
+    builder = Builder(setup, results, settings)
+    builder.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():
         dims = ("observable",) * ("expectation" in name) + derivative_dims(name)
+        values = _mean(setup, values)
         builder.add(name, values if T.ndim else values[:, 0], ("T",) * T.ndim + dims)
-    return builder.build(T=T)
+    lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
+    doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
+    return Estimate(builder.build(T=T), parts, lowest, setup.coupling_sizes(), doubts)
+
+
+def thermal(model: Model, *, T: Any, **options: Any) -> xr.Dataset:
+    """Free energy, entropy, averages and their derivatives at the temperatures `T`, from one run.
+
+    The options are those of `solve`. A list of T is an axis of the result. With both `observe`
+    and `wrt`, the result has `d_expectation`. `wrt=["hoppings", "energies"]` gives the gradient
+    in every chain coefficient, by one backward sweep of the density matrix.
+
+    `accuracy=0.01` chooses every setting that is not given, refines until the estimated errors are
+    within 1%, and returns the average over z.
+    """
+    chosen, T = parse("thermal", options, ("T",)), temperatures(T)
+    return answer(partial(_evaluate, T), model, chosen, "thermal", T)

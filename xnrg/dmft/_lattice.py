@@ -1,6 +1,7 @@
 """The map from one hybridization to the next, and its linearization."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -109,7 +110,16 @@ class Lattice:
         model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=bath)
         own: dict[str, Any] = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
         own |= {"observe": ["n", "double_occupancy"], "matsubara": self.matsubara[0]}
-        return xnrg.green(model, **own | self.options | more).sel(spin="up")
+        # Only the last iteration's cut matters, so the loop gives that warning once, at its end.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run = xnrg.green(model, **own | self.options | more).sel(spin="up")
+        for warning in caught:
+            if warning.category is xnrg.TruncationWarning:
+                run.attrs["doubt"] = str(warning.message)
+            else:
+                warnings.warn(warning.message, stacklevel=2)
+        return run
 
     def _argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
         return self.omega + mu - Sigma.real + 1j * np.maximum(-Sigma.imag, 1e-12 * self.dos.D)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ._estimates import one_loop
 from ._lattice import Lattice, observables
 from ._mixing import next_guess
 
@@ -66,7 +67,7 @@ class Loop:
         self.inputs: list[np.ndarray] = []
         self.residuals: list[np.ndarray] = []
         self.found: dict[str, Any] = {"residual": [], "filling_history": []}
-        self.backend = ""
+        self.backend = self.doubt = ""  # of the last run of the solver
         self.inherited = False  # whether the residuals so far are those of another map
 
     @property
@@ -111,9 +112,11 @@ class Loop:
             "residual": max(_distance(lattice, Gamma, D * change), abs(missing)),
             "filling_history": new["filling"],
         }
+        errors = one_loop(lattice, impurity, new, history["residual"], self.target is not None)
         self.found = (
             new
             | {"Gamma": Gamma, "mu": mu}
+            | {f"{name}_error": error for name, error in errors.items()}
             | {k: np.append(self.found[k], v) for k, v in history.items()}
         )
-        self.backend = impurity.attrs["backend"]
+        self.backend, self.doubt = impurity.attrs["backend"], impurity.attrs.get("doubt", "")

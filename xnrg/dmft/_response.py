@@ -30,9 +30,13 @@ def derivatives(
 
     def partial(d_mu: float, factor: float = 1.0, **source: Any) -> Tangent:
         run = lattice.impurity(Gamma, mu, **source)
-        moved = factor * run[[name for name in run.data_vars if str(name).startswith("d_")]].isel(
-            wrt=0
-        )
+        moved = factor * run[
+            [
+                name
+                for name in run.data_vars
+                if str(name).startswith("d_") and "_error" not in str(name)
+            ]
+        ].isel(wrt=0)
         tick()
         closed = lattice.close_tangent(run.Sigma.values, mu, moved.d_Sigma.values, d_mu)
 

@@ -31,6 +31,16 @@ _LONG_NAMES = {
 }
 
 
+def long_name(name: str) -> str:
+    if name.endswith("_by_cause"):
+        return long_name(name.removesuffix("_by_cause")) + ", by cause"
+    if name.endswith("_error"):
+        return "estimated error of the " + long_name(name.removesuffix("_error"))
+    return (
+        "derivative of the " + long_name(name[2:]) if name.startswith("d_") else _LONG_NAMES[name]
+    )
+
+
 def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> xr.Dataset:
     data = {}
     for name, values in loop.found.items():
@@ -42,10 +52,7 @@ def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> 
         data, coords | ({"wrt": np.array(wrt)} if wrt else {}), attrs | {"backend": loop.backend}
     )
     for key, variable in run.variables.items():
-        text = _LONG_NAMES[str(key).removeprefix("d_")]
-        variable.attrs["long_name"] = (
-            f"derivative of the {text}" if str(key).startswith("d_") else text
-        )
+        variable.attrs["long_name"] = long_name(str(key))
     return run
 
 
@@ -76,7 +83,7 @@ def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
         return
     loop.found = {str(name): values.values for name, values in state.data_vars.items()}
     loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
-    loop.backend = state.attrs["backend"]
+    loop.backend, loop.doubt = state.attrs["backend"], state.attrs.get("doubt", "")
     # The first release iterated another map, so its state is a start, and never yet a solution.
     loop.inherited = "revision" not in state.attrs
 
@@ -85,7 +92,7 @@ def checkpoint(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
     past = {"inputs": loop.inputs, "residuals": loop.residuals}
     if loop.iterations == 1:
         _stored(folder, attrs)  # another job may have claimed the store meanwhile
-    state = dataset(loop, attrs | {"revision": 2}).assign(
+    state = dataset(loop, attrs | {"revision": 2, "doubt": loop.doubt}).assign(
         {k: (("past", "unknown"), np.array(v)) for k, v in past.items()}
     )
     try:

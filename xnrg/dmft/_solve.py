@@ -7,6 +7,7 @@ import numbers
 import os
 import sys
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ import xarray as xr
 
 import xnrg
 
+from ._accuracy import search, with_errors
+from ._estimates import of_derivatives
 from ._lattice import Lattice, mesh
 from ._loop import Loop
 from ._response import derivatives
@@ -32,6 +35,7 @@ _RESULT_OPTIONS = (
     "beta_bar",
     "symmetry",
     "broadening",
+    "broadening_order",
     "thermal_width",
 )
 _MAX_ENERGY, _MIN_T = 1e6, 1e-90
@@ -99,6 +103,57 @@ def _attributes(loop: Loop, settings: dict[str, Any]) -> dict[str, Any]:
     return {"version": xnrg.__version__, "call": "dmft.solve", **named}
 
 
+@dataclass
+class _Call:
+    """What all loops of one call share."""
+
+    U: float
+    T: float
+    mu: float | None
+    filling: float | None
+    dos: Any
+    wrt: list[str]
+    tolerance: float
+    limit: float
+    mixing: float
+    store: Path | None
+    progress: bool | None
+
+    def further(self, start: Any, options: dict[str, Any], name: str) -> xr.Dataset:
+        """A loop from a solution nearby has stalled if it needs many iterations."""
+        limit = self.limit if isinstance(start, str) else min(self.limit, 20)
+        return replace(self, limit=limit, store=self.store and self.store / name).run(
+            start, options
+        )
+
+    def run(self, start: Any, options: dict[str, Any]) -> xr.Dataset:
+        from tqdm.auto import tqdm
+
+        lattice = _lattice(self.U, self.T, self.mu, self.filling, self.dos, options)
+        loop = Loop(lattice, self.mu, self.filling, start, self.mixing)
+        names = "U", "T", "mu", "filling", "mixing"
+        attrs = _attributes(loop, {name: getattr(self, name) for name in names})
+        if self.store is not None:
+            resume(self.store, loop, attrs)
+        seen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        shown = seen if self.progress is None else self.progress
+        with tqdm(desc="dmft", unit="run", disable=not shown) as bar:
+            while loop.residual >= self.tolerance and (
+                loop.iterations < self.limit or loop.inherited
+            ):
+                loop.iterate()
+                if self.store is not None:
+                    checkpoint(self.store, loop, attrs)
+                bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
+                bar.update()
+            loop.found["converged"] = loop.residual < self.tolerance
+            wrt = self.wrt if loop.found["converged"] else []
+            if wrt:
+                loop.found |= derivatives(loop, wrt, self.filling is not None, bar.update)
+                loop.found |= of_derivatives(loop.found)
+        return dataset(loop, attrs | {"doubt": loop.doubt}, wrt)
+
+
 def solve(
     U: float,
     T: float,
@@ -108,11 +163,14 @@ def solve(
     dos: Any = None,
     wrt: Any = (),
     start: xr.Dataset | str = "metal",
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
     max_iterations: int = 100,
     mixing: float = 1.0,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    errors: bool = False,
+    accuracy: float | None = None,
+    time_limit: float | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Solve the Hubbard model on the real axis, by default on the half-filled Bethe lattice, D = 1.
@@ -126,15 +184,26 @@ def solve(
     start
         "metal", "insulator", or an earlier result.
     tolerance, max_iterations, mixing
-        The loop ends once Γ changes by less than `tolerance` · D at every frequency.
+        The loop ends once Γ changes by less than `tolerance` · D at every frequency. The default
+        is 1e-3, or less if `accuracy` needs it.
+    errors, accuracy, time_limit
+        Results come with `NAME_error`, estimated from the one loop. `errors=True` measures them
+        with further loops. `accuracy` chooses and refines the solver's settings until they are
+        within that share of each result; it starts no stage that would pass `time_limit` seconds.
     store
         A folder that holds the state after each iteration. The same call resumes from it.
 
     Further options go to `xnrg.green`; the defaults are Lambda=2, four values of z and keep=1000.
     """
-    from tqdm.auto import tqdm
-
-    U, T, tolerance = _number("U", U), _number("T", T, 0), _number("tolerance", tolerance, 0)
+    U, T = _number("U", U), _number("T", T, 0)
+    if not isinstance(errors, bool | np.bool_):
+        raise TypeError(f"errors must be True or False, not {errors!r}")
+    if accuracy is not None:
+        accuracy = _number("accuracy", accuracy, 1e-5, 0.51)
+    if time_limit is not None and not (_number("time_limit", time_limit, 0) and accuracy):
+        raise ValueError("time_limit needs accuracy")
+    usual = 1e-3 if accuracy is None else min(1e-3, accuracy / 20)
+    tolerance = usual if tolerance is None else _number("tolerance", tolerance, 0)
     mixing = _number("mixing", mixing, 0, 2)
     limit = _number("max_iterations", max_iterations, 0)
     if mu is None:
@@ -150,29 +219,28 @@ def solve(
         raise TypeError(f"store must be the path of a folder, not {store!r}")
     if not set(map(str, wrt)) <= {"U", "mu"} or len(set(wrt)) < len(wrt):
         raise ValueError(f"wrt takes U and mu, each once, not {wrt}")
-    lattice = _lattice(U, T, mu, filling, xnrg.Semicircle() if dos is None else dos, options)
-    loop = Loop(lattice, mu, filling, start, mixing)
-    attrs = _attributes(loop, {"U": U, "T": T, "mu": mu, "filling": filling, "mixing": mixing})
-    if store is not None:
-        resume(Path(store), loop, attrs)
-
-    seen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    with tqdm(desc="dmft", unit="run", disable=not (seen if progress is None else progress)) as bar:
-        while loop.residual >= tolerance and loop.iterations < limit:
-            loop.iterate()
-            if store is not None:
-                checkpoint(Path(store), loop, attrs)
-            bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
-            bar.update()
-        loop.found["converged"] = loop.residual < tolerance
-        if loop.found["converged"]:
-            loop.found |= derivatives(loop, wrt, filling is not None, bar.update) if wrt else {}
-            return dataset(loop, attrs, wrt)
-    warnings.warn(
-        f"DMFT has not converged after {loop.iterations} iterations: the residual is "
-        f"{loop.residual:.1e} and the tolerance {tolerance:g}, so no derivatives are taken. Pass "
-        "this result as start= to go on; if the residual has stalled, raise keep or lower mixing",
-        xnrg.NumericalWarning,
-        stacklevel=2,
-    )
-    return dataset(loop, attrs)
+    dos = xnrg.Semicircle() if dos is None else dos
+    folder = None if store is None else Path(store)
+    call = _Call(U, T, mu, filling, dos, wrt, tolerance, limit, mixing, folder, progress)
+    solver = _lattice(U, T, mu, filling, dos, options).options
+    if accuracy is not None:
+        run, missed = search(start, options, call.further, accuracy, time_limit)
+        if missed:
+            warnings.warn(missed, xnrg.NumericalWarning, stacklevel=2)
+    else:
+        run = call.run(start, options)
+        if errors and run.converged:
+            run = with_errors(run, solver, call.further, 3)
+    if (doubt := run.attrs.pop("doubt", "")) and not accuracy:
+        warnings.warn(doubt, xnrg.TruncationWarning, stacklevel=2)
+    if not run.converged:
+        warnings.warn(
+            f"DMFT has not converged after {run.iteration.size} iterations: the residual is "
+            f"{float(run.residual[-1]):.1e} and the tolerance {tolerance:g}, so no derivatives are "
+            "taken. Pass this result as start= to go on; if the residual has stalled, raise keep "
+            "or lower mixing",
+            xnrg.NumericalWarning,
+            stacklevel=2,
+        )
+    own = {"tolerance": tolerance, "errors": bool(errors), "accuracy": accuracy, "wrt": wrt}
+    return run.assign_attrs(loop=json.dumps(own))

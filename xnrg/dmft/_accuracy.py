@@ -1,0 +1,133 @@
+"""Errors from further loops, and the search for an accuracy."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._estimates import size
+from ._results import long_name
+
+# Runs a loop from a start, with other options for the solver. A name gives it a store of its own.
+Further = Callable[[Any, dict[str, Any], str], xr.Dataset]
+
+_RESULTS = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
+_CAUSES = ("truncation", "discretization", "broadening", "convergence")
+_FLOORS = {"filling": 0.01, "double_occupancy": 0.01, "Z": 0.01, "mu": 0.1}
+_MOST_WORK = 128  # without a time limit: values of z, times the square of keep over its first value
+START: dict[str, Any] = {
+    "Lambda": 3.0,
+    "z": [0.25, 0.5, 0.75, 1.0],
+    "keep": 800,
+    "broadening_order": 2,
+}
+
+
+def _label(options: dict[str, Any]) -> str:
+    names = "Lambda", "keep", "broadening_order"
+    z = np.atleast_1d(options["z"])
+    return "-".join(f"{np.max(options.get(x, 1)):g}" for x in names) + f"-{z.size}-{z[0]:g}"
+
+
+def with_errors(
+    run: xr.Dataset, options: dict[str, Any], further: Further, ratio: int
+) -> xr.Dataset:
+    """Three loops with 1/`ratio` of the states: as they are, on another mesh, and less broadened."""
+    z = np.atleast_1d(options["z"])
+    fewer = options | {"keep": np.maximum(np.array(options["keep"]) // ratio, 1).tolist()}
+    between = (z - 0.5 / z.size - 1e-12) % 1 + 1e-12
+    order = options.get("broadening_order", 1)
+    changes = {
+        "discretization": ({"z": between.tolist()}, 0.65),
+        "broadening": ({"broadening_order": order + 1 if order < 3 else 2}, 1.5),
+    }
+    low = further(run, fewer, _label(fewer))
+    compared = {"truncation": (run, low, 0.5)}
+    for cause, (change, factor) in changes.items():
+        compared[cause] = low, further(low, fewer | change, _label(fewer | change)), factor
+    # What plain iteration would still add, if it shrank the residual by Z a step.
+    left = float(run.residual[-1]) / min(max(float(run.Z), 0.1), 1.0)
+    added = {}
+    for name in [prefix + x for x in _RESULTS for prefix in ("", "d_") if prefix + x in run]:
+        parts = [
+            factor * size(one[name].values - other[name].values)
+            if name in one and name in other
+            else run[f"{name}_error"].values / 3  # that loop did not converge
+            for one, other, factor in compared.values()
+        ]
+        split = np.stack([*parts, left * size(run[name].values)], axis=-1)
+        if "omega" in run[name].dims:
+            split = _widened(split)
+        for key, values in (("_error", split.sum(axis=-1)), ("_error_by_cause", split)):
+            dims = (*run[name].dims, "cause")[: values.ndim]
+            added[name + key] = dims, values, {"long_name": long_name(name + key)}
+    return run.assign(added).assign_coords(cause=list(_CAUSES))
+
+
+def _widened(errors: np.ndarray) -> np.ndarray:
+    """The largest among neighbouring frequencies: a difference passes through zero by chance."""
+    from scipy.ndimage import maximum_filter1d
+
+    if np.iscomplexobj(errors):
+        return _widened(errors.real) + 1j * _widened(errors.imag)
+    return maximum_filter1d(errors, 7, axis=0)
+
+
+def _worst(run: xr.Dataset) -> tuple[str, float, str]:
+    """The variable with the largest relative error, that error, and its main cause."""
+    found = []
+    for name in [str(x).removesuffix("_error") for x in run if str(x).endswith("_error")]:
+        values = abs(run[name])
+        if "omega" in values.dims:
+            yardstick = values.max("omega") + 1e-9
+        else:
+            yardstick = values.clip(min=_FLOORS[name.removeprefix("d_")])
+        relative = (abs(run[f"{name}_error_by_cause"]) / yardstick).values.reshape(-1, len(_CAUSES))
+        row = relative[np.argmax(relative.sum(axis=1))]
+        found.append((name, float(row.sum()), _CAUSES[int(row.argmax())]))
+    return max(found, key=lambda item: item[1])
+
+
+def search(
+    start: Any,
+    options: dict[str, Any],
+    further: Further,
+    accuracy: float,
+    time_limit: float | None,
+) -> tuple[xr.Dataset, str]:
+    """The result, and what it would take if that misses the accuracy. `options` are the user's."""
+    began, current = time.monotonic(), START | options
+    while True:
+        started = time.monotonic()
+        start = run = further(start, current, _label(current))
+        run = with_errors(run, current, further, 2)
+        name, error, cause = _worst(run)
+        if error <= accuracy and run.converged:
+            return run, ""
+        # Truncation makes the map jump, so more states are also the cure for a stalled residual.
+        setting = "z" if cause in ("discretization", "broadening") and run.converged else "keep"
+        shifts = 2 * np.size(current["z"])
+        value = (
+            (np.arange(1, shifts + 1) / shifts).tolist()
+            if setting == "z"
+            else 2 * int(np.max(current["keep"]))
+        )
+        current, seconds = (
+            current | {setting: value},
+            (time.monotonic() - started) * (2 if setting == "z" else 4),
+        )
+        if time_limit is None:
+            keep = 1.0 if "keep" in options else current["keep"] / START["keep"]
+            affordable = np.size(current["z"]) * keep**2 <= _MOST_WORK
+        else:
+            affordable = time.monotonic() + seconds < began + time_limit
+        if setting in options or not affordable:
+            remedy = f"{shifts} values of z" if setting == "z" else f"keep={value}"
+            return run, (
+                f"accuracy={accuracy:g} was not reached: {name} may be off by {error:.2g} of its "
+                f"size, mostly from the {cause}. It would take {remedy} or more, and about "
+                f"time_limit={math.ceil(time.monotonic() - began + 2 * seconds)} (seconds)"
+            )

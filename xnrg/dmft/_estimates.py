@@ -1,0 +1,68 @@
+"""The errors of a solution, from the solver's own in the last iteration."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._lattice import Lattice
+
+Errors = dict[str, Any]
+
+# The broadening smears the bath too, which moves the solution by about this times b² for each
+# unit of 1/Z - 1. That is more than it does to one impurity.
+_FEEDBACK = 0.25
+
+
+def size(values: Any) -> Any:
+    """The magnitude, of each part of complex values."""
+    return abs(values.real) + 1j * abs(values.imag) if np.iscomplexobj(values) else abs(values)
+
+
+def one_loop(
+    lattice: Lattice, impurity: xr.Dataset, found: dict[str, Any], residual: float, filled: bool
+) -> Errors:
+    """With `filled`, μ was fitted to a filling, and takes on that error."""
+    Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
+    # Self-consistency amplifies every error, the more the closer the metal is to its end.
+    gain = min(1 / Z, 30.0) if Z > 0.01 else 3.0
+    smeared = options["broadening"] ** (2 * options.get("broadening_order", 1))
+    shift = (gain - 1) * (_FEEDBACK * smeared + residual) + gain**0.5 * float(impurity.Z_error) / Z
+    Sigma, G = found["Sigma"], found["G"]
+    # A shift of the scales moves every feature in ln ω.
+    Sigma_error = impurity.Sigma_error.values + shift * size(omega * np.gradient(Sigma, omega))
+    slope = np.abs(
+        lattice.dos.green(1 / G + found["Delta"] + lattice.centre + 1e-3j * lattice.width, True)
+    )
+    G_error = np.minimum(slope * np.abs(Sigma_error), np.abs(G)) * (1 + 1j)
+    n_error, double_error = impurity.expectation_error.values
+    n_error += abs(found["filling"] - 1) * shift / gain + residual * lattice.U**2 / (
+        1 + lattice.U**2
+    )
+    rare = min(found["double_occupancy"], abs(1 - found["filling"] + found["double_occupancy"]))
+    return {
+        "A": G_error.imag / np.pi,
+        "G": G_error,
+        "Delta": G_error * np.abs(found["Delta"] / G),
+        "Sigma": Sigma_error,
+        "filling": n_error,
+        "double_occupancy": double_error + rare * shift / gain**0.5,
+        "Z": Z * shift,
+        "mu": n_error * (lattice.width + abs(lattice.U)) if filled else 0.0,
+    }
+
+
+def of_derivatives(found: dict[str, Any]) -> Errors:
+    """A derivative errs by twice the relative error of Z, and by the solver's smallest jumps."""
+    share = 2 * found["Z_error"] / found["Z"] + 0.01
+    errors = {}
+    for name in [name for name in found if name.startswith("d_")]:
+        values = found[name]
+        errors[f"{name}_error"] = share * size(values)
+        if values.ndim > 1:
+            relative = np.abs(found[f"{name[2:]}_error"]) / (np.abs(found[name[2:]]) + 1e-300)
+            spread = np.minimum(2 * relative, 1.0)[:, None] * size(values) + share * size(
+                values
+            ).mean(axis=0)
+            errors[f"{name}_error"] = errors[f"{name}_error"] + spread
+    return errors
