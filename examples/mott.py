@@ -13,7 +13,7 @@ arguments = parser.parse_args()
 options = {"T": 2e-3, "z": [0.5, 1.0], "keep": 800}
 couplings = [1.0, 2.0, 2.3, 2.5, 2.7, 3.0, 3.2]
 if arguments.quick:
-    options, couplings = {"T": 5e-3, "Lambda": 3.0, "z": [0.5, 1.0], "keep": 300}, [2.0, 3.2]
+    options, couplings = {"T": 5e-3, "Lambda": 3.0, "z": [0.5, 1.0], "keep": 500}, [2.0, 3.2]
 
 # Each loop starts from its neighbour, so it stays on its branch for as long as that exists.
 branches = {}

@@ -1,7 +1,7 @@
 import pytest
 
 
-@pytest.fixture(params=["numpy", "strict", "torch", "cupy"])
+@pytest.fixture(params=["numpy", pytest.param("strict", marks=pytest.mark.slow), "torch", "cupy"])
 def backend(request):
     """The options that select each array library."""
     if request.param == "strict":

@@ -16,3 +16,8 @@ def same(got, want, tolerance=1e-9):
         a, b = got[name].values, want[name].values
         size = max(1.0, np.nanmax(np.abs(b)))
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * size, err_msg=name)
+
+
+def numbers(run):
+    """A result without its estimated errors."""
+    return run[[name for name in run.data_vars if "_error" not in name]]

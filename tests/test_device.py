@@ -74,16 +74,19 @@ def count(points, monkeypatch=None, **options):
 
 
 @pytest.mark.parametrize("method", ["dnrg", "forward_ad"])
+@pytest.mark.slow
 def test_two_transfers_a_step(method):
     assert count(4, method=method)["to host"] == 2 * 9
     assert count(4, wrt=(), observe=())["to host"] == 9
 
 
+@pytest.mark.slow
 def test_array_calls_do_not_grow_with_the_batch(monkeypatch):
     few, many = count(2, monkeypatch), count(40, monkeypatch)
     assert few == many and few["__matmul__"] > 100
 
 
+@pytest.mark.slow
 def test_like_sizes_share_an_eigensolve():
     assert count(4)["eigh"] > 9 * 8
     assert count(4, eigensolver={8: "stacked", 64: "stacked"})["eigh"] <= 9 * 2

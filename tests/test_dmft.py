@@ -90,6 +90,7 @@ def test_extreme_but_valid_input():
     close(dmft.solve(U=1.0, mu=50.0, T=0.1, keep=40, z=1, max_iterations=3).filling, 2.0, 1e-3)
 
 
+@pytest.mark.slow
 def test_second_order_perturbation_theory():
     """1/Z - 1 = 2U² ∫ τ g(τ)³ dτ, with g(τ) = ∫_0^1 ρ(ε) exp(-ετ) dε."""
     energy, tau = np.linspace(0, 1, 4001), np.geomspace(1e-4, 500, 2000)
@@ -101,6 +102,7 @@ def test_second_order_perturbation_theory():
 
 
 @pytest.mark.parametrize("U", [1.5, -1.0])
+@pytest.mark.slow
 def test_fixed_filling(U):
     options = QUICK | {"keep": 300}
     run = dmft.solve(U=U, filling=0.8, **options)

@@ -190,12 +190,20 @@ def test_scaling_every_energy():
             model, T=0.02 * unit, omega=omega, **options
         )
 
-    energies = {"temperature", "scale", "free_energy", "ground_energy", "Sigma"}
+    energies = {
+        "temperature",
+        "scale",
+        "free_energy",
+        "ground_energy",
+        "Sigma",
+        "thermal_conductance",
+    }
     for plain, scaled in zip(runs(1.0), runs(1000.0), strict=True):
         for name in plain.data_vars:
             order, _, base = (
                 name.partition("_") if name.startswith(("d_", "d2_")) else ("", "", name)
             )
+            base = base.removesuffix("_error")
             power = (base in energies) - (base in ("chi_imp", "G", "A")) - len(order)
             same(
                 scaled[[name]].rename({name: "x"}) / 1000.0**power,

@@ -207,6 +207,7 @@ def test_random_models_under_every_symmetry(extra, symmetries):
         (0.2, ["charge+spin", "parity"]),
     ],
 )
+@pytest.mark.slow
 def test_two_channels(mixing, symmetries, interleave):
     def terms(s):
         exchange = {"J1": (0.3, dot(s["S"], s["f"])), "J2": (0.45, dot(s["S"], s["g"]))}

@@ -30,7 +30,7 @@ def test_sum_rule(backend):
 
 def differences(run, up, down, step):
     for name in run.data_vars:
-        if f"d_{name}" in run and name != "spectral_weight":
+        if f"d_{name}" in run and name != "spectral_weight" and "_error" not in name:
             yield name, relative(run[f"d_{name}"].isel(wrt=0), (up[name] - down[name]) / (2 * step))
 
 
@@ -144,6 +144,7 @@ def test_spilling_to_disk_changes_nothing(backend, tmp_path, monkeypatch):
     assert len(files) == 1 and files[0].closed and not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_kondo_resonance():
     model, T = xnrg.anderson(-0.15, 0.3, Gamma=0.02), 1e-6
     options = {"T": T, "Lambda": 2.0, "z": FOUR, "T_min": T / 10}

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from exact import exact_anderson, resonant_level
-from helpers import ALL, close
+from helpers import ALL, close, numbers
 
 import xnrg
 
@@ -58,8 +58,8 @@ def test_finite_differences_meet_forward_ad(backend, stencil, first, second):
     }
     want = xnrg.solve(model, method="forward_ad", **options)
     got = xnrg.solve(model, method="finite_difference", stencil=stencil, **options, **backend)
-    assert {name.removesuffix("_error") for name in got.data_vars} == set(want.data_vars)
-    for name in want.data_vars:
+    assert set(numbers(got)) == set(numbers(want))
+    for name in numbers(want):
         close(got[name], want[name], second if name.startswith("d2_") else first)
     for name in ("d_free_energy", "d2_free_energy", "d_levels"):
         assert (abs(got[name] - want[name]) <= got[name + "_error"]).all()
@@ -74,7 +74,7 @@ def test_a_given_step_is_a_plain_difference():
         run.d_free_energy[:, 0],
         xnrg.solve(model.replace(U=[0.3, 0.35]), **options).free_energy.diff("U")[0] / 0.05,
     )
-    assert "d_free_energy_error" not in run
+    assert "d_levels_error" not in run
 
 
 def test_a_saturated_response_is_no_plateau():

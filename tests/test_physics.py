@@ -70,6 +70,7 @@ def test_kondo_temperature():
 
 
 @pytest.mark.parametrize(("interleave", "keep"), [(False, 4000), (True, 8000)])
+@pytest.mark.slow
 def test_two_channel_kondo(interleave, keep):
     options = {"keep": keep, "N": 22, "beta_bar": 2.0, "interleave": interleave}
     run = xnrg.solve(xnrg.kondo(0.7, channels=2, asymmetry=[0.0, 0.1]), **options)

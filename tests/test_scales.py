@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import ALL, close, same
+from helpers import ALL, close, numbers, same
 
 import xnrg
 
@@ -137,7 +137,7 @@ def test_a_chain_remembers_its_mesh(tmp_path):
 def test_a_chain_typed_in_is_checked():
     made = xnrg.wilson_chain(xnrg.FlatBand(), Lambda=2, N=20)
     model, options = xnrg.kondo(0.4, bath=xnrg.Chain(made.hoppings)), {"beta_bar": 2.0, "keep": 200}
-    same(xnrg.solve(model, **options), xnrg.solve(xnrg.kondo(0.4, bath=made), **options))
+    same(xnrg.solve(model, **options), numbers(xnrg.solve(xnrg.kondo(0.4, bath=made), **options)))
     for hoppings, more, message in (
         (made.hoppings, {"Lambda": 3}, "more slowly.*Lambda=2"),
         (np.full(12, 0.5), {}, "more slowly"),

@@ -71,7 +71,10 @@ def cluster(**more):
     )
 
 
-@pytest.mark.parametrize("make", [ThreadPoolExecutor, processes, cluster])
+@pytest.mark.parametrize(
+    "make",
+    [ThreadPoolExecutor, *(pytest.param(x, marks=pytest.mark.slow) for x in (processes, cluster))],
+)
 def test_executors(make):
     model = xnrg.anderson([-0.2, -0.1, 0.0], 0.3, 0.1, bath=xnrg.Band(lambda w: 1 + w / 2))
     with make() as executor:
@@ -88,6 +91,7 @@ def test_executors(make):
 
 @posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_resume_after_a_signal(tmp_path, unbroken, computed, stop):
     # A shell starts background jobs with SIGINT ignored, and children inherit that.
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); " + SCRIPT
@@ -109,6 +113,7 @@ def kill_one(store, pids):
 
 
 @posix
+@pytest.mark.slow
 def test_resume_after_a_killed_worker(tmp_path, unbroken):
     with processes() as pool, ThreadPoolExecutor() as side:
         side.submit(kill_one, tmp_path, lambda: list(pool._processes))
@@ -119,6 +124,7 @@ def test_resume_after_a_killed_worker(tmp_path, unbroken):
 
 
 @posix
+@pytest.mark.slow
 def test_dask_outlives_a_killed_worker(tmp_path, unbroken):
     with cluster() as client, ThreadPoolExecutor() as side:
         pids = list(client.run(os.getpid).values())
@@ -144,6 +150,7 @@ def test_damaged_chunks_are_computed_again(tmp_path, unbroken, computed):
 
 
 @posix
+@pytest.mark.slow
 def test_a_full_disk(tmp_path, unbroken):
     """A limit on the size of files makes real writes fail half-way."""
     import resource

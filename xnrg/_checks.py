@@ -14,7 +14,7 @@ import numpy as np
 
 
 class TruncationWarning(UserWarning):
-    """The cut, or a boson's cutoff, lies so low that results may be off by more than 2%."""
+    """The cut, or a boson's cutoff, lies so low that no estimate of the error can be trusted."""
 
 
 class NumericalWarning(UserWarning):

@@ -38,7 +38,7 @@ def green(
     self_energy: bool | str = True,
     broadening: float | None = None,
     broadening_order: int | None = None,
-    thermal_width: float = 1.0,
+    thermal_width: float | None = None,
     raw: bool = False,
     **options: Any,
 ) -> xr.Dataset:
@@ -58,7 +58,7 @@ def green(
         With True, G on the real axis comes from Σ by the Dyson equation. False is faster.
         "anchored" shifts Re Σ by a constant, to the value that suffers less from truncation.
     broadening, thermal_width
-        The width of the log-Gaussian, and that of the Gaussian at |ω| < T in units of T.
+        The width of the log-Gaussian, and that of the Gaussian at |ω| < T in units of T (1).
     broadening_order
         1, the default, has a bias of order broadening². 2 and 3 extrapolate it away.
     raw
@@ -88,8 +88,9 @@ def green(
         broadening = _checks.number("broadening", broadening, least=0.05)
     if broadening_order is not None:
         broadening_order = _checks.integer("broadening_order", broadening_order, least=1)
-    width = _checks.number("thermal_width", thermal_width, least=0.05)
-    if (broadening or 0) > 2 or width > 100 or (broadening_order or 1) > 3:
+    if thermal_width is not None:
+        thermal_width = _checks.number("thermal_width", thermal_width, least=0.05)
+    if (broadening or 0) > 2 or (thermal_width or 0) > 100 or (broadening_order or 1) > 3:
         raise ValueError(
             "broadening must be at most 2, broadening_order at most 3, thermal_width at most 100"
         )
@@ -106,7 +107,7 @@ def green(
         self_energy=self_energy,
         broadening=broadening,
         broadening_order=broadening_order,
-        thermal_width=width,
+        thermal_width=thermal_width,
         raw=raw,
     )
     return answer(run, model, chosen, "green", T)

@@ -82,7 +82,7 @@ class GreenRun:
     self_energy: bool | str
     broadening: float | None
     broadening_order: int | None
-    thermal_width: float
+    thermal_width: float | None
     raw: bool
 
     def _record(
@@ -96,7 +96,7 @@ class GreenRun:
             "along": {name: change.data() for name, change in changes.items()} or None,
             "self_energy": self.self_energy,
             "broadening": kernel.b,
-            "thermal_width": self.thermal_width,
+            "thermal_width": kernel.thermal,
             "raw": self.raw,
             **order,
         }
@@ -114,7 +114,11 @@ class GreenRun:
         if mesh is None:
             mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
         bins = [Bins(float(T), top) for T in np.atleast_1d(self.T)]
-        return [Kernel(x, b, self.thermal_width, order) for x in bins], mesh
+        # A search narrows the kernel below T too, as far as the poles there allow.
+        thermal = self.thermal_width or (
+            float(np.clip(3 * b, 0.7, 1.0)) if options.accuracy else 1.0
+        )
+        return [Kernel(x, b, thermal, order) for x in bins], mesh
 
     def _conditions(
         self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cut: np.ndarray
@@ -176,7 +180,14 @@ class GreenRun:
         plan, bins = selection.plan(setup), [kernel.bins for kernel in kernels]
 
         record = self._record(selection, changes, kernels[0])
-        open_choices = ("broadening", "broadening_order", "orbital", "channel", "correlators")
+        open_choices = (
+            "broadening",
+            "broadening_order",
+            "thermal_width",
+            "orbital",
+            "channel",
+            "correlators",
+        )
         derived = [name for name in open_choices if getattr(self, name) is None and name in record]
         settings, jet = describe(setup, "green", record, derived), 1 + len(setup.wrt)
         n = self.matsubara
@@ -200,10 +211,10 @@ class GreenRun:
         # The average over z comes first, while everything is still linear in the weights.
         means = {k: v.reshape(points, -1, *v.shape[1:]).mean(axis=1) for k, v in arrays.items()}
         anchored, spins = self.self_energy == "anchored", selection.spins
-        wide = spectral.with_neighbours(mesh, float(self.T.min()), kernels[0].b)
-        spectra = Spectra(plan, selection.leads, changes, wide, len(spins), self.raw, anchored)
+        spectra = Spectra(plan, selection.leads, changes, mesh, len(spins), self.raw, anchored)
         formed, errors = [], []
         for t, kernel in enumerate(kernels):
+            wide = spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
             found = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
             with np.errstate(invalid="ignore"):  # failed points are NaN
                 formed.append(spectra.form(kernel, means[f"weights{t}"], *found))

@@ -40,9 +40,8 @@ def _dmft(run: xr.Dataset, changes: dict[str, Any]) -> xr.Dataset:
     stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
     stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
     stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
-    return dmft.solve(
-        **{k: v for k, v in options.items() if k not in stale} | {"start": run} | changes
-    )
+    kept: dict[str, Any] = {k: v for k, v in options.items() if k not in stale} | {"start": run}
+    return dmft.solve(**kept | changes)
 
 
 def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:

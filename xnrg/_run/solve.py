@@ -57,12 +57,12 @@ def _estimate(
     curves = {
         name: thermodynamics.curve_of_iterations(name, arrays[name], T, options.Lambda)
         for name in thermodynamics.KINDS
-        if name in arrays and name not in steps
+        if name in arrays
     }
     parts = thermodynamics.errors(setup, arrays, curves, T, cuts, options.beta_bar * T, False)
     lost = thermodynamics.lost_weight(arrays, cuts.near, options.beta_bar, list(curves), T)
     parts["truncation"] = {k: x + parts["truncation"].get(k, 0.0) for k, x in lost.items()}
-    return parts | {"step": steps}
+    return thermodynamics.with_steps(parts, steps, arrays)
 
 
 def _evaluate(model: Model, chosen: Options) -> Estimate:

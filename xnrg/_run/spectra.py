@@ -199,7 +199,8 @@ class Spectra:
         waves: Variables = {}
         shift = None
         if HARTREE in means:
-            nu = np.pi * bins.T * 2.0 ** np.arange(3 + max(0, np.log2(bins.top / bins.T)))
+            # Up to where nothing is left, so that the bound on the poles does not matter.
+            nu = np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
             ladder = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
             on_ladder = self_energy(ladder, means[HARTREE], bins.top)
             shift = anchor(ladder, on_ladder)

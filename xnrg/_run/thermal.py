@@ -53,7 +53,7 @@ def _estimate(
 ) -> dict[str, Errors]:
     options, points = setup.options, setup.grid.size
     steps, curves = thermodynamics.take_step_errors(arrays), {}
-    for name in [name for name in thermodynamics.KINDS if name in arrays and name not in steps]:
+    for name in [name for name in thermodynamics.KINDS if name in arrays]:
         if name in near:
             curves[name] = thermodynamics.curve_on_ladder(name, near[name], T, options.Lambda)
         else:  # from a backward sweep or a difference, at the temperatures T alone
@@ -62,7 +62,8 @@ def _estimate(
     last = np.tile(setup.chains.scale[:, -1:], (points, 1))
     T = np.broadcast_to(T, cuts.all.shape)
     parts = thermodynamics.errors(setup, arrays, curves, T, cuts, last, options.averaged)
-    return parts | {"step": {name: _mean(setup, x) for name, x in steps.items()}}
+    steps, values = ({k: _mean(setup, x[k]) for k in steps} for x in (steps, arrays))
+    return thermodynamics.with_steps(parts, steps, values)
 
 
 def _mean(setup: Setup, values: np.ndarray) -> np.ndarray:

@@ -27,15 +27,13 @@ START: dict[str, Any] = {
 
 
 def _label(options: dict[str, Any]) -> str:
-    names = "Lambda", "keep", "broadening_order"
-    z = np.atleast_1d(options["z"])
-    return "-".join(f"{np.max(options.get(x, 1)):g}" for x in names) + f"-{z.size}-{z[0]:g}"
+    return f"keep-{np.max(options['keep'])}-z-{np.size(options['z'])}"
 
 
 def with_errors(
     run: xr.Dataset, options: dict[str, Any], further: Further, ratio: int
 ) -> xr.Dataset:
-    """Three loops with 1/`ratio` of the states: as they are, on another mesh, and less broadened."""
+    """Three loops with 1/`ratio` of the states: plain, on another mesh, and less broadened."""
     z = np.atleast_1d(options["z"])
     fewer = options | {"keep": np.maximum(np.array(options["keep"]) // ratio, 1).tolist()}
     between = (z - 0.5 / z.size - 1e-12) % 1 + 1e-12
@@ -44,10 +42,10 @@ def with_errors(
         "discretization": ({"z": between.tolist()}, 0.65),
         "broadening": ({"broadening_order": order + 1 if order < 3 else 2}, 1.5),
     }
-    low = further(run, fewer, _label(fewer))
+    low = further(run, fewer, f"{_label(options)}-truncation")
     compared = {"truncation": (run, low, 0.5)}
     for cause, (change, factor) in changes.items():
-        compared[cause] = low, further(low, fewer | change, _label(fewer | change)), factor
+        compared[cause] = low, further(low, fewer | change, f"{_label(options)}-{cause}"), factor
     # What plain iteration would still add, if it shrank the residual by Z a step.
     left = float(run.residual[-1]) / min(max(float(run.Z), 0.1), 1.0)
     added = {}

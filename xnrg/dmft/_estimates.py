@@ -10,8 +10,8 @@ from ._lattice import Lattice
 Errors = dict[str, Any]
 
 # The broadening smears the bath too, which moves the solution by about this times b² for each
-# unit of 1/Z - 1. That is more than it does to one impurity.
-_FEEDBACK = 0.25
+# unit of 1/Z - 1.
+_FEEDBACK = 0.03
 
 
 def size(values: Any) -> Any:
@@ -36,8 +36,9 @@ def one_loop(
     )
     G_error = np.minimum(slope * np.abs(Sigma_error), np.abs(G)) * (1 + 1j)
     n_error, double_error = impurity.expectation_error.values
-    n_error += abs(found["filling"] - 1) * shift / gain + residual * lattice.U**2 / (
-        1 + lattice.U**2
+    n_error += (
+        abs(found["filling"] - 1) * shift / gain
+        + residual * min(abs(lattice.U) / lattice.width, 1.0) / 2
     )
     rare = min(found["double_occupancy"], abs(1 - found["filling"] + found["double_occupancy"]))
     return {

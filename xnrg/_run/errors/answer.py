@@ -16,6 +16,10 @@ def answer(
 ) -> xr.Dataset:
     """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
     require_model(model)
+    if (options.errors or options.accuracy) and "cause" in model._grid():
+        raise ValueError(
+            "the grid has an axis named 'cause', which errors use themselves: rename it"
+        )
     if options.accuracy is not None:
         return search(evaluate, model, options, call, T).dataset(by_cause=True)
     if options.errors:

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._baths.bands import Bath, Continuum
+from ..._baths.bands import Bath, Continuum, FlatBand
 from ..._baths.chain import Chain, build_chain
 from ..._models.algebra import Word
 from ..._models.sites import Channel
@@ -90,8 +90,13 @@ def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
     felt = 1 / (1 + (chains.D * _NU / np.maximum(_coupling(setup)[0], 1e-30 * chains.D)[:, None]))
     found = np.zeros((setup.grid.size, 1 if averaged else len(shifts)))
     for bath in {bath for channel in setup.model._channels for bath, _ in channel.bath._spins()}:
+        mesh = [(chains.D, options.Lambda, z, options.discretization, chains.N) for z in shifts]
+        if isinstance(bath, Chain) and bath._origin is not None:
+            # It does not remember its band, for which a flat one stands in.
+            scheme = "zitko" if bath.factor == 1 else "wilson"
+            mesh = [(chains.D, options.Lambda, bath._origin.z, scheme, chains.N)] * len(shifts)
+            bath = FlatBand(bath.D)
         if isinstance(bath, Continuum):
-            mesh = [(chains.D, options.Lambda, z, options.discretization, chains.N) for z in shifts]
             misfit = np.array([_misfit(bath, *one) for one in mesh])
             log_scale = _STEP * (felt / (1 + _NU**2 / 4)) @ misfit.T
             if averaged:

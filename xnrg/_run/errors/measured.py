@@ -25,9 +25,17 @@ def has_band(model: Model) -> bool:
 
 def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
     found = {}
+    if "wrt" in run.dims and run.sizes["wrt"] != other.sizes["wrt"]:
+        # A longer chain has more coefficients.
+        other = other.sel({dim: run[dim].values for dim in ("wrt", "wrt2") if dim in run.dims})
     for key, values in run.data_vars.items():
         name = str(key)
-        if name in _EXACT or name.startswith("level_") or "pole" in values.dims:
+        if (
+            name in _EXACT
+            or name.startswith("level_")
+            or "pole" in values.dims
+            or name not in other
+        ):
             continue
         found[name] = factor * size(values.values - other.variables[name].values)
         if "omega" in values.dims:

@@ -150,7 +150,10 @@ class Search:
 
     def advice(self, verdict: Verdict, seconds: float) -> str:
         """What it would take to meet the accuracy."""
-        options, cause = self.options, max(verdict.causes, key=verdict.causes.__getitem__)
+        options, cause = (
+            self.options,
+            max(verdict.causes, key=verdict.causes.__getitem__, default="truncation"),
+        )
         doublings = math.ceil(math.log(max(verdict.error / self.accuracy, 1.1), 3))
         keep, shifts = int(np.max(options.keep)) * 2**doublings, options.z.size * 2**doublings
         remedy, growth = {
@@ -173,20 +176,23 @@ def search(evaluate: Evaluate, model: Model, options: Options, call: str, T: Any
     if options.store is not None:
         claim_for_search(model, options, call)
     with progress_bar(options.progress, desc=f"{call} to {state.accuracy:g}", unit="stage") as bar:
-        best = state.estimate()  # the first stage always runs to its end
+        latest = state.estimate()  # the first stage always runs to its end
+        best, least = latest, math.inf
         seconds = time.monotonic() - began
         if options.time_limit is not None:
             state.options = state.options.changed(deadline=began + options.time_limit)
         while True:
-            causes = ["truncation"] if call == "solve" else list(best.parts)
-            verdict = judge(best, causes)
+            causes = ["truncation"] if call == "solve" else list(latest.parts)
+            verdict = judge(latest, causes)
             bar.set_postfix(
                 error=f"{verdict.error:.2g}", keep=np.max(state.options.keep), refresh=False
             )
             bar.update()
-            too_low = "truncation" in best.doubts and "keep" in state.free
+            too_low = "truncation" in latest.doubts and "keep" in state.free
             if verdict.error <= state.accuracy and not too_low:
-                return best
+                return latest
+            if verdict.error < least or "truncation" in best.doubts:
+                best, least, advice = latest, verdict.error, state.advice(verdict, seconds)
             if too_low:
                 verdict = replace(verdict, causes={"truncation": verdict.error})
             # A cause that is a small part of the error is not worth its cost.
@@ -196,7 +202,7 @@ def search(evaluate: Evaluate, model: Model, options: Options, call: str, T: Any
             step = next((x for x in steps if state.affordable(x[1], seconds * x[2])), None)
             if step is None:
                 break
-            before, started = (state.model, state.options), time.monotonic()
+            started = time.monotonic()
             if step[1].z.size > state.options.z.size:
                 of_mesh = worth[0] == "discretization"
                 state.left = verdict.causes["discretization"] if of_mesh else math.inf
@@ -204,11 +210,10 @@ def search(evaluate: Evaluate, model: Model, options: Options, call: str, T: Any
                 state.left = math.inf
             state.model, state.options, _ = step
             try:
-                best = state.estimate()
+                latest = state.estimate()
             except (OutOfTime, TooLarge, ChainEnds):
-                state.model, state.options = before
                 break
             seconds = max(seconds, time.monotonic() - started)
-    if verdict.error > state.accuracy:
-        best.doubts["accuracy"] = NumericalWarning(state.advice(verdict, seconds))
+    if least > state.accuracy:
+        best.doubts["accuracy"] = NumericalWarning(advice)
     return best

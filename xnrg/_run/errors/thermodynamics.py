@@ -132,6 +132,7 @@ def errors(
         values, kind = arrays[name], KINDS[name]
         unit = _like(values, 1 / T) if kind.response else 1.0
         near, shift = (_like(values, truncation.relative_error(x)) for x in (cuts.near, cuts.all))
+        near = near + _like(values, truncation.unrelaxed(cuts.near, options.Lambda))
         dropped = near * kind.absolute * unit + shift * (
             kind.relative * np.abs(values) + curve.slope
         )
@@ -152,7 +153,7 @@ def errors(
 
 
 def take_step_errors(arrays: Arrays) -> Errors:
-    """Those of a scan of finite differences, which one run gives no others beside."""
+    """Those that a scan of finite differences has found."""
     names = [name for name in arrays if name.endswith("_error")]
     return {name.removesuffix("_error"): arrays.pop(name) for name in names}
 
@@ -168,3 +169,13 @@ def lost_weight(
     for name in set(names) - set(found):
         found[name] = _like(arrays[name], lost) * np.abs(arrays[name]) * KINDS[name].relative / 3
     return found
+
+
+def with_steps(parts: dict[str, Errors], steps: Errors, values: Arrays) -> dict[str, Errors]:
+    """The error of a scanned difference is that of its step, unless the rest comes to over 1%."""
+    for name in steps:
+        own = [errors for errors in parts.values() if name in errors]
+        matters = sum(errors[name] for errors in own) > 0.01 * np.abs(values[name])
+        for errors in own:
+            errors[name] = errors[name] * matters
+    return parts | {"step": steps}

@@ -7,6 +7,7 @@ from .estimate import Estimate, larger, size
 
 # Totals belong to the chain that was chosen, and a sum rule holds by construction.
 _NOT_GOVERNED = ("free_energy", "entropy", "ground_energy", "spectral_weight")
+_FEW = 32  # frequencies
 _FLOORS = {"expectation": 0.01, "conductance": 0.01, "thermopower": 0.1, "Z": 1e-6, "levels": 1.0}
 
 
@@ -18,8 +19,13 @@ def governed(name: str) -> bool:
 
 
 def _spectral_floor(run: xr.Dataset, name: str, axis: str) -> xr.Variable:
-    """A tenth of the largest value over frequency, for each part."""
+    """A tenth of the largest value over frequency, for each part; of a whole spectrum, all of it.
+
+    The flanks of broad peaks at high frequency are beyond any logarithmic mesh.
+    """
     values = run.variables[name]
+    if axis == "omega" and values.sizes[axis] > _FEW:
+        return abs(values).max(axis) * (1 + 1j if values.dtype.kind == "c" else 1)
     real, imag = (abs(part).max(axis) / 10 for part in (values.real, values.imag))
     if values.dtype.kind != "c":
         return real

@@ -15,8 +15,9 @@ from ..prepare import Setup
 from ..work import Arrays
 from .discretization import feels_the_bath
 
-LOW = 3.5  # below this cut, errors pass 2% and are no longer predictable
+LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
 RATE, _LATE_RATE = 1.5, 0.9  # errors fall like exp(-rate · cut), and more slowly once small
+_GOOD = 5.0
 _LEAST_WEIGHT = 0.03
 
 
@@ -24,6 +25,11 @@ def relative_error(cut: np.ndarray | float) -> np.ndarray:
     """That of a quantity of order one, such as Z or the conductance."""
     above = np.maximum(cut, 1.0) - 4.8
     return 0.003 * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
+
+
+def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
+    """Discarded states never feel the next hopping t, so thermal sums also err like (t/E)²."""
+    return 0.75 * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
 
 
 def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
@@ -83,7 +89,7 @@ def worst(cut: np.ndarray, shifts: int = 1) -> float:
 
 def keep_for(keep: int, cut: float, wanted: float) -> int:
     """Roughly the states that raise the cut to `wanted`: their logarithm grows like √E."""
-    growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** 0.35 - 1)
+    growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** 0.45 - 1)
     return int(float(f"{keep * math.exp(min(growth, 7)):.1g}"))
 
 
@@ -91,9 +97,9 @@ def doubts(setup: Setup, cut: float) -> dict[str, Warning]:
     if cut >= LOW:
         return {}
     options, keep = setup.options, max(setup.cut.keep)
-    if options.keep_energy is not None and options.keep_energy < LOW + 0.5:
+    if options.keep_energy is not None and options.keep_energy < _GOOD:
         remedy = "keep_energy=5"
-    elif (enough := keep_for(keep, cut, LOW + 0.5)) <= 20_000:
+    elif (enough := keep_for(keep, cut, _GOOD)) <= 20_000:
         remedy = f"keep={enough} or more"
     else:
         remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={4 * keep}"
