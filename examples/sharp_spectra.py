@@ -24,4 +24,5 @@ for ax, (title, (case, xlim, ylim)) in zip(axes, cases.items(), strict=True):
         xnrg.plot.spectrum(both_spins, linear=True, ax=ax)
     ax.legend(ax.lines, ["default settings", f"accuracy={arguments.accuracy}"])
     ax.set(title=title, xlim=xlim, ylim=ylim)
+    ax.locator_params(axis="x", nbins=4)
 figure.savefig(arguments.output, dpi=90)

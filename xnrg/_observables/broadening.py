@@ -26,6 +26,7 @@ class Kernel:
     b: float
     thermal: float
     order: int = 1
+    compared: bool = True  # whether the next order is wanted too
 
     def _side(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v, and the factor that each of the kernel's two arguments brings."""
@@ -51,24 +52,25 @@ class Kernel:
     def retarded(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """G(ω + i0) for fermions and χ(ω + i0) for bosons, from `weights[..., correlator, edge]`.
 
-        A new first axis holds the result of this order, and then that of the next.
+        A new first axis holds the result of this order, and if `compared` that of the next.
 
         For bosons it is χ''(ω)/ω that is broadened, which keeps the static susceptibility. Real
         parts are the Kramers-Kronig transform on a fine mesh of their own.
         """
-        widest = _REACH * self.b * math.sqrt(self.order + 1)
+        orders = range(self.order, self.order + (2 if self.compared else 1))
+        widest = _REACH * self.b * math.sqrt(orders[-1])
         x, mesh = self.bins.edges(), self.bins.edges(math.ceil(widest / STEP))
         widths, odd = STEP * np.hypot(mesh, self.bins.T), odd[:, None]
         weights = weights * np.where(odd, 1.0, static_share(x, self.bins.T))
         fine, coarse = [], []
-        for k in range(1, self.order + 2):
+        for k in range(1, orders[-1] + 1):
             wider = replace(self, b=self.b * math.sqrt(k), thermal=self.thermal * math.sqrt(k))
             normalized = weights / wider._spread(widths, mesh, x)
             fine.append(wider._spread(normalized, x, mesh) * np.where(odd, 1.0, -mesh))
             coarse.append(wider._spread(normalized, x, omega) * np.where(odd, 1.0, -omega))
         each = hilbert(mesh, np.array(fine), omega) - 1j * np.pi * np.array(coarse)
         signs = [
-            [(-1) ** (k + 1) * math.comb(order, k) for k in range(1, self.order + 2)]
-            for order in (self.order, self.order + 1)
+            [(-1) ** (k + 1) * math.comb(order, k) for k in range(1, orders[-1] + 1)]
+            for order in orders
         ]
         return np.tensordot(signs, each, 1)

@@ -55,7 +55,7 @@ def anchor(parts: dict[str, np.ndarray], sigma: np.ndarray) -> np.ndarray:
 
 
 def quasiparticle_weight(
-    sigma: np.ndarray, G: np.ndarray, nu: np.ndarray
+    sigma: np.ndarray, G: np.ndarray, nu: np.ndarray, cubic: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Z = 1/(1 - ∂ Im Σ(iν)/∂ν) at ν → 0, from Σ and G on frequencies `nu` that double from πT.
 
@@ -64,12 +64,16 @@ def quasiparticle_weight(
     at T ≪ T_K. There the slope is that of a parabola through three frequencies, which start at a
     small fraction of the quasiparticle's width ZΓ. Where scattering is most of the width there
     is no Fermi liquid, and Im Σ(iπT)/πT serves again. The mask [point, spin] marks that case.
+
+    `cubic` takes a fourth frequency, which removes the parabola's error of up to 1%.
     """
     y, width = sigma.imag, (1 / G[:, :1, :, :1]).imag
     reached = nu - (y[:, :1] - y[:, :1, :, :1]) >= _FRACTION * width
-    first = np.minimum(np.argmax(reached, axis=-1, keepdims=True), len(nu) - 3)
-    a, b, c = (np.take_along_axis(y, first + i, axis=-1) for i in range(3))
+    first = np.minimum(np.argmax(reached, axis=-1, keepdims=True), len(nu) - 4)
+    a, b, c, d = (np.take_along_axis(y, first + i, axis=-1) for i in range(4))
     slope = (2 * (b - a) - (c - b) / 2) / nu[first]
+    if cubic:
+        slope = (4 * slope - (2 * (c - b) - (d - c) / 2) / (2 * nu[first])) / 3
     cold, liquid = first > 1, (slope[:, :1] <= 0) & (-2 * y[:, :1, :, :1] < width)
     slope = np.where(cold & liquid, slope, y[..., :1] / nu[0])
     return reciprocal(plus(1.0, -slope[..., 0])), (cold & ~liquid)[:, 0, :, 0]

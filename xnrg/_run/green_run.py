@@ -118,7 +118,8 @@ class GreenRun:
         thermal = self.thermal_width or (
             float(np.clip(3 * b, 0.7, 1.0)) if options.accuracy else 1.0
         )
-        return [Kernel(x, b, thermal, order) for x in bins], mesh
+        compared = options.omega is None  # a run that only serves as a comparison needs no errors
+        return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
 
     def _conditions(
         self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cut: np.ndarray

@@ -44,7 +44,7 @@ class Formed:
     """The `variables` at one temperature, and what else the same weights say of their errors."""
 
     variables: Variables
-    sharper: Variables  # those on the real axis, with a kernel of the next order
+    sharper: Variables  # those on the real axis, and Z, by a rule of the next order
     waves: Variables  # the amplitude with which the transport oscillates in ln T
     anchor: np.ndarray | None  # [point, jet, spin]: how far truncation has shifted Re Σ
 
@@ -137,9 +137,9 @@ class Spectra:
         return found, waves
 
     def _quasiparticle_weight(
-        self, parts: dict[str, np.ndarray], sigma: np.ndarray, nu: np.ndarray
+        self, parts: dict[str, np.ndarray], sigma: np.ndarray, nu: np.ndarray, cubic: bool
     ) -> np.ndarray:
-        Z, flat = quasiparticle_weight(sigma, parts["G"], nu)
+        Z, flat = quasiparticle_weight(sigma, parts["G"], nu, cubic)
         Z = self._omit("Z", Z, self._anywhere("lead_in_sigma"), _LEAD_IN_SIGMA)
         elastic = self._anywhere("hopping_in_sigma") & flat.any(axis=1)
         Z = self._omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
@@ -208,8 +208,10 @@ class Spectra:
                 means[HARTREE] = means[HARTREE] + shift
         if len(self.omega):
             odd = np.array([plan.probes[i].odd for i, _ in plan.correlators])
-            both = kernel.retarded(weights, odd, self.omega)
-            found, sharper = (self._real_axis(one, means, bins) for one in both)
+            each = [
+                self._real_axis(x, means, bins) for x in kernel.retarded(weights, odd, self.omega)
+            ]
+            found, sharper = dict(each[0]), each[-1]
         if matsubara is not None:
             found |= self._imaginary_axis(matsubara, means, bins)
         if self.raw:
@@ -223,7 +225,12 @@ class Spectra:
             if self.raw:
                 found["weight"] = ("spin", "pole"), found.pop("G_weight")[1].real
         if HARTREE in means:
-            found["Z"] = ("spin",), self._quasiparticle_weight(ladder, on_ladder, nu)
+            plain, cubic = (
+                self._quasiparticle_weight(ladder, on_ladder, nu, x) for x in (False, True)
+            )
+            if plan.setup.options.accuracy:
+                plain, cubic = cubic, cubic + (cubic - plain) / 10
+            found["Z"], sharper["Z"] = (("spin",), plain), (("spin",), cubic)
         if "expectation" in means:
             found["expectation"] = ("observable",), means["expectation"].real
         if shift is not None:

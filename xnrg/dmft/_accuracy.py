@@ -17,6 +17,7 @@ Further = Callable[[Any, dict[str, Any], str], xr.Dataset]
 _RESULTS = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
 _CAUSES = ("truncation", "discretization", "broadening", "convergence")
 _FLOORS = {"filling": 0.01, "double_occupancy": 0.01, "Z": 0.01, "mu": 0.1}
+_WINDOW = 0.2  # times the standard deviation of the band
 _MOST_WORK = 128  # without a time limit: values of z, times the square of keep over its first value
 START: dict[str, Any] = {
     "Lambda": 3.0,
@@ -56,6 +57,8 @@ def with_errors(
             else run[f"{name}_error"].values / 3  # that loop did not converge
             for one, other, factor in compared.values()
         ]
+        # Two meshes with few states differ by their truncation too, which is counted already.
+        parts[1] = parts[1] * np.clip(1 - abs(parts[0]) / (abs(parts[1]) + 1e-300), 0.25, 1)
         split = np.stack([*parts, left * size(run[name].values)], axis=-1)
         if "omega" in run[name].dims:
             split = _widened(split)
@@ -75,12 +78,16 @@ def _widened(errors: np.ndarray) -> np.ndarray:
 
 
 def _worst(run: xr.Dataset) -> tuple[str, float, str]:
-    """The variable with the largest relative error, that error, and its main cause."""
-    found = []
-    for name in [str(x).removesuffix("_error") for x in run if str(x).endswith("_error")]:
+    """The variable with the largest relative error, that error, and its main cause.
+
+    Of the spectra only A counts, near the Fermi level: no mesh resolves the Hubbard bands' edges.
+    """
+    found, window = [], _WINDOW * float((run.Gamma.integrate("omega") / np.pi) ** 0.5)
+    run = run.sel(omega=slice(-window, window))
+    for name in [x for x in ("A", *_FLOORS, *(f"d_{x}" for x in _FLOORS)) if x in run]:
         values = abs(run[name])
         if "omega" in values.dims:
-            yardstick = values.max("omega") + 1e-9
+            yardstick = values.max("omega").clip(min=0.01 / window)
         else:
             yardstick = values.clip(min=_FLOORS[name.removeprefix("d_")])
         relative = (abs(run[f"{name}_error_by_cause"]) / yardstick).values.reshape(-1, len(_CAUSES))

@@ -89,20 +89,16 @@ def _longer(options: Options, N: int, more: int) -> Options:
 
 
 def _with_shifted_mesh(
-    main: Estimate, evaluate: Evaluate, model: Model, options: Options
+    main: Estimate, fewer: Estimate, evaluate: Evaluate, model: Model, options: Options
 ) -> Estimate:
-    """The mesh half-way between: the true value lies in the middle of the two results."""
-    run, z = main.run, options.z
+    """On the mesh half-way between: the true value lies in the middle of the two results.
+
+    `fewer` is the run with these `options`.
+    """
+    run, z = fewer.run, options.z
     half = 0.5 / z.size if run.attrs["call"] == "green" else 0.5
-    down = z > half + 1e-9
-    shifted = _longer(options, run.sizes["N"] - 1, 1).changed(z=np.where(down, z - half, z + half))
-    other = evaluate(model, shifted).run
-    if run.attrs["call"] == "solve":
-        # Half a step in z moves every temperature by one iteration.
-        offset = xr.DataArray(np.where(down, 1, -1), dims=("z",) * z.ndim)
-        rows = (xr.DataArray(run.N.values, dims="N") + offset).clip(0)
-        other = other.drop_vars(["N", "z"], errors="ignore").isel(N=rows)
-        other = other.map(lambda x: x.transpose(*run[x.name].dims))
+    between = np.where(z > half + 1e-9, z - half, z + half)
+    other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
     impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]
     return _replaced(main, "discretization", _differences(impurity, other, 0.65))
 
@@ -135,11 +131,12 @@ def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:
     fewer = evaluate(model, cheap)
     main = with_truncation(main, fewer, model)
     main = with_phonons(main, fewer, evaluate, model, cheap)
-    if not has_band(model):
+    # Even and odd iterations of `solve` are two meshes already, and its chains end where they do.
+    if not has_band(model) or main.run.attrs["call"] == "solve":
         return main
     try:
-        main = _with_shifted_mesh(main, evaluate, model, further)
-        if main.run.attrs["call"] != "solve" and _matters(main, "chain"):
+        main = _with_shifted_mesh(main, fewer, evaluate, model, cheap)
+        if _matters(main, "chain"):
             longer = evaluate(model, _longer(cheap, main.run.sizes["N"] - 1, 4))
             short = fewer.run[list(main.parts["chain"])]
             main = _replaced(main, "chain", _differences(short, longer.run, 1.0))

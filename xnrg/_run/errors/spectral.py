@@ -94,6 +94,8 @@ def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
         if name in formed.waves:
             parts["discretization"][name] += c.surviving * formed.waves[name][1]
             short = 0.02 * c.shortness**2
+        if name == "Z":  # its slope is taken at a finite frequency, as if broadened
+            parts["broadening"][name] = size(values - formed.sharper[name][1])
         if "omega" in dims:
             bias = 1.5 * size(values - formed.sharper[name][1])
             parts["broadening"][name] = envelope(bias, c.omega, c.T, 0.55 * c.width)
