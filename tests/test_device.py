@@ -259,6 +259,7 @@ def test_cupy_has_every_function_and_keyword(cupy):
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
 
 
+@pytest.mark.slow
 def test_selftest(capsys, monkeypatch):
     assert selftest.main(["--quick", "--backend", "numpy"]) == 0
     assert "eigensolver={8:" in capsys.readouterr().out

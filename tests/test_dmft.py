@@ -111,6 +111,7 @@ def test_fixed_filling(U):
     assert again.iteration.size <= 3 and abs(again.filling - 0.8) < 3e-3
 
 
+@pytest.mark.slow
 def test_an_unconverged_loop_keeps_its_work(tmp_path):
     whole = dmft.solve(U=2.0, **QUICK)
     with pytest.warns(xnrg.NumericalWarning, match="not converged after 3"):

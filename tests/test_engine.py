@@ -180,6 +180,7 @@ def test_properties(eps, U, V, B, Lambda, z):
     assert np.linalg.eigvalsh(run.d2_free_energy).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_scaling_every_energy():
     def runs(unit):
         bath = xnrg.Band(lambda w: 1 + 0.4 * w / unit, D=unit)

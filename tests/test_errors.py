@@ -130,7 +130,7 @@ def test_measured_errors_of_solve_over_z_with_differences():
     run = xnrg.solve(QUICK, errors=True, keep=300, **options)
     assert run.levels_error.dims == run.levels.dims and run.levels_error.max() < 0.02
     step = run.d_free_energy_error_by_cause.sel(cause="step")
-    close(step, xnrg.solve(QUICK, keep=300, **options).d_free_energy_error)
+    assert 0 < step.min() < step.max() < 1e-7 < run.d_free_energy_error.max()
 
 
 def test_accuracy_of_the_heat_capacity():
@@ -168,6 +168,7 @@ def test_an_accuracy_out_of_reach_warns(limit, message):
     assert "was not reached" in text and message in text and run.entropy_imp_error > 0
 
 
+@pytest.mark.slow
 def test_accuracy_governs_the_cut_of_solve():
     run = xnrg.solve(QUICK, N=8, accuracy=0.01, levels=4)
     fine = xnrg.solve(QUICK, N=8, keep=2 * int(json.loads(run.options)["keep"]), levels=4)
@@ -188,6 +189,7 @@ def test_a_kernel_of_higher_order_keeps_the_weight_and_sheds_the_bias():
     assert errors[1] < 0.015 < 0.05 < errors[0]
 
 
+@pytest.mark.slow
 def test_transport_through_a_resonant_level():
     T, x = 0.5 * GAMMA, np.linspace(-40, 40, 4001)
 

@@ -174,6 +174,7 @@ def two_orbitals(s, random, extra):
         (["eps", "flux", "Bz", "By", "pair"], ["parity", "none"]),
     ],
 )
+@pytest.mark.slow
 def test_random_models_under_every_symmetry(extra, symmetries):
     seed, chain = len(extra), xnrg.Chain([0.45])
     sites = {"a": xnrg.Orbital("a"), "b": xnrg.Orbital("b"), "f": xnrg.Channel("f", chain)}

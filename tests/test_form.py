@@ -25,7 +25,9 @@ def model(terms):
     return xnrg.Model({f"c{i}": term for i, term in enumerate(terms)})
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 8))]
+)
 def test_zero_split_reordered_and_renamed_terms(seed):
     def written(names):
         sites = xnrg.Orbital(names[0]), xnrg.Channel(names[1]), xnrg.Spin(names[2])

@@ -101,6 +101,7 @@ def test_both_phases_of_the_pseudogap_model():
     close(residual(run.chi_imp * run.temperature), [1 / 4, r / 8], 2e-3)
 
 
+@pytest.mark.slow
 def test_occupation_on_an_asymmetric_table():
     omega = np.linspace(-1, 0.7, 35)
     values = 0.05 * (1 + 0.6 * omega + 0.3 * np.cos(3 * omega))

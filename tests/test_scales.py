@@ -24,7 +24,7 @@ def two_leads(narrow, eps=-0.003):
     return xnrg.Model(eps=(eps, d.n), V=(0.036, xnrg.hopping(d, f)), W=(0.004, xnrg.hopping(d, g)))
 
 
-@pytest.mark.parametrize("interleave", [False, True])
+@pytest.mark.parametrize("interleave", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(
     "narrow", [xnrg.FlatBand(0.01), xnrg.Hybridization([-0.02, 0.005], [1, 2])], ids=repr
 )

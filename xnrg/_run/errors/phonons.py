@@ -13,6 +13,7 @@ from ..._models.sites import Boson
 from ..grid import Grid
 
 TOLERATED = 1e-4  # weight of the highest level in a ground state
+_MOST_LEVELS = 200  # where the search for a cutoff ends
 _DENSE = 400  # states up to which a block is diagonalized whole
 
 
@@ -33,20 +34,21 @@ def enlarged(model: Model, levels: dict[str, int]) -> Model | None:
     return larger
 
 
-def _ground_states(matrix: sparse.csr_array) -> np.ndarray:
-    """The probabilities of the basis states in the lowest state of their own block."""
+def _ground_states(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The block of each basis state, and its probability in that block's lowest state."""
     from scipy.sparse import csgraph, linalg
 
     count, labels = csgraph.connected_components(abs(matrix), directed=False)
-    found = np.zeros(len(labels))
-    for states in (np.flatnonzero(labels == label) for label in range(count)):
+    found = np.ones(len(labels))
+    for label in np.flatnonzero(np.bincount(labels, minlength=count) > 1):
+        states = np.flatnonzero(labels == label)
         block = matrix[states][:, states]
         if len(states) <= _DENSE:
             vectors = np.linalg.eigh(block.toarray())[1]
         else:
             vectors = linalg.eigsh(block, 1, which="SA", v0=np.ones(len(states)), tol=1e-6)[1]
         found[states] = np.abs(vectors[:, 0]) ** 2
-    return np.where(labels == np.arange(count)[:, None], found, 0.0)
+    return labels, found
 
 
 def top_weights(model: Model) -> dict[str, float]:
@@ -63,12 +65,14 @@ def top_weights(model: Model) -> dict[str, float]:
     points = np.unique([*spread, *values.argmax(axis=0), *values.argmin(axis=0), *backwards])
     found = dict.fromkeys((site.name for site in bosons(model)), 0.0)
     for row in values[points]:
-        states = _ground_states(sum(x * matrix for x, matrix in zip(row, matrices, strict=True)))
+        blocks, weights = _ground_states(
+            sum(x * matrix for x, matrix in zip(row, matrices, strict=True))
+        )
         for site in bosons(model):
             level = np.rint(fock.matrix(site.n).diagonal())
             # A block that never leaves one level shows a conserved number, and no cutoff.
-            reaches = states @ (level < site.levels - 1) > 0
-            top = (states @ (level == site.levels - 1))[reaches]
+            reaches = np.bincount(blocks, level < site.levels - 1) > 0
+            top = np.bincount(blocks, weights * (level == site.levels - 1))[reaches]
             found[site.name] = max(found[site.name], top.max(initial=0.0))
     return found
 
@@ -79,7 +83,7 @@ def needed_levels(model: Model, tolerated: float) -> dict[str, int]:
     trial: Model | None = model
     while trial and (low := [k for k, x in top_weights(trial).items() if x > tolerated]):
         levels |= {name: math.ceil(1.25 * trial.sites[name].levels) + 1 for name in low}
-        trial = enlarged(model, levels)
+        trial = enlarged(model, levels) if max(levels.values()) < _MOST_LEVELS else None
     return levels
 
 

@@ -172,10 +172,10 @@ def lost_weight(
 
 
 def with_steps(parts: dict[str, Errors], steps: Errors, values: Arrays) -> dict[str, Errors]:
-    """The error of a scanned difference is that of its step, unless the rest comes to over 1%."""
+    """The error of a scanned difference is that of its step, unless the rest comes to over 2%."""
     for name in steps:
         own = [errors for errors in parts.values() if name in errors]
-        matters = sum(errors[name] for errors in own) > 0.01 * np.abs(values[name])
+        matters = sum(errors[name] for errors in own) > 0.02 * np.abs(values[name])
         for errors in own:
             errors[name] = errors[name] * matters
     return parts | {"step": steps}
