@@ -223,6 +223,7 @@ def solve(
     folder = None if store is None else Path(store)
     call = _Call(U, T, mu, filling, dos, wrt, tolerance, limit, mixing, folder, progress)
     solver = _lattice(U, T, mu, filling, dos, options).options
+    del solver["progress"]
     if accuracy is not None:
         run, missed = search(start, options, call.further, accuracy, time_limit)
         if missed:
