@@ -125,7 +125,7 @@ class GreenRun:
         self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cut: np.ndarray
     ) -> spectral.Conditions:
         """`cut` is the lowest at this temperature, for each point and z."""
-        options, points, T = setup.options, setup.grid.size, kernel.bins.T
+        options, T = setup.options, kernel.bins.T
         band = discretization.stands_for_a_band(setup)
         surviving = (
             discretization.surviving(np.atleast_1d(options.z), options.Lambda) if band else 0.0
@@ -137,7 +137,7 @@ class GreenRun:
             omega=mesh,
             width=kernel.b,
             anchored=self.self_energy == "anchored",
-            truncation=truncation.relative_error(cut).reshape(points, -1).mean(axis=1),
+            truncation=setup.mean_over_z(truncation.relative_error(cut)),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
             ripple=surviving * 20 * math.exp(-(math.pi**2) / math.log(options.Lambda)),
@@ -205,12 +205,12 @@ class GreenRun:
             corrected=selection.corrected(bool(changes)),
         )
 
-        arrays, points = dict(results.arrays), setup.grid.size
+        arrays = dict(results.arrays)
         cut = truncation.cuts_at(
             setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1)
         ).all
         # The average over z comes first, while everything is still linear in the weights.
-        means = {k: v.reshape(points, -1, *v.shape[1:]).mean(axis=1) for k, v in arrays.items()}
+        means = {k: setup.mean_over_z(v) for k, v in arrays.items()}
         anchored, spins = self.self_energy == "anchored", selection.spins
         spectra = Spectra(plan, selection.leads, changes, mesh, len(spins), self.raw, anchored)
         formed, errors = [], []

@@ -46,6 +46,14 @@ class Setup:
     def problem(self) -> Problem:
         return self.problems[0]
 
+    def mean_over_z(self, values: np.ndarray) -> np.ndarray:
+        """[point, ...] from [row, ...]."""
+        return values.reshape(self.grid.size, -1, *values.shape[1:]).mean(axis=1)
+
+    def as_reported(self, values: np.ndarray) -> np.ndarray:
+        """Rows as the result has them: for each z, or their mean if the run averages."""
+        return self.mean_over_z(values) if self.options.averaged else values
+
     def coupling_sizes(self) -> np.ndarray:
         """For each name in `wrt`, its largest value; or if that is zero, the model's smallest."""
         values = np.abs(self.couplings.local).max(axis=0)

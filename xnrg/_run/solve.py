@@ -59,7 +59,7 @@ def _estimate(
         for name in thermodynamics.KINDS
         if name in arrays
     }
-    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, options.beta_bar * T, False)
+    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, options.beta_bar * T)
     lost = thermodynamics.lost_weight(arrays, cuts.near, options.beta_bar, list(curves), T)
     parts["truncation"] = {k: x + parts["truncation"].get(k, 0.0) for k, x in lost.items()}
     return thermodynamics.with_steps(parts, steps, arrays)

@@ -61,15 +61,9 @@ def _estimate(
             curves[name] = thermodynamics.Curve(none, none, np.abs(arrays[name]))
     last = np.tile(setup.chains.scale[:, -1:], (points, 1))
     T = np.broadcast_to(T, cuts.all.shape)
-    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, last, options.averaged)
-    steps, values = ({k: _mean(setup, x[k]) for k in steps} for x in (steps, arrays))
+    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, last)
+    steps, values = ({k: setup.as_reported(x[k]) for k in steps} for x in (steps, arrays))
     return thermodynamics.with_steps(parts, steps, values)
-
-
-def _mean(setup: Setup, values: np.ndarray) -> np.ndarray:
-    if not setup.options.averaged:
-        return values
-    return values.reshape(setup.grid.size, -1, *values.shape[1:]).mean(axis=1)
 
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
@@ -96,7 +90,7 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     builder.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():
         dims = ("observable",) * ("expectation" in name) + derivative_dims(name)
-        values = _mean(setup, values)
+        values = setup.as_reported(values)
         builder.add(name, values if T.ndim else values[:, 0], ("T",) * T.ndim + dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)

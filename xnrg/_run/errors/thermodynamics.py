@@ -111,22 +111,18 @@ def errors(
     T: np.ndarray,
     cuts: truncation.Cuts,
     last_scale: np.ndarray,
-    averaged: bool,
 ) -> dict[str, Errors]:
     """`T` and the scale of the chain's last site are [row, temperature].
 
-    With `averaged`, the errors are those of the mean over z.
+    If the run averages, the errors are those of the mean over z.
     """
     points, options = setup.grid.size, setup.options
+    averaged, mean = options.averaged, setup.as_reported
     band = discretization.stands_for_a_band(setup)
     scale = discretization.scale_error(setup, averaged).reshape(-1, 1)
     felt = discretization.feels_the_bath(setup, T)
     x = phonons.thermal_ratio(setup.model, np.ones(1))
     x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return values.reshape(points, -1, *values.shape[1:]).mean(axis=1) if averaged else values
-
     parts: dict[str, Errors] = {"truncation": {}, "discretization": {}, "chain": {}, "phonons": {}}
     for name, curve in curves.items():
         values, kind = arrays[name], KINDS[name]
