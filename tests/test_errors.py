@@ -269,3 +269,47 @@ def test_dmft_errors_and_accuracy(tmp_path):
     with pytest.warns(xnrg.TruncationWarning, match="cut lies") as caught:
         xnrg.dmft.solve(1.5, 0.02, z=1.0, keep=100, tolerance=0.02)
     assert len(caught) == 1
+
+
+TILTED = xnrg.Hybridization([-1, -0.5, 0.6, 0.8], [0.0, 0.6, 1.4, 0.0])
+
+
+def level_on_a_tilted_band(eps=-0.005, V=0.05):
+    """The model, temperatures over one period, and the heat capacity from the phase shift."""
+    d, f = xnrg.Orbital("d"), xnrg.Channel("f", TILTED)
+    T, x = 1e-4 * 4 ** (np.arange(4) / 4), np.linspace(-30, 30, 241)
+    omega = np.outer(T, x)
+    phase = np.angle(1 / (omega - eps - V**2 * TILTED.green(omega)))
+    kernel = (2 * x * x * np.tanh(x / 2) - 4 * x) / (4 * np.pi * np.cosh(x / 2) ** 2)
+    model = xnrg.Model(eps=(eps, d.n), V=(V, xnrg.hopping(d, f)))
+    return model, T, np.trapezoid(phase * kernel, x)
+
+
+@pytest.mark.slow
+def test_an_oscillation_that_outlasts_the_average_is_reported():
+    """Žitko's phase shift varies with z on this band, and no number of z mends that."""
+    model, T, true = level_on_a_tilted_band()
+    with pytest.warns(xnrg.NumericalWarning, match="mostly from the discretization"):
+        run = xnrg.thermal(
+            model, T=T, accuracy=0.01, Lambda=4, z=[0.25, 0.5, 0.75, 1], discretization="zitko"
+        )
+    assert abs(run.heat_capacity_imp / true - 1).max() > 0.03
+    covers(run, "heat_capacity_imp", true)
+
+
+@pytest.mark.slow
+def test_accuracy_is_met_on_a_band_that_is_not_symmetric():
+    model, T, true = level_on_a_tilted_band()
+    run = xnrg.thermal(model, T=T, accuracy=0.01)
+    assert abs(run.heat_capacity_imp / true - 1).max() < 0.01
+    same(xnrg.rerun(run), run)
+
+
+@pytest.mark.slow
+def test_a_small_thermopower_on_such_a_band_is_within_its_error():
+    model, *_ = level_on_a_tilted_band()
+    T, omega = 1.3e-5, np.array([-1e-6, 1e-6])
+    passing = TILTED.density(omega) * (1 / (omega + 0.005 - 0.05**2 * TILTED.green(omega))).imag
+    mott = -(np.pi**2) / 3 * T * np.diff(np.log(-passing)).item() / 2e-6
+    run = xnrg.green(model, T=T, omega=[], self_energy=False, accuracy=0.01)
+    covers(run, "thermopower", mott, slack=0.0)

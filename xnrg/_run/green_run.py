@@ -132,6 +132,8 @@ class GreenRun:
         )
         short = band or not setup.chains.whole
         ratio = phonons.thermal_ratio(setup.model, np.array(T))
+        period = math.log(options.Lambda)
+        strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
         return spectral.Conditions(
             T=T,
             omega=mesh,
@@ -140,8 +142,12 @@ class GreenRun:
             truncation=setup.mean_over_z(truncation.relative_error(cut)),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
-            ripple=surviving * 20 * math.exp(-(math.pi**2) / math.log(options.Lambda)),
+            ripple=surviving * 20 * strength,
             surviving=surviving,
+            sideband=6
+            * (2 * math.pi / period) ** 2
+            * strength
+            * discretization.phase_spread(setup),
             shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
         )
 

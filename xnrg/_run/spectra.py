@@ -18,7 +18,7 @@ from .._observables.self_energy import (
     self_energy,
 )
 from .along import Change
-from .errors.discretization import FILTER
+from .errors.discretization import RUNGS, wave
 from .leads import Leads
 from .probes import Plan
 
@@ -113,7 +113,7 @@ class Spectra:
 
     def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
         """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
-        periods = self.plan.setup.options.Lambda ** (np.arange(-4, 6) / 4)
+        periods = self.plan.setup.options.Lambda ** (RUNGS / 4)
         G, first, second = self._moments(weights, bins, bins.T * periods)
         closed = ~(G[:, 0, 4] > 0)
         mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
@@ -133,7 +133,7 @@ class Spectra:
             reason = "a change of one chain coefficient has no continuous Γ(ω)"
             values = self._omit(f"d_{name}", values, self.on_chain, reason)
             found[name] = (), self._omit(f"d_{name}", values, self.jumps, _JUMPS)
-            waves[name] = (), np.hypot(curve[..., ::2] @ FILTER, curve[..., 1::2] @ FILTER)
+            waves[name] = (), np.abs(wave(curve))
         return found, waves
 
     def _quasiparticle_weight(

@@ -5,7 +5,9 @@ mesh is coarse near the band edge, which changes every low energy scale by one f
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +20,16 @@ from ..prepare import Setup
 # On values half a period apart, this gives what oscillates at the centre, and next to nothing else.
 FILTER = np.array([1, -4, 6, -4, 1]) / 16
 
+# A ladder of temperatures in quarters of a period, on which the filter fits twice.
+RUNGS = np.arange(-4, 6)
+
 _STEP = 0.4  # in ln ν
 _NU = np.exp(_STEP * np.arange(-24, 10))
+
+
+def wave(ladder: np.ndarray) -> np.ndarray:
+    """The complex amplitude of the oscillation, from values on the `RUNGS` along the last axis."""
+    return ladder[..., ::2] @ FILTER + 1j * (ladder[..., 1::2] @ FILTER)
 
 
 def stands_for_a_band(setup: Setup) -> bool:
@@ -33,6 +43,18 @@ def surviving(z: np.ndarray, Lambda: float) -> float:
     k = np.arange(1, 9)
     strength = k**3 * np.exp(-(np.pi**2) * (k - 1) / math.log(Lambda))
     return float(np.abs(np.exp(2j * np.pi * np.outer(k, z)).mean(axis=1)) @ strength)
+
+
+def sideband(waves: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """What no number of z removes of an oscillation with the complex amplitudes [point, z, ...].
+
+    Its phase turns once with z. If its size or its phase shift also depends on z, as on a band
+    that is not symmetric, it gains two sidebands of about one size. One does not turn, and so stays
+    in the average. The other turns twice, and can be told from the smooth part of the curve.
+    """
+    if len(z) < 3:  # then the second harmonic survives, which is larger
+        return np.zeros_like(waves[:, 0].real)
+    return np.abs(np.moveaxis(waves, 1, -1) @ np.exp(4j * np.pi * z)) / len(z)
 
 
 @lru_cache(maxsize=256)
@@ -80,27 +102,43 @@ def feels_the_bath(setup: Setup, T: np.ndarray) -> np.ndarray:
     ).reshape(T.shape)
 
 
+def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[Any, ...]]]]:
+    """Each band, with the further arguments of `_misfit` for each z."""
+    chains, options = setup.chains, setup.options
+    shifts = np.atleast_1d(options.z).tolist()
+    for bath in {bath for channel in setup.model._channels for bath, _ in channel.bath._spins()}:
+        if isinstance(bath, Continuum):
+            scheme = options.discretization
+            yield bath, [(chains.D, options.Lambda, z, scheme, chains.N) for z in shifts]
+        elif isinstance(bath, Chain) and bath._origin is not None:
+            # It does not remember its band, for which a flat one stands in.
+            scheme = "zitko" if bath.factor == 1 else "wilson"
+            mesh = chains.D, options.Lambda, bath._origin.z, scheme, chains.N
+            yield FlatBand(bath.D), [mesh] * len(shifts)
+
+
+def phase_spread(setup: Setup) -> float:
+    """How much the chains' phase shift at low energy varies with z. On symmetric bands it is 0."""
+    spreads = [0.0]
+    for bath, meshes in _meshes(setup):
+        misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])
+        spreads += np.std(misfit.real[:, misfit.all(axis=0)][:, :1], axis=0).tolist()
+    return max(spreads)
+
+
 def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
     """[point, z], or [point, 1] for the average: the relative error of a scale such as T_K.
 
     To second order in a Kondo coupling, δ ln T_K = ∫ d ln ν δg(iν)/g(iν), up to the reach.
     """
-    chains, options = setup.chains, setup.options
-    shifts = np.atleast_1d(options.z).tolist()
-    felt = 1 / (1 + (chains.D * _NU / np.maximum(_coupling(setup)[0], 1e-30 * chains.D)[:, None]))
-    found = np.zeros((setup.grid.size, 1 if averaged else len(shifts)))
-    for bath in {bath for channel in setup.model._channels for bath, _ in channel.bath._spins()}:
-        mesh = [(chains.D, options.Lambda, z, options.discretization, chains.N) for z in shifts]
-        if isinstance(bath, Chain) and bath._origin is not None:
-            # It does not remember its band, for which a flat one stands in.
-            scheme = "zitko" if bath.factor == 1 else "wilson"
-            mesh = [(chains.D, options.Lambda, bath._origin.z, scheme, chains.N)] * len(shifts)
-            bath = FlatBand(bath.D)
-        if isinstance(bath, Continuum):
-            misfit = np.array([_misfit(bath, *one) for one in mesh])
-            log_scale = _STEP * (felt / (1 + _NU**2 / 4)) @ misfit.T
-            if averaged:
-                mean = log_scale.mean(axis=1, keepdims=True)
-                log_scale = np.abs(mean) + np.var(log_scale, axis=1, keepdims=True) / 4
-            found = np.maximum(found, np.abs(log_scale))
+    D = setup.chains.D
+    felt = 1 / (1 + (D * _NU / np.maximum(_coupling(setup)[0], 1e-30 * D)[:, None]))
+    found = np.zeros((setup.grid.size, 1 if averaged else setup.options.z.size))
+    for bath, meshes in _meshes(setup):
+        misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])
+        log_scale = _STEP * (felt / (1 + _NU**2 / 4)) @ misfit.T
+        if averaged:
+            mean = log_scale.mean(axis=1, keepdims=True)
+            log_scale = np.abs(mean) + np.var(log_scale, axis=1, keepdims=True) / 4
+        found = np.maximum(found, np.abs(log_scale))
     return found

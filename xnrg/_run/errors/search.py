@@ -12,9 +12,10 @@ from ..._checks import NumericalWarning
 from ..._models.model import Model
 from ..chains import reaching
 from ..options import Options
+from ..prepare import Draft
 from ..sizing import TooLarge
 from ..sweep import OutOfTime, claim_for_search, progress_bar
-from . import phonons
+from . import discretization, phonons
 from .estimate import Estimate, Evaluate
 from .measured import has_band, with_fewer, with_phonons, with_truncation
 from .tolerance import governed, relative, yardstick
@@ -97,6 +98,9 @@ class Search:
         self.model, self.T = self._with_enough_phonons(model), T
         options = options.changed(averaged=call != "solve", further=True, known={})
         self.options = self._with_length(options)
+        if call == "thermal" and "discretization" not in given and self._campo_is_better():
+            chosen = (*options.chosen, "discretization")
+            self.options = self.options.changed(discretization="campo", chosen=chosen)
         self.left = math.inf  # the discretization's error before z was last doubled
 
     def _with_length(self, options: Options) -> Options:
@@ -113,6 +117,22 @@ class Search:
         levels = phonons.needed_levels(model, self.accuracy * 1e-4)
         return phonons.enlarged(model, levels) or model
 
+    def _campo_is_better(self) -> bool:
+        """Its phase shift is right at every z, but it is coarse at the band edge."""
+        if not has_band(self.model):
+            return False
+        usual, campo = (
+            Draft(self.model, self.options.changed(discretization=scheme)).finish(mixed=True)
+            for scheme in ("zitko", "campo")
+        )
+        edge = discretization.scale_error(campo, averaged=True).max()
+        return discretization.phase_spread(usual) > 1e-4 and edge < self.accuracy / 2
+
+    def _has_enough_shifts(self) -> bool:
+        """Four take the oscillation out of thermodynamics, and one channel affords a finer mesh."""
+        cheap = self.start.modes <= 2 and "Lambda" in self.free and self.options.Lambda > 2.5
+        return self.call == "thermal" and cheap and self.options.z.size >= 4
+
     def estimate(self) -> Estimate:
         cheap = with_fewer(self.options, 2)
         fewer = self.evaluate(self.model, cheap)
@@ -126,7 +146,7 @@ class Search:
         model, options = self.model, self.options
         if cause == "truncation" and "keep" in self.free:
             return model, options.changed(keep=2 * options.keep), 4.0
-        stalled = error > self.left / 1.5 or "z" not in self.free
+        stalled = error > self.left / 1.5 or "z" not in self.free or self._has_enough_shifts()
         if cause == "discretization" and stalled:
             if "Lambda" in self.free and options.Lambda > _MIN_LAMBDA:
                 Lambda = round(options.Lambda**0.75, 1)

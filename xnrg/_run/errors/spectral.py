@@ -50,6 +50,7 @@ class Conditions:
     phonons: np.ndarray
     ripple: float  # what is left of the mesh's oscillation on the imaginary axis, relative
     surviving: float  # the share of any such oscillation that the average over z leaves
+    sideband: float  # what a phase shift that varies with z leaves of the thermopower's
     shortness: float  # the scale of the last site over T, or 0 for a chain that is the model
 
 
@@ -94,6 +95,8 @@ def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
         if name in formed.waves:
             parts["discretization"][name] += c.surviving * formed.waves[name][1]
             short = 0.02 * c.shortness**2
+        if name == "thermopower" and name in formed.waves:
+            parts["discretization"][name][:, 0] += c.sideband
         if name == "Z":  # its slope is taken at a finite frequency, as if broadened
             parts["broadening"][name] = size(values - formed.sharper[name][1])
         if "omega" in dims:

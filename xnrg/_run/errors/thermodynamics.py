@@ -54,7 +54,7 @@ class Curve:
     """
 
     oscillation: np.ndarray
-    amplitude: np.ndarray
+    amplitude: np.ndarray  # complex, with the phase, if it comes from a ladder
     slope: np.ndarray
 
 
@@ -62,22 +62,22 @@ def nearby_temperatures(T: np.ndarray, Lambda: float) -> tuple[np.ndarray, np.nd
     """A ladder a quarter of a period apart, and for each T the index of its rung."""
     step = math.log(Lambda) / 4
     rungs = np.rint(np.log(T / T.min()) / step).astype(int)
-    used = np.unique(rungs[:, None] + np.arange(-4, 6))
+    used = np.unique(rungs[:, None] + discretization.RUNGS)
     return T.min() * np.exp(step * used), np.searchsorted(used, rungs)
 
 
 def curve_on_ladder(name: str, values: np.ndarray, T: np.ndarray, Lambda: float) -> Curve:
     """From `values` at the `nearby_temperatures`."""
     ladder, rungs = nearby_temperatures(T, Lambda)
-    around = values[:, rungs[:, None] + np.arange(-4, 6)]
+    around = values[:, rungs[:, None] + discretization.RUNGS]
     if KINDS[name].response:
-        ratios = ladder[rungs[:, None] + np.arange(-4, 6)] / T[:, None]
+        ratios = ladder[rungs[:, None] + discretization.RUNGS] / T[:, None]
         around = around * _like(around, ratios[None])
     around = np.moveaxis(around, 2, -1)
-    amplitude = np.hypot(*(around[..., i::2] @ discretization.FILTER for i in (0, 1)))
+    amplitude = discretization.wave(around)
     # T itself lies between rungs, so its phase is not known.
     slope = (around[..., 6] - around[..., 2]) / math.log(Lambda)
-    return Curve(0.7 * amplitude, amplitude, np.abs(slope))
+    return Curve(0.7 * np.abs(amplitude), amplitude, np.abs(slope))
 
 
 def curve_of_iterations(name: str, values: np.ndarray, T: np.ndarray, Lambda: float) -> Curve:
@@ -104,6 +104,13 @@ def _phonons(name: str, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.abs(values) * phonons.missing_share(x)
 
 
+def _left_in_the_average(setup: Setup, curve: Curve) -> np.ndarray:
+    z = np.atleast_1d(setup.options.z)
+    waves = curve.amplitude.reshape(setup.grid.size, len(z), *curve.amplitude.shape[1:])
+    share = discretization.surviving(z, setup.options.Lambda)
+    return share * np.abs(waves).mean(axis=1) + discretization.sideband(waves, z)
+
+
 def errors(
     setup: Setup,
     arrays: Arrays,
@@ -128,21 +135,22 @@ def errors(
         values, kind = arrays[name], KINDS[name]
         unit = _like(values, 1 / T) if kind.response else 1.0
         near, shift = (_like(values, truncation.relative_error(x)) for x in (cuts.near, cuts.all))
-        near = near + _like(values, truncation.unrelaxed(cuts.near, options.Lambda))
-        dropped = near * kind.absolute * unit + shift * (
+        unrelaxed = _like(values, truncation.unrelaxed(cuts.near, options.Lambda))
+        dropped = (near + unrelaxed) * kind.absolute * unit + shift * (
             kind.relative * np.abs(values) + curve.slope
         )
+        if kind.absolute:
+            dropped = dropped + unrelaxed * np.abs(values)
         parts["truncation"][name] = mean(dropped)
         if band:
-            left = discretization.surviving(np.atleast_1d(options.z), options.Lambda)
-            waves = left * mean(curve.amplitude) if averaged else curve.oscillation
+            waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
             parts["discretization"][name] = waves + _like(values, scale) * mean(
                 _like(values, felt) * (curve.slope + kind.ground * np.abs(values))
             )
         if band or not setup.chains.whole:
             ratio = last_scale / T
             shortness = _like(values, 0.2 * ratio**2 / (1 + 20 * ratio))
-            parts["chain"][name] = mean(shortness * (curve.slope + curve.amplitude))
+            parts["chain"][name] = mean(shortness * (curve.slope + np.abs(curve.amplitude)))
         if phonons.bosons(setup.model):
             parts["phonons"][name] = mean(_phonons(name, values, x))
     return parts

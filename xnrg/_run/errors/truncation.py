@@ -17,13 +17,13 @@ from .discretization import feels_the_bath
 
 LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
 RATE, _LATE_RATE = 1.5, 0.9  # errors fall like exp(-rate · cut), and more slowly once small
-_GOOD = 5.0
+LATE, _GOOD = 4.8, 5.0  # the cut from which they fall more slowly, and one to recommend
 _LEAST_WEIGHT = 0.03
 
 
 def relative_error(cut: np.ndarray | float) -> np.ndarray:
     """That of a quantity of order one, such as Z or the conductance."""
-    above = np.maximum(cut, 1.0) - 4.8
+    above = np.maximum(cut, 1.0) - LATE
     return 0.003 * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
 
 
