@@ -55,9 +55,7 @@ class ResonantLevel:
 
 def _free_thermal(random: np.random.Generator) -> Question:
     level = ResonantLevel(random)
-    T = np.minimum(
-        level.Gamma * 10 ** random.uniform(-1.7, 0.6, 3), random.uniform(0.005, 0.011, 3)
-    )
+    T = np.minimum(level.Gamma * 10 ** random.uniform(-2, 0.6, 3), random.uniform(0.005, 0.011, 3))
     S, C, chi, n, slope = np.array([level.thermodynamics(x) for x in T]).T
     answers = {"entropy_imp": S, "heat_capacity_imp": C, "chi_imp": chi}
     answers |= {"expectation": n[:, None], "d_expectation": slope[:, None, None]}
@@ -65,9 +63,38 @@ def _free_thermal(random: np.random.Generator) -> Question:
     return Question("resonant level, thermal", call, answers)
 
 
+def _free_solve(random: np.random.Generator) -> Question:
+    level, N = ResonantLevel(random), int(random.integers(12, 18))
+
+    def call(**options: Any) -> Any:
+        return xnrg.solve(level.model, N=N, observe="eps", **options).isel(N=[-4, -1])
+
+    T = 3.0 ** (-(np.array([N - 3, N]) - 1) / 2) * level.bath.D / 0.9
+    S, _, chi, n, _ = np.array([level.thermodynamics(x) for x in T]).T
+    answers = {"entropy_imp": S, "chi_imp": chi, "expectation": n[:, None]}
+    return Question("resonant level, solve", call, answers)
+
+
+def _polaron(random: np.random.Generator) -> Question:
+    """Far above Γ, the impurity is an atom with a displaced oscillator."""
+    omega = 10 ** random.uniform(-2.5, -1.5)
+    U, g, T = omega * random.uniform([0.5, 0.3, 0.3], [4, 1.2, 1.5])
+    eps = -U * random.uniform(0.2, 0.5)
+    n = np.array([0, 1, 1, 2])
+    x = (eps * n + U * (n == 2) - (g * (n - 1)) ** 2 / omega) / T
+    p, y = np.exp(-x) / np.exp(-x).sum(), omega / T
+    answers = {
+        "entropy_imp": -p @ np.log(p) + y / np.expm1(y) - np.log(-np.expm1(-y)),
+        "heat_capacity_imp": p @ (x - p @ x) ** 2 + (y / (2 * np.sinh(y / 2))) ** 2,
+        "chi_imp": p[1] / (2 * T),
+    }
+    model = xnrg.anderson_holstein(eps, U, Gamma=1e-5 * T, omega0=omega, g=g)
+    return Question("polaron", partial(xnrg.thermal, model, T=T), answers)
+
+
 def _free_green(random: np.random.Generator) -> Question:
     level = ResonantLevel(random)
-    T = min(level.Gamma * 10 ** random.uniform(-1.5, 0), 0.01)
+    T = min(level.Gamma * 10 ** random.uniform(-2, 0), 0.01)
     omega = level.Gamma * random.uniform(-3, 3, 3)
     passing = -np.pi * level.V**2 * level.bath.density(_X * T) * level.G(_X * T).imag
     L = [np.trapezoid(_BELL * passing * _X**k, _X) for k in range(3)]
@@ -130,5 +157,6 @@ def _strong(random: np.random.Generator) -> Question:
 
 
 def question(seed: int, index: int) -> Question:
-    kinds = _free_thermal, _free_green, _bethe_thermal, _bethe_green, _pseudogap, _strong
+    free = _free_thermal, _free_green, _free_solve
+    kinds = *free, _bethe_thermal, _bethe_green, _pseudogap, _strong, _polaron
     return kinds[index % len(kinds)](np.random.default_rng([seed, index]))
