@@ -1,0 +1,92 @@
+"""The blocks of H/ω_N on the product basis, as a diagonal and the pieces under it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Matrices
+from .._symmetry.blocks import Tensor
+from .._symmetry.symmetry import Sector
+from .problem import Couplings
+from .product import Product, times
+
+
+def first_shell(product: Product, couplings: Couplings, scale: np.ndarray) -> Matrices:
+    """The impurity and the first sites, which are small enough for the host."""
+    local = product.problem.local(couplings).get(product.symmetry.scalar, {})
+    blocks = {sector: block / scale[:, None, None] for (sector, _), block in local.items()}
+    diagonal, ceiling = np.zeros((len(scale), sum(product.sizes.values()))), np.ones(len(scale))
+    for sector, block in blocks.items():
+        start = product.starts[sector]
+        diagonal[:, start : start + block.shape[1]] = np.diagonal(block, axis1=1, axis2=2).real
+        ceiling = np.maximum(ceiling, np.abs(block).sum(axis=2).max(axis=1) + 1)
+
+    def below(sector: Sector) -> Iterator[tuple[slice, slice, Array]]:
+        if sector in blocks:
+            whole = slice(0, product.sizes[sector])
+            yield whole, whole, product.backend.upload(np.tril(blocks[sector], -1))
+
+    return Matrices(product.sizes, diagonal, ceiling, below)
+
+
+def _coefficient(product: Product, values: np.ndarray) -> Any:
+    """A number if all points share it, and else a device array."""
+    if (values == values[0]).all():
+        return float(values[0])
+    return product.backend.upload_real(values[:, None, None])
+
+
+def later_shell(
+    product: Product,
+    couplings: Couplings,
+    scale: np.ndarray,
+    energies: np.ndarray,
+    ends: dict[int, Tensor],
+) -> Matrices:
+    """`energies` are the old ones on the product basis, over ω_N, and infinite on padding."""
+    backend, N, spans = product.backend, product.N, product.spans
+    # H is the diagonal, plus this half and its adjoint. Each source has a factor and a block.
+    summands, factors = [], []
+    for flavour in product.site.flavours:
+        amplitude = product.amplitude(couplings.hopping, flavour) / scale
+        for share, summand in product.hopping(flavour, ends[flavour]) if amplitude.any() else ():
+            factor = _coefficient(product, share * amplitude)
+            if not isinstance(factor, float):
+                summand, factor = summand._replace(blocks=[factor * x for x in summand.blocks]), 1.0
+            summands.append(summand)
+            factors += [factor] * len(summand.blocks)
+    shifts = np.zeros((len(scale), len(spans)))
+    for mode in product.site.modes:
+        if (values := couplings.onsite[:, N, mode] / scale).any():
+            plan = product.lift([number := product.on_site(("number", mode))]).plan
+            entries = [(i, *x) for t in plan.targets.values() for i, r in t.rows for x in r]
+            own = [(row, factor) for row, _, column, factor in entries if row == column]
+            shifts[:, [row for row, _ in own]] += np.outer(values, [factor for _, factor in own])
+            if len(own) < len(entries):
+                summands.append(number)
+                factors += [_coefficient(product, values / 2)] * len(number.blocks)
+    half = product.lift(summands)
+
+    # Padding goes just above the spectrum: a huge value would cost the solver its accuracy.
+    real = np.isfinite(energies)
+    reach = (np.abs(couplings.hopping[:, N - 1]) + np.abs(couplings.onsite[:, N])).sum(axis=1)
+    top = np.max(energies, axis=1, where=real, initial=0.0) + reach / scale + 1
+    diagonal = np.where(real, energies, top[:, None]) + np.repeat(shifts, product.widths, axis=1)
+
+    def below(sector: Sector) -> list[tuple[slice, slice, Array]]:
+        pieces: dict[tuple[int, int], Array] = {}
+        target = half.plan.targets.get((sector, sector))
+        for row, entries in target.rows if target else ():
+            for source, column, factor in entries:
+                if row == column:
+                    continue
+                block = half.blocks[source]
+                block = backend.eye(int(product.widths[row])) if block is None else block
+                piece, place = times(factor * factors[source], block), (row, column)
+                if row < column:
+                    piece, place = backend.dagger(piece), (column, row)
+                pieces[place] = pieces[place] + piece if place in pieces else piece
+        return [(spans[row], spans[column], piece) for (row, column), piece in pieces.items()]
+
+    return Matrices(product.sizes, diagonal, top + reach / scale + 1, below)
