@@ -1,0 +1,102 @@
+"""The local operators whose correlators are wanted, and their stacks."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.kernels import Key
+from .._engine.problem import Couplings, combine
+from .._engine.step import Batch
+from .._symmetry.blocks import Blocks, Tensor
+from .._symmetry.stacks import Member, Stack, filled, stacks_of
+from .bins import EXACT, LINEAR, Bins
+from .mirror import Members, Mirror, mirror_of
+
+Jets = dict[Stack, dict[int, Blocks]]  # the probes, and under 1 their tangents
+
+
+@dataclass
+class Probe:
+    """The local operator `fixed` + Σ_a θ_a `linear[a]`, on the host."""
+
+    fixed: Tensor
+    linear: list[Tensor] = field(default_factory=list)
+    odd: bool = False
+
+    def jet(self, couplings: Couplings, directions: dict[Key, Couplings]) -> list[Tensor]:
+        """The value, and its tangent in each direction."""
+
+        def varying(values: Couplings) -> Tensor:
+            return combine(self.linear, values.local[:, : len(self.linear)])
+
+        value = combine([self.fixed], np.ones((len(couplings.local), 1)), varying(couplings))
+        return [value, *map(varying, directions.values())]
+
+
+@dataclass
+class Wanted:
+    """`correlators` holds (i, j) for ⟨⟨A; B⟩⟩, where A† and B are the probes i and j."""
+
+    probes: list[Probe]
+    correlators: list[tuple[int, int]]
+    averages: list[Probe]
+    bins: list[Bins]  # one for each temperature
+    matsubara: np.ndarray  # the indices n
+
+    @property
+    def moments(self) -> int:
+        return EXACT if len(self.matsubara) else LINEAR
+
+    def terms(self, stack: Stack) -> dict[int, list[Members]]:
+        """For each correlator that has a part in a stack, the pairs of members that make it up."""
+        found = {
+            c: [
+                (m, stack.index[Member(j, q)])
+                for m, (name, q) in enumerate(stack.members)
+                if name == i and Member(j, q) in stack.index
+            ]
+            for c, (i, j) in enumerate(self.correlators)
+        }
+        return {c: terms for c, terms in found.items() if terms}
+
+
+class Probes:
+    """The `jets` of the local operators, in stacks, and what is to be binned of each stack."""
+
+    def __init__(self, batch: Batch, directions: dict[Key, Couplings], wanted: Wanted) -> None:
+        problem, backend, self.wanted = batch.problem, batch.backends[0], wanted
+        jets = [probe.jet(batch.couplings, directions) for probe in wanted.probes]
+        samples: list[Any] = [dict(enumerate(tensors)) for tensors in zip(*jets, strict=True)]
+        parts = {i: {part for tensor in jet for part in tensor} for i, jet in enumerate(jets)}
+        self.jets: Jets = {}
+        self.mirrors: dict[Stack, Mirror] = {}
+        self.terms: dict[Stack, dict[Any, list[Members]]] = {}
+        for stack in stacks_of(parts, lambda i: "odd" if wanted.probes[i].odd else "even"):
+            blocks = filled(stack, samples, problem.sizes, len(batch), backend)
+            values = {pair: block[0] for pair, block in blocks.items()}
+            self.jets[stack] = {0: {pair: backend.upload(x) for pair, x in values.items()}}
+            self.terms[stack] = wanted.terms(stack)
+            members = {pair for terms in self.terms[stack].values() for pair in terms}
+            if directions:
+                self.jets[stack][1] = {pair: backend.upload(x[1:]) for pair, x in blocks.items()}
+            elif values and (mirror := mirror_of(problem.symmetry, stack, values, members)):
+                self.mirrors[stack] = mirror
+                self.terms[stack] = {(stack, pair): [pair] for pair in mirror.pairs}
+
+    def moments(self, host: dict[Any, np.ndarray], t: int, shape: tuple[int, int]) -> np.ndarray:
+        """[batch, jet, correlator, order, bin] at one temperature. `shape` has the first two."""
+        wanted, bins = self.wanted, 2 * self.wanted.bins[t].half
+
+        def binned(name: Any) -> np.ndarray:
+            none = np.zeros((shape[1], shape[0] * bins))
+            found = np.array([host.get((t, name, k), none) for k in range(wanted.moments)])
+            return found.reshape(wanted.moments, shape[1], shape[0], bins).transpose(2, 1, 0, 3)
+
+        found = [binned(c) for c in range(len(wanted.correlators))]
+        for stack, mirror in self.mirrors.items():
+            halves = {pair: binned((stack, pair))[:, 0] for pair in mirror.pairs}
+            for c, terms in wanted.terms(stack).items():
+                for i, j in terms:
+                    found[c] = found[c] + mirror.whole(halves, i, j)[:, None]
+        return np.stack(found, axis=2)
