@@ -1,4 +1,14 @@
+import math
+
 import pytest
+
+from xnrg._run import processes
+
+
+@pytest.fixture(autouse=True)
+def threads_only(monkeypatch):
+    """Tests watch the work from within this process, however many cores the machine has."""
+    monkeypatch.setattr(processes, "WORTH_STARTING", math.inf)
 
 
 @pytest.fixture(params=["numpy", pytest.param("strict", marks=pytest.mark.slow), "torch", "cupy"])

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import xnrg
 from xnrg import selftest
-from xnrg._arrays import Backend, choose, choose_backend
+from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping
 from xnrg._arrays.threads import hold_blas
-from xnrg._run import sizing, sweep, work
+from xnrg._run import connect, sizing, sweep, work
 
 
 class Watched:
@@ -88,7 +88,8 @@ def test_array_calls_do_not_grow_with_the_batch(monkeypatch):
 
 @pytest.mark.slow
 def test_like_sizes_share_an_eigensolve():
-    assert count(4)["eigh"] > 9 * 8
+    assert count(4, eigensolver={})["eigh"] > 9 * 8
+    assert count(4)["eigh"] <= 9 * 3
     assert count(4, eigensolver={8: "stacked", 64: "stacked"})["eigh"] <= 9 * 2
 
 
@@ -101,8 +102,47 @@ def test_a_failed_eigensolve_is_an_error(fault):
         ]
         return values * factor[0], vectors * factor[1]
 
-    with pytest.raises(np.linalg.LinAlgError, match="eigensolver"):
+    with pytest.raises(np.linalg.LinAlgError, match="eigensolver"), pytest.warns(match="slower"):
         xnrg.solve(xnrg.kondo(0.2), N=2, backend=Watched(eigh=eigh))
+
+
+@pytest.mark.parametrize("fault", ["wrong", "missing"])
+def test_a_route_that_fails_at_first_gives_way_to_a_plainer_one(fault):
+    def eigh(matrix):
+        if matrix.ndim == 3 and fault == "missing":
+            raise ImportError("undefined symbol")
+        values, vectors = array_api_strict.linalg.eigh(matrix)
+        return values * (1.001 if matrix.ndim == 3 else 1.0), vectors
+
+    model, options = xnrg.kondo([0.2, 0.3]), {"N": 3, "keep": 20}
+    with pytest.warns(xnrg.NumericalWarning, match='"stacked".*slower "single"') as caught:
+        run = xnrg.solve(model, backend=Watched(eigh=eigh), **options)
+    assert sum(w.category is xnrg.NumericalWarning for w in caught) == 1
+    same(run, xnrg.solve(model, **options))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_few_eigensolves_with_little_padding(seed):
+    random = np.random.default_rng(seed)
+    count, largest = random.integers(1, 400), random.uniform(0, 8)
+    sizes = dict(enumerate(np.exp(random.uniform(0, largest, count)).astype(int).tolist()))
+    groups = grouping.by_work(sizes)
+    assert len(groups) <= 10 and sorted(k for group in groups for k in group.keys) == list(sizes)
+    padded = sum(len(keys) * max(sizes[key] for key in keys) ** 3 for keys, _ in groups)
+    assert padded <= 2 * sum(size**3 for size in sizes.values())
+
+
+def test_no_call_passes_the_solvers_limit(monkeypatch):
+    counts = []
+
+    def eigh(matrix):
+        counts.append(matrix.shape[0])
+        return array_api_strict.linalg.eigh(matrix)
+
+    monkeypatch.setattr(grouping, "_MAX_MATRICES", 7)
+    model, options = xnrg.kondo(np.linspace(0.1, 0.5, 5)), {"N": 2, "keep": 20}
+    same(xnrg.solve(model, backend=Watched(eigh=eigh), **options), xnrg.solve(model, **options))
+    assert max(counts) == 7
 
 
 @pytest.mark.parametrize(
@@ -124,7 +164,8 @@ def test_a_failure_of_the_device_halves_the_chunk(error):
         return array_api_strict.linalg.eigh(matrix)
 
     model, options = xnrg.kondo(np.linspace(0.1, 0.5, 12)), {"N": 3, "keep": 20, "wrt": "J"}
-    same(xnrg.solve(model, backend=Watched(eigh=eigh), **options), xnrg.solve(model, **options))
+    run = xnrg.solve(model, backend=Watched(eigh=eigh), eigensolver={}, **options)
+    same(run, xnrg.solve(model, **options))
     assert sizes == {12, 6, 3}
 
 
@@ -225,6 +266,51 @@ def test_without_a_gpu(cupy):
     assert xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto").backend == "numpy"
 
 
+@pytest.mark.parametrize("kind", "fdFD")
+def test_the_batched_solver_is_called_as_its_binding_declares(cupy, kind):
+    """Without CUDA the real binding takes the arguments, and only then misses its library."""
+    if (library := cusolver.bindings()) is None or has_gpu(cupy):
+        pytest.skip("it needs nvmath-python and no GPU")
+    matrices, values = np.zeros((3, 5, 5), kind), np.zeros((3, 5), kind.lower())
+    problem = cusolver.problem(matrices, values, lambda array: array.ctypes.data)
+    assert problem["data_type_a"].name == f"CUDA_{'RC'[kind.isupper()]}_{8 * values.itemsize}F"
+    assert problem["data_type_w"].name == f"CUDA_R_{8 * values.itemsize}F"
+    call = next(
+        node
+        for node in ast.walk(ast.parse(inspect.getsource(cusolver)))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "library.xsyev_batched"
+    )
+    workspace = {keyword.arg: 0 for keyword in call.keywords if keyword.arg}
+    for function, more in (
+        (library.xsyev_batched_buffer_size, {}),
+        (library.xsyev_batched, workspace),
+    ):
+        with pytest.raises(Exception, match=r"(?i)cuda|cusolver") as raised:
+            function(handle=0, params=0, **problem, **more)
+        assert raised.type is not TypeError
+    assert all(callable(getattr(library, x)) for x in ("create", "create_params", "set_stream"))
+    assert callable(cupy.cuda.get_current_stream) and cupy.cuda.runtime.is_hip is False
+
+
+def test_auto_looks_for_a_gpu_only_where_one_would_win(monkeypatch):
+    class Asked(Exception):
+        pass
+
+    def choose(name, *_):
+        raise Asked(name)
+
+    monkeypatch.setattr(connect, "choose_backend", choose)
+    lone, grid = xnrg.kondo(0.2), xnrg.kondo(np.linspace(0.1, 0.5, 256))
+    for model, options, name in (
+        (lone, {}, "numpy"),
+        (lone, {"device": 0}, "auto"),
+        (grid, {"keep": 1000}, "auto"),
+        (lone, {"keep": 12000, "symmetry": "charge+sz"}, "auto"),
+    ):
+        with pytest.raises(Asked, match=name):
+            xnrg.solve(model, backend="auto", workers=2, **options)
+
+
 def namespace_uses():
     """Every `xp.name` in the source, with the keywords of its calls."""
     uses = {}
@@ -251,7 +337,7 @@ def test_cupy_has_every_function_and_keyword(cupy):
             assert keywords <= inspect.signature(found).parameters.keys(), path
     for name in ("mT", "get", "shape", "dtype", "__matmul__", "__iand__", "__setitem__"):
         assert hasattr(cupy.ndarray, name)
-    for name in ("getDeviceCount", "getDevice", "memGetInfo"):
+    for name in ("getDeviceCount", "getDevice", "getDeviceProperties", "memGetInfo"):
         assert hasattr(cupy.cuda.runtime, name)
     pool = cupy.get_default_memory_pool()
     assert callable(pool.free_bytes) and callable(pool.free_all_blocks)
@@ -262,8 +348,9 @@ def test_cupy_has_every_function_and_keyword(cupy):
 @pytest.mark.slow
 def test_selftest(capsys, monkeypatch):
     assert selftest.main(["--quick", "--backend", "numpy"]) == 0
-    assert "eigensolver={8:" in capsys.readouterr().out
+    report = capsys.readouterr().out
+    assert "eigensolver={8:" in report and "| single |" in report and "predicted" in report
     run = xnrg.solve(xnrg.kondo(0.2), N=1)
-    wrong = {"case": lambda **device: run + 1e-6 * bool(device)}
-    monkeypatch.setattr(selftest, "_cases", lambda _: wrong)
+    wrong = selftest.Case(lambda model, **o: run + 1e-6 * ("backend" in o), xnrg.kondo(0.2), {})
+    monkeypatch.setattr(selftest, "_cases", lambda _: {"case": wrong})
     assert selftest.main(["--quick"]) == 1

@@ -9,6 +9,7 @@ from helpers import ALL, close, same
 from scipy.integrate import quad
 
 import xnrg
+from xnrg._observables import probes
 
 MODEL = xnrg.anderson(-0.11, 0.3, 0.12, B=0.002)
 SMALL = {"T": 3e-3, "N": 16, "keep": 100}
@@ -299,3 +300,17 @@ def test_derivatives_of_the_anchored_self_energy():
     frozen = options | {"keep": run.kept, "cut_gap": 1e-9}
     up, down = (xnrg.green(MODEL.replace(eps=-0.11 + h), **frozen) for h in (step, -step))
     assert dict(differences(run, up, down, step))["Sigma"] < 1e-4
+
+
+@pytest.mark.parametrize("eps", [[-0.15], [-0.15, -0.1]], ids=["isospin", "charge"])
+def test_half_the_poles_give_the_other_half(eps, monkeypatch):
+    model = xnrg.anderson(eps, 0.3, [0.1, 0.2])
+    d = model.sites["d"]
+    pairs = {"chi_spin": None, "t_matrix": None, "mixed": (d.n, d.n_up * d.n_down)}
+    options = {"T": [0.3, 0.02], "N": 9, "keep": 60, "correlators": pairs, "matsubara": 3}
+    found, mirror_of = [], probes.mirror_of
+    monkeypatch.setattr(probes, "mirror_of", lambda *x: found.append(mirror_of(*x)) or found[-1])
+    halved = xnrg.green(model, **options)
+    assert any(found)
+    monkeypatch.setattr(probes, "mirror_of", lambda *_: None)
+    same(halved, xnrg.green(model, **options), 1e-11)

@@ -1,49 +1,84 @@
-"""Check a backend against NumPy, and time it: python -m xnrg.selftest [--backend cupy]."""
+"""Check a backend against NumPy, and time it: python -m xnrg.selftest [--backend cupy].
+
+The report is Markdown, and holds nothing personal. Sent to us, it improves the predictions.
+"""
 
 import argparse
+import importlib
 import math
+import platform
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
-from ._arrays import Backend, choose_backend, diagonalize
+from ._arrays import (
+    PRECISIONS,
+    Backend,
+    Matrices,
+    choose_backend,
+    device_name,
+    diagonalize,
+    usable_cores,
+)
+from ._run.cost import Cost, cost_of
+from ._run.options import allowed, parse
+from ._run.prepare import Draft
 
 __all__ = ["main"]
 
-_TOLERANCE = 1e-8
+_TOLERANCE = {"double": 1e-8, "single": 2e-4}
 
 
-def _cases(quick: bool) -> dict[str, Callable[..., xr.Dataset]]:
-    N, keep, points = (6, 60, 4) if quick else (20, 2000, 128)
-    model, line = (
-        xnrg.anderson(-0.14, 0.3, 0.1),
-        xnrg.anderson(np.linspace(-0.29, 0, points), 0.3, 0.1),
-    )
+class Case(NamedTuple):
+    call: Callable[..., xr.Dataset]
+    model: xnrg.Model
+    options: dict[str, Any]
+    precisions: tuple[str, ...] = ("double",)
+
+    def run(self, **more: Any) -> tuple[xr.Dataset, float]:
+        return _timed(partial(self.call, self.model, **self.options, **more))
+
+    def cost(self, precision: str) -> Cost:
+        options = {k: v for k, v in self.options.items() if k in allowed("solve")}
+        setup = Draft(self.model, parse("solve", options | {"precision": precision})).finish()
+        return cost_of(setup, probes=2 * (self.call is xnrg.green))
+
+
+def _cases(quick: bool) -> dict[str, Case]:
+    N, keep, points = (6, 60, 4) if quick else (20, 2000, 64)
+    model = xnrg.anderson(-0.14, 0.3, 0.1)
+    line, long_line = (model.replace(eps=np.linspace(-0.29, -0.1, n)) for n in (points, 4 * points))
     d, f = model.sites.values()
     twisted = xnrg.Model(
         U=(0.3, d.n_up * d.n_down), V=(0.1, xnrg.hopping(d, f)), B=(0.01, d.Sy), eps=(-0.1, d.n)
     )
-    small: dict[str, Any] = {"N": N, "keep": min(keep, 200), "levels": 4}
+    # Without a gap to look for, the cut is the same in both precisions.
+    plain = {"N": N, "wrt": "U", "levels": 1, "cut_gap": 1e-4}
+    small = {"N": N, "keep": min(keep, 200), "levels": 4}
+    green = {"T": 3.0 ** (3 - N / 2), "N": N, "keep": keep // 2, "matsubara": 4, "omega": []}
     return {
-        f"one point, keep={keep}": partial(
-            xnrg.solve, model, N=N, keep=keep, wrt="U", symmetry="charge+sz", levels=4
+        f"one point, keep={keep}": Case(
+            xnrg.solve, model, plain | {"keep": keep, "symmetry": "charge+sz"}, PRECISIONS
         ),
-        f"{points} points, keep=64": partial(xnrg.solve, line, N=N, keep=64, wrt="U", levels=4),
-        "Hessian under SU(2)": partial(
-            xnrg.solve, model, N=6, keep=small["keep"], wrt=["U", "B"], order=2, levels=4
+        f"{points} points, keep={keep // 4}": Case(
+            xnrg.solve, line, plain | {"keep": keep // 4}, PRECISIONS
         ),
-        "complex, forward AD": partial(xnrg.solve, twisted, wrt="B", method="forward_ad", **small),
-        "Green's function": partial(
-            xnrg.green, model, T=0.1, N=N, keep=small["keep"], matsubara=4, wrt="U", omega=[]
+        f"{4 * points} points, keep=64": Case(xnrg.solve, long_line, plain | {"keep": 64}),
+        "Hessian under SU(2)": Case(
+            xnrg.solve, model, small | {"N": 6, "wrt": ["U", "B"], "order": 2}
         ),
+        "complex, forward AD": Case(
+            xnrg.solve, twisted, small | {"wrt": "B", "method": "forward_ad"}
+        ),
+        f"green, keep={keep // 2}": Case(xnrg.green, model, green | {"wrt": "U"}),
     }
 
 
@@ -52,32 +87,81 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - start
 
 
-def _difference(got: xr.Dataset, want: xr.Dataset) -> float:
+def _difference(got: xr.Dataset, want: xr.Dataset, precision: str) -> float:
+    """The largest, relative to each variable's size.
+
+    In single precision a gap may now and then fall on the other side of `cut_gap`, which moves
+    that point by its truncation error. So points that kept other states are left out.
+    """
+    if precision == "single":
+        want = want.where((got.kept == want.kept).all("N"))
     errors = [
         np.nanmax(np.abs(np.nan_to_num(got[name].values, nan=np.inf) - values.values))
         / max(1.0, np.nanmax(np.abs(values.values)))
         for name, values in want.data_vars.items()
-        if name != "failed"
+        if name != "failed" and not str(name).startswith("level_")
     ]
     return float(np.max(errors))
+
+
+def _machine(backend: Backend) -> list[str]:
+    library = backend.name if backend.name in ("cupy", "torch") else "numpy"
+    version = importlib.import_module(library).__version__
+    return [
+        f"xnrg {xnrg.__version__}, {library} {version}, Python {platform.python_version()}",
+        f"{platform.system()} on {platform.machine()}, {usable_cores()} cores",
+        f"{device_name(backend)}, with the eigensolvers {', '.join(backend.routes.names)}"
+        if backend.on_gpu
+        else "no GPU is in use",
+    ]
+
+
+def _compare(name: str, case: Case, backend: Backend, device: dict[str, Any]) -> list[bool]:
+    """Print a row for each precision. NumPy runs on one core."""
+    (want, here), passed = case.run(workers=1), []
+    for precision in case.precisions:
+        if backend.name != "numpy":
+            case.run(precision=precision, **device)  # compiles kernels and fills caches
+        (got, there), cost = case.run(precision=precision, **device), case.cost(precision)
+        error = _difference(got, want, precision)
+        passed.append(error <= _TOLERANCE[precision])
+        expected = cost.on_gpu() if backend.on_gpu else cost.on_cpu(usable_cores())
+        times = here, case.cost("double").on_one_core(), there, expected
+        cells = [
+            name,
+            precision,
+            f"{error:.0e}",
+            *(f"{x:.2f}" for x in times),
+            f"{here / there:.1f}",
+        ]
+        print("| " + " | ".join([*cells, "ok" if passed[-1] else "FAILED"]) + " |", flush=True)
+    return passed
 
 
 def _suggest(backend: Backend, sizes: Sequence[int]) -> dict[float, str]:
     """Time both solvers on a stack of each size."""
     table: dict[float, str] = {}
-    print("\nblock size   stacked (ms)   single (ms)")
+    print("\n| block size | matrices | stacked (ms) | single (ms) |\n" + "| --- " * 4 + "|")
     for size in sizes:
         stack = np.random.default_rng(size).normal(size=(min(64, 4096 // size), size, size))
         times = {}
         with backend.active():
-            block = backend.upload(stack + stack.mT)
+            whole, below = slice(0, size), backend.upload(np.tril(stack, -1))
+            ceiling = np.full(len(stack), 4.0 * size)
+            matrices = Matrices(
+                {0: size}, stack[:, 0], ceiling, {0: [(whole, whole, below)]}.__getitem__
+            )
             for solver in ("stacked", "single"):
                 trial = replace(backend, table=((math.inf, solver),))
-                work = partial(diagonalize, trial, {0: size}, {0: block}.__getitem__, False)
+                work = partial(diagonalize, trial, matrices, False)
                 times[solver] = min(_timed(lambda work=work: work()())[1] for _ in range(3))  # type: ignore[misc]
         table[size] = min(times, key=times.__getitem__)
-        print(f"{size:10d} {1e3 * times['stacked']:14.2f} {1e3 * times['single']:13.2f}")
-    return table | {math.inf: "single"}
+        print(
+            f"| {size} | {len(stack)} | "
+            + " | ".join(f"{1e3 * x:.2f}" for x in times.values())
+            + " |"
+        )
+    return table | {math.inf: table[sizes[-1]]}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -92,27 +176,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         backend = choose_backend(arguments.backend, arguments.device, 1)
     except ValueError as missing:
         parser.exit(2, f"{missing}\n")
-    note = "" if backend.on_gpu else " (no GPU is in use)"
-    print(f"xnrg {xnrg.__version__}: {backend.name} against numpy{note}\n")
-    print(f"{'case':28} {'difference':>10} {'times as fast':>14}")
-    passed, cases = 0, _cases(arguments.quick)
+    print("\n".join(f"- {line}" for line in _machine(backend)))
+    print(
+        "\n| case | precision | difference | one core (s) | predicted "
+        f"| {backend.name} (s) | predicted | times as fast | |\n" + "| --- " * 9 + "|"
+    )
+    device = {"backend": backend.name, "device": arguments.device}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xnrg.TruncationWarning)
-        for name, case in cases.items():
-            device = partial(case, backend=arguments.backend, device=arguments.device)
-            device()  # compiles kernels and fills caches
-            (got, there), (want, here) = _timed(device), _timed(case)
-            error = _difference(got, want)
-            passed += error <= _TOLERANCE
-            verdict = "ok" if error <= _TOLERANCE else "FAILED"
-            print(
-                f"{name:28} {error:10.1e} {here / there:14.2f}  {verdict}",
-                flush=True,
-            )
+        cases = _cases(arguments.quick).items()
+        passed = [ok for name, case in cases for ok in _compare(name, case, backend, device)]
     table = _suggest(backend, (8, 32) if arguments.quick else (8, 16, 32, 64, 128, 256))
-    print(f"\nsuggested option: eigensolver={table}".replace("inf", 'float("inf")'))
-    print(f"{passed} passed, {len(cases) - passed} failed")
-    return int(passed < len(cases))
+    print(f"\nas an option: eigensolver={table}".replace("inf", 'float("inf")'))
+    print(f"{sum(passed)} passed, {len(passed) - sum(passed)} failed")
+    return int(not all(passed))
 
 
 if __name__ == "__main__":

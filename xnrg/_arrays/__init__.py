@@ -1,19 +1,31 @@
 """The only package that names an array library."""
 
-from .backend import Array, Backend
-from .choose import choose_backend
-from .eigh import diagonalize, eigensolver_table
-from .memory import free_memory, host_memory, may_pass_in_halves, release_memory, tape_memory
+from .backend import PRECISIONS, Array, Backend
+from .choose import choose_backend, device_name
+from .eigh import Matrices, diagonalize
+from .grouping import eigensolver_table
+from .memory import (
+    free_memory,
+    host_memory,
+    in_dask_worker,
+    may_pass_in_halves,
+    release_memory,
+    tape_memory,
+)
 from .threads import usable_cores
 
 __all__ = [
+    "PRECISIONS",
     "Array",
     "Backend",
+    "Matrices",
     "choose_backend",
+    "device_name",
     "diagonalize",
     "eigensolver_table",
     "free_memory",
     "host_memory",
+    "in_dask_worker",
     "may_pass_in_halves",
     "release_memory",
     "tape_memory",

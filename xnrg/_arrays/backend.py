@@ -1,5 +1,6 @@
 """An array namespace with its device, and the few things that the array API leaves out."""
 
+import copy
 import importlib
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from .grouping import Table
 from .threads import Job, hold_blas
 
 Array: TypeAlias = Any
@@ -17,16 +19,32 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+PRECISIONS = ("double", "single")
+
+
+@dataclass
+class Routes:
+    """The ways to diagonalize a stack, fastest first, and whether the first is known to work."""
+
+    names: list[str] = field(default_factory=lambda: ["stacked", "single"])
+    proven: bool = False
+
+
 @dataclass
 class Backend:
-    """Where matrices live and how work on them is spread."""
+    """Where matrices live and how work on them is spread.
+
+    Without a `table` of eigensolvers, blocks of like size are padded and solved together.
+    """
 
     name: str
     xp: Any
     device: Any = None
     workers: int = 1
     complex: bool = False
-    table: tuple[tuple[float, str], ...] = ()
+    table: Table | None = None
+    precision: str = "double"
+    routes: Routes = field(default_factory=Routes)
     ahead: list[Job[Any]] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,9 +57,25 @@ class Backend:
         if isinstance(self.xp, str):
             self.xp = importlib.import_module(self.xp)
 
+    def __post_init__(self) -> None:
+        single = self.precision == "single"
+        self._real = "float32" if single else "float64"
+        self._type = ("complex64" if single else "complex128") if self.complex else self._real
+
+    def in_double(self) -> "Backend":
+        """The same backend, threads and all, in double precision."""
+        double = copy.copy(self)
+        double.precision = "double"
+        double.__post_init__()
+        return double
+
     @property
     def dtype(self) -> Any:
-        return self.xp.complex128 if self.complex else self.xp.float64
+        return getattr(self.xp, self._type)
+
+    @property
+    def itemsize(self) -> int:
+        return np.dtype(self._type).itemsize
 
     @property
     def on_gpu(self) -> bool:
@@ -84,22 +118,50 @@ class Backend:
 
     def upload(self, values: np.ndarray) -> Array:
         """A host array as a device array of the working type."""
-        host = np.array(values, dtype=complex if self.complex else float, order="C", copy=None)
-        return self._place(host)
+        return self.place(np.asarray(values, self._type, order="C"))
 
     def upload_real(self, values: np.ndarray) -> Array:
-        return self._place(np.array(values, dtype=float, order="C", copy=None))
+        return self.place(np.asarray(values, self._real, order="C"))
 
-    def _place(self, host: np.ndarray) -> Array:
+    def place(self, host: np.ndarray) -> Array:
+        """A host array on the device, in its own type."""
         if self.name == "numpy":
             return host
         return self.xp.asarray(host, device=self.device, copy=True)
 
+    def cast(self, array: Array) -> Array:
+        """In the working type."""
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def widened(self, array: Array) -> Array:
+        """In double precision."""
+        xp = self.xp
+        if array.dtype == xp.float32:
+            return xp.astype(array, xp.float64)
+        return xp.astype(array, xp.complex128) if array.dtype == xp.complex64 else array
+
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def real_zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=getattr(self.xp, self._real), device=self.device)
+
     def eye(self, size: int) -> Array:
-        return self.xp.eye(size, dtype=self.xp.float64, device=self.device)
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def reshape(self, array: Array, *shape: int) -> Array:
+        return array.reshape(shape) if self.name == "numpy" else self.xp.reshape(array, shape)
+
+    def join(self, pieces: list[Array], axis: int) -> Array:
+        return pieces[0] if len(pieces) == 1 else self.xp.concat(pieces, axis=axis)
+
+    def packed(self, array: Array) -> Array:
+        """Contiguous, unless the library takes strides. CuPy would copy it for every product."""
+        if self.name in ("numpy", "torch"):
+            return array
+        if self.name == "cupy":
+            return self.xp.ascontiguousarray(array)
+        return self.reshape(self.reshape(array, -1), *array.shape)
 
     def dagger(self, matrix: Array) -> Array:
         return self.xp.conj(matrix).mT if self.complex else matrix.mT
@@ -111,10 +173,18 @@ class Backend:
         return self.xp.real(array) if self.complex else array
 
     def column_dots(self, a: Array, b: Array) -> Array:
-        """Σ_i conj(a[:, i, j]) b[:, i, j]. NumPy's `vecdot` is slow across rows."""
+        """Re Σ_i conj(a[..., i, j]) b[..., i, j]. NumPy's `vecdot` is slow across rows."""
         if self.name == "numpy":
-            return np.einsum("bij,bij->bj", self.conj(a), b)
-        return self.xp.sum(self.conj(a) * b, axis=1)
+            return self.real(np.einsum("...ij,...ij->...j", self.conj(a), b))
+        return self.real(self.xp.sum(self.conj(a) * b, axis=-2))
+
+    def row_dots(self, a: Array, b: Array) -> Array:
+        """Re Σ_j conj(a[m, batch, i, j]) b[n, batch, i, j], as [m, n, batch, i]."""
+        if self.name == "numpy":
+            return self.real(np.vecdot(a[:, None], b))
+        order = self.xp.permute_dims
+        dots = order(self.conj(a), (1, 2, 0, 3)) @ order(b, (1, 2, 3, 0))
+        return self.real(order(dots, (2, 3, 0, 1)))
 
     def to_host(self, array: Array) -> np.ndarray:
         """One device-to-host transfer."""
@@ -128,29 +198,32 @@ class Backend:
         return np.from_dlpack(self.xp.asarray(array, device=home)).copy()
 
     def fetch(self, arrays: dict[T, Array]) -> dict[T, np.ndarray]:
-        """Many arrays, brought to the host in one transfer."""
+        """Many arrays, brought to the host in one transfer, and to double precision."""
         if self.name == "numpy" or not arrays:
-            return arrays
+            return {key: self.widened(array) for key, array in arrays.items()}
         xp = self.xp
-        flat = self.to_host(xp.concat([xp.reshape(array, (-1,)) for array in arrays.values()]))
-        fetched, start = {}, 0
+        flat = self.to_host(self.join([xp.reshape(x, (-1,)) for x in arrays.values()], 0))
+        flat, fetched, start = flat.astype(np.result_type(flat, float), copy=False), {}, 0
         for key, array in arrays.items():
             piece = flat[start : start + math.prod(array.shape)].reshape(array.shape)
-            fetched[key] = piece.real if array.dtype == xp.float64 else piece
+            fetched[key] = piece.real if array.dtype in (xp.float32, xp.float64) else piece
             start += piece.size
         return fetched
 
     def histogram(self, index: Array, weights: Array, size: int) -> Array:
-        """Sum flat `weights` into `size` bins. The array API has no scatter-add."""
+        """Sum each row of double `weights` into `size` bins. The array API has no scatter-add."""
         xp = self.xp
         if weights.dtype == xp.complex128:
             real, imag = (self.histogram(index, f(weights), size) for f in (xp.real, xp.imag))
             return xp.astype(real, xp.complex128) + 1j * xp.astype(imag, xp.complex128)
         if self.name in ("cupy", "torch"):
             # Their `bincount` waits for the device.
-            total = xp.zeros(size, dtype=xp.float64, device=self.device)
+            total = xp.zeros((size, weights.shape[0]), dtype=xp.float64, device=self.device)
             if self.name == "torch":
-                return total.index_add_(0, index, weights)
-            xp.add.at(total, index, weights)
-            return total
-        return self._place(np.bincount(self.to_host(index), self.to_host(weights), size))
+                return total.index_add_(0, index, weights.mT).mT
+            xp.add.at(total, index, weights.mT)
+            return total.mT
+        index = self.to_host(index)
+        return self.place(
+            np.array([np.bincount(index, row, size) for row in self.to_host(weights)])
+        )

@@ -1,19 +1,19 @@
 """From the options `backend` and `device` to a `Backend`."""
 
 import importlib
-import math
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import warn
-from .backend import Backend
+from . import cusolver
+from .backend import Backend, Routes
 
 _NAMES = ("numpy", "cupy", "torch", "auto")
 
-# CuPy sends a stack to the Jacobi solver, which PyTorch found the better one up to 32 × 32.
-_STACKED = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
+# Before version 2.12, PyTorch loops over a stack of larger matrices, so padding would not pay.
+_SMALL_STACKS = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
 
 
 class BackendError(ValueError):
@@ -64,7 +64,10 @@ def _cupy(device: Any) -> Backend:
     if not index.isdecimal() or int(index) >= count:
         raise BackendError(f"device={device!r} is not one of the GPUs 0 to {count - 1}")
     xp = importlib.import_module("array_api_compat.cupy")
-    return probe(Backend("cupy", xp, int(index), table=(*_STACKED, (math.inf, "single"))))
+    routes = Routes()
+    if cusolver.bindings() is not None and not cupy.cuda.runtime.is_hip:
+        routes.names.insert(0, "XsyevBatched")
+    return probe(Backend("cupy", xp, int(index), routes=routes))
 
 
 def _torch(device: Any) -> Backend:
@@ -80,7 +83,9 @@ def _torch(device: Any) -> Backend:
     except (RuntimeError, TypeError, AssertionError) as error:
         raise BackendError(f"device={device!r} cannot hold PyTorch's float64: {error}") from error
     xp = importlib.import_module("array_api_compat.torch")
-    return Backend("torch", xp, place, table=() if place.type == "cpu" else _STACKED)
+    if place.type == "cpu":
+        return Backend("torch", xp, place, table=())
+    return Backend("torch", xp, place, table=None if torch.__version__ >= "2.12" else _SMALL_STACKS)
 
 
 def _namespace(xp: Any, device: Any) -> Backend:
@@ -119,4 +124,12 @@ def choose_backend(backend: Any, device: Any, workers: int) -> Backend:
         return (_cupy if name == "cupy" else _torch)(device)
     if device not in (None, "cpu"):
         raise BackendError(f'device={device!r} needs another backend: "numpy" has only "cpu"')
-    return Backend("numpy", importlib.import_module("array_api_compat.numpy"), None, workers)
+    return Backend("numpy", np, None, workers, table=())
+
+
+def device_name(backend: Backend) -> str:
+    """That of a backend's GPU."""
+    cuda = importlib.import_module(backend.name).cuda
+    if backend.name == "cupy":
+        return cuda.runtime.getDeviceProperties(backend.device)["name"].decode()
+    return cuda.get_device_name(backend.device)

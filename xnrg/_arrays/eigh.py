@@ -1,132 +1,217 @@
 """Hermitian eigenproblems for many blocks, in few solver calls."""
 
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._checks import NumericalWarning, warn
+from . import cusolver, grouping, lapack
 from .backend import Array, Backend
+from .memory import may_pass_in_halves, out_of_memory
 
-K = TypeVar("K")
+Solved = tuple[np.ndarray, dict[Any, Array]]  # eigenvalues side by side, and each block's vectors
 
-_MAX_RESIDUAL = 1e-9
-_TINY = 28
+_MAX_RESIDUAL = {"double": 1e-9, "single": 1e-3}
+_TINY = 28  # below this size a block is mostly Python
+_JACOBI = 512  # CuPy's stacked solver is Jacobi's, which takes too many sweeps beyond this size
 
 
-def eigensolver_table(table: Any) -> tuple[tuple[float, str], ...]:
-    """Check a user's mapping from the largest block size of a range to its solver."""
-    if not isinstance(table, Mapping):
-        raise TypeError('eigensolver must map block sizes to "stacked" or "single"')
-    return tuple(
-        sorted(
-            (
-                size
-                if size == math.inf
-                else _checks.number("a size in eigensolver", size, least=1),
-                _checks.choice("eigensolver", solver, ("stacked", "single")),
-            )
-            for size, solver in table.items()
-        )
+@dataclass
+class Matrices:
+    """Hermitian blocks for a batch of points.
+
+    Their diagonals lie side by side in `diagonal[batch, :]`, on the host, and `ceiling[batch]` is
+    above every eigenvalue. `below(key)` gives the pieces under the diagonal, as (rows, columns,
+    values); no two overlap.
+    """
+
+    sizes: Mapping[Any, int]
+    diagonal: np.ndarray
+    ceiling: np.ndarray
+    below: Callable[[Any], Iterable[tuple[slice, slice, Array]]]
+
+    def __post_init__(self) -> None:
+        starts = accumulate(self.sizes.values(), initial=0)
+        self.spans = {
+            k: slice(a, a + n) for (k, n), a in zip(self.sizes.items(), starts, strict=False)
+        }
+
+    def lower(self, backend: Backend, keys: list[Any], share: float = 1.0) -> Array:
+        """Lower triangles [key · batch, :, :], padded alike, with a `share` of the diagonal."""
+        batch, width = len(self.ceiling), self.sizes[keys[0]]
+        diagonal = self.diagonal[:, self.spans[keys[0]]]
+        if len(keys) > 1:
+            diagonal = np.tile(self.ceiling[:, None], (len(keys), width))
+            for i, key in enumerate(keys):
+                own = self.diagonal[:, self.spans[key]]
+                diagonal[i * batch : (i + 1) * batch, : self.sizes[key]] = own
+        stack = backend.zeros(len(diagonal), width, width)
+        for i, key in enumerate(keys):
+            points = slice(i * batch, (i + 1) * batch)
+            for rows, columns, piece in self.below(key):
+                stack[points, rows, columns] = piece
+        flat = backend.reshape(stack, len(diagonal), width * width)
+        flat[:, :: width + 1] = backend.upload(diagonal if share == 1 else share * diagonal)
+        return backend.reshape(flat, len(diagonal), width, width)
+
+    def whole(self, backend: Backend, keys: list[Any]) -> Array:
+        half = self.lower(backend, keys, 0.5)
+        return half + backend.dagger(half)
+
+    def unpadded(
+        self, groups: list[grouping.Group], values: list[Any], vectors: list[Any]
+    ) -> Solved:
+        """From each group's eigenvalues, on the host, and its vectors."""
+        batch, spectra, bases = len(self.ceiling), np.empty(self.diagonal.shape), {}
+        for group, spectrum, basis in zip(groups, values, vectors, strict=True):
+            for i, key in enumerate(group.keys):
+                points, size = slice(i * batch, (i + 1) * batch), self.sizes[key]
+                spectra[:, self.spans[key]] = spectrum[points, :size]
+                bases[key] = basis[points, :size, :size] if len(group.keys) > 1 else basis
+        return spectra, {key: bases[key] for key in self.sizes}
+
+
+def _failure(backend: Backend, values: np.ndarray, residual: float) -> Exception | None:
+    if np.isfinite(values).all() and residual < _MAX_RESIDUAL[backend.precision]:
+        return None
+    return np.linalg.LinAlgError(
+        f"the eigensolver of {backend.name} failed: residual {residual:.1e}, "
+        f"{np.count_nonzero(~np.isfinite(values))} eigenvalues not finite"
     )
 
 
-def _groups(backend: Backend, sizes: Mapping[K, int]) -> list[tuple[list[K], bool]]:
-    """Blocks that share a call, largest first, and whether each matrix goes alone."""
-    groups: dict[Any, tuple[list[K], bool]] = {}
-    for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        row = next((row for row in backend.table if sizes[key] <= row[0]), (0, ""))
-        name = row if row[1] == "stacked" else (None, key)
-        groups.setdefault(name, ([], row[1] == "single"))[0].append(key)
-    return list(groups.values())
+def _on_threads(
+    backend: Backend, matrices: Matrices, groups: list[grouping.Group], heavy: bool
+) -> Callable[[], Solved]:
+    """NumPy: LAPACK reports its own failures."""
+    built: dict[int, np.ndarray] = {}
+    begun: set[int] = set()
+
+    def solve(i: int) -> tuple[np.ndarray, np.ndarray]:
+        begun.add(i)
+        keys = groups[i].keys
+        stack = built.pop(i) if i in built else matrices.lower(backend, keys)
+        single = backend.precision == "single" and stack.shape[1] >= _TINY
+        try:
+            return (lapack if single else np.linalg).eigh(stack)
+        except np.linalg.LinAlgError:
+            # LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image.
+            values, vectors = np.linalg.eigh(matrices.whole(backend, keys)[:, ::-1, ::-1])
+            return values, vectors[:, ::-1].copy()
+
+    # Two threads on tiny blocks would only fight for the GIL. They are one task, placed where the
+    # other threads have large blocks to work on.
+    tasks = [[i] for i, group in enumerate(groups) if matrices.sizes[group.keys[0]] >= _TINY]
+    tasks.insert(backend.workers, list(range(len(tasks), len(groups))))
+    finish = backend.begin(lambda task: [solve(i) for i in task], tasks, heavy)
+    # For the same reason this thread builds the blocks, and the others stay in LAPACK.
+    for i in range(backend.workers - 1, len(groups)) if heavy and backend.workers > 1 else ():
+        if i not in begun:
+            built[i] = matrices.lower(backend, groups[i].keys)
+
+    def gather() -> Solved:
+        values, vectors = zip(*(pair for task in finish() for pair in task), strict=True)
+        done = [groups[i] for task in tasks for i in task]
+        solved = matrices.unpadded(done, list(values), list(vectors))
+        if failure := _failure(backend, solved[0], 0.0):
+            raise failure
+        return solved
+
+    return gather
 
 
-def _stack(backend: Backend, blocks: list[Array]) -> Array:
-    """Pad blocks to the first one's size, with the padding just above each spectrum."""
-    xp = backend.xp
-    batch, width = blocks[0].shape[:2]
-    stack = backend.zeros(len(blocks) * batch, width, width)
-    for i, block in enumerate(blocks):
-        rows, size = slice(i * batch, (i + 1) * batch), block.shape[-1]
-        stack[rows, :size, :size] = block
-        if size < width:
-            bound = xp.max(xp.sum(xp.abs(block), axis=-1), axis=-1) + 1.0
-            stack[rows, size:, size:] = bound[:, None, None] * backend.eye(width - size)
-    return stack
+def _solve(backend: Backend, route: str, stack: Array) -> tuple[Array, Array]:
+    xp, (count, size, _) = backend.xp, stack.shape
+    if route == "single" or (route == "stacked" and backend.name == "cupy" and size > _JACOBI):
+        pairs = [xp.linalg.eigh(stack[i, ...]) for i in range(count)]
+        return xp.stack([pair[0] for pair in pairs]), xp.stack([pair[1] for pair in pairs])
+    solver = cusolver.eigh if route == "XsyevBatched" else xp.linalg.eigh
+    most = grouping.most_in_one_call(size)
+    pairs = [solver(stack[i : min(i + most, count), ...]) for i in range(0, count, most)]
+    return backend.join([pair[0] for pair in pairs], 0), backend.join(
+        [pair[1] for pair in pairs], 0
+    )
 
 
 def _residual(backend: Backend, matrix: Array, values: Array, vectors: Array) -> Array:
-    """How far H U = U E and U†U = 1 are from holding, on one probe vector."""
+    """How far U†HU = E and U†U = 1 are from holding, on one probe vector, as [matrix, :, 2]."""
     xp = backend.xp
     probe = backend.upload(np.cos(np.arange(1.0, values.shape[-1] + 1))[:, None])
     image = vectors @ probe
-    norm = xp.max(xp.abs(values), axis=-1) + 1.0
-    wrong = (matrix @ image - vectors @ (values[..., None] * probe)) / norm[:, None, None]
-    return xp.max(xp.abs(wrong) + xp.abs(backend.dagger(vectors) @ image - probe))
+    back = backend.dagger(vectors) @ xp.concat([image, matrix @ image], axis=-1)
+    return back - probe * xp.stack([xp.ones_like(values), values], axis=-1)
 
 
-def _eigh(xp: Any, stack: Array) -> tuple[Array, Array]:
-    """LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image."""
+def _on_device(
+    backend: Backend, matrices: Matrices, groups: list[grouping.Group], route: str
+) -> Callable[[], Solved]:
+    """GPU solvers report no failure without a wait, so a residual travels with the eigenvalues."""
+    xp, wanted, vectors = backend.xp, {}, []
+    for i, group in enumerate(groups):
+        stack = matrices.whole(backend, group.keys)
+        values, basis = _solve(backend, "single" if group.alone else route, stack)
+        wanted["values", i] = values
+        wanted["residual", i] = xp.max(xp.abs(_residual(backend, stack, values, basis)), axis=1)
+        vectors.append(basis)
+
+    def gather() -> Solved:
+        host = backend.fetch(wanted)
+        values = [host["values", i] for i in range(len(groups))]
+        residuals = np.concatenate([host["residual", i] for i in range(len(groups))])
+        residuals[:, 1] /= np.abs(matrices.ceiling).max() + 1
+        solved = matrices.unpadded(groups, values, vectors)
+        if failure := _failure(backend, solved[0], residuals.max()):
+            raise failure
+        return solved
+
+    return gather
+
+
+def _with_fallback(
+    backend: Backend, matrices: Matrices, groups: list[grouping.Group]
+) -> Callable[[], Solved]:
+    """A route that fails before it has solved anything of size gives way to the next."""
+    routes = backend.routes
+    route = routes.names[0]
+
+    def retry(error: Exception) -> Callable[[], Solved]:
+        if routes.proven or route == routes.names[-1] or out_of_memory(error):
+            raise error
+        # The libraries' own stacked solvers fail on too large a stack, which halving mends.
+        if route == "stacked" and may_pass_in_halves(error) and len(matrices.ceiling) > 1:
+            raise error
+        routes.names = [name for name in routes.names if name != route]
+        warn(
+            f'the eigensolver "{route}" of {backend.name} failed ({error}), so this run takes the '
+            f'slower "{routes.names[0]}"',
+            NumericalWarning,
+        )
+        return _with_fallback(backend, matrices, groups)
+
     try:
-        return xp.linalg.eigh(stack)
-    except np.linalg.LinAlgError:
-        values, vectors = xp.linalg.eigh(xp.flip(stack, axis=(-2, -1)))
-        return values, xp.asarray(xp.flip(vectors, axis=-2), copy=True)
+        gather = _on_device(backend, matrices, groups, route)
+    except Exception as error:  # a missing library or symbol has no one class of error
+        return retry(error)
+
+    def finish() -> Solved:
+        try:
+            solved = gather()
+        except np.linalg.LinAlgError as error:
+            return retry(error)()
+        # cuSOLVER has kernels of its own up to 32 × 32, so small blocks prove nothing.
+        routes.proven |= max(matrices.sizes.values()) > 32
+        return solved
+
+    return finish
 
 
-def diagonalize(
-    backend: Backend, sizes: Mapping[K, int], build: Callable[[K], Array], heavy: bool
-) -> Callable[[], tuple[np.ndarray, dict[K, Array]]]:
-    """Start to diagonalize the stack `build(key)` of every block.
-
-    The function returned ends the work. It gives the eigenvalues on the host, side by side in the
-    order of `sizes`, and the vectors on the device.
-    """
-    xp = backend.xp
-
-    def solve(group: tuple[list[K], bool]) -> tuple[dict[K, tuple[Array, Array]], Array]:
-        keys, single = group
-        blocks = [build(key) for key in keys]
-        batch = blocks[0].shape[0]
-        stack = blocks[0] if len(blocks) == 1 else _stack(backend, blocks)
-        if single:
-            pairs = [xp.linalg.eigh(stack[i, ...]) for i in range(batch)]
-            values, vectors = (xp.stack(part) for part in zip(*pairs, strict=True))
-        else:
-            values, vectors = _eigh(xp, stack)
-        solved = {}
-        for i, key in enumerate(keys):
-            rows, size = slice(i * batch, (i + 1) * batch), sizes[key]
-            solved[key] = values[rows, :size], vectors[rows, :size, :size]
-        return solved, None if backend.name == "numpy" else _residual(
-            backend, stack, values, vectors
-        )
-
-    # Tiny blocks are mostly Python, and two threads on them would only fight for the GIL. They
-    # are one task, placed where the other threads have large blocks to work on.
-    groups = _groups(backend, sizes)
-    tasks = [[group] for group in groups if sizes[group[0][0]] >= _TINY]
-    tasks.insert(backend.workers, groups[len(tasks) :])
-    finish = backend.begin(lambda task: [solve(group) for group in task], tasks, heavy)
-    return lambda: _gather(backend, sizes, [result for task in finish() for result in task])
-
-
-def _gather(
-    backend: Backend, sizes: Mapping[K, int], results: list[Any]
-) -> tuple[np.ndarray, dict[K, Array]]:
-    """GPU solvers do not report failure without a synchronization, so a residual travels with the
-    eigenvalues, in one transfer. NumPy raises by itself."""
-    xp = backend.xp
-    solved = {key: pair for part, _ in results for key, pair in part.items()}
-    wanted = {"values": xp.concat([solved[key][0] for key in sizes], axis=-1)}
-    if backend.name != "numpy":
-        wanted["residual"] = xp.stack([residual for _, residual in results])
-    host = backend.fetch(wanted)
-    residual = np.max(host.get("residual", 0.0))
-    if not (np.isfinite(host["values"]).all() and residual < _MAX_RESIDUAL):
-        raise np.linalg.LinAlgError(
-            f"the eigensolver of {backend.name} failed: residual {residual:.1e}, "
-            f"{np.count_nonzero(~np.isfinite(host['values']))} eigenvalues not finite"
-        )
-    return host["values"], {key: solved[key][1] for key in sizes}
+def diagonalize(backend: Backend, matrices: Matrices, heavy: bool) -> Callable[[], Solved]:
+    """Start to diagonalize every block. The function returned ends the work."""
+    table, sizes = backend.table, matrices.sizes
+    groups = grouping.by_work(sizes) if table is None else grouping.by_table(table, sizes)
+    if backend.name == "numpy":
+        return _on_threads(backend, matrices, groups, heavy)
+    return _with_fallback(backend, matrices, groups)

@@ -13,12 +13,8 @@ from .backend import Backend
 from .threads import usable_cores
 
 # Failures of a GPU library's own routines, which a smaller batch may get past.
-_DEVICE_FAILURES = (
-    "CUSOLVER_STATUS",
-    "CUBLAS_STATUS",
-    "cudaErrorMemoryAllocation",
-    "OUT_OF_MEMORY",
-)
+_DEVICE_FAILURES = ("CUSOLVER_STATUS", "CUBLAS_STATUS")
+_NO_MEMORY = ("cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED")
 
 
 def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
@@ -40,6 +36,10 @@ def _dask_worker() -> Any:
     """The Dask worker that this code runs in, if any."""
     with suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_worker()
+
+
+def in_dask_worker() -> bool:
+    return _dask_worker() is not None
 
 
 def host_memory() -> int:
@@ -81,12 +81,19 @@ def free_memory(backend: Backend) -> int:
     )
 
 
+def out_of_memory(error: BaseException) -> bool:
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__ == "OutOfMemoryError"
+        or any(x in str(error) for x in _NO_MEMORY)
+    )
+
+
 def may_pass_in_halves(error: BaseException) -> bool:
     """Whether memory ran out or a solver failed. The libraries share no class for that."""
     return (
-        isinstance(error, MemoryError)
-        or type(error).__name__
-        in ("OutOfMemoryError", "_LinAlgError", "CUSOLVERError", "CUBLASError")
+        out_of_memory(error)
+        or type(error).__name__ in ("_LinAlgError", "CUSOLVERError", "cuSOLVERError", "CUBLASError")
         or (isinstance(error, RuntimeError) and any(x in str(error) for x in _DEVICE_FAILURES))
     )
 

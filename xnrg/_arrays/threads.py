@@ -1,5 +1,6 @@
 """CPU threads: a pool over blocks, and a hold on the threads of BLAS."""
 
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -72,6 +73,7 @@ class Job(Generic[R]):
 @cache
 def _libraries() -> tuple[Any, Any]:
     """The BLAS libraries that have one limit for the process, and those with one per thread."""
+    importlib.import_module("scipy.linalg")  # which may bring a BLAS of its own
     blas = ThreadpoolController().select(user_api="blas")
     shared: list[str] = []
     local: list[str] = []

@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._engine.basis import Frame
 from .._engine.problem import Couplings
-from .._engine.product import Lifted
-from .._engine.shell import Frame, Shell
+from .._engine.product import Lifted, Summand, times
+from .._engine.shell import Shell, Widths
 from .._engine.step import Batch
-from .._symmetry.blocks import Tensor, add, adjoint, map_blocks, multiply, scalar_part
-from .._symmetry.symmetry import Sector
+from .._symmetry.blocks import Pair, Tensor
+from .._symmetry.stacks import Stack, Stacks, filled, product_parts, stacks_of
+from .._symmetry.symmetry import Component
 from .kernels import Kernels, Key, nearness
+from .pairs import Meeting, SecondOrder, meetings, orders, scalar_member
 
 
 @dataclass
@@ -47,12 +50,18 @@ class Sources:
 
 @dataclass
 class Projection:
-    """The carried operators in one shell's eigenbasis."""
+    """The carried operators in one shell's eigenbasis, in the unit of its product."""
 
     shell: Shell
     kernels: Kernels
-    tensors: dict[Key, Tensor]
-    means: dict[Key, Frame]
+    stacks: Stacks
+    means: dict[Stack, Frame]
+
+    def scalar(self, key: Key) -> Frame:
+        """The scalar part of one operator."""
+        if (found := scalar_member(self.stacks, key)) is None:
+            return {}
+        return {bra: block[found[1], ...] for (bra, _), block in self.stacks[found[0]].items()}
 
 
 class Response:
@@ -65,143 +74,168 @@ class Response:
 
     def __init__(self, batch: Batch, sources: Sources, all_parts: bool) -> None:
         self.batch, self.sources, self.all_parts = batch, sources, all_parts
-        self.backend, self.symmetry = batch.backend, batch.problem.symmetry
+        self.symmetry, problem, backend = batch.problem.symmetry, batch.problem, batch.backends[0]
         self.paired = {(a,) for pair in sources.pairs for a in pair}
-        self.carried: dict[Key, Tensor] = {pair: {} for pair in sources.pairs}
-        for key, direction in sources.directions.items():
-            tensor = batch.problem.local(direction, self.backend)
-            needed = key in self.paired or (all_parts and key[0] < sources.active)
-            self.carried[key] = tensor if needed else scalar_part(self.symmetry, tensor)
+        self.keys = sorted({*sources.directions, *sources.pairs}, key=lambda key: (len(key), key))
+        local = {key: problem.local(direction) for key, direction in sources.directions.items()}
+        stacks = stacks_of(self.components(local), self.role)
+        self.carried: Stacks = {}
+        for stack in stacks:
+            blocks = filled(stack, [local], problem.sizes, len(batch), backend)
+            self.carried[stack] = {pair: backend.upload(block[0]) for pair, block in blocks.items()}
+        self.chains = {stack: self._along_chain(stack) for stack in stacks if stack.scalar}
+        self.meetings = meetings(stacks, sources.pairs, sources.active)
+        self.second_order = SecondOrder(self.symmetry, stacks, self.meetings)
+
+    def components(self, local: dict[Key, Tensor]) -> dict[Key, set[Component]]:
+        """Those that each operator has or will gain, as far as they are needed."""
+        scalar, active = self.symmetry.scalar, self.sources.active
+        found: dict[Key, set[Component]] = {}
+        for key in self.keys:
+            parts = found[key] = set(local.get(key, ()))
+            direction = self.sources.directions.get(key)
+            if len(key) == 2 or direction.hopping.any() or direction.onsite.any():  # type: ignore[union-attr]
+                parts.add(scalar)
+            for a, b in orders(key, active) if key in self.sources.pairs else ():
+                for left in found[(a,)]:
+                    for right in found[(b,)]:
+                        parts |= product_parts(self.symmetry, left, right)
+            if key not in self.paired and not (self.all_parts and key[0] < active):
+                parts &= {scalar}
+        return found
+
+    def role(self, key: Key) -> str:
+        return "paired" if key in self.paired else "other"
+
+    def _along_chain(self, stack: Stack) -> Couplings | None:
+        """The members' changes of the chain, on a first axis, if there are any."""
+        directions = [self.sources.directions.get(member.name) for member in stack.members]
+        if not any(d is not None and (d.hopping.any() or d.onsite.any()) for d in directions):
+            return None
+        none = Couplings(*map(np.zeros_like, self.batch.couplings.arrays()))
+        hopping, onsite = zip(*((d or none).arrays()[1:] for d in directions), strict=True)
+        return Couplings(np.zeros(0), np.stack(hopping), np.stack(onsite))
 
     def kernels(self, shell: Shell) -> Kernels:
         return Kernels(shell, nearness(self.batch, shell))
 
-    def lift(self, shell: Shell, key: Key) -> Lifted:
-        """A derivative of this shell's Hamiltonian, on the product basis."""
-        lifted = shell.product.lift(self.carried[key])
-        if (direction := self.sources.directions.get(key)) is not None:
-            shell.product.add_hopping(lifted, direction, shell.ends)
-            shell.product.add_onsite(lifted, direction)
-        return lifted
+    def hopping(self, shell: Shell, stack: Stack, flavour: int) -> Tensor:
+        """The members' derivatives of t f†_old. It is empty if there are none."""
+        product, chain = shell.product, self.chains[stack]
+        if chain is None or not (d_t := product.amplitude(chain.hopping, flavour)).any():
+            return {}
+        d_t = shell.backend.upload_real(d_t[..., None, None] / product.unit)
+        return {
+            part: {pair: d_t * shell.backend.cast(block) for pair, block in blocks.items()}
+            for part, blocks in shell.ends[flavour].items()
+        }
 
-    def window(self, shell: Shell, key: Key, columns: dict[Sector, int]) -> tuple[Any, Any]:
-        """The rows and columns of an operator that will be used."""
-        return (
-            (shell.sizes, shell.sizes) if self.whole or key in self.paired else (columns, columns)
-        )
+    def lift(self, shell: Shell, stack: Stack) -> Lifted:
+        """Derivatives of this shell's Hamiltonian, on the product basis."""
+        product = shell.product
+        blocks = {pair: times(product.rescale, x) for pair, x in self.carried[stack].items()}
+        summands = [product.older(blocks, stack.rank)]
+        for flavour in product.site.flavours if stack.scalar else ():
+            for share, (term, own) in product.hopping(flavour, self.hopping(shell, stack, flavour)):
+                half = Summand(term, [times(share, block) for block in own])
+                summands += [half, product.mirrored(half)]
+        chain = self.chains.get(stack)
+        for mode in product.site.modes if chain is not None else ():
+            if (d_e := chain.onsite[..., shell.N, mode]).any():  # type: ignore[union-attr]
+                d_e = shell.backend.upload_real(d_e[..., None, None] / product.unit)
+                summands.append(product.on_site(("number", mode), d_e))
+        return product.lift(summands)
 
-    def project(
-        self, shell: Shell, low: dict[Sector, int] | None = None, read: bool = True
-    ) -> Projection:
+    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+        """The rows and columns of a stack that will be used."""
+        if self.whole or stack.members[0].name in self.paired:
+            return shell.sizes, shell.sizes
+        return columns, columns
+
+    def project(self, shell: Shell, low: Widths | None = None, read: bool = True) -> Projection:
         """`low` gives the widths that hold the levels to be differentiated."""
         low = low or {}
-        columns = {s: max(shell.kept.get(s, 0), low.get(s, 0)) for s in shell.kept | low}
+        leading = {s: max(shell.kept.get(s, 0), low.get(s, 0)) for s in shell.kept | low}
         projection = Projection(shell, self.kernels(shell), {}, {})
-        for key in self.carried:
-            projection.tensors[key], projection.means[key] = shell.hermitian(
-                self.lift(shell, key), *self.window(shell, key, columns), read
-            )
+        for stack in self.carried:
+            lifted, (rows, columns) = self.lift(shell, stack), self.window(shell, stack, leading)
+            if stack.scalar:
+                blocks, projection.means[stack] = shell.scalar(lifted, rows, columns, read)
+            else:
+                blocks = shell.tensor(lifted, stack.parts, rows)
+            projection.stacks[stack] = blocks
         return projection
 
+    def _sums(self, projection: Projection, alike: list[Meeting], pair: Pair) -> dict[Any, Array]:
+        """For each meeting, the sums over the ket's states that are apart, and that are near."""
+        backend, (inverse, near) = projection.shell.backend, projection.kernels.inverse(*pair)
+        found = {}
+        for meeting in alike:
+            left, right = (projection.stacks[x].get(pair) for x in (meeting.left, meeting.right))
+            if left is None or right is None:
+                continue
+            left, right = left[meeting.rows, ...], right[meeting.columns, ...]
+            found["apart", meeting] = backend.row_dots(left, right * inverse)
+            if near is None and meeting.left.scalar:
+                continue
+            others = backend.eye(inverse.shape[-1]) if near is None else near
+            if meeting.left.scalar:  # the diagonal of a scalar is its mean
+                others = near - backend.eye(inverse.shape[-1])
+            found["near", meeting] = backend.row_dots(left, right * others)
+        return found
+
     def read(self, projection: Projection) -> dict[Any, Array]:
-        """Per multiplet i: the "mean" of each operator, and the "spread" of each pair.
+        """What `unpack` needs to give each multiplet's means and spreads."""
+        shell = projection.shell
+        tables: dict[Any, Frame] = {("mean", s): frame for s, frame in projection.means.items()}
+        alike = [meeting for meeting in self.meetings if meeting.left.rank == meeting.right.rank]
+        pairs = sorted({pair for meeting in alike for pair in projection.stacks[meeting.left]})
+        sums = shell.backend.map(lambda p: self._sums(projection, alike, p), pairs, shell.heavy)
+        for (bra, _), found in zip(pairs, sums, strict=True):
+            for name, value in found.items():
+                frame = tables.setdefault(name, {})
+                frame[bra] = frame[bra] + value if bra in frame else value
+        return {name: shell.join(frame) for name, frame in tables.items()}
 
-        A pair's mean includes 2 Σ_j h^a_ij h^b_ji / (E_i - E_j) over the levels j that are not
-        near, and its spread is the sum of the numerators over the rest, less h^a_ii h^b_ii.
+    def unpack(self, shell: Shell, host: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
+        """What `read` and `carry` gave, for each operator and in physical units.
+
+        Per multiplet i there is the "mean" of each operator, and the "spread" of each pair. A
+        pair's mean includes 2 Σ_j h^a_ij h^b_ji / (E_i - E_j) over the levels j that are not near,
+        and its spread is the sum of the numerators over the rest, less h^a_ii h^b_ii. The "centre"
+        is what was taken out of an operator.
         """
-        shell, tensors, pairs = projection.shell, projection.tensors, self.sources.pairs
-        backend, xp = self.backend, self.backend.xp
-        means = {key: dict(frame) for key, frame in projection.means.items()}
-        spreads: dict[Key, Frame] = {pair: {} for pair in pairs}
+        unit, zero = shell.product.unit, np.zeros(shell.energy.shape)
+        found: dict[Any, np.ndarray] = {("mean", key): zero for key in self.keys}
+        found |= {("spread", pair): zero for pair in self.sources.pairs}
+        found |= {("centre", key): zero[:, 0] for key in self.keys}
+        for (kind, *about), values in host.items():
+            if kind in ("mean", "centre"):
+                for (key, _), value in zip(about[0].members, values.real * unit, strict=True):
+                    found[kind, key] = found[kind, key] + value
+            elif kind in ("apart", "near"):
+                meeting = about[0]
+                table, factor = ("mean", 2 * unit) if kind == "apart" else ("spread", unit**2)
+                values = values * (factor / self.symmetry.dim(meeting.left.rank))
+                for c in meeting.contributions:
+                    if len(set(meeting.components(c))) == 1:
+                        found[table, c.pair] = found[table, c.pair] + c.share * values[c.i, c.j]
+            else:
+                found[kind, *about] = values * unit
+        return found
 
-        def sums(sectors: tuple[Sector, Sector]) -> list[tuple[Any, Array]]:
-            inverse, near = projection.kernels.inverse(*sectors)
-            found = []
-            for part in {part for key in self.paired for part in tensors[key]}:
-                blocks = {a: tensors[(a,)].get(part, {}).get(sectors) for (a,) in self.paired}
-                live = [p for p in pairs if blocks[p[0]] is not None and blocks[p[1]] is not None]
-                for table, kernel, factor in ((means, inverse, 2.0), (spreads, near, 1.0)):
-                    if kernel is None and part == self.symmetry.scalar:
-                        continue
-                    weight = backend.eye(inverse.shape[-1]) if kernel is None else kernel
-                    scaled = {b: blocks[b] * weight for b in {pair[1] for pair in live}}
-                    for a, b in live:
-                        value = backend.real(xp.vecdot(blocks[a], scaled[b]))
-                        found.append((table[a, b], value * (factor / self.symmetry.dim(part[0]))))
-                        if table is spreads and part == self.symmetry.scalar:
-                            first, second = (means[(c,)][sectors[0]] for c in (a, b))
-                            found.append((table[a, b], -first * second))
-            return found
-
-        blocks = sorted({p for key in self.paired for part in tensors[key].values() for p in part})
-        for (sector, _), found in zip(blocks, backend.map(sums, blocks, shell.heavy), strict=True):
-            for frame, value in found:
-                frame[sector] = frame[sector] + value if sector in frame else value
-        reading = {("mean", key): shell.join(frame) for key, frame in means.items()}
-        return reading | {("spread", key): shell.join(frame) for key, frame in spreads.items()}
-
-    def divided(
-        self, projection: Projection, keys: Any, kernels: dict[Any, Array]
-    ) -> dict[Key, Tensor]:
-        """The leading columns of some operators, times the kernel of each block."""
-
-        def divide(bra: Sector, ket: Sector, block: Array) -> Array:
-            kernel = kernels.get((bra, ket))
-            return None if kernel is None else block[..., : kernel.shape[-1]] * kernel
-
-        return {key: map_blocks(divide, projection.tensors[key]) for key in keys}
-
-    def second_order(
-        self, projection: Projection, rows: dict[Sector, int], divided: dict[Key, Tensor]
-    ) -> dict[Key, Tensor]:
-        """Each pair's W on the leading `rows`, plus its sum over the states in `divided`."""
-
-        def leading(bra: Sector, _: Sector, block: Array) -> Array:
-            return block[:, : rows[bra], :] if bra in rows else None
-
-        def corner(bra: Sector, ket: Sector, block: Array) -> Array:
-            return block[:, : rows[bra], : rows[ket]] if bra in rows and ket in rows else None
-
-        tops = {key: map_blocks(leading, projection.tensors[key]) for key in self.paired}
-
-        def update(pair: Key) -> Tensor:
-            a, b = pair
-            # An observable's derivative is one-sided: the states do not respond to it.
-            orders = [(a, b)] if a == b or a >= self.sources.active else [(a, b), (b, a)]
-            half = add(
-                *(
-                    multiply(self.symmetry, tops[(x,)], divided[(y,)], not self.all_parts)
-                    for x, y in orders
-                )
-            )
-            if len(orders) == 2:
-                half = map_blocks(lambda _, __, block: 0.5 * block, half)
-            before = map_blocks(corner, projection.tensors[pair])
-            return add(before, half, adjoint(self.symmetry, self.backend, half))
-
-        pairs = self.sources.pairs
-        return dict(
-            zip(pairs, self.backend.map(update, pairs, projection.shell.heavy), strict=True)
-        )
-
-    def mixing(self, projection: Projection, keys: Any) -> dict[Key, Tensor]:
-        """X_dk = h_dk/(E_k - E_d): how the kept states turn towards the discarded ones."""
-        kept = projection.shell.kept
-        blocks = {p for key in keys for part in projection.tensors[key].values() for p in part}
-        kernels = {pair: projection.kernels.across(*pair) for pair in blocks if pair[1] in kept}
-        return self.divided(projection, keys, kernels)
-
-    def kept_parts(self, projection: Projection) -> dict[Key, Tensor]:
+    def kept_parts(self, projection: Projection) -> Stacks:
         if not self.sources.pairs or self.sources.shell_only:
-            return projection.tensors
-        mixing = self.mixing(
-            projection, [key for key in self.paired if key[0] < self.sources.active]
-        )
-        return projection.tensors | self.second_order(projection, projection.shell.kept, mixing)
+            return projection.stacks
+        shell, across = projection.shell, projection.kernels.across
+        return projection.stacks | self.second_order(shell, projection.stacks, shell.kept, across)
 
     def carry(self, projection: Projection) -> dict[Any, Array]:
         """Cut the operators down for the next shell. Returns what centring took out of each."""
         shell, taken = projection.shell, {}
-        for key, tensor in self.kept_parts(projection).items():
-            self.carried[key], taken["centre", key] = shell.centre(shell.truncate(tensor))
+        for stack, blocks in self.kept_parts(projection).items():
+            if stack.scalar:
+                self.carried[stack], taken["centre", stack] = shell.centre(blocks)
+            else:
+                self.carried[stack] = shell.truncate(blocks)
         return taken

@@ -5,101 +5,107 @@ towards the discarded ones, and the derivatives of H stay full matrices on them.
 recursion of ∂NRG. What is new here is that the chain operators f get tangents as well.
 """
 
-import itertools
 from typing import Any
 
-from .._engine.product import Lifted
-from .._engine.shell import Frame, Shell
+from .._arrays import Array
+from .._engine.basis import Basis
+from .._engine.shell import Shell, Widths
 from .._engine.step import Batch
-from .._symmetry.blocks import Tensor, add, scalar_part
-from .._symmetry.symmetry import Sector
+from .._symmetry.blocks import Tensor, add_block
+from .._symmetry.stacks import Stack
+from .._symmetry.symmetry import Component, Sector
 from .dnrg import Projection, Response, Sources
+from .jets import Rotation, both_orders
 from .kernels import Key
 
-
-def splits(key: Key, ways: int) -> list[tuple[Key, ...]]:
-    """The terms of the product rule: every way to deal the indices of `key` to `ways` factors."""
-    return [
-        tuple(tuple(a for a, to in zip(key, deal, strict=True) if to == i) for i in range(ways))
-        for deal in itertools.product(range(ways), repeat=len(key))
-    ]
+_ORDERS = ("first order", "second order")
 
 
 class Tangents(Response):
-    """Every source must be a scalar of the symmetry in use."""
+    """Every source must be a scalar of the symmetry in use.
+
+    `moving` holds the stack of each order. `ends[order][flavour]` is that derivative of f†, and
+    `bases` the jet of the kept states.
+    """
 
     def __init__(self, batch: Batch, sources: Sources, all_parts: bool) -> None:
         super().__init__(batch, sources, False)
-        self.carried = {key: scalar_part(self.symmetry, op) for key, op in self.carried.items()}
-        self.moving = [key for key in self.carried if key[0] < sources.active]
-        self.ends: dict[Key, dict[int, Tensor]] = {key: {} for key in self.moving}
-        self.frames: dict[Key, Frame] = {}
+        self.moving = [stack for role in _ORDERS for stack in self.carried if stack.role == role]
+        self.ends: dict[int, dict[int, Tensor]] = {k + 1: {} for k in range(len(self.moving))}
+        self.bases: list[Basis] = []
 
-    def lift(self, shell: Shell, key: Key) -> Lifted:
-        lifted = super().lift(shell, key)
-        hoppings = {(): self.batch.couplings, **self.sources.directions}
-        for of_hopping, of_end in splits(key, 2):
-            if of_hopping in hoppings and of_end in self.ends:
-                shell.product.add_hopping(lifted, hoppings[of_hopping], self.ends[of_end])
-        return lifted
+    def components(self, local: dict[Key, Tensor]) -> dict[Key, set[Component]]:
+        return {key: {self.symmetry.scalar} for key in self.keys}
 
-    def window(self, shell: Shell, key: Key, columns: dict[Sector, int]) -> tuple[Any, Any]:
-        rows, columns = super().window(shell, key, columns)
-        return shell.sizes if key in self.ends else rows, columns
+    def role(self, key: Key) -> str:
+        return _ORDERS[len(key) - 1] if key[0] < self.sources.active else super().role(key)
 
-    def blocks(self, tensor: Tensor) -> Frame:
-        return {bra: block for (bra, _), block in tensor.get(self.symmetry.scalar, {}).items()}
-
-    def turn(self, projection: Projection) -> dict[Key, Frame]:
-        """Derivatives of the kept states U exp(S), where S joins kept to discarded states."""
-        shell, dagger = projection.shell, self.backend.dagger
-        changes = {key: self.blocks(projection.tensors[key]) for key in self.moving}
-
-        def task(sector: Sector) -> dict[Key, Any]:
-            width, kernel = shell.kept[sector], projection.kernels.across(sector, sector)
-            here = {key: frame[sector] for key, frame in changes.items() if sector in frame}
-            turns: dict[Key, Any] = {
-                key: here[key][..., :width] * kernel for key in here if len(key) == 1
-            }
-            for pair in [key for key in self.moving if len(key) == 2]:
-                total = (
-                    here[pair][..., :width] if pair in here else self.backend.zeros(*kernel.shape)
-                )
-                shrink = self.backend.zeros(kernel.shape[0], width, width)
-                for a, b in (pair, pair[::-1]) if all((a,) in here for a in pair) else ():
-                    h, x = here[(a,)], turns[(b,)]
-                    total = total + h @ x - x @ h[:, :width, :width]
-                    shrink = shrink + dagger(turns[(a,)]) @ x
-                turns[pair] = total * kernel
-                turns[pair][:, :width, :] -= shrink / 2
-            return {key: shell.vectors[sector] @ turn for key, turn in turns.items()}
-
-        sectors = list(shell.kept)
-        solved = list(zip(sectors, self.backend.map(task, sectors, shell.heavy), strict=True))
-        return {key: {s: turns[key] for s, turns in solved if key in turns} for key in self.moving}
-
-    def propagate(self, shell: Shell, key: Key, lifted: dict[Key, Lifted]) -> Tensor:
-        """A derivative of U† O U on the kept states, from the derivatives of O."""
-        terms = (
-            shell.sandwich(lifted.get(middle, {}), self.frames[left], self.frames[right])
-            for left, middle, right in splits(key, 3)
+    def hopping(self, shell: Shell, stack: Stack, flavour: int) -> Tensor:
+        total, backend, product = (
+            super().hopping(shell, stack, flavour),
+            shell.backend,
+            shell.product,
         )
-        return shell.truncate(add(*terms))
+        if stack not in self.moving:
+            return total
+
+        def add(hopping: Any, order: int, combine: Any) -> None:
+            if (t := product.amplitude(hopping, flavour)).any():
+                t = backend.upload_real(t[..., None, None] / product.unit)
+                for part, blocks in self.ends[order].get(flavour, {}).items():
+                    for pair, block in blocks.items():
+                        add_block(total, part, pair, combine(t, backend.cast(block[:, 0, ...])))
+
+        order = self.moving.index(stack) + 1
+        add(self.batch.couplings.hopping, order, lambda t, f: t * f)
+        if order == 2 and (first := self.chains[self.moving[0]]) is not None:
+            add(first.hopping, 1, lambda d_t, d_f: both_orders(backend, d_t[:, None, ...] * d_f))
+        return total
+
+    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+        rows, columns = super().window(shell, stack, columns)
+        return shell.sizes if stack in self.moving else rows, columns
+
+    def turns(self, projection: Projection, sector: Sector) -> list[Array]:
+        """Derivatives of exp(S) on the kept columns, where S joins kept to discarded states."""
+        backend, width = projection.shell.backend, projection.shell.kept[sector]
+        kernel = projection.kernels.across(sector, sector)
+        h, *second = (projection.stacks[stack][sector, sector] for stack in self.moving)
+        x = h[..., :width] * kernel
+        if not second:
+            return [x]
+        crossed = h[:, None, ...] @ x - x @ h[:, None, :, :width, :width]
+        y = (second[0][..., :width] + both_orders(backend, crossed)) * kernel
+        y[..., :width, :] -= both_orders(backend, backend.dagger(x)[:, None, ...] @ x) / 2
+        return [x, y]
+
+    def _turned(self, projection: Projection) -> list[Basis]:
+        shell, sectors = projection.shell, list(projection.shell.kept)
+
+        def task(sector: Sector) -> list[Array]:
+            return [
+                (shell.vectors[sector] @ x)[:, None, ...] for x in self.turns(projection, sector)
+            ]
+
+        by_order = zip(*shell.backend.map(task, sectors, shell.heavy), strict=True)
+        return [Basis(shell.product, dict(zip(sectors, x, strict=True))) for x in by_order]
 
     def carry(self, projection: Projection) -> dict[Any, Any]:
-        shell = projection.shell
-        self.frames = {(): shell.columns(shell.kept)}
-        if not self.moving:
-            return super().carry(projection)
-        self.frames |= self.turn(projection)
-        jets: dict[int, dict[Key, Lifted]] = {
-            i: {(): lifted} for i, lifted in shell.product.ends(shell.ends).items()
-        }
-        for key, ends in self.ends.items():
-            for i, lifted in shell.product.ends(ends, renew=False).items():
-                jets[i][key] = lifted
-        self.ends = {
-            key: {i: self.propagate(shell, key, jet) for i, jet in jets.items()}
-            for key in self.moving
-        }
+        shell, product = projection.shell, projection.shell.product
+        self.bases = [shell.kept_basis, *(self._turned(projection) if self.moving else ())]
+        for flavour, end in shell.ends.items() if self.moving else ():
+            # The new site's operator has no derivative.
+            old = [] if flavour in product.site.flavours else list(self.ends.values())
+            jet = [
+                product.end(flavour, x) for x in (end, *(o[flavour] for o in old if flavour in o))
+            ]
+            found = {
+                part: Rotation([x[part] for x in jet], self.bases, self.bases).blocks()
+                for part in jet[0]
+            }
+            # A tape may hold the old dictionaries.
+            self.ends = {
+                order: ends | {flavour: {part: blocks[order] for part, blocks in found.items()}}
+                for order, ends in self.ends.items()
+            }
         return super().carry(projection)

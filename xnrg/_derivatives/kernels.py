@@ -6,34 +6,34 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array
-from .._engine.shell import Frame, Shell
+from .._engine.basis import Frame
+from .._engine.precision import MARGINS
+from .._engine.shell import Shell
 from .._engine.step import Batch
 from .._symmetry.symmetry import Sector
 
 Key = tuple[int, ...]  # (a,) names a first derivative, and (a, b) a second
 
-# Levels closer than this, in units of ω_N, count as near. A divided difference between them is
-# taken as the mean of the two derivatives. That errs by NEAR²/12, and the quotient at the border
-# by rounding/NEAR: both are about 1e-11.
-NEAR = 1e-5
-
 
 def nearness(batch: Batch, shell: Shell) -> np.ndarray:
-    """NEAR must be small against T too. In a complete basis only the last shell feels T ≪ ω_N."""
+    """Levels must be near against T too. In a complete basis only the last shell has T ≪ ω_N."""
     coldest = np.inf if shell.kept else batch.coldest
-    return NEAR * np.minimum(1 / max(1.0, batch.beta_bar), coldest / shell.scale)
+    near = MARGINS[shell.backend.precision].near
+    return near * np.minimum(1 / max(1.0, batch.beta_bar), coldest / shell.scale)
 
 
 class Kernels:
-    """The denominators of one shell, as arrays [batch, bra, ket]."""
+    """The denominators of one shell, as arrays [batch, bra, ket] in the unit of its product."""
 
-    def __init__(self, shell: Shell, near: np.ndarray | float = NEAR) -> None:
+    def __init__(self, shell: Shell, near: np.ndarray | float) -> None:
         self.shell, self.xp = shell, shell.backend.xp
         self.tolerance = near * shell.scale
 
     @cached_property
     def _limit(self) -> Array:
-        return self.shell.backend.upload_real(self.tolerance[:, None, None])
+        return self.shell.backend.upload_real(
+            self.tolerance[:, None, None] / self.shell.product.unit
+        )
 
     @cached_property
     def _sides(self) -> Frame | None:
@@ -65,15 +65,15 @@ class Kernels:
         if (sides := self._sides) is not None:
             near &= sides[bra][:, :, None] == sides[ket][:, None, :]
         inverse = 1.0 / xp.where(near, math.inf, gap)
-        return inverse, None if bra == ket and bra not in self.crowded else xp.astype(
-            near, xp.float64
-        )
+        if bra == ket and bra not in self.crowded:
+            return inverse, None
+        return inverse, xp.astype(near, gap.dtype)
 
     @cached_property
     def _across(self) -> tuple[Frame, Frame]:
-        shell = self.shell
-        kept = shell.split(np.where(shell.is_kept, shell.energy, -np.inf), shell.kept)
-        return kept, shell.split(np.where(shell.is_kept, np.inf, shell.energy))
+        shell, energy = self.shell, self.shell.energy / self.shell.product.unit
+        kept = shell.split(np.where(shell.is_kept, energy, -np.inf), shell.kept)
+        return kept, shell.split(np.where(shell.is_kept, np.inf, energy))
 
     def across(self, bra: Sector, ket: Sector) -> Array:
         """1/(E_ket - E_bra) for a discarded bra and a kept ket, else zero. Kept columns only."""

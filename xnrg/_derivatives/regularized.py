@@ -8,13 +8,14 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import Array
-from .._engine.shell import Frame, Shell
+from .._engine.product import Product
+from .._engine.shell import Shell, Widths
 from .._engine.step import Batch, step
-from .._symmetry.blocks import Tensor
+from .._symmetry.stacks import Stack, Stacks
 from .._symmetry.symmetry import Sector
 from .dnrg import Projection, Response, Sources
 from .forward import Tangents
-from .kernels import Kernels, Key, rotate
+from .kernels import Kernels, rotate
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,12 @@ class Broadening:
 
 
 def _noisy(batch: Batch, noise: Noise) -> Batch:
-    def disturb(index: int, sector: Sector, block: Array) -> Array:
-        random = np.random.default_rng([noise.seed, index, zlib.crc32(repr(sector).encode())])
-        return block + batch.backend.upload(np.diag(random.normal(0, noise.sigma, block.shape[-1])))
+    def disturb(index: int, product: Product) -> np.ndarray:
+        pieces = []
+        for sector, size in product.sizes.items():
+            random = np.random.default_rng([noise.seed, index, zlib.crc32(repr(sector).encode())])
+            pieces.append(random.normal(0, noise.sigma, size))
+        return np.concatenate(pieces)
 
     return replace(batch, disturb=disturb)
 
@@ -56,12 +60,12 @@ class _Plain(Kernels):
     """Denominators of perturbation theory that knows of no degeneracy."""
 
     def __init__(self, shell: Shell, delta: float) -> None:
-        super().__init__(shell)
+        super().__init__(shell, 0.0)
         self.delta = delta * float(shell.scale[0])
 
     def inverse(self, bra: Sector, ket: Sector) -> tuple[Array, None]:
-        gap = self.gap(bra, ket)
-        return gap / (gap * gap + self.delta**2 + self.shell.backend.eye(gap.shape[-1])), None
+        gap, backend = self.gap(bra, ket), self.shell.backend
+        return gap / (gap * gap + self.delta**2 + backend.real(backend.eye(gap.shape[-1]))), None
 
 
 class _Regularized(Response):
@@ -95,35 +99,37 @@ class _Twice(_Regularized):
         return projection
 
     def read(self, projection: Projection) -> dict[Any, Array]:
-        energy = self.backend.upload_real(self.twin.shell.energy)
+        energy = self.batch.backend.upload_real(self.twin.shell.energy)
         return super().read(self.twin) | {("energy", ()): energy}
 
 
 class _Wengert(_Regularized, Tangents):
     """Plain forward AD: every eigenvector turns towards every other."""
 
-    def window(self, shell: Shell, key: Key, columns: dict[Sector, int]) -> tuple[Any, Any]:
+    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
         return shell.sizes, shell.sizes
 
-    def turn(self, projection: Projection) -> dict[Key, Frame]:
-        shell, kernels = projection.shell, projection.kernels
-        changes = {key: self.blocks(projection.tensors[key]) for key in self.moving}
-        frames: dict[Key, Frame] = {key: {} for key in self.moving}
-        self.rotated: dict[Key, Tensor] = {key: {self.symmetry.scalar: {}} for key in self.moving}
-        for sector, width in shell.kept.items():
-            zero = self.backend.zeros(*shell.vectors[sector].shape)
-            here = {key: frame.get(sector, zero) for key, frame in changes.items()}
-            turns, rotated = rotate(
-                here, kernels.gap(sector, sector), kernels.inverse(sector, sector)[0]
-            )
-            for key in self.moving:
-                frames[key][sector] = shell.vectors[sector] @ turns[key][..., :width]
-                diagonal = rotated[key] * self.backend.eye(zero.shape[-1])
-                self.rotated[key][self.symmetry.scalar][sector, sector] = diagonal
-        return frames
+    def project(self, shell: Shell, low: Any = None, read: bool = True) -> Projection:
+        self.rotated: Stacks = {stack: {} for stack in self.moving}
+        return super().project(shell, low, read)
 
-    def kept_parts(self, projection: Projection) -> dict[Key, Tensor]:
-        return projection.tensors | self.rotated
+    def turns(self, projection: Projection, sector: Sector) -> list[Array]:
+        shell, kernels, pair = projection.shell, projection.kernels, (sector, sector)
+        changes = {
+            member.name: projection.stacks[stack][pair][i, ...]
+            for stack in self.moving
+            for i, member in enumerate(stack.members)
+        }
+        turns, rotated = rotate(changes, kernels.gap(*pair), kernels.inverse(*pair)[0])
+        xp, eye, found = shell.backend.xp, shell.backend.eye(shell.sizes[sector]), []
+        for stack in self.moving:
+            keys = [member.name for member in stack.members]
+            self.rotated[stack][pair] = xp.stack([rotated[key] for key in keys]) * eye
+            found.append(xp.stack([turns[key][..., : shell.kept[sector]] for key in keys]))
+        return found
+
+    def kept_parts(self, projection: Projection) -> Stacks:
+        return projection.stacks | self.rotated
 
 
 def regularized(

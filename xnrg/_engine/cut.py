@@ -4,44 +4,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_SPLIT = 1e-10  # in units of ω_N: no cut passes between levels closer than this
-
 
 @dataclass(frozen=True)
 class Cut:
     """`keep[N]` states, none above `energy`, cut where there is a `gap`; both in units of ω_N.
 
-    `energy` never lowers the cut below `least` states.
+    `energy` never lowers the cut below `least` states. No cut passes between levels that are closer
+    than `split`.
     """
 
     keep: tuple[int, ...]
     energy: float | None
     gap: float
     least: int | None = None
+    split: float = 0.0
 
     def multiplets(self, N: int, levels: np.ndarray, dims: np.ndarray) -> np.ndarray:
         """How many of the sorted `levels` (infinite for padding) each point keeps."""
         real = np.isfinite(levels)
-        with np.errstate(invalid="ignore"):
-            gaps = np.where(real, np.diff(levels, axis=1, append=np.inf), 0.0)
+        gaps = np.where(real, np.inf, 0.0)
+        np.subtract(levels[:, 1:], levels[:, :-1], out=gaps[:, :-1], where=real[:, :-1])
         states = np.cumsum(dims * real, axis=1)
         enough = states >= np.minimum(self.keep[N], states[:, -1:])
-        wide = gaps >= max(self.gap, _SPLIT)
+        wide = gaps >= max(self.gap, self.split)
         last = np.argmax(enough & wide, axis=1)
         # A dense spectrum may have no such gap for a long way, and the next shell would be a
         # multiple of this one. Then the widest gap within reach serves.
         limit = 2 * self.keep[N] + 64
         if (far := states[np.arange(len(last)), last] > limit).any():
             near = np.where(enough & (states <= limit), gaps, 0.0)
-            first = np.argmax(enough & (gaps >= _SPLIT), axis=1)
+            first = np.argmax(enough & (gaps >= self.split), axis=1)
             last = np.where(
-                far, np.where(near.max(axis=1) >= _SPLIT, near.argmax(axis=1), first), last
+                far, np.where(near.max(axis=1) >= self.split, near.argmax(axis=1), first), last
             )
         if self.energy is not None:
             allowed = levels <= self.energy
             index = np.arange(levels.shape[1])
             highest = np.where(allowed & wide, index, -1).max(axis=1)
-            lowest = np.argmax(gaps >= _SPLIT, axis=1)
+            lowest = np.argmax(gaps >= self.split, axis=1)
             beyond = ~allowed[np.arange(len(last)), last]
             if self.least is not None:
                 suffices = states >= np.minimum(self.least, states[:, -1:])
@@ -52,7 +52,10 @@ class Cut:
 
 def merge_close(levels: np.ndarray, tolerance: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
     """Give each run of close sorted levels its first value; also return where each run starts."""
+    starts = np.zeros(levels.shape, int)
     with np.errstate(invalid="ignore"):
-        joined = np.diff(levels, axis=1, prepend=-np.inf) <= tolerance
-    starts = np.maximum.accumulate(np.where(joined, 0, np.arange(levels.shape[1])), axis=1)
-    return np.take_along_axis(levels, starts, axis=1), starts
+        joined = levels[:, 1:] - levels[:, :-1] <= tolerance
+    starts[:, 1:] = np.maximum.accumulate(
+        np.where(joined, 0, np.arange(1, levels.shape[1])), axis=1
+    )
+    return levels[np.arange(len(levels))[:, None], starts], starts

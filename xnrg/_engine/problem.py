@@ -62,10 +62,10 @@ class ChainSite:
     flavours: list[int]
     tensors: dict[Any, SiteTensor]
     spin_variance: float = 0.0  # of S_z, at infinite temperature
-    plans: dict[Any, Any] = field(default_factory=dict)
+    landings: dict[Any, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"plans": {}}
+        return self.__dict__ | {"landings": {}}
 
 
 def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
@@ -190,10 +190,10 @@ class Problem:
     def reduce(self, operator: Operator) -> Tensor:
         return self.space.reduce(self.fock.matrix(operator)) if operator._words else {}
 
-    def local(self, couplings: Couplings, backend: Backend) -> Tensor:
+    def local(self, couplings: Couplings) -> Tensor:
         """The part of H, or of a derivative of it, on the impurity and the first sites."""
         numbers = combine(self.numbers, couplings.onsite[:, 0])
-        return upload(backend, combine(self.terms, couplings.local, numbers))
+        return combine(self.terms, couplings.local, numbers)
 
 
 def combine(tensors: Sequence[Tensor], values: np.ndarray, total: Tensor | None = None) -> Tensor:

@@ -1,21 +1,17 @@
 """One diagonalized step, and operators in its eigenbasis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Backend
-from .._symmetry.blocks import Tensor, add, adjoint, map_blocks
-from .._symmetry.symmetry import Sector, Symmetry
-from .product import Lifted, Product
+from .._symmetry.blocks import Blocks, Pair, Tensor
+from .._symmetry.symmetry import Component, Sector, Symmetry
+from .basis import Action, Basis, Frame, sandwich
+from .product import HEAVY_EIGH, HEAVY_PRODUCT, Lifted, Product, times
 
-Frame = dict[Sector, Array]
-
-# Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
-HEAVY_EIGH = 3e5
-_HEAVY_PRODUCT = 1e8
+Widths = dict[Sector, int]  # how many leading multiplets of each sector
 
 NO_CUT = 1e100
 
@@ -67,40 +63,49 @@ class Shell:
     @property
     def heavy(self) -> bool:
         """Whether it pays to share out matrix products."""
-        return len(self.scale) * self.product.cubes > _HEAVY_PRODUCT
+        return len(self.scale) * self.product.cubes > HEAVY_PRODUCT
 
-    @property
+    @cached_property
     def cut(self) -> np.ndarray:
         """The lowest discarded energy over ω_N, or a huge one if nothing is discarded."""
         return np.min(
             self.energy / self.scale[:, None], axis=1, where=~self.is_kept, initial=NO_CUT
         )
 
+    def without_matrices(self) -> "Shell":
+        return replace(self, vectors={}, ends={})
+
     def counts(self, chosen: np.ndarray) -> np.ndarray:
         """How many multiplets each point has `chosen` in each sector."""
         return np.add.reduceat(chosen, list(self.starts.values()), axis=1, dtype=int)
 
-    def widest(self, chosen: np.ndarray) -> dict[Sector, int]:
+    def widest(self, chosen: np.ndarray) -> Widths:
         widths = self.counts(chosen).max(axis=0).tolist()
         return {sector: width for sector, width in zip(self.sizes, widths, strict=True) if width}
 
     @cached_property
-    def kept(self) -> dict[Sector, int]:
+    def kept(self) -> Widths:
         """The width of each sector after the cut."""
         return self.widest(self.is_kept)
 
-    def split(self, values: np.ndarray, widths: dict[Sector, int] | None = None) -> Frame:
+    @cached_property
+    def fewest(self) -> Widths:
+        """What every point keeps of each sector."""
+        return dict(zip(self.sizes, self.counts(self.is_kept).min(axis=0).tolist(), strict=True))
+
+    def split(self, values: np.ndarray, widths: Widths | None = None) -> Frame:
         """Upload a host array over multiplets, and cut it into its sectors."""
         whole, starts = self.backend.upload_real(values), self.starts
         widths = self.sizes if widths is None else widths
-        return {s: whole[:, starts[s] : starts[s] + width] for s, width in widths.items()}
+        return {s: whole[..., starts[s] : starts[s] + width] for s, width in widths.items()}
 
     def join(self, pieces: Frame) -> Array:
         """The reverse of `split`, on the device. Missing sectors are zero."""
-        xp = self.backend.xp
-        shape = len(self.scale), self.energy.shape[1]
-        zeros = xp.zeros(shape, dtype=xp.float64, device=self.backend.device)
-        return xp.concat([pieces.get(s, zeros[:, :size]) for s, size in self.sizes.items()], axis=1)
+        if len(pieces) < len(self.sizes):
+            leading = next(iter(pieces.values())).shape[:-1]
+            zeros = self.backend.real_zeros(*leading, max(self.sizes.values()))
+            pieces = {s: zeros[..., :size] for s, size in self.sizes.items()} | pieces
+        return self.backend.join([pieces[sector] for sector in self.sizes], -1)
 
     def finite(self, energy: np.ndarray) -> np.ndarray:
         """With the padding put just above the spectrum."""
@@ -110,101 +115,44 @@ class Shell:
 
     @cached_property
     def energies(self) -> Frame:
-        return self.split(self.finite(self.energy))
+        """In the product's unit."""
+        return self.split(self.finite(self.energy) / self.product.unit)
 
     @cached_property
-    def ragged(self) -> dict[Sector, int]:
-        """The part of `kept` in which points keep different numbers."""
-        fewest = dict(zip(self.sizes, self.counts(self.is_kept).min(axis=0), strict=True))
-        return {sector: width for sector, width in self.kept.items() if fewest[sector] < width}
+    def masks(self) -> Frame:
+        """1 on kept states, for the sectors in which points keep different numbers."""
+        ragged = {s: width for s, width in self.kept.items() if self.fewest[s] < width}
+        return self.split(self.is_kept, ragged) if ragged else {}
+
+    def basis(self, widths: Widths) -> Basis:
+        """The leading eigenvectors."""
+        return Basis(self.product, {s: self.vectors[s][..., :n] for s, n in widths.items()})
 
     @cached_property
-    def _masks(self) -> Frame:
-        return self.split(self.is_kept, self.ragged) if self.ragged else {}
+    def kept_basis(self) -> Basis:
+        """The kept eigenvectors, zero on padding."""
+        basis = self.basis(self.kept)
+        for sector, mask in self.masks.items():
+            basis.vectors[sector] = basis.vectors[sector] * mask[:, None, :]
+        return basis
 
-    def columns(self, widths: dict[Sector, int]) -> Frame:
-        return {sector: self.vectors[sector][..., :width] for sector, width in widths.items()}
-
-    def truncate(self, tensor: Tensor) -> Tensor:
-        """The part between kept states, zero on padding."""
-        kept, masks = self.kept, self._masks
-
-        def cut(bra: Sector, ket: Sector, block: Array) -> Array:
+    def truncate(self, blocks: Blocks, less: Array | None = None) -> Blocks:
+        """The part between kept states, zero on padding. A scalar may lose `less` · identity."""
+        kept, masks, found = self.kept, self.masks, {}
+        if less is not None:
+            less = less[..., None, None] * self.backend.eye(max(kept.values()))
+        for (bra, ket), whole in blocks.items():
             if bra not in kept or ket not in kept:
-                return None
-            if block.shape[1:] != (kept[bra], kept[ket]):
-                block = block[:, : kept[bra], : kept[ket]] * 1.0  # a view would pin the whole
+                continue
+            block = whole[..., : kept[bra], : kept[ket]]
+            if less is not None:
+                block = block - less[..., : kept[bra], : kept[ket]]
+            elif block.shape != whole.shape:
+                block = block * 1.0  # a view would pin the whole
             if bra in masks:
                 block = block * masks[bra][:, :, None]
-            return block * masks[ket][:, None, :] if ket in masks else block
-
-        return map_blocks(cut, tensor)
-
-    def _run(self, task: Any, keys: list[Any]) -> list[tuple[Any, Any]]:
-        keys.sort(key=lambda key: self.sizes[key[1][0]] * self.sizes[key[1][1]], reverse=True)
-        return list(zip(keys, self.backend.map(task, keys, self.heavy), strict=True))
-
-    def sandwich(self, lifted: Lifted, left: Frame, right: Frame) -> Tensor:
-        """left† O right, in the sectors that the frames have."""
-
-        def task(key: Any) -> Array:
-            part, (bra, ket) = key
-            return self.product.overlap(
-                left[bra], self.product.apply(lifted[part][bra, ket], right[ket])
-            )
-
-        keys = [
-            (part, p) for part in lifted for p in lifted[part] if p[0] in left and p[1] in right
-        ]
-        tensor: Tensor = {}
-        for (part, pair), block in self._run(task, keys):
-            tensor.setdefault(part, {})[pair] = block
-        return tensor
-
-    def hermitian(
-        self, lifted: Lifted, rows: dict[Sector, int], columns: dict[Sector, int], diagonal: bool
-    ) -> tuple[Tensor, Frame]:
-        """The leading rows and columns of a Hermitian operator in the eigenbasis.
-
-        With `diagonal`, also its mean over each multiplet of the whole shell.
-        """
-        backend, product, scalar = self.backend, self.product, self.symmetry.scalar
-        left, right = self.columns(rows), self.columns(columns)
-        square = rows == columns
-        direct = {
-            part: {p: entries for p, entries in blocks.items() if not square or p[0] >= p[1]}
-            for part, blocks in lifted.items()
-            if not (diagonal and part == scalar)
-        }
-        tensor = self.sandwich(direct, left, right)
-        if square and len(tensor) > (scalar in tensor):
-            lower = map_blocks(lambda bra, ket, block: block if bra != ket else None, tensor)
-            tensor = add(tensor, adjoint(self.symmetry, backend, lower))
-
-        def task(key: Any) -> tuple[Array, Array]:
-            sector = key[1][0]
-            vectors = self.vectors[sector]
-            image, block = product.apply(lifted[scalar][key[1]], vectors), None
-            if sector in rows and sector in columns:
-                leading = {span: piece[..., : columns[sector]] for span, piece in image.items()}
-                block = product.overlap(left[sector], leading, rows[sector] == columns[sector])
-                if block.shape == vectors.shape:
-                    return block, backend.real(backend.xp.linalg.diagonal(block))
-            return block, product.diagonal(vectors, image)
-
-        means = {}
-        keys = [(scalar, pair) for pair in lifted.get(scalar, ())] if diagonal else []
-        for (_, pair), (block, mean) in self._run(task, keys):
-            means[pair[0]] = mean
-            if block is not None:
-                tensor.setdefault(scalar, {})[pair] = block
-        return tensor, means
-
-    @cached_property
-    def _identity(self) -> Frame:
-        eye = self.backend.eye(max(self.kept.values()))
-        blocks = {sector: eye[None, :width, :width] for sector, width in self.kept.items()}
-        return blocks | {s: blocks[s] * mask[:, None, :] for s, mask in self._masks.items()}
+            found[bra, ket] = block * masks[ket][:, None, :] if ket in masks else block
+        return found
 
     @cached_property
     def _ground(self) -> Frame:
@@ -212,32 +160,49 @@ class Shell:
         is_ground = np.arange(self.energy.shape[1]) == self.order[:, :1]
         return self.split(is_ground, self.widest(is_ground))
 
-    def ground_value(self, tensor: Tensor) -> Array:
-        """The real part of an operator's mean over the ground multiplet."""
-        blocks = tensor.get(self.symmetry.scalar, {})
-        values = (
-            blocks[s, s][:, 0, 0] * here[:, 0]
-            for s, here in self._ground.items()
-            if (s, s) in blocks
-        )
-        return self.backend.real(sum(values, self.backend.zeros(len(self.scale))))
-
-    def subtract(self, tensor: Tensor, value: Array, identity: Frame) -> Tensor:
-        """tensor - value · identity."""
-        blocks = dict(tensor.get(self.symmetry.scalar, {}))
-        for sector, eye in identity.items():
-            shift = value[:, None, None] * eye
-            known = blocks.get((sector, sector))
-            blocks[sector, sector] = (
-                self.backend.zeros(*shift.shape) if known is None else known
-            ) - shift
-        return tensor | {self.symmetry.scalar: blocks}
-
-    def centre(self, tensor: Tensor) -> tuple[Tensor, Array]:
-        """Take a kept operator's ground-state value out of it, and return both.
+    def centre(self, blocks: Blocks) -> tuple[Blocks, Array]:
+        """Truncate a scalar, less its value in the ground state; and return that value too.
 
         What is left then shrinks with ω_N as the energies do, and so does its rounding error.
         """
-        value = self.ground_value(tensor)
-        scalar = bool(tensor.get(self.symmetry.scalar))
-        return self.subtract(tensor, value, self._identity) if scalar else tensor, value
+        values = [blocks[s, s][..., 0, 0] * here[:, 0] for s, here in self._ground.items()]
+        value = sum(values[1:], values[0])
+        return self.truncate(blocks, value), value
+
+    def scalar(
+        self, lifted: Lifted, rows: Widths, columns: Widths, means: bool
+    ) -> tuple[Blocks, Frame]:
+        """The leading rows and columns of Hermitian scalars, in the eigenbasis.
+
+        With `means`, also their diagonal over the whole shell.
+        """
+        left, right = self.basis(rows), self.basis(self.sizes if means else columns)
+        action, backend = Action(lifted, right), self.backend
+
+        def task(pair: Pair) -> tuple[Array, Array]:
+            image, block, sector = action.image(pair), None, pair[0]
+            if sector in rows and sector in columns:
+                leading, square = image[..., : columns[sector]], rows[sector] == columns[sector]
+                block = action.overlap(left, pair, leading, square)
+                if means and square and rows[sector] == self.sizes[sector]:
+                    return block, backend.real(backend.xp.linalg.diagonal(block))
+            return block, action.diagonal(right, pair, image) if means else None
+
+        found = right.map(task, action.pairs(right))
+        blocks = {pair: block for pair, (block, _) in found.items() if block is not None}
+        return blocks, {pair[0]: mean for pair, (_, mean) in found.items() if means}
+
+    def tensor(self, lifted: Lifted, parts: set[Component], widths: Widths) -> Blocks:
+        """The leading corner of components of Hermitian operators, in the eigenbasis.
+
+        If they are all one component that is its own adjoint, half the blocks give the rest.
+        """
+        basis, part = self.basis(widths), min(parts)
+        pairs = [pair for pair in lifted.plan.targets if pair[0] in widths and pair[1] in widths]
+        adjoints = {pair: self.symmetry.adjoint(part, *pair) for pair in pairs if pair[0] > pair[1]}
+        if any(factors.keys() != parts for factors in adjoints.values()) or len(parts) > 1:
+            return sandwich(lifted, basis, basis, pairs)
+        blocks = sandwich(lifted, basis, basis, [pair for pair in pairs if pair[0] >= pair[1]])
+        for (bra, ket), factors in adjoints.items():
+            blocks[ket, bra] = times(factors[part], self.backend.dagger(blocks[bra, ket]))
+        return blocks

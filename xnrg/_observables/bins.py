@@ -38,7 +38,7 @@ class Bins:
         floor = xp.floor(u)
         u -= floor
         u -= 0.5
-        floor += backend.upload_real(self.half * (1 + 2 * np.arange(batch))[:, None])
+        floor += backend.place(self.half * (1.0 + 2 * np.arange(batch))[:, None])
         return xp.reshape(xp.astype(floor, xp.int64), (-1,)), xp.reshape(u, (-1,)), scaled
 
     def slope(self, backend: Backend, scaled: Array) -> Array:

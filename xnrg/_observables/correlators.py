@@ -1,201 +1,155 @@
 """Correlators and their tangents: one run forward, and the density matrix backward."""
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._derivatives.forward import Tangents
+from .._derivatives.jets import Rotation
 from .._derivatives.kernels import Key
-from .._engine.problem import Couplings, combine, upload
-from .._engine.product import Lifted
-from .._engine.shell import Frame, Shell
+from .._engine.basis import Frame
+from .._engine.problem import Couplings
+from .._engine.shell import Shell
 from .._engine.step import Batch, run
-from .._symmetry.blocks import Tensor
-from .bins import EXACT, LINEAR, Bins, on_matsubara
+from .._symmetry.blocks import Blocks
+from .._symmetry.stacks import Stack
+from .bins import on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
-from .poles import Collector, Jet, Motion, densities, motion, step_back, turned
+from .poles import Collector, Totals, add_to
+from .probes import Jets, Probe, Probes, Wanted
 from .readings import Request
-from .self_energy import plus, product
+from .self_energy import product
+from .sides import Sides
 from .tape import Tape
 from .thermal import cuts_of
 
 
-@dataclass
-class Probe:
-    """The local operator `fixed` + Σ_a θ_a `linear[a]`, on the host."""
+def _is_centred(stack: Stack) -> bool:
+    """Any constant drops out of a susceptibility.
 
-    fixed: Tensor
-    linear: list[Tensor] = field(default_factory=list)
-    odd: bool = False
-
-    def jet(self, couplings: Couplings, directions: dict[Key, Couplings]) -> Jet:
-        def varying(values: Couplings) -> Tensor:
-            return combine(self.linear, values.local[:, : len(self.linear)])
-
-        value = combine([self.fixed], np.ones((len(couplings.local), 1)), varying(couplings))
-        return {(): value} | {key: varying(direction) for key, direction in directions.items()}
+    Left in, the rounding of ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
+    """
+    return stack.scalar and stack.role == "even"
 
 
-@dataclass
-class Wanted:
-    """`correlators` holds (i, j) for ⟨⟨A; B⟩⟩, where A† and B are the probes i and j."""
-
-    probes: list[Probe]
-    correlators: list[tuple[int, int]]
-    averages: list[Probe]
-    bins: list[Bins]  # one for each temperature
-    matsubara: np.ndarray  # the indices n
-
-    @property
-    def moments(self) -> int:
-        return EXACT if len(self.matsubara) else LINEAR
-
-
-def _lift(shell: Shell, jet: Jet, probe: Probe) -> dict[Key, Lifted]:
-    return {key: shell.product.lift(tensor, probe.odd) for key, tensor in jet.items()}
-
-
-def _forward(batch: Batch, response: Tangents, wanted: Wanted, tape: Tape) -> dict[Key, np.ndarray]:
-    """Fill the tape. Returns each step's offset of ∂H from that of the last step."""
-    backend, keys = batch.backend, response.moving
-    directions = {key: response.sources.directions[key] for key in keys}
-    jets = {
-        i: {
-            key: upload(backend, tensor)
-            for key, tensor in probe.jet(batch.couplings, directions).items()
-        }
-        for i, probe in enumerate(wanted.probes)
-    }
-    centres: dict[Any, Any] = {}
+def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape) -> np.ndarray:
+    """Fill the tape. Returns the offsets [step, source, batch] of ∂H from that of the last step."""
+    centres = {}
+    taken: dict[Stack, dict[int, Array]] = {}
     for index, shell in enumerate(run(batch)):
-        tape.append(shell, probes=jets, carried=dict(response.carried), tangents=response.ends)
+        carried, ends = dict(response.carried), response.ends
+        tape.append(shell, probes=jets, taken=taken, carried=carried, tangents=ends)
         if not shell.kept:
             continue
-        taken = response.carry(response.project(shell, read=False))
-        centres |= {(index, key): taken["centre", key] for key in keys}
-        lifted = {i: _lift(shell, jet, wanted.probes[i]) for i, jet in jets.items()}
-        jets = {
-            i: {key: response.propagate(shell, key, jet) for key in jet}
-            for i, jet in lifted.items()
-        }
-    host = backend.fetch(centres)
-    return {
-        key: -later([np.zeros(len(batch))] + [host[i, key] for i in range(index)]) for key in keys
-    }
+        for centre in response.carry(response.project(shell, read=False)).values():
+            centres[index] = shell.backend.widened(centre) * shell.product.unit
+        jets, taken, add = dict(jets), {}, shell.product
+        for stack, jet in jets.items():
+            odd = stack.role == "odd"
+            lifted = [add.lift([add.older(blocks, stack.rank, odd)]) for blocks in jet.values()]
+            jet = dict(enumerate(Rotation(lifted, response.bases, response.bases).blocks()))
+            for order in jet if _is_centred(stack) else ():
+                jet[order], taken.setdefault(stack, {})[order] = shell.centre(jet[order])
+            jets[stack] = jet
+    zero = np.zeros((response.sources.active, len(batch)))
+    host = batch.backend.fetch(centres)
+    return -later([zero] + [host[i].real if host else zero for i in range(index)])
 
 
-def _in_eigenbasis(
-    shell: Shell,
-    stored: dict[int, Jet],
-    wanted: Wanted,
-    motions: dict[Key, Motion],
-    totals: dict[Any, Any],
-) -> list[Jet]:
-    """The probes on all states of a shell. Even ones lose a constant, noted in `totals`.
+def _shifted(shell: Shell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
+    """Scalars on the old states, less multiples of the identity."""
+    found, eye = [], shell.backend.eye(max(shell.product.old.values()))
+    for order, blocks in jet.items():
+        less = shell.backend.cast(by[order])[..., None, None] * eye
+        found.append({p: x - less[..., : x.shape[-1], : x.shape[-1]] for p, x in blocks.items()})
+    return found
 
-    Any constant drops out of a susceptibility. Without this one, the last shell's ground-state
-    value, the rounding of ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
-    """
-    probes = []
-    for i, jet in stored.items():
-        lifted = _lift(shell, jet, wanted.probes[i]).items()
-        probe = turned(
-            shell, {k: shell.sandwich(x, shell.vectors, shell.vectors) for k, x in lifted}, motions
-        )
-        if not wanted.probes[i].odd and probe[()].get(shell.symmetry.scalar):
-            mean = totals.setdefault(("mean", i), shell.ground_value(probe[()]))
-            identity = {sector: shell.backend.eye(size) for sector, size in shell.sizes.items()}
-            probe[()] = shell.subtract(probe[()], mean, identity)
-        probes.append(probe)
-    return probes
+
+def _sides(response: Tangents, shell: Shell, stored: dict[str, Any]) -> Sides:
+    response.carried, response.ends = stored["carried"], stored["tangents"]
+    changes: Blocks = {}
+    for stack in response.moving:
+        changes, _ = shell.scalar(response.lift(shell, stack), shell.sizes, shell.sizes, False)
+    return Sides(response.kernels(shell), changes)
 
 
 def _backward(
-    batch: Batch, response: Tangents, wanted: Wanted, tape: Tape, offsets: dict[Key, np.ndarray]
+    batch: Batch, response: Tangents, probes: Probes, tape: Tape, offsets: np.ndarray
 ) -> dict[Any, np.ndarray]:
-    """Under (temperature, ...): the moments of each correlator, and the local density matrix."""
-    backend, keys = batch.backend, response.moving
-    ensemble = complete_ensemble(tape.shells)
+    """The totals of the `Collector`s; and under ("rho", temperature, order, sector) the local ρ."""
+    backend, ensemble, wanted = batch.backend, complete_ensemble(tape.shells), probes.wanted
     chances = [
         probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T))["weights"])
         for bins in wanted.bins
     ]
-    kept: list[dict[Key, Frame]] = [{key: {} for key in [(), *keys]} for _ in wanted.bins]
-    totals: dict[Any, Any] = {}
-    finish: Callable[[], Any] = list
-
-    def collect(item: tuple[int, Collector]) -> None:
-        t, collector = item
-        for name, moments in collector.moments(
-            wanted.correlators, wanted.bins[t], wanted.moments
-        ).items():
-            totals[t, *name] = totals[t, *name] + moments if (t, *name) in totals else moments
-
+    kept: list[list[Frame]] = [[{} for _ in range(1 + len(response.moving))] for _ in wanted.bins]
+    taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes
+    totals: Totals = {}
+    finish: Callable[[], list[Totals]] = list
     for index, shell, stored in tape.rewind():
-        response.carried, response.ends = stored["carried"], stored["tangents"]
-        kernels, sizes = response.kernels(shell), shell.sizes
-        changes = {
-            key: shell.hermitian(response.lift(shell, key), sizes, sizes, False)[0] for key in keys
-        }
-        motions = motion(kernels, {key: response.blocks(change) for key, change in changes.items()})
-        shift = {key: backend.upload_real(offsets[key][index]) for key in keys}
-        rhos = [
-            densities(shell, kept[t], chances[t][index], motions, shift, x.T)
-            for t, x in enumerate(wanted.bins)
-        ]
-        if (np.isfinite(shell.energy) & ~shell.is_kept).any():
-            probes = _in_eigenbasis(shell, stored["probes"], wanted, motions, totals)
-            # Another thread bins this shell while the sweep goes on to the next.
-            finish()
-            collectors = [
-                (t, Collector(kernels, probes, rho, motions)) for t, rho in enumerate(rhos)
-            ]
-            finish = backend.begin(collect, collectors, shell.busy)
-        kept = [step_back(shell, rho, motions) for rho in rhos]
-    finish()
-    local = {
-        (t, "rho", k, s): x
-        for t, jet in enumerate(kept)
-        for k, frame in jet.items()
-        for s, x in frame.items()
-    }
-    return backend.fetch(totals | local)
+        sides, tasks = _sides(response, shell, stored), []
+        for t, bins in enumerate(wanted.bins):
+            sides.add_density(kept[t], chances[t][index], offsets[index], bins.T)
+        for stack, jet in stored["probes"].items() if sides.discarded.columns else ():
+            warm = stack in taken and any(sides.discarded.densities)
+            blocks = _shifted(shell, jet, taken[stack]) if warm else list(jet.values())
+            if terms := probes.terms[stack]:
+                how = wanted.bins, wanted.moments, stack in probes.mirrors
+                tasks += Collector(sides, stack, blocks, terms, *how).tasks()
+        for stack, centres in stored["taken"].items():
+            before = taken.get(stack, {})
+            taken[stack] = {k: backend.widened(x) + before.get(k, 0.0) for k, x in centres.items()}
+        # Other threads bin this shell while the sweep goes on to the next.
+        for found in finish():
+            add_to(totals, found)
+        finish = backend.begin(lambda task: task(), tasks, shell.busy)
+        kept = [sides.step_back(t) for t in range(len(kept))]
+    for found in finish():
+        add_to(totals, found)
+    for t, jet in enumerate(kept):
+        totals |= {("rho", t, k, s): x for k, frame in enumerate(jet) for s, x in frame.items()}
+    return backend.fetch(totals)
 
 
-@dataclass
 class _Local:
     """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
 
-    batch: Batch
-    directions: dict[Key, Couplings]
-    rho: dict[Key, Frame]
+    def __init__(self, batch: Batch, directions: dict[Key, Couplings], host: Any, t: int) -> None:
+        self.batch, self.directions = batch, directions
+        self.rho = {sector: host["rho", t, 0, sector][None] for sector in batch.problem.sizes}
+        for sector in self.rho if directions else ():
+            tangents = host["rho", t, 1, sector][:, 0]
+            self.rho[sector] = np.concatenate([self.rho[sector], tangents])
 
     def normalized(self, jet: np.ndarray) -> np.ndarray:
         """Add the tangent of 1/Z to an array [batch, jet, ...]."""
         dim = self.batch.problem.symmetry.dim
-        traces = [
-            sum(dim(s) * np.einsum("bii->b", x).real for s, x in frame.items())
-            for frame in self.rho.values()
-        ]
-        factor = np.stack([np.ones(len(jet)), *(-trace for trace in traces[1:])], axis=1)
+        factor = -sum(dim(s) * np.einsum("kbii->bk", x).real for s, x in self.rho.items())
+        factor[:, 0] = 1.0  # type: ignore[index]
         return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)
 
     def average(self, probe: Probe) -> np.ndarray:
-        symmetry, jet = (
+        symmetry, kind = (
             self.batch.problem.symmetry,
-            probe.jet(self.batch.couplings, self.directions),
+            complex if self.batch.backend.complex else float,
         )
-        values = [
-            average_local(symmetry, rho, jet[()])
-            + (average_local(symmetry, self.rho[()], jet[key]) if key else 0)
-            for key, rho in self.rho.items()
-        ]
-        return self.normalized(
-            np.stack(values, axis=1).astype(complex if self.batch.backend.complex else float)
-        )
+        value, *tangents = probe.jet(self.batch.couplings, self.directions)
+        jet, rho = average_local(symmetry, self.rho, value), {s: x[0] for s, x in self.rho.items()}
+        changes = [0 * jet[0], *(average_local(symmetry, rho, tangent) for tangent in tangents)]
+        return self.normalized((jet + changes).T.astype(kind))
+
+
+def _centred_means(host: dict[Any, np.ndarray], t: int, jets: int) -> dict[int, np.ndarray]:
+    """The average [batch, jet] of each probe that has a scalar part, as it was centred."""
+    found: dict[int, np.ndarray] = {}
+    for stack in [k[1] for k in host if k[0] == t and isinstance(k[1], Stack) and k[2] == 0]:
+        values = host[t, stack, 0][None]
+        values = np.concatenate([values, host[t, stack, 1]]) if jets > 1 else values
+        found |= {member.name: values[:, m].T for m, member in enumerate(stack.members)}
+    return found
 
 
 def correlators(
@@ -207,33 +161,23 @@ def correlators(
     """
     batch = replace(batch, complete=True, coldest=min(bins.T for bins in wanted.bins))
     directions, response = request.sources.directions, Tangents(batch, request.sources, False)
+    probes = Probes(batch, directions, wanted)
     with Tape(batch.backend, budget) as tape:
-        offsets = _forward(batch, response, wanted, tape)
+        offsets = _forward(batch, response, probes.jets, tape)
         results = cuts_of(tape.shells)
-        host = _backward(batch, response, wanted, tape, offsets)
-    keys, count = [(), *directions], wanted.moments
+        host = _backward(batch, response, probes, tape, offsets)
+    jets, count = 1 + len(directions), wanted.moments
     odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
     for t, bins in enumerate(wanted.bins):
-        local = _Local(
-            batch,
-            directions,
-            {k: {s: host[t, "rho", k, s] for s in batch.problem.sizes} for k in keys},
-        )
-        shape = len(batch), len(keys), len(wanted.correlators), count, 2 * bins.half
-        moments = np.zeros(shape, complex if batch.backend.complex else float)
-        for (k, key), c in itertools.product(enumerate(keys), range(len(odd))):
-            if (t, c, key) in host:
-                moments[:, k, c] = host[t, c, key].reshape(count, len(batch), -1).swapaxes(0, 1)
-        moments = local.normalized(moments)
-        for c in np.flatnonzero(~odd).tolist():
-            # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
-            left, right = (
-                plus(-host.get(("mean", i), np.zeros(1))[:, None], local.average(wanted.probes[i]))
-                for i in wanted.correlators[c]
-            )
-            moments[:, :, c, :, bins.half] -= (
-                2 * product(left.conj(), right)[..., None] * (-0.5) ** np.arange(count)
-            )
+        local = _Local(batch, directions, host, t)
+        moments = probes.moments(host, t, (len(batch), jets))
+        moments = moments.astype(complex if batch.backend.complex else float, copy=False)
+        moments, means = local.normalized(moments), _centred_means(host, t, jets)
+        for c, (i, j) in enumerate(wanted.correlators):
+            if i in means and j in means:
+                # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
+                both = product(local.normalized(means[i]).conj(), local.normalized(means[j]))
+                moments[:, :, c, :, bins.half] -= 2 * both[..., None] * (-0.5) ** np.arange(count)
         results[f"weights{t}"] = bins.on_edges(moments)
         if wanted.averages:
             results[f"averages{t}"] = np.stack(

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Backend
-from .._engine.product import Lifted
-from .._engine.shell import Frame, Shell
-from .._symmetry.blocks import Tensor
+from .._arrays import Array
+from .._engine.basis import Basis, Frame
+from .._engine.product import HEAVY_PRODUCT, times
+from .._engine.shell import Shell
+from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.symmetry import Sector, Symmetry
 from .ensemble import FIELD, Ensemble
 
@@ -58,81 +59,77 @@ def probabilities(shells: list[Shell], weights: np.ndarray) -> list[np.ndarray]:
 
 
 @dataclass
-class Density:
-    """A Hermitian scalar in a shell's eigenbasis, as the sum of up to three parts per sector."""
+class Scalar:
+    """A Hermitian scalar on some states. Each sector is `dense`, or `diagonal`, or zero.
 
-    backend: Backend
-    kept: Frame = field(default_factory=dict)  # on the leading rows and columns
-    diagonal: Frame = field(default_factory=dict)
+    Arrays may have axes in front of the batch.
+    """
+
     dense: Frame = field(default_factory=dict)
+    diagonal: Frame = field(default_factory=dict)
 
-    def left(self, sector: Sector, matrix: Array, out: Array) -> None:
-        """out += ρ @ matrix."""
-        if (kept := self.kept.get(sector)) is not None:
-            out[:, : kept.shape[1], :] += kept @ matrix[:, : kept.shape[1], :]
+    def before(self, sector: Sector, matrix: Array) -> Array | None:
+        """self @ matrix."""
         if sector in self.diagonal:
-            out += self.diagonal[sector][:, :, None] * matrix
-        if sector in self.dense:
-            out += self.dense[sector] @ matrix
+            return self.diagonal[sector][..., :, None] * matrix
+        return self.dense[sector] @ matrix if sector in self.dense else None
 
-    def right(self, sector: Sector, matrix: Array, out: Array) -> None:
-        """out += matrix @ ρ."""
-        if (kept := self.kept.get(sector)) is not None:
-            out[:, :, : kept.shape[1]] += matrix[:, :, : kept.shape[1]] @ kept
+    def after(self, sector: Sector, matrix: Array) -> Array | None:
+        """matrix @ self."""
         if sector in self.diagonal:
-            out += matrix * self.diagonal[sector][:, None, :]
-        if sector in self.dense:
-            out += matrix @ self.dense[sector]
-
-    def times(self, sector: Sector, matrix: Array) -> Array:
-        """matrix @ ρ, without the columns that are zero."""
-        if sector not in self.diagonal and sector not in self.dense and sector in self.kept:
-            return matrix[:, :, : self.kept[sector].shape[1]] @ self.kept[sector]
-        out = self.backend.zeros(*matrix.shape)
-        self.right(sector, matrix, out)
-        return out
+            return matrix * self.diagonal[sector][..., None, :]
+        return matrix @ self.dense[sector] if sector in self.dense else None
 
 
-def trace_out(shell: Shell, halves: Frame) -> Frame:
-    """The partial trace, over the newest site, of the matrices `halves[J] @ U†`."""
-    backend, symmetry = shell.backend, shell.symmetry
-
-    def task(sector: Sector) -> list[tuple[Sector, Array]]:
-        half = halves[sector]
-        vectors = shell.vectors[sector][..., : half.shape[-1]]
-        return [
-            (
-                old,
-                (half[:, a:b, :] @ backend.dagger(vectors[:, a:b, :]))
-                * (symmetry.dim(sector) / symmetry.dim(old)),
-            )
-            for (old, _), (a, b) in shell.product.parts[sector].items()
-        ]
-
-    reduced: Frame = {}
-    for found in backend.map(task, list(halves), shell.heavy):
-        for old, block in found:
-            reduced[old] = reduced[old] + block if old in reduced else block
-    return reduced
+def bracket(rows: Scalar, columns: Scalar, pair: Pair, matrix: Array, sign: int = 1) -> Array:
+    """rows @ matrix ± matrix @ columns. The second must not be zero."""
+    bra, ket = pair
+    if bra in rows.diagonal and ket in columns.diagonal:
+        left, right = rows.diagonal[bra][..., :, None], columns.diagonal[ket][..., None, :]
+        return (left + right if sign > 0 else left - right) * matrix
+    left, right = rows.before(bra, matrix), columns.after(ket, matrix)
+    if left is None:
+        return right if sign > 0 else -right  # type: ignore[operator]
+    return left + right if sign > 0 else left - right
 
 
-def average_lifted(shell: Shell, halves: Frame, lifted: Lifted) -> Array:
-    """Re Tr(ρ O) for ρ = `halves[J] @ U†` and a scalar O on the product basis."""
-    backend = shell.backend
-    total = backend.real(backend.zeros(len(shell.scale)))
-    for (sector, _), entries in lifted.get(shell.symmetry.scalar, {}).items():
-        image = shell.product.apply(entries, halves[sector])
-        diagonal = shell.product.diagonal(
-            shell.vectors[sector][..., : halves[sector].shape[-1]], image
-        )
-        total = total + shell.symmetry.dim(sector) * backend.xp.sum(diagonal, axis=1)
-    return total
+def discarded_columns(shell: Shell) -> dict[Sector, slice]:
+    """Those that hold a discarded state of some point."""
+    real = shell.counts(np.isfinite(shell.energy) & ~shell.is_kept).sum(axis=0)
+    sectors = [sector for sector, there in zip(shell.sizes, real, strict=True) if there]
+    return {sector: slice(shell.fewest[sector], shell.sizes[sector]) for sector in sectors}
+
+
+def trace_out(halves: Basis, basis: Basis) -> Frame:
+    """The partial trace, over the newest site, of `halves` @ `basis`†."""
+    backend, dim = basis.backend, basis.product.symmetry.dim
+    weighted = {sector: times(float(dim(sector)), half) for sector, half in halves.vectors.items()}
+    left, right = Basis(basis.product, weighted).regrouped().rows, basis.regrouped().rows
+
+    def task(old: Sector) -> Array:
+        return times(1 / dim(old), left[old] @ backend.dagger(right[old]))
+
+    heavy = basis.product.cubes > HEAVY_PRODUCT
+    return dict(zip(left, backend.map(task, list(left), heavy), strict=True))
+
+
+def on_all_old(shell: Shell, frame: Frame, *leading: int) -> Frame:
+    """With zeros in the old sectors that got no weight."""
+    batch, old = len(shell.scale), shell.product.old
+    return {
+        sector: frame[sector] if sector in frame else shell.backend.zeros(*leading, batch, n, n)
+        for sector, n in old.items()
+    }
+
+
+def summed(first: Frame, second: Frame) -> Frame:
+    return first | {s: first[s] + x if s in first else x for s, x in second.items()}
 
 
 def average_local(symmetry: Symmetry, density: dict[Sector, np.ndarray], tensor: Tensor) -> Any:
     """Tr(ρ O) on the impurity and the first sites, on the host."""
     blocks = tensor.get(symmetry.scalar, {}).items()
-    start = np.zeros(len(next(iter(density.values()))))
-    return sum(
-        (symmetry.dim(s) * np.einsum("bij,bji->b", density[s], x) for (s, _), x in blocks), start
+    traces = (
+        symmetry.dim(s) * np.einsum("...ij,...ji->...", density[s], x) for (s, _), x in blocks
     )
+    return sum(traces, np.zeros(next(iter(density.values())).shape[:-2]))

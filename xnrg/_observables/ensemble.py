@@ -1,12 +1,14 @@
 """Thermal sums over a table of multiplets, on the host."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._derivatives.kernels import Key
 from .._engine.shell import Shell
+from .._symmetry.symmetry import Sector, Symmetry
 
 
 @dataclass
@@ -57,6 +59,13 @@ def entropy_of(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.log(total) + np.vecdot(weights, x) / total
 
 
+@cache
+def _spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
+    """The mean and the variance of S_z in a multiplet."""
+    sz = symmetry.numbers(sector).get("sz", np.zeros(1))
+    return float(sz.mean()), float(sz.var())
+
+
 def ensemble_of(shell: Shell, reading: dict[Any, np.ndarray]) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if the reading has no field."""
     means: dict[Key, np.ndarray] = {n[1]: value for n, value in reading.items() if n[0] == "mean"}
@@ -64,11 +73,8 @@ def ensemble_of(shell: Shell, reading: dict[Any, np.ndarray]) -> Ensemble:
         n[1]: value for n, value in reading.items() if n[0] == "spread"
     }
     if (FIELD,) not in means:
-        sz = [shell.symmetry.numbers(sector).get("sz", np.zeros(1)) for sector in shell.sizes]
-        mean, square = np.repeat(
-            [[m.sum() / len(m), m @ m / len(m)] for m in sz], list(shell.sizes.values()), axis=0
-        ).T
-        means[(FIELD,)] = np.broadcast_to(mean, shell.energy.shape)
-        means[FIELD, FIELD] = np.zeros(shell.energy.shape)
-        spreads[FIELD, FIELD] = np.broadcast_to(square - mean**2, shell.energy.shape)
+        moments = [_spin_moments(shell.symmetry, sector) for sector in shell.sizes]
+        mean, variance = np.repeat(moments, list(shell.sizes.values()), axis=0).T
+        zero = means[FIELD, FIELD] = np.zeros(shell.energy.shape)
+        means[(FIELD,)], spreads[FIELD, FIELD] = mean + zero, variance + zero
     return Ensemble(reading.get(("energy", ()), shell.energy), np.log(shell.dims), means, spreads)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,35 @@ from .._arrays import Array
 from .._derivatives.degenerate import curvatures, slopes
 from .._derivatives.dnrg import Projection, Response
 from .._derivatives.kernels import Key
+from .._derivatives.pairs import corner
 from .._engine.cut import merge_close
+from .._engine.precision import MARGINS
 from .._engine.shell import Shell
-from .._symmetry.symmetry import Sector
+from .._symmetry.stacks import Stack
+from .._symmetry.symmetry import Component, Sector, Symmetry
 
-DEGENERATE = 1e-8  # in units of ω_N
+
+@lru_cache(maxsize=512)
+def _members(symmetry: Symmetry, part: Component, sectors: tuple[Sector, ...]) -> np.ndarray:
+    """What multiplies a component's reduced elements, between all members of some sectors."""
+    return np.block(
+        [
+            [
+                symmetry.members(part, bra, ket)
+                if bra in symmetry.fuse(ket, part[0])
+                else np.zeros((symmetry.dim(bra), symmetry.dim(ket)))
+                for ket in sectors
+            ]
+            for bra in sectors
+        ]
+    )
+
+
+@lru_cache(maxsize=128)
+def _numbers(symmetry: Symmetry, sectors: tuple[Sector, ...]) -> dict[str, np.ndarray]:
+    """Each quantum number, over all members of some sectors."""
+    tables = [symmetry.numbers(sector) for sector in sectors]
+    return {f"level_{k}": np.concatenate([table[k] for table in tables]) for k in tables[0]}
 
 
 def degenerate_groups(starts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -35,11 +60,13 @@ class Levels:
 
     def __init__(self, shell: Shell, count: int) -> None:
         self.shell, self.count = shell, count
-        sorted_energy = np.take_along_axis(shell.energy, shell.order, axis=1)
-        self._merged, starts = merge_close(sorted_energy, DEGENERATE * shell.scale[:, None])
+        self._points = np.arange(len(shell.scale))[:, None]
+        self._degenerate = MARGINS[shell.backend.precision].degenerate
+        sorted_energy = shell.energy[self._points, shell.order]
+        self._merged, starts = merge_close(sorted_energy, self._degenerate * shell.scale[:, None])
         dims = shell.dims[shell.order] * np.isfinite(sorted_energy)
         before = np.cumsum(dims, axis=1) - dims
-        dims = dims * (np.take_along_axis(before, starts, axis=1) < count)
+        dims = dims * (before[self._points, starts] < count)
         points, ranks = np.nonzero(dims)
         sizes = dims[points, ranks]
         points, ranks = np.repeat(points, sizes), np.repeat(ranks, sizes)
@@ -48,7 +75,7 @@ class Levels:
         shape = len(dims), max(count, int(where[1].max()) + 1)
         self.real = np.zeros(shape, bool)
         self.multiplet, self.member = np.zeros(shape, int), np.zeros(shape, int)
-        self.starts = np.tile(np.arange(shape[1]), (shape[0], 1))
+        self.starts = np.arange(shape[1]) + 0 * self._points
         self.real[where], self.multiplet[where], self.member[where] = (
             True,
             shell.order[points, ranks],
@@ -58,8 +85,6 @@ class Levels:
         bounds = np.array(list(shell.starts.values()))
         self.sector = np.searchsorted(bounds, self.multiplet, side="right") - 1
         self._row = self.multiplet - bounds[self.sector]
-        self._firsts = np.cumsum([0, *map(shell.symmetry.dim, shell.sizes)])
-        self._state = self._firsts[self.sector] + self.member
 
     def trim(self, values: np.ndarray) -> np.ndarray:
         """The first `count` states, with NaN past the end of the shell."""
@@ -68,20 +93,13 @@ class Levels:
 
     def values(self) -> dict[str, np.ndarray]:
         """The levels over ω_N and their quantum numbers, which rise within a degenerate group."""
-        shell = self.shell
-        energy = np.take_along_axis(shell.energy, self.multiplet, axis=1)
-        tables = [shell.symmetry.numbers(sector) for sector in shell.sizes]
-        numbers = {
-            f"level_{name}": np.concatenate([table[name] for table in tables])[self._state]
-            for name in tables[0]
-        }
+        shell, points, dims = self.shell, self._points, self.shell.product.layout.dims
+        state = (np.cumsum(dims) - dims)[self.sector] + self.member
+        numbers = {k: x[state] for k, x in _numbers(shell.symmetry, tuple(shell.sizes)).items()}
         order = np.lexsort([*reversed(numbers.values()), self.starts])
-        numbers = {
-            name: np.take_along_axis(value, order, axis=1) for name, value in numbers.items()
-        }
-        return {
-            k: self.trim(v) for k, v in {"levels": energy / shell.scale[:, None], **numbers}.items()
-        }
+        found = {"levels": shell.energy[points, self.multiplet] / shell.scale[:, None]}
+        found |= {name: value[points, order] for name, value in numbers.items()}
+        return {name: self.trim(value) for name, value in found.items()}
 
     @cached_property
     def widths(self) -> dict[Sector, int]:
@@ -91,55 +109,54 @@ class Levels:
 
     def blocks(self, response: Response, projection: Projection) -> dict[Any, Array]:
         """The derivatives of the effective Hamiltonian on these states, on the device."""
-        shell, widths, xp = self.shell, self.widths, self.shell.backend.xp
-        tensors: dict[Key, Any] = {
-            (a,): projection.tensors[(a,)] for a in range(response.sources.active)
-        }
+        shell, widths, stacks = self.shell, self.widths, projection.stacks
         if response.sources.pairs:
             merged = np.empty_like(self._merged)
-            np.put_along_axis(merged, shell.order, self._merged, axis=1)
-            energies, kernels = shell.split(shell.finite(merged)), {}
-            for bra, ket in {p for t in tensors.values() for part in t.values() for p in part}:
-                if ket in widths:
-                    gap = energies[ket][:, None, : widths[ket]] - energies[bra][:, :, None]
-                    kernels[bra, ket] = 1.0 / xp.where(gap == 0, math.inf, gap)
-            divided = response.divided(projection, list(tensors), kernels)
-            tensors = {**tensors, **response.second_order(projection, widths, divided)}
+            merged[self._points, shell.order] = self._merged
+            energies = shell.split(shell.finite(merged) / shell.product.unit)
+
+            def inverse(bra: Sector, ket: Sector) -> Array:
+                gap = energies[ket][:, None, : widths[ket]] - energies[bra][:, :, None]
+                return 1.0 / shell.backend.xp.where(gap == 0, math.inf, gap)
+
+            stacks = stacks | response.second_order(shell, stacks, widths, inverse)
         return {
-            ("low", key, part, (bra, ket)): block[:, : widths[bra], : widths[ket]]
-            for key, tensor in tensors.items()
-            for part, blocks in tensor.items()
-            for (bra, ket), block in blocks.items()
-            if bra in widths and ket in widths
+            ("low", stack, pair): block
+            for stack, blocks in stacks.items()
+            for pair, block in corner(blocks, widths).items()
         }
 
     def _elements(
-        self, part: Any, blocks: dict[Any, np.ndarray], pairs: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One component's elements between `pairs` of states, and its size at each point."""
-        symmetry, firsts = self.shell.symmetry, self._firsts
-        index = {sector: i for i, sector in enumerate(self.shell.sizes)}
-        offsets = np.zeros((len(index), len(index)), int)
-        strides = np.zeros_like(offsets)
-        members = np.zeros((firsts[-1], firsts[-1]))
-        offset = 0
-        for (bra, ket), block in blocks.items():
-            i, j = index[bra], index[ket]
-            offsets[i, j], strides[i, j] = offset, block.shape[2]
-            members[firsts[i] : firsts[i + 1], firsts[j] : firsts[j + 1]] = symmetry.members(
-                part, bra, ket
-            )
-            offset += block[0].size
-        flat = np.concatenate([block.reshape(len(block), -1) for block in blocks.values()], axis=1)
-        point, left, right = pairs
-        sectors = self.sector[point, left], self.sector[point, right]
-        place = (
-            offsets[sectors] + self._row[point, left] * strides[sectors] + self._row[point, right]
-        )
-        factor = (
-            members[self._state[point, left], self._state[point, right]] * self.real[point, left]
-        )
-        return factor * flat[point, np.minimum(place, offset - 1)], np.abs(flat).max(axis=1)
+        self, reading: dict[Any, np.ndarray], pairs: list[np.ndarray]
+    ) -> Iterator[tuple[Key, np.ndarray, np.ndarray]]:
+        """Each component's operator, elements between `pairs` of states, and size at each point."""
+        shell, widths, (point, left, right) = self.shell, self.widths, pairs
+        starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
+        spans = {sector: slice(start, start + widths[sector]) for sector, start in starts.items()}
+        matrices: dict[Stack, np.ndarray] = {}
+        for name, block in reading.items():
+            if name[0] == "low":
+                _, stack, (bra, ket) = name
+                if stack not in matrices:
+                    shape = block.shape[:2] + (sum(widths.values()),) * 2
+                    matrices[stack] = np.zeros(shape, block.dtype)
+                matrices[stack][:, :, spans[bra], spans[ket]] = block
+        # Each state's multiplet among the low ones, and its member among those of their sectors.
+        low = np.array([sector in widths for sector in shell.sizes])
+        counts = np.array([widths.get(sector, 0) for sector in shell.sizes])
+        dims = shell.product.layout.dims * low
+        row = ((np.cumsum(counts) - counts)[self.sector] + self._row) * self.real
+        state = ((np.cumsum(dims) - dims)[self.sector] + self.member) * self.real
+        members, real = (state[point, left], state[point, right]), self.real[point, left]
+        for stack, matrix in matrices.items():
+            reduced = matrix[:, point, row[point, left], row[point, right]]
+            factors = {
+                q: _members(shell.symmetry, (rank, q), tuple(widths))[members] * real
+                for rank, q in stack.parts
+            }
+            sizes = np.abs(matrix).max(axis=(2, 3))
+            for (key, q), values, size in zip(stack.members, reduced, sizes, strict=True):
+                yield key, factors[q] * values, size
 
     def derivatives(
         self, reading: dict[Any, np.ndarray], count: int, order: int
@@ -147,31 +164,26 @@ class Levels:
         """Slopes [batch, state, a] and curvatures [batch, state, a, b], from the fetched blocks."""
         keys: list[Key] = [(a,) for a in range(count)]
         keys += [(a, b) for a in range(count) for b in range(a, count) if order == 2]
-        parts: dict[tuple[Key, Any], dict[Any, np.ndarray]] = {}
-        for name, block in reading.items():
-            if name[0] == "low":
-                parts.setdefault(name[1:3], {})[name[3]] = block
         groups = list(degenerate_groups(self.starts))
-        stacks = [
-            np.broadcast_arrays(p[:, :, None], c[:, :, None], c[:, None, :]) for p, c in groups
+        pairs = [
+            np.concatenate([p.repeat(c.shape[1] ** 2) for p, c in groups]),
+            np.concatenate([c.repeat(c.shape[1]) for _, c in groups]),
+            np.concatenate([c.repeat(c.shape[1], axis=0).ravel() for _, c in groups]),
         ]
-        pairs = [np.concatenate([stack[i].ravel() for stack in stacks]) for i in range(3)]
-        elements = {key: np.zeros(len(pairs[0])) for key in keys}
-        sizes = {key: np.zeros(len(self.starts)) for key in keys}
-        for (key, part), blocks in parts.items():
-            values, size = self._elements(part, blocks, pairs)
-            elements[key], sizes[key] = elements[key] + values, np.maximum(sizes[key], size)
-        if not all(
-            np.isfinite(size**2).all() for size in sizes.values()
-        ):  # a regularization failed
+        elements = dict.fromkeys(keys, np.zeros(len(pairs[0])))
+        sizes = dict.fromkeys(keys, np.zeros(len(self.starts)))
+        for key, values, size in self._elements(reading, pairs):
+            if key in elements:
+                elements[key], sizes[key] = elements[key] + values, np.maximum(sizes[key], size)
+        if not np.isfinite(np.array(list(sizes.values())) ** 2).all():  # a regularization failed
             return [np.full(self.starts.shape + (count,) * n, np.nan) for n in range(1, order + 1)]
-        ends = np.cumsum([0, *(stack[0].size for stack in stacks)])
-        matrices = [
-            {key: value[start:stop].reshape(stack[0].shape) for key, value in elements.items()}
-            for start, stop, stack in zip(ends, ends[1:], stacks, strict=False)
-        ]
+        table, matrices, start = np.array(list(elements.values())), [], 0
+        for _, columns in groups:
+            many, size = columns.shape
+            within = table[:, start : (start := start + many * size * size)]
+            matrices.append(dict(zip(keys, within.reshape(-1, many, size, size), strict=True)))
         resolution = {
-            a: 1e-8 * np.maximum(sizes[(a,)], np.sqrt(sizes[a, a] * self.shell.scale))
+            a: self._degenerate * np.maximum(sizes[(a,)], np.sqrt(sizes[a, a] * self.shell.scale))
             for a in range(count if order == 2 else 0)
         }
         return resolve(self.starts.shape, groups, matrices, count, resolution)
@@ -188,8 +200,9 @@ def resolve(
     first, second = np.zeros((*shape, count)), np.zeros((*shape, count, len(resolution)))
     for (points, columns), within in zip(groups, matrices, strict=True):
         fine = {a: value[points[:, 0]] for a, value in resolution.items()}
-        for a in range(count):
-            first[points, columns, a] = slopes(within[(a,)])
+        together = np.concatenate([within[(a,)] for a in range(count)])
+        first[points, columns] = slopes(together).reshape(count, *columns.shape).transpose(1, 2, 0)
+        for a in resolution:
             for b in resolution:
                 second[points, columns, a, b] = curvatures(within, fine, a, b)
     return [first, second] if resolution else [first]

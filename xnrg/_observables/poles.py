@@ -1,264 +1,189 @@
 """The poles of one shell: weights, their tangents, and how fast the poles move.
 
 A correlator ⟨⟨A; B⟩⟩ has a pole at E_i - E_j, of weight conj(A†_ij) {ρ, B}_ij, for each pair of
-states that are not both kept. For a tangent, the eigenvectors turn by Ω between levels that are
-apart, and what remains of ∂H joins near levels only, where it moves the poles. So no single
-eigenvector of a degenerate level is ever differentiated.
+states that are not both kept. Only those elements are computed: discarded against kept states, the
+same for the adjoint operators, and, unless the shell is far above T, discarded against discarded.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from functools import partial
+from typing import Any, NamedTuple
 
 from .._arrays import Array
-from .._derivatives.kernels import Kernels, Key
-from .._engine.product import times
-from .._engine.shell import Frame, Shell
-from .._symmetry.blocks import Pair, Tensor
-from .._symmetry.symmetry import Sector
+from .._derivatives.jets import Rotation
+from .._symmetry.blocks import Blocks, Pair
+from .._symmetry.stacks import Stack
 from .bins import Bins
-from .density import Density, trace_out
+from .density import Scalar, bracket
+from .sides import Side, Sides
 
-Jet = dict[Key, Tensor]  # an operator under (), and its tangents under (a,)
+Totals = dict[Any, Array]
 
-_COLD = 1e-22  # a shell with less thermal weight than this has no poles between discarded states
+_POLES = 2**17  # binned at a time on a CPU, so that they stay in its cache
+_TASKS = 8
 
 
 @dataclass
-class Motion:
-    """∂H on one shell: `turn` is Ω, and `rest` the part between near levels."""
+class Region:
+    """The rows are discarded states. If `mirrored`, the operators are the adjoints."""
 
-    turn: Frame
-    rest: Density
-
-
-def motion(kernels: Kernels, changes: dict[Key, Frame]) -> dict[Key, Motion]:
-    shell = kernels.shell
-    backend = shell.backend
-    motions = {key: Motion({}, Density(backend)) for key in changes}
-
-    def task(sector: Sector) -> None:
-        inverse, near = kernels.inverse(sector, sector)
-        for key, frame in changes.items():
-            if sector in frame:
-                motions[key].turn[sector] = frame[sector] * -inverse
-                if near is None:
-                    motions[key].rest.diagonal[sector] = backend.real(
-                        backend.xp.linalg.diagonal(frame[sector])
-                    )
-                else:
-                    motions[key].rest.dense[sector] = frame[sector] * near
-
-    backend.map(task, list(shell.sizes) if changes else [], shell.heavy)
-    return motions
+    rotation: Rotation
+    pairs: list[Pair]
+    columns: Side
+    mirrored: bool
 
 
-def densities(
-    shell: Shell,
-    kept: dict[Key, Frame],
-    chances: np.ndarray,
-    motions: dict[Key, Motion],
-    offsets: dict[Key, Array],
-    T: float,
-) -> dict[Key, Density]:
-    """ρ and its tangents in the turned eigenbasis. The tangents leave out that of 1/Z."""
-    backend, scalar = shell.backend, shell.symmetry.scalar
-    p = shell.split(chances) if (chances @ shell.dims).max() > _COLD else {}
-    result: dict[Key, Density] = {(): Density(backend, kept[()], p)}
-    for key, move in motions.items():
-        turns = shell.truncate({scalar: {(s, s): turn for s, turn in move.turn.items()}})[scalar]
-        change = result[key] = Density(backend, dict(kept[key]))
-        for (sector, _), turn in turns.items():
-            half = kept[()][sector] @ turn
-            change.kept[sector] = change.kept[sector] + half + backend.dagger(half)
-        for sector, weight in p.items():
-            slope = offsets[key][:, None] + move.rest.diagonal.get(sector, 0.0)
-            change.diagonal[sector] = weight * slope * (-1 / T)
-            if sector in move.rest.dense:
-                mean = (weight[:, :, None] + weight[:, None, :]) * (-0.5 / T)
-                change.dense[sector] = move.rest.dense[sector] * mean
-    return result
+class Flat(NamedTuple):
+    """Arrays [..., batch, pole]. After the value come its tangent and its motion, if any."""
+
+    left: list[Array]
+    right: list[Array]
 
 
-def step_back(
-    shell: Shell, rho: dict[Key, Density], motions: dict[Key, Motion]
-) -> dict[Key, Frame]:
-    """The density matrix and its tangents on the states that the step before kept."""
-    backend, sectors = shell.backend, list(shell.sizes)
-
-    def halves(sector: Sector) -> dict[Key, Array]:
-        vectors = shell.vectors[sector]
-        found: dict[Key, Array] = {(): rho[()].times(sector, vectors)}
-        for key, move in motions.items():
-            # The turning adds X + X† with X = UΩρU†, and the adjoint is supplied after the trace.
-            found[key] = 0.5 * rho[key].times(sector, vectors)
-            if sector in move.turn:
-                found[key] = found[key] + vectors @ rho[()].times(sector, move.turn[sector])
-        return found
-
-    found = dict(zip(sectors, backend.map(halves, sectors, shell.heavy), strict=True))
-    kept = {key: trace_out(shell, {s: found[s][key] for s in sectors}) for key in rho}
-    return kept | {key: {s: x + backend.dagger(x) for s, x in kept[key].items()} for key in motions}
-
-
-def turned(shell: Shell, jet: Jet, motions: dict[Key, Motion]) -> Jet:
-    """Add OΩ - ΩO to the tangents of an operator."""
-
-    def task(item: tuple[Key, Any, Pair]) -> Array:
-        key, part, (bra, ket) = item
-        block, turn = jet[()][part][bra, ket], motions[key].turn
-        total = jet[key].get(part, {}).get((bra, ket))
-        total = shell.backend.zeros(*block.shape) if total is None else total
-        total = total + block @ turn[ket] if ket in turn else total
-        return total - turn[bra] @ block if bra in turn else total
-
-    items = [
-        (key, part, pair) for key in motions for part, blocks in jet[()].items() for pair in blocks
-    ]
-    result = {
-        key: {part: dict(blocks) for part, blocks in tensor.items()} for key, tensor in jet.items()
-    }
-    for (key, part, pair), block in zip(
-        items, shell.backend.map(task, items, shell.heavy), strict=True
-    ):
-        result[key].setdefault(part, {})[pair] = block
-    return result
+def add_to(totals: Totals, more: Totals) -> None:
+    for name, values in more.items():
+        if name in totals:
+            totals[name] += values
+        else:
+            totals[name] = values
 
 
 class Collector:
-    """Bins the poles of one shell at one temperature."""
+    """Bins the poles of one stack of probes on one shell.
+
+    `terms[c]` lists the members (i, j) whose product makes up correlator c. The totals are, under
+    (temperature, c, order), the moments [jet, batch · bin]; and under (temperature, stack, order)
+    this shell's part of the probes' averages, as a jet. With `half`, of each pole and its mirror
+    image only one is binned.
+    """
 
     def __init__(
         self,
-        kernels: Kernels,
-        probes: list[Jet],
-        rho: dict[Key, Density],
-        motions: dict[Key, Motion],
+        sides: Sides,
+        stack: Stack,
+        jet: list[Blocks],
+        terms: dict[Any, list[tuple[int, int]]],
+        bins: list[Bins],
+        moments: int,
+        half: bool,
     ) -> None:
-        self.shell, self.kernels = kernels.shell, kernels
-        self.backend, self.probes, self.rho, self.motions = self.shell.backend, probes, rho, motions
-        self.flags = self.shell.split(self.shell.is_kept) if self.shell.ragged else {}
+        self.sides, self.stack, self.terms, self.half = sides, stack, terms, half
+        self.bins, self.moments, self.backend = bins, moments, sides.backend
+        product, rows, kept = sides.shell.product, sides.discarded, sides.kept
+        summands = [product.older(blocks, stack.rank, stack.role == "odd") for blocks in jet]
+        lifted = [product.lift([summand]) for summand in summands]
+        self.regions = []
+        for mirrored in [False] if half else [False, True]:
+            if kept.columns:
+                adjoint = [product.lift([product.mirrored(x)]) for x in summands if mirrored]
+                rotation = Rotation(adjoint or lifted, rows.bases, kept.bases, True)
+                self.regions.append(Region(rotation, rotation.pairs, kept, mirrored))
+        if any(rows.densities):
+            rotation = Rotation(lifted, rows.bases, rows.bases, True)
+            pairs = [pair for pair in rotation.pairs if not half or pair[0] >= pair[1]]
+            self.regions.append(Region(rotation, pairs, rows, False))
 
-    def _flat(self, bra: Sector, ket: Sector, matrix: Array) -> Array:
-        """The elements that can be poles, as [batch, pole]."""
-        xp, shell = self.backend.xp, self.shell
-        strips = [matrix]
-        if not self.rho[()].diagonal:
-            rows, columns = shell.kept.get(bra, 0), shell.kept.get(ket, 0)
-            start = 0 if bra in shell.ragged or ket in shell.ragged else columns
-            strips = [matrix[:, :rows, start:], matrix[:, rows:, :columns]]
-        flat = [xp.reshape(x, (x.shape[0], x.shape[1] * x.shape[2])) for x in strips]
-        return flat[0] if len(flat) == 1 else xp.concat(flat, axis=1)
-
-    def _weight(self, pair: Pair, terms: list[tuple[Density, Array]]) -> Array:
-        """Σ {ρ, B} over the terms (ρ, B), without the pairs of kept states."""
-        out, (bra, ket) = self._bracket(pair, terms), pair
-        rows, columns = self.shell.kept.get(bra, 0), self.shell.kept.get(ket, 0)
-        if bra in self.shell.ragged or ket in self.shell.ragged:
-            out[:, :rows, :columns] *= (
-                1 - self.flags[bra][:, :rows, None] * self.flags[ket][:, None, :columns]
-            )
-        else:
-            out[:, :rows, :columns] = 0.0
-        return out
-
-    def _bracket(self, pair: Pair, terms: list[tuple[Density, Array]], sign: float = 1.0) -> Array:
-        """Σ (D B + sign B D) over the terms (D, B)."""
-        out = self.backend.zeros(*terms[0][1].shape)
-        for density, block in terms:
-            density.left(pair[0], block, out)
-            density.right(pair[1], block if sign > 0 else -block, out)
-        return out
-
-    def _block(
-        self, pair: Pair, correlators: list[tuple[int, int]]
-    ) -> tuple[Array, dict[Any, Array]]:
-        """Pole positions, and the weights under (correlator, key, whether it is a motion)."""
-        backend, symmetry, rho = self.backend, self.shell.symmetry, self.rho
-        bra, ket = pair
-        zero = backend.zeros(len(self.shell.scale), self.shell.sizes[bra], self.shell.sizes[ket])
-        found: dict[Any, Array] = {}
-        parts = {part for jet in self.probes for t in jet.values() for part in t if pair in t[part]}
-        for part in sorted(parts):
-            blocks = [
-                {key: t.get(part, {}).get(pair, zero) for key, t in jet.items()}
-                for jet in self.probes
-            ]
-            there = [any(block is not zero for block in jet.values()) for jet in blocks]
-            live = [(c, i, j) for c, (i, j) in enumerate(correlators) if there[i] and there[j]]
-            factor = symmetry.dim(bra) / symmetry.dim(part[0])
-            lefts: dict[Any, Array] = {}
-            rights: dict[Any, Array] = {}
-            for i in {i for _, i, _ in live}:
-                matrices = {(key, False): block for key, block in blocks[i].items()}
-                for key, move in self.motions.items():
-                    matrices[key, True] = self._bracket(pair, [(move.rest, blocks[i][()])], -1)
-                lefts[i] = {
-                    k: times(factor, backend.conj(self._flat(bra, ket, x)))
-                    for k, x in matrices.items()
-                }
-            for j in {j for _, _, j in live}:
-                value = self._weight(pair, [(rho[()], blocks[j][()])])
-                matrices = {((), False): value}
-                for key, move in self.motions.items():
-                    terms = [(rho[key], blocks[j][()]), (rho[()], blocks[j][key])]
-                    matrices[key, False] = self._weight(pair, terms)
-                    matrices[key, True] = self._bracket(pair, [(move.rest, value)], -1)
-                rights[j] = {k: self._flat(bra, ket, x) for k, x in matrices.items()}
-            for c, i, j in live:
-                a, b = lefts[i], rights[j]
-                for name in a:
-                    weight = a[name] * b[(), False]
-                    weight = weight + a[(), False] * b[name] if name[0] else weight
-                    found[c, *name] = found[c, *name] + weight if (c, *name) in found else weight
-        return self._flat(bra, ket, self.kernels.gap(bra, ket)), found
-
-    def moments(
-        self, correlators: list[tuple[int, int]], bins: Bins, count: int
-    ) -> dict[Any, Array]:
-        """Under (correlator, key), the moments [order, batch · bin]."""
-        backend, xp, shell = self.backend, self.backend.xp, self.shell
-        pairs = sorted(
-            {p for jet in self.probes for t in jet.values() for part in t.values() for p in part}
-        )
-        if not self.rho[()].diagonal:
-            pairs = [pair for pair in pairs if pair[0] in shell.kept or pair[1] in shell.kept]
-        blocks = backend.map(lambda pair: self._block(pair, correlators), pairs, shell.heavy)
-        members = [
-            tuple(i for i, (_, found) in enumerate(blocks) if (c, (), False) in found)
-            for c in range(len(correlators))
+    def tasks(self) -> list[Callable[[], Totals]]:
+        """A few of about one size. Each sums up groups of blocks, the largest first."""
+        rows, batch = self.sides.discarded.energies, len(self.sides.shell.scale)
+        sized = [
+            (rows[pair[0]].shape[1] * region.columns.energies[pair[1]].shape[1] * batch, i, pair)
+            for i, region in enumerate(self.regions)
+            for pair in region.pairs
         ]
+        limit = _POLES if self.backend.name == "numpy" else math.inf
+        groups: list[list[tuple[Region, Pair]]] = []
+        room = 0.0
+        for size, i, pair in sorted(sized, reverse=True):
+            if room <= 0:
+                groups.append([])
+                room = limit
+            groups[-1].append((self.regions[i], pair))
+            room -= size
+        count = min(len(groups), max(_TASKS, 2 * self.backend.workers))
+        return [partial(self._sum, groups[i::count]) for i in range(count)]
 
-        def locate(chosen: tuple[int, ...]) -> tuple[Array, Array, Array]:
-            index, t, scaled = bins.locate(
-                backend, xp.concat([blocks[i][0] for i in chosen], axis=1)
+    def _sum(self, groups: list[list[tuple[Region, Pair]]]) -> Totals:
+        totals: Totals = {}
+        for group in groups:
+            blocks = [(region, pair, region.rotation(pair)) for region, pair in group]
+            for t, warm in enumerate(self.sides.discarded.densities):
+                live = [x for x in blocks if warm or x[0].columns is self.sides.kept]
+                if live:
+                    add_to(totals, self._bin(t, live))
+        return totals
+
+    def _elements(self, t: int, region: Region, pair: Pair, jet: list[Array]) -> Flat:
+        """The probes and {ρ, B}. A motion is the commutator with what remains of ∂H."""
+        rows, columns = self.sides.discarded, region.columns
+        before: Any = rows.densities[t] or [Scalar()] * len(jet)
+        after: Any = columns.densities[t]
+        left, right = list(jet), [bracket(before[0], after[0], pair, jet[0])]
+        if len(jet) > 1:
+            right.append(
+                bracket(before[1], after[1], pair, jet[0])
+                + bracket(before[0], after[0], pair, jet[1])
             )
+            for found in (left, right):
+                motion = bracket(rows.rest, columns.rest, pair, found[0], -1)
+                found.append(-motion if region.mirrored else motion)
+        if region.mirrored:
+            return Flat(left, [self.backend.conj(x) for x in right])
+        return Flat([self.backend.conj(x) for x in left], right)
+
+    def _averages(self, t: int, pair: Pair, weights: list[Array]) -> Totals:
+        """From the trace of {ρ, B} on a diagonal block, which holds the root of its dimension."""
+        backend, root = self.backend, math.sqrt(self.sides.shell.symmetry.dim(pair[0]))
+        diagonals = [backend.widened(backend.xp.linalg.diagonal(x)) for x in weights[:2]]
+        traces = [backend.xp.sum(x, axis=-1) * (root / 2) for x in diagonals]
+        return {(t, self.stack, order): trace for order, trace in enumerate(traces)}
+
+    def _joined(self, blocks: list[Array]) -> Array:
+        flat = [self.backend.reshape(x, *x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in blocks]
+        return self.backend.widened(self.backend.join(flat, -1))
+
+    def _bin(self, t: int, blocks: list[tuple[Region, Pair, list[Array]]]) -> Totals:
+        rows, totals, gaps, elements = self.sides.discarded, {}, [], []  # type: ignore[var-annotated]
+        for region, pair, jet in blocks:
+            high = rows.energies[pair[0]][:, :, None]
+            low = region.columns.energies[pair[1]][:, None, :]
+            gaps.append(low - high if region.mirrored else high - low)
+            elements.append(self._elements(t, region, pair, jet))
+            if self.stack.scalar and self.stack.role == "even" and region.columns is rows:
+                add_to(totals, self._averages(t, pair, elements[-1].right))
+            if self.half and region.columns is rows and pair[0] == pair[1]:
+                elements[-1].right[0] *= 0.5  # such a block is its own mirror image
+        left = [self._joined(list(x)) for x in zip(*(e.left for e in elements), strict=True)]
+        right = [self._joined(list(x)) for x in zip(*(e.right for e in elements), strict=True)]
+        del elements
+        return totals | self._moments(t, self._joined(gaps), Flat(left, right))
+
+    def _moments(self, t: int, poles: Array, flat: Flat) -> Totals:
+        backend, bins, (left, right) = self.backend, self.bins[t], flat
+        index, place, scaled = bins.locate(backend, poles)
+        size, totals = 2 * bins.half * poles.shape[0], {}
+        if moving := len(left) > 1:
             # The half is that of the mean over the two ends of a near pair.
-            return index, t, bins.slope(backend, scaled) / 2 if self.motions else None
+            slope = bins.slope(backend, scaled) * (self.sides.shell.product.unit / 2)
 
-        families = sorted({chosen for chosen in members if chosen})
-        places = dict(zip(families, backend.map(locate, families, shell.heavy), strict=True))
+        def product(k: int, m: int, terms: list[tuple[int, int]]) -> Array:
+            found = [left[k][..., i, :, :] * right[m][..., j, :, :] for i, j in terms]
+            return backend.reshape(sum(found[1:], found[0]), -1, index.shape[0])
 
-        def collect(item: tuple[int, Key]) -> Array:
-            c, key = item
-            index, t, slope = places[members[c]]
-
-            def gather(moving: bool) -> Array:
-                return xp.reshape(
-                    xp.concat([blocks[i][1][c, key, moving] for i in members[c]], axis=1), (-1,)
-                )
-
-            weight, speed = gather(False), gather(True) * slope if key else None
-            rows = []
-            for order in range(count):
+        for c, terms in self.terms.items():
+            weight = product(0, 0, terms)
+            if moving:
+                tangent = product(1, 0, terms) + product(0, 1, terms)
+                weight = backend.join([weight, tangent], 0)
+                speed = (product(2, 0, terms) + product(0, 2, terms)) * slope
+            for order in range(self.moments):
                 if order:
-                    weight *= t
-                if order and key:  # d(w t^k) = t d(w t^(k-1)) + w t^(k-1) dt
-                    weight += speed
-                    speed *= t
-                rows.append(backend.histogram(index, weight, 2 * bins.half * len(shell.scale)))
-            return xp.stack(rows)
-
-        items = [(c, key) for c, chosen in enumerate(members) if chosen for key in self.rho]
-        return dict(zip(items, backend.map(collect, items, shell.heavy), strict=True))
+                    weight *= place
+                if order and moving:  # d(w t^k) = t d(w t^(k-1)) + w t^(k-1) dt
+                    weight[1:, :] += speed
+                    speed *= place
+                totals[t, c, order] = backend.histogram(index, weight, size)
+        dim = self.sides.shell.symmetry.dim(self.stack.rank)
+        return totals if dim == 1 else {name: x / dim for name, x in totals.items()}

@@ -54,24 +54,39 @@ def readings(
         responses.append(
             Response(batch, Sources({(FIELD,): request.uniform}, 0, [(FIELD, FIELD)]), False)
         )
+    # A device works on the next shell while the host sums up the one before this.
+    waiting: Reading | None = None
     for shell in run(batch):
-        read = every or shell.closes
-        low = Levels(shell, levels) if levels and read else None
-        wanted: dict[Any, Any] = {}
-        for carrier in responses:
-            sloped = low if carrier.sources.active else None
-            projection = carrier.project(shell, sloped.widths if sloped else None, read)
-            if read:
-                wanted |= carrier.read(projection)
-            if sloped:
-                wanted |= sloped.blocks(carrier, projection)
-            if shell.kept:
-                wanted |= carrier.carry(projection)
-            del projection
-        arrays = batch.backend.fetch(wanted)
-        centres = {name[1]: value for name, value in arrays.items() if name[0] == "centre"}
-        ensemble = ensemble_of(shell, arrays) if read else None
-        yield Reading(shell, ensemble, low, arrays, centres, getattr(response, "trouble", False))
+        if waiting is not None:
+            yield waiting
+        waiting = _read(shell, responses, levels, every or shell.closes)
+        if batch.backend.name == "numpy":
+            yield waiting
+            waiting = None
+    if waiting is not None:
+        yield waiting
+
+
+def _read(shell: Shell, responses: list[Response], levels: int, read: bool) -> Reading:
+    low = Levels(shell, levels) if levels and read else None
+    wanted: dict[Any, Any] = {}
+    for response in responses:
+        sloped = low if response.sources.active else None
+        projection = response.project(shell, sloped.widths if sloped else None, read)
+        own = response.read(projection) if read else {}
+        if sloped:
+            own |= sloped.blocks(response, projection)
+        if shell.kept:
+            own |= response.carry(projection)
+        wanted |= {(response, name): array for name, array in own.items()}
+        del projection
+    host = shell.backend.fetch(wanted)
+    arrays: dict[Any, np.ndarray] = {}
+    for response in responses:
+        arrays |= response.unpack(shell, {k: x for (r, k), x in host.items() if r is response})
+    centres = {name[1]: value for name, value in arrays.items() if name[0] == "centre"}
+    ensemble = ensemble_of(shell, arrays) if read else None
+    return Reading(shell, ensemble, low, arrays, centres, getattr(responses[0], "trouble", False))
 
 
 def thermal_results(sums: dict[Any, np.ndarray], sources: Sources) -> dict[str, np.ndarray]:

@@ -42,7 +42,7 @@ class Tape:
             self._file.close()
 
     def _store(self, array: Array) -> Array | _Spilled:
-        self.room -= math.prod(array.shape) * (16 if self.backend.complex else 8)
+        self.room -= math.prod(array.shape) * self.backend.itemsize
         if self.room >= 0:
             return array
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
@@ -61,12 +61,12 @@ class Tape:
             return item
         assert self._file is not None
         self._file.seek(item.position)
-        return self.backend.upload(np.load(self._file, allow_pickle=False))
+        return self.backend.place(np.load(self._file, allow_pickle=False))
 
     def append(self, shell: Shell, **extras: dict[Any, Any]) -> None:
         """Store a shell, and nested dictionaries of device arrays that go with it."""
         arrays = _map(self._store, {"vectors": shell.vectors, "ends": shell.ends, **extras})
-        self._records.append((replace(shell, vectors={}, ends={}), arrays))
+        self._records.append((shell.without_matrices(), arrays))
 
     @property
     def shells(self) -> list[Shell]:

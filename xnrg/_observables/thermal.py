@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._derivatives.dnrg import Sources
+from .._engine.basis import Action, Basis, Frame
 from .._engine.problem import Couplings, combine
-from .._engine.shell import NO_CUT, Frame, Shell
+from .._engine.product import Lifted, times
+from .._engine.shell import NO_CUT, Shell
 from .._engine.step import Batch
 from .density import (
-    Density,
-    average_lifted,
     average_local,
     complete_ensemble,
+    discarded_columns,
+    on_all_old,
     probabilities,
+    summed,
     trace_out,
 )
 from .readings import Request, readings, thermal_results
@@ -32,17 +36,42 @@ def cuts_of(shells: list[Shell]) -> dict[str, np.ndarray]:
     return {"kept": kept, "cut": cuts}
 
 
-def _chain_averages(batch: Batch, shell: Shell, halves: Frame, wanted: Couplings) -> dict[Any, Any]:
-    """⟨∂H/∂t⟩ and ⟨∂H/∂e⟩ for each mode that this step adds."""
+def _average(lifted: Lifted, halves: Basis, basis: Basis) -> Array:
+    """Re Tr(ρ O), for ρ = `halves` @ `basis`† and a scalar O on the product basis."""
+    backend, dim, action = basis.backend, basis.product.symmetry.dim, Action(lifted, halves)
+    pieces = [
+        times(float(dim(pair[0])), action.diagonal(basis, pair, action.image(pair)))
+        for pair in action.pairs(basis)
+    ]
+    return backend.xp.sum(backend.widened(backend.join(pieces, -1)), axis=-1) if pieces else None
+
+
+def _chain_operators(shell: Shell, wanted: Couplings) -> dict[Any, tuple[float, Lifted]]:
+    """∂H/∂t and ∂H/∂e for each mode that this step adds, each as a factor and an operator."""
     product, N, found = shell.product, shell.N, {}
-    for mode in product.site.modes:
-        if wanted.hopping[0, N - 1, mode]:
-            unit = np.zeros(wanted.hopping.shape)
-            unit[0, N - 1, mode] = 2.0  # a term and its adjoint have one real part
-            half = product.half_hopping(replace(wanted, hopping=unit), shell.ends)
-            found[1, N - 1, mode] = average_lifted(shell, halves, half)
-        if wanted.onsite[0, N, mode]:
-            found[2, N, mode] = average_lifted(shell, halves, product.on_site(("number", mode)))
+    for flavour in product.site.flavours:
+        for mode in product.problem.flavours[flavour]:
+            if wanted.hopping[0, N - 1, mode]:
+                ((share, half),) = product.hopping(flavour, shell.ends[flavour])
+                # A term and its adjoint have one real part.
+                found[1, N - 1, mode] = 2 * share, product.lift([half])
+            if wanted.onsite[0, N, mode]:
+                found[2, N, mode] = 1.0, product.lift([product.on_site(("number", mode))])
+    return found
+
+
+def _halves(shell: Shell, kept: Frame, chances: np.ndarray) -> list[tuple[Basis, Basis]]:
+    """Uρ and U, for the kept states and for the discarded ones."""
+    product, found = shell.product, []
+    if kept:
+        basis = shell.kept_basis
+        halves = {s: x @ shell.backend.cast(kept[s]) for s, x in basis.vectors.items()}
+        found.append((Basis(product, halves), basis))
+    if chances.any():
+        columns, p = discarded_columns(shell), shell.split(chances)
+        vectors = {s: shell.vectors[s][..., x] for s, x in columns.items()}
+        halves = {s: vectors[s] * p[s][:, None, x] for s, x in columns.items()}
+        found.append((Basis(product, halves), Basis(product, vectors)))
     return found
 
 
@@ -57,18 +86,15 @@ def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sour
     kept: list[Frame] = [{} for _ in weights]
     found: dict[Any, Any] = {}
     for index, shell, _ in tape.rewind():
+        operators = _chain_operators(shell, wanted)
         for i, chance in enumerate(chances):
-            density = Density(
-                backend, kept[i], shell.split(chance[index]) if chance[index].any() else {}
-            )
-            halves = {
-                sector: density.times(sector, vectors) for sector, vectors in shell.vectors.items()
-            }
-            found |= {
-                (i, *key): value
-                for key, value in _chain_averages(batch, shell, halves, wanted).items()
-            }
-            kept[i] = trace_out(shell, halves)
+            traced: Frame = {}
+            for halves, basis in _halves(shell, kept[i], chance[index]):
+                traced = summed(traced, trace_out(halves, basis))
+                for key, (factor, lifted) in operators.items():
+                    if (value := _average(lifted, halves, basis)) is not None:
+                        found[i, *key] = found.get((i, *key), 0.0) + factor * value
+            kept[i] = on_all_old(shell, traced)
     host = backend.fetch(
         found | {(i, 0, s): block for i, frame in enumerate(kept) for s, block in frame.items()}
     )
@@ -108,7 +134,7 @@ def thermal(
     with Tape(batch.backend, budget) if backward else nullcontext() as tape:
         for reading in readings(batch, request, every=True):
             assert reading.ensemble is not None
-            shells.append(replace(reading.shell, vectors={}, ends={}))
+            shells.append(reading.shell.without_matrices())
             parts.append(reading.ensemble)
             centres.append(reading.centres)
             if tape is not None:

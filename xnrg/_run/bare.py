@@ -19,8 +19,9 @@ from .._models.detect import Hamiltonians, find_symmetry
 from .._models.fock import Fock
 from .._observables.free_chain import free_chain
 from .._observables.readings import Request
+from .connect import connector
+from .cost import cost_of
 from .prepare import Setup
-from .sweep import connector
 from .work import Arrays
 
 _IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}
@@ -44,8 +45,8 @@ def _solve(setup: Setup, measure: partial[Arrays], mesh: int) -> Arrays:
     problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], present, options.interleave)
     backend = choose_backend("numpy", None, options.workers)
     large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
-    if large and (chosen := connector(setup)()).on_gpu:
-        backend = replace(chosen, complex=False)
+    if large and (chosen := connector(setup, cost_of(setup))()).on_gpu:
+        backend = replace(chosen, complex=False, precision="double")
     with backend.active(), np.errstate(all="ignore"):
         couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
         return measure(Batch(problem, backend, couplings, scale[None], setup.cut), Request())

@@ -12,6 +12,7 @@ from .._models.model import Model
 from .._observables import correlators as sweeps
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
+from .._observables.probes import Wanted
 from .along import add_changes
 from .dataset import Builder
 from .errors import discretization, phonons, spectral, truncation
@@ -199,7 +200,7 @@ class GreenRun:
         settings, jet = describe(setup, "green", record, derived), 1 + len(setup.wrt)
         n = self.matsubara
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
-        wanted = sweeps.Wanted(plan.probes, plan.correlators, plan.averages, bins, indices)
+        wanted = Wanted(plan.probes, plan.correlators, plan.averages, bins, indices)
         numbers = sum(2 * (x.half + len(indices) + len(mesh)) for x in bins) * (1 + setup.complex)
         results = sweep(
             setup,
@@ -207,7 +208,7 @@ class GreenRun:
             settings,
             numbers=jet * len(plan.correlators) * numbers,
             complete=True,
-            matrices=jet * (2 + 3 * len(plan.probes) + 3 * len(plan.correlators)),
+            probes=len(plan.probes),
             corrected=selection.corrected(bool(changes)),
         )
 

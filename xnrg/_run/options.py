@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._arrays import eigensolver_table, usable_cores
+from .._arrays import PRECISIONS, eigensolver_table, usable_cores
 from .._baths.chain import check_mesh
 from .._derivatives.regularized import Broadening, Noise
 from .._models.algebra import Operator
@@ -35,7 +35,7 @@ RUNTIME = (
 )
 # Options that came after the first release. A record leaves them out while they are None, so that
 # a store of that release still matches its call.
-_ADDED = ("keep_min", "errors", "accuracy")
+_ADDED = ("keep_min", "errors", "accuracy", "precision")
 _MAX_STEPS = 100
 _SWEEP = ("executor", "store", "chunk", "progress", "memory")
 _ERRORS = ("errors", "accuracy", "time_limit")
@@ -72,6 +72,7 @@ class Options:
     regularize: Noise | Broadening | None = None
     observe: Any = ()
     levels: int = 32
+    precision: str | None = None  # or "double", which is kept as None
     backend: Any = "numpy"
     device: Any = None
     eigensolver: Any = None
@@ -120,6 +121,7 @@ class Options:
         self._check_derivatives()
         self._check_observe()
         self._check_errors()
+        self._check_precision()
         self._check_runtime()
 
     def _check_derivatives(self) -> None:
@@ -171,6 +173,20 @@ class Options:
             raise ValueError("time_limit needs accuracy")
         if self.regularize is not None and (self.errors or self.accuracy):
             raise ValueError("regularize is there for comparison, and has no errors or accuracy")
+
+    def _check_precision(self) -> None:
+        if self.precision is not None:
+            _checks.choice("precision", self.precision, PRECISIONS)
+        self.precision = self.precision if self.precision == "single" else None
+        if self.precision is None:
+            return
+        if self.regularize is not None or (self.method == "finite_difference" and self.wrt):
+            raise ValueError(
+                'precision="single" would drown finite differences and regularize in its rounding: '
+                'use method="dnrg" or "forward_ad" without regularize'
+            )
+        if self.accuracy is not None and self.accuracy < 1e-3:
+            raise ValueError('precision="single" cannot reach an accuracy below 0.001')
 
     def _check_runtime(self) -> None:
         if self.eigensolver is not None:

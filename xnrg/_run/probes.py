@@ -14,7 +14,7 @@ from .._models.generators import total_sz
 from .._models.motion import anticommutator, commutator
 from .._models.sites import Channel, Orbital
 from .._models.storage import operator_data
-from .._observables.correlators import Probe
+from .._observables.probes import Probe
 from .._observables.self_energy import BOTH, HARTREE, LEFT, RIGHT
 from .leads import Leads
 from .prepare import Draft, Setup

@@ -12,14 +12,15 @@ from .._arrays import Array, free_memory
 from .._derivatives.dnrg import Projection, Response
 from .._derivatives.forward import Tangents
 from .._derivatives.kernels import Kernels, Key, rotate
+from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
-from .._observables.levels import DEGENERATE
 from .._symmetry.symmetry import Sector
+from .connect import connector, warn_of_rounding
+from .cost import cost_of
 from .options import parse
 from .prepare import Draft, Setup
 from .sizing import refuse_oversize, size_of
-from .sweep import connector
 
 
 class Shell:
@@ -41,7 +42,7 @@ class Shell:
         self, setup: Setup, projection: Projection, ground: np.ndarray, offsets: dict[Key, Any]
     ) -> None:
         shell = self._shell = projection.shell
-        self._tensors, self._offsets, self._wrt = projection.tensors, offsets, setup.wrt
+        self._projection, self._offsets, self._wrt = projection, offsets, setup.wrt
         self.N, self.scale, self.ground_energy = shell.N, shell.scale, ground
         self.sectors = list(shell.sizes)
         self.count = dict(zip(self.sectors, shell.counts(np.isfinite(shell.energy)).T, strict=True))
@@ -53,11 +54,12 @@ class Shell:
             }
             for sector in self.sectors
         }
-        self.basis = {
-            sector: [(old, s, slice(*span)) for (old, s), span in parts.items()]
-            for sector, parts in shell.product.parts.items()
-        }
-        self.energies, self.vectors = dict(shell.energies), dict(shell.vectors)
+        self.basis: dict[Sector, list[tuple[Sector, int, slice]]] = {s: [] for s in self.sectors}
+        for (new, old, s), span in zip(
+            shell.product.layout.parts, shell.product.spans, strict=True
+        ):
+            self.basis[new].append((old, s, span))
+        self.energies, self.vectors = shell.split(shell.finite(shell.energy)), dict(shell.vectors)
         self.operators = {
             name: self._whole((len(setup.wrt) + i,)) for i, name in enumerate(setup.options.observe)
         }
@@ -66,12 +68,12 @@ class Shell:
         key = tuple(
             sorted(self._wrt.index(_checks.choice("name in wrt", x, self._wrt)) for x in names)
         )
-        if key not in self._tensors:
+        if key not in self._offsets:
             raise ValueError("second derivatives need order=2")
         return key
 
     def _centred(self, key: Key, sector: Sector) -> Array:
-        block = self._tensors[key].get(self._shell.symmetry.scalar, {}).get((sector, sector))
+        block = self._projection.scalar(key).get(sector)
         return self._shell.backend.zeros(*self.vectors[sector].shape) if block is None else block
 
     def _whole(self, key: Key) -> dict[Sector, Array]:
@@ -79,7 +81,7 @@ class Shell:
         with backend.active():
             offset = backend.upload_real(self._offsets[key][:, None, None])
             return {
-                s: self._centred(key, s) + offset * backend.eye(n)
+                s: self._centred(key, s) * self._shell.product.unit + offset * backend.eye(n)
                 for s, n in self._shell.sizes.items()
             }
 
@@ -92,7 +94,10 @@ class Shell:
         return self._whole(self._key(wrt, wrt2))
 
     def _turned(self, key: Key) -> dict[Sector, Array]:
-        kernels, result = Kernels(self._shell, DEGENERATE), {}
+        kernels, result = (
+            Kernels(self._shell, MARGINS[self._shell.backend.precision].degenerate),
+            {},
+        )
         with self._shell.backend.active():
             for s in self.sectors:
                 changes = {k: self._centred(k, s) for k in {key, *((a,) for a in key)}}
@@ -129,11 +134,16 @@ def _iterate(setup: Setup, batch: Batch, response: Response) -> Iterator[Shell]:
             ground = ground + shell.shift
             now = {
                 k: offsets[k] + (constants[k][:, shell.N] if k in constants else 0)
-                for k in projection.tensors
+                for k in response.keys
             }
             public = Shell(setup, projection, ground + batch.couplings.constant[:, shell.N], now)
-            for (_, key), value in backend.fetch(response.carry(projection)).items():
-                offsets[key] = offsets[key] + value
+            taken = response.unpack(shell, backend.fetch(response.carry(projection)))
+            for key in response.keys:
+                offsets[key] = offsets[key] + taken["centre", key]
+            if batch.drift is not None and warn_of_rounding(
+                batch.drift.result(backend, len(batch))
+            ):
+                batch.drift = None
         if shell.closes:
             yield public
 
@@ -148,7 +158,7 @@ def shells(model: Model, **options: Any) -> Iterator[Shell]:
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
     setup = Draft(model, chosen, one_schedule=True).finish(field=False, scalars=True)
-    backend, sources = connector(setup)(), setup.request.sources
+    backend, sources = connector(setup, cost_of(setup))(), setup.request.sources
     points, meshes = np.divmod(np.arange(setup.grid.size * chosen.z.size), chosen.z.size)
     size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
     refuse_oversize(
@@ -160,6 +170,7 @@ def shells(model: Model, **options: Any) -> Iterator[Shell]:
         setup.couplings.pick(points, meshes),
         setup.chains.scale[meshes],
         setup.cut,
+        drift=Drift(),
     )
     response = (Tangents if setup.request.forward else Response)(
         batch, sources.pick(points, meshes), False

@@ -1,6 +1,7 @@
 """Estimates of memory, and from them the size of a chunk."""
 
 import math
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 from .._arrays import Backend, free_memory, host_memory
@@ -66,19 +67,27 @@ def refuse_oversize(setup: Setup, size: Size, room: float, results: float) -> No
         )
 
 
-def chunk_size(setup: Setup, size: Size, backend: Backend, rows: int) -> int:
+def chunk_size(
+    setup: Setup, size: Size, backend: Backend, rows: int, processes: Executor | None
+) -> int:
+    """`processes` is xnrg's own pool, if that runs the chunks."""
     options = setup.options
     if options.regularize is not None:
         return 1  # noise is drawn by position in a block, which padding would shift
     if options.chunk is not None:
         return options.chunk
     if backend.on_gpu:
-        most = min(free_memory(backend) / 3 / size.working, _MAX_CHUNK["gpu"])
+        most = min(free_memory(backend) / 6 / size.working, _MAX_CHUNK["gpu"])
     else:
         most = min(_CPU_CHUNK_BYTES / size.working, _MAX_CHUNK["cpu"])
     chunks = math.ceil(rows / max(1, int(most)))
     if options.executor is not None:
         chunks = max(chunks, min(rows, max(16, 2 * worker_count(options.executor))))
+    elif processes is not None:
+        chunks = math.ceil(chunks / worker_count(processes)) * worker_count(processes)
+    elif rows == options.z.size and 2 * size.working <= _CPU_CHUNK_BYTES * backend.workers:
+        # A point's values of z share every call, and the threads share the blocks.
+        chunks = math.ceil(chunks / backend.workers)
     elif chunks > 1 or rows * size.elements > 1e5:
         chunks = math.ceil(chunks / backend.workers) * backend.workers
     return math.ceil(rows / chunks)
@@ -86,6 +95,8 @@ def chunk_size(setup: Setup, size: Size, backend: Backend, rows: int) -> int:
 
 def concurrent_chunks(size: Size, chunk: int, chunks: int, backend: Backend) -> int:
     """How many chunks run side by side. If it is one, the threads share its blocks instead."""
+    if chunk > 1 and chunk * size.working > _CPU_CHUNK_BYTES:
+        return 1
     fit = int(host_memory() / 2 / (size.working * chunk))
     threads = min(backend.workers, chunks)
     even = chunks % threads == 0 or chunks >= 4 * threads

@@ -128,6 +128,8 @@ def solve(model: Model, **options: Any) -> xr.Dataset:
         Results come with `NAME_error`, estimated from the one run. `errors=True` measures them
         with further runs, by cause. `accuracy` raises `keep` until the truncation's relative error
         is below it, for at most `time_limit` seconds.
+    precision="double"
+        Or "single", which is faster and within about 2e-4, or warns.
     backend="numpy", device=None, eigensolver=None, workers=None, progress=None
         Where it runs.
     executor=None, store=None, chunk=None

@@ -3,10 +3,8 @@
 import hashlib
 import json
 import sys
-import threading
-import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,36 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Backend, choose_backend, free_memory
-from .._arrays.threads import Job
+from .._arrays import choose_backend, free_memory
 from .._checks import NumericalWarning, warn
 from .._derivatives.finite import SCAN, Stencil
 from .._engine.step import Batch
 from .._models.model import Model
 from .._models.storage import model_data
+from .connect import connector, warn_of_rounding
+from .cost import cost_of
+from .dispatch import elsewhere, here
 from .executors import worker_memory
 from .options import Options
 from .prepare import Setup
+from .processes import pool, processes_for
 from .sizing import chunk_size, concurrent_chunks, refuse_oversize, size_of
 from .store import Store, mark_of
 from .work import Arrays, Outcome, Work
-
-
-def connect(backend: Any, device: Any, workers: int, table: Any, is_complex: bool) -> Backend:
-    chosen = choose_backend(backend, device, workers)
-    return replace(chosen, complex=is_complex, table=chosen.table if table is None else table)
-
-
-def connector(setup: Setup) -> Callable[[], Backend]:
-    options = setup.options
-    return partial(
-        connect,
-        options.backend,
-        options.device,
-        options.workers,
-        options.eigensolver,
-        setup.complex,
-    )
 
 
 def progress_bar(options: Any, leave: bool = True, **settings: Any) -> Any:
@@ -105,6 +89,7 @@ class Results:
     def __init__(self, size: int) -> None:
         self.arrays: Arrays = {}
         self.done = np.zeros(size, bool)
+        self.tried = np.zeros(size, bool)  # in this call, and without success
         self.failures: dict[int, str] = {}
         self.backends: set[str] = set()
 
@@ -117,6 +102,7 @@ class Results:
                 )
             self.arrays[name][outcome.rows] = values
         self.done[outcome.rows] = True
+        self.tried[list(outcome.failures)] = True
         self.failures |= outcome.failures
         self.backends.add(outcome.backend)
 
@@ -133,81 +119,6 @@ class Results:
             f"`failed`. The first, number {row}: {reason}",
             NumericalWarning,
         )
-
-
-class OutOfTime(Exception):
-    """The `time_limit` has passed."""
-
-
-def _check_time(options: Options) -> None:
-    if options.deadline is not None and time.monotonic() > options.deadline:
-        raise OutOfTime
-
-
-class _Stopped(BaseException):
-    """Another thread was interrupted."""
-
-
-def _here(
-    works: list[Callable[[], Work]], threads: int, options: Options, finish: Any, bar: Any
-) -> None:
-    stop, lock = threading.Event(), threading.Lock()
-
-    def task(make: Callable[[], Work]) -> None:
-        work = make()
-        left = len(work.rows) * work.batch.scale.shape[1]
-
-        def tick() -> None:
-            nonlocal left
-            if stop.is_set():
-                raise _Stopped
-            _check_time(options)
-            with lock:
-                bar.update(done := min(left, len(work.rows)))
-            left -= done
-
-        backend = replace(work.batch.backend, workers=1) if threads > 1 else work.batch.backend
-        try:
-            outcomes = replace(work, batch=replace(work.batch, tick=tick, backend=backend)).run()
-            with lock:
-                finish(outcomes)
-        except _Stopped:
-            return
-        except BaseException:
-            stop.set()
-            raise
-
-    Job(task, works, threads).finish()
-
-
-def _elsewhere(works: list[Callable[[], Work]], options: Options, finish: Any, bar: Any) -> None:
-    executor = options.executor
-    if not isinstance(executor, Executor):
-        executor = executor.get_executor(pure=False)
-    futures, first_error = {}, None
-    try:
-        for make in works:
-            work = make()
-            futures[executor.submit(work.run)] = len(work.rows) * work.batch.scale.shape[1]
-        # One lost chunk must not cost those that other workers are about to finish.
-        for future in as_completed(list(futures)):
-            count = futures.pop(future)
-            lost = CancelledError("the executor cancelled a chunk, as it does on a restart")
-            if (failure := lost if future.cancelled() else future.exception()) is None:
-                finish(future.result())
-                bar.update(count)
-            first_error = first_error or failure
-            if futures:
-                _check_time(options)
-        if first_error is not None:
-            raise first_error
-    except BaseException as error:
-        if options.store is not None:
-            error.add_note(f"Finished chunks are in {options.store}: the same call resumes.")
-        raise
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _key(setup: Setup, z: float) -> str:
@@ -235,6 +146,29 @@ def _store(setup: Setup, settings: dict[str, Any], chunk: int, corrected: bool) 
     return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected)
 
 
+def _chunks(whole: Work, results: Results, chunk: int) -> list[Callable[[], Work]]:
+    """The rows that have no outcome yet. A row is a point times a value of z."""
+    meshes, todo = len(whole.problems), np.flatnonzero(~results.done & ~results.tried)
+    pieces = np.split(todo, np.flatnonzero(np.diff(todo // chunk)) + 1)
+    return [
+        partial(whole.pick, rows // meshes, rows % meshes, rows) for rows in pieces if len(rows)
+    ]
+
+
+def _on_processes(
+    works: list[Callable[[], Work]], processes: Executor, options: Options, finish: Any, bar: Any
+) -> None:
+    try:
+        elsewhere(works, processes, options, finish, bar)
+    except BaseException as error:
+        pool.stop(processes)
+        if not isinstance(error, BrokenExecutor):
+            raise
+        warn(
+            "a worker process was lost, perhaps for lack of memory, so the run goes on with threads"
+        )
+
+
 def sweep(
     setup: Setup,
     measure: Callable[..., Arrays],
@@ -242,24 +176,33 @@ def sweep(
     *,
     numbers: float,
     complete: bool = False,
-    matrices: float = 0.0,
+    probes: int = 0,
     corrected: bool = False,
 ) -> Results:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
+
+    A `complete` run keeps every step, and carries so many `probes` for correlators.
 
     `corrected` says that the first release had other numbers for this call.
     """
     options, chains = setup.options, setup.chains
     meshes = len(chains.scale)
     results, stencil = Results(setup.grid.size * meshes), _stencil(setup)
+    cost = cost_of(setup, probes, stencil.size if stencil else 1)
     # A login node need not have the GPU that its workers have.
     deferred = options.executor is not None and options.backend in ("cupy", "auto")
-    backend = choose_backend("numpy", None, 1) if deferred else connector(setup)()
+    backend = choose_backend("numpy", None, 1) if deferred else connector(setup, cost)()
+    matrices = (1 + len(setup.wrt)) * (4 + 3 * probes) if probes else 0
     size = size_of(setup, stencil.size if stencil else 1, complete, matrices)
     remote = hasattr(options.executor, "get_executor")
     room = worker_memory(options.executor) if remote else free_memory(backend)
     refuse_oversize(setup, size, room, 8.0 * numbers * len(results.done))
-    chunk, store = chunk_size(setup, size, backend, len(results.done)), None
+    processes = None
+    if options.executor is None and backend.name == "numpy":
+        processes = processes_for(
+            options.workers, len(results.done), cost.on_one_core(), size.working
+        )
+    chunk, store = chunk_size(setup, size, backend, len(results.done), processes), None
     keys = [_key(setup, z) for z in np.atleast_1d(options.z).tolist()]
     for mesh, key in enumerate(keys):
         if options.known is not None and key in options.known:
@@ -285,13 +228,8 @@ def sweep(
         setup.request,
         np.empty(0),
         stencil,
-        connector(setup) if deferred else None,
+        connector(setup, cost) if deferred else None,
     )
-    todo = np.flatnonzero(~results.done)
-    pieces = [
-        rows for rows in np.split(todo, np.flatnonzero(np.diff(todo // chunk)) + 1) if len(rows)
-    ]
-    works: list[Any] = [partial(whole.pick, rows // meshes, rows % meshes, rows) for rows in pieces]
     steps = chains.N + 1
     total, start = len(results.done) * steps, int(results.done.sum()) * steps
     with progress_bar(
@@ -303,13 +241,17 @@ def sweep(
         desc=settings["call"],
     ) as bar:
         if options.executor is not None:
-            _elsewhere(works, options, finish, bar)
-        elif works:
+            elsewhere(_chunks(whole, results, chunk), options.executor, options, finish, bar)
+        elif processes is not None:
+            alone = replace(whole, batch=replace(batch, backend=replace(backend, workers=1)))
+            _on_processes(_chunks(alone, results, chunk), processes, options, finish, bar)
+        if options.executor is None and (works := _chunks(whole, results, chunk)):
             threads = concurrent_chunks(size, chunk, len(works), backend)
             # Only this thread may be allowed to set BLAS, so it holds it for the others.
             with backend.active(1) if threads > 1 else nullcontext():
-                _here(works, threads, options, finish, bar)
+                here(works, threads, options, finish, bar)
     results.report()
+    warn_of_rounding(results.arrays.pop("drift", np.zeros(1)))
     for mesh, key in enumerate(keys if options.known is not None else ()):
         points = np.flatnonzero(results.done[mesh::meshes])
         arrays = {name: x[mesh::meshes][points] for name, x in results.arrays.items()}

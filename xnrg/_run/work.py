@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Backend, may_pass_in_halves, release_memory
 from .._derivatives.finite import Stencil
+from .._engine.precision import Drift
 from .._engine.problem import Problem
 from .._engine.step import Batch
 from .._observables.readings import Request
@@ -64,12 +65,14 @@ class Work:
 
     def _measure(self) -> Arrays:
         # A backend tracks the threads of one run, and chunks may run side by side.
-        batch = replace(self.batch, backend=replace(self.batch.backend))
+        batch = replace(self.batch, backend=replace(self.batch.backend), drift=Drift())
         extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
         threads = 1 if batch.problem.symmetry.groups else batch.backend.workers
         with batch.backend.active(threads), np.errstate(all="ignore"):
             arrays = self.measure(batch, self.request, *extra)
+            if batch.backend.precision == "single":
+                arrays["drift"] = batch.drift.result(batch.backend, len(batch))  # type: ignore[union-attr]
         if self.request.regularize is None:
             for name, values in arrays.items():
                 if not name.startswith(_MAY_BE_NAN) and not np.isfinite(values).all():
@@ -94,6 +97,10 @@ class Work:
                 raise
             reason = f"{type(error).__name__}: {error}"
         release_memory(backend)
+        if len(self.rows) == 1 and numerical and backend.precision == "single":
+            # A derivative can outgrow its range, as that of a free moment does on a long chain.
+            double = replace(self.batch, backend=replace(backend, precision="double"))
+            return replace(self, batch=double).run()
         if len(self.rows) == 1:
             return [Outcome(self.rows[:0], {}, backend.name, {int(self.rows[0]): reason})]
         return self._run_parts(np.array_split(np.arange(len(self.rows)), 2))

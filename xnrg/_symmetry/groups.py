@@ -4,10 +4,22 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from math import copysign, factorial, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 _ONE = np.ones((1, 1, 1))
+
+
+class Shape(NamedTuple):
+    """How a group typically splits a shell, for estimates of time.
+
+    A large block has the states over `divisor`. There are so many `large` ones among all `sectors`.
+    """
+
+    divisor: float
+    large: float
+    sectors: float
 
 
 @dataclass(frozen=True)
@@ -15,6 +27,7 @@ class U1:
     name: str
     # The factor by which this group shrinks the sum of squared block sizes, for memory estimates.
     sparsity = 4.0
+    shape = Shape(4.0, 4.0, 7.5)
 
     def dim(self, a: int) -> int:
         return 1
@@ -37,6 +50,7 @@ class U1:
 class Zn(U1):
     n: int = 2
     sparsity = 2.0
+    shape = Shape(2.0, 2.0, 2.0)
 
     def dual(self, a: int) -> int:
         return -a % self.n
@@ -56,6 +70,7 @@ class SU2:
     projection: str
     unit: int = 1
     sparsity = 20.0
+    shape = Shape(10.0, 2.7, 4.1)
 
     def dim(self, a: int) -> int:
         return a + 1

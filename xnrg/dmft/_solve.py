@@ -37,6 +37,7 @@ _RESULT_OPTIONS = (
     "broadening",
     "broadening_order",
     "thermal_width",
+    "precision",
 )
 _MAX_ENERGY, _MIN_T = 1e6, 1e-90
 _RUNTIME_OPTIONS = ("backend", "device", "eigensolver", "workers", "executor", "chunk", "memory")

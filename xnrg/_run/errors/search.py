@@ -11,10 +11,11 @@ from ..._baths.chain import ChainEnds
 from ..._checks import NumericalWarning
 from ..._models.model import Model
 from ..chains import reaching
+from ..dispatch import OutOfTime
 from ..options import Options
 from ..prepare import Draft
 from ..sizing import TooLarge
-from ..sweep import OutOfTime, claim_for_search, progress_bar
+from ..sweep import claim_for_search, progress_bar
 from . import discretization, phonons
 from .estimate import Estimate, Evaluate
 from .measured import has_band, with_fewer, with_phonons, with_truncation
