@@ -112,7 +112,18 @@ def dynamics() -> None:
         )
 
 
-SECTIONS = {f.__name__: f for f in (derivatives, symmetry, batches, scaling, eigensolver, dynamics)}
+def precision() -> None:
+    hessian = partial(xnrg.solve, MODEL, N=20, keep=3000, wrt=WRT, order=2)
+    row(
+        "double over single precision, a Hessian at keep=3000",
+        *best(hessian, partial(hessian, precision="single")),
+    )
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (derivatives, symmetry, batches, scaling, eigensolver, dynamics, precision)
+}
 
 if __name__ == "__main__":
     print("| work | ratio | measured |\n| --- | --- | --- |")
