@@ -16,7 +16,7 @@ from .truths import Question, question
 MODES: dict[str, dict[str, Any]] = {
     "plain": {},
     "errors=True": {"errors": True},
-    "accuracy=0.01": {"accuracy": 0.01},
+    "accuracy=0.01": {"accuracy": 0.01, "time_limit": 120},
 }
 _KNOWN = 5e-4  # how well the true values are known, relative to themselves
 

@@ -87,6 +87,15 @@ def test_array_calls_do_not_grow_with_the_batch(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["dnrg", "forward_ad"])
+def test_products_do_not_grow_with_the_derivatives(monkeypatch, method):
+    one, three = (
+        count(2, monkeypatch, wrt=wrt, method=method) for wrt in ("eps", ["eps", "U", "V"])
+    )
+    assert three["__matmul__"] == one["__matmul__"] and three.total() < 1.1 * one.total()
+
+
+@pytest.mark.slow
 def test_like_sizes_share_an_eigensolve():
     assert count(4, eigensolver={})["eigh"] > 9 * 8
     assert count(4)["eigh"] <= 9 * 3

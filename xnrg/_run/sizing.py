@@ -77,6 +77,7 @@ def chunk_size(
     if options.chunk is not None:
         return options.chunk
     if backend.on_gpu:
+        # A third of it, for twice the size: blocks are padded there, and products shared.
         most = min(free_memory(backend) / 6 / size.working, _MAX_CHUNK["gpu"])
     else:
         most = min(_CPU_CHUNK_BYTES / size.working, _MAX_CHUNK["cpu"])
