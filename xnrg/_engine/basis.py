@@ -109,7 +109,7 @@ class Action:
         return self.backend.map(
             lambda source: source[0] @ rows[source[1]] if source[1] in rows else None,
             sources,
-            self.right.product.cubes > 4 * HEAVY_PRODUCT,
+            self.right.product.cubes > HEAVY_PRODUCT,
         )
 
     def pairs(self, left: Basis) -> list[Pair]:

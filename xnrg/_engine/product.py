@@ -17,7 +17,7 @@ from .problem import Problem
 
 # Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
 HEAVY_EIGH = 3e5
-HEAVY_PRODUCT = 3e7
+HEAVY_PRODUCT = 2e8
 # And those below which calls cost more than arithmetic.
 _SMALL_ON_CPU, _SMALL_ELSEWHERE = 1e7, 1e8
 
