@@ -165,8 +165,10 @@ class Shell:
 
         What is left then shrinks with ω_N as the energies do, and so does its rounding error.
         """
-        values = [blocks[s, s][..., 0, 0] * here[:, 0] for s, here in self._ground.items()]
-        value = sum(values[1:], values[0])
+        ground = [(blocks[s, s], here) for s, here in self._ground.items() if (s, s) in blocks]
+        values = [block[..., 0, 0] * here[:, 0] for block, here in ground]
+        # A point that copies another's cut may not keep its own ground state.
+        value = sum(values[1:], values[0]) if values else 0 * next(iter(blocks.values()))[..., 0, 0]
         return self.truncate(blocks, value), value
 
     def scalar(
