@@ -60,8 +60,7 @@ def _cases(quick: bool) -> dict[str, Case]:
     twisted = xnrg.Model(
         U=(0.3, d.n_up * d.n_down), V=(0.1, xnrg.hopping(d, f)), B=(0.01, d.Sy), eps=(-0.1, d.n)
     )
-    # Without a gap to look for, the cut is the same in both precisions.
-    plain = {"N": N, "wrt": "U", "levels": 1, "cut_gap": 1e-4}
+    plain = {"N": N, "wrt": "U", "levels": 1}
     small = {"N": N, "keep": min(keep, 200), "levels": 4}
     green = {"T": 3.0 ** (3 - N / 2), "N": N, "keep": keep // 2, "matsubara": 4, "omega": []}
     return {
@@ -91,10 +90,12 @@ def _difference(got: xr.Dataset, want: xr.Dataset, precision: str) -> float:
     """The largest, relative to each variable's size.
 
     In single precision a gap may now and then fall on the other side of `cut_gap`, which moves
-    that point by its truncation error. So points that kept other states are left out.
+    that point by its truncation error. So it is compared only down to there.
     """
     if precision == "single":
-        want = want.where((got.kept == want.kept).all("N"))
+        alike = (got.kept == want.kept).cumprod("N")
+        want = want[[name for name in want if want[name].dims[: alike.ndim] == alike.dims]]
+        want = want.where(alike)
     errors = [
         np.nanmax(np.abs(np.nan_to_num(got[name].values, nan=np.inf) - values.values))
         / max(1.0, np.nanmax(np.abs(values.values)))
@@ -118,6 +119,7 @@ def _machine(backend: Backend) -> list[str]:
 
 def _compare(name: str, case: Case, backend: Backend, device: dict[str, Any]) -> list[bool]:
     """Print a row for each precision. NumPy runs on one core."""
+    case._replace(options=case.options | {"keep": 16}).run()  # the first call loads much
     (want, here), passed = case.run(workers=1), []
     for precision in case.precisions:
         if backend.name != "numpy":

@@ -64,6 +64,10 @@ class Projection:
         return {bra: block[found[1], ...] for (bra, _), block in self.stacks[found[0]].items()}
 
 
+def _changes_chain(direction: Couplings | None) -> bool:
+    return direction is not None and bool(direction.hopping.any() or direction.onsite.any())
+
+
 class Response:
     """The operators that ∂NRG carries. For each shell: `project`, maybe `read`, then `carry`.
 
@@ -94,7 +98,7 @@ class Response:
         for key in self.keys:
             parts = found[key] = set(local.get(key, ()))
             direction = self.sources.directions.get(key)
-            if len(key) == 2 or direction.hopping.any() or direction.onsite.any():  # type: ignore[union-attr]
+            if len(key) == 2 or _changes_chain(direction):
                 parts.add(scalar)
             for a, b in orders(key, active) if key in self.sources.pairs else ():
                 for left in found[(a,)]:
@@ -110,7 +114,7 @@ class Response:
     def _along_chain(self, stack: Stack) -> Couplings | None:
         """The members' changes of the chain, on a first axis, if there are any."""
         directions = [self.sources.directions.get(member.name) for member in stack.members]
-        if not any(d is not None and (d.hopping.any() or d.onsite.any()) for d in directions):
+        if not any(map(_changes_chain, directions)):
             return None
         none = Couplings(*map(np.zeros_like, self.batch.couplings.arrays()))
         hopping, onsite = zip(*((d or none).arrays()[1:] for d in directions), strict=True)
@@ -140,8 +144,8 @@ class Response:
                 half = Summand(term, [times(share, block) for block in own])
                 summands += [half, product.mirrored(half)]
         chain = self.chains.get(stack)
-        for mode in product.site.modes if chain is not None else ():
-            if (d_e := chain.onsite[..., shell.N, mode]).any():  # type: ignore[union-attr]
+        for mode in product.site.modes:
+            if chain is not None and (d_e := chain.onsite[..., shell.N, mode]).any():
                 d_e = shell.backend.upload_real(d_e[..., None, None] / product.unit)
                 summands.append(product.on_site(("number", mode), d_e))
         return product.lift(summands)

@@ -44,7 +44,7 @@ class Rotation:
             if i + j <= self.order and (i, j) != (1, 1)
         }
         if self.order == 2 and len(lifted) > 1:
-            blocks = [x[:, None, ...] for x in lifted[1].blocks]  # type: ignore[index]
+            blocks = [x[:, None, ...] for x in lifted[1].blocks]
             self.actions[1, 1] = Action(lifted[1]._replace(blocks=blocks), right[1], weighted)
         self.pairs = self.actions[0, 0].pairs(left[0])
 

@@ -137,7 +137,8 @@ class SecondOrder:
         kernels = {pair: kernel(*pair) for pair in kernels}
 
         def task(pair: Pair) -> dict[Stack, Array]:
-            (bra, ket), found = pair, {}  # type: ignore[var-annotated]
+            bra, ket = pair
+            found: dict[Stack, Array] = {}
             for meeting, middle in jobs[pair]:
                 top = stacks[meeting.left][bra, middle][meeting.rows, None, :, : widths[bra], :]
                 side = stacks[meeting.right][middle, ket][meeting.columns, :, :, : widths[ket]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -97,13 +97,13 @@ class Action:
             return False
         if self.backend.name != "numpy":
             return True
-        first: Any = blocks[0]
+        first = blocks[0]
         held = sum(x.size for x in vectors.values())
         copies = first[..., 0, 0].size / first.shape[-3] * len(blocks) / len(self.right.product.old)
         own = first.shape[-3] * sum(size * size for size in self.right.product.sizes.values())
         return held * (1 + copies) <= max(own, _SHARED)
 
-    def _shared_products(self) -> list[Array | None]:
+    def _shared_products(self) -> list[Array]:
         rows, self.columns = self.right.regrouped()
         sources = list(zip(self.lifted.blocks, self.lifted.kets, strict=True))
         return self.backend.map(
@@ -118,7 +118,7 @@ class Action:
 
     def _piece(self, ket: Sector, source: int, part: int) -> Array:
         if self.shared is not None:
-            return self.shared[source][..., self.columns[part]]  # type: ignore[index]
+            return self.shared[source][..., self.columns[part]]
         block = self.lifted.blocks[source]
         rows = self.right.vectors[ket][..., self.right.product.spans[part], :]
         return rows if block is None else block @ rows

@@ -108,7 +108,8 @@ class Layout:
                     entries.append((source, index[column], factor))
                 source, size = source + 1, size + len(landings)
         mirrored = all(term.mirrored for term in terms)
-        targets, parts, factors, dims = {}, [], [], []  # type: ignore[var-annotated]
+        parts: list[int] = []
+        targets, factors, dims = {}, [], []
         for pair in sorted(found):
             rows = sorted(found[pair].items())
             if apart:

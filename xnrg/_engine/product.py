@@ -26,7 +26,7 @@ class Summand(NamedTuple):
     """A term with its blocks, in the order of its pairs. None stands for the identity."""
 
     term: Term
-    blocks: list[Array | None]
+    blocks: list[Array]
 
 
 class Lifted(NamedTuple):
@@ -34,7 +34,7 @@ class Lifted(NamedTuple):
 
     plan: Plan
     kets: list[Sector]
-    blocks: list[Array | None]
+    blocks: list[Array]
 
 
 def times(factor: Any, array: Array) -> Array:

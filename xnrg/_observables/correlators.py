@@ -46,10 +46,10 @@ def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape) -> np.nda
             continue
         for centre in response.carry(response.project(shell, read=False)).values():
             centres[index] = shell.backend.widened(centre) * shell.product.unit
-        jets, taken, add = dict(jets), {}, shell.product
+        jets, taken, step = dict(jets), {}, shell.product
         for stack, jet in jets.items():
             odd = stack.role == "odd"
-            lifted = [add.lift([add.older(blocks, stack.rank, odd)]) for blocks in jet.values()]
+            lifted = [step.lift([step.older(blocks, stack.rank, odd)]) for blocks in jet.values()]
             jet = dict(enumerate(Rotation(lifted, response.bases, response.bases).blocks()))
             for order in jet if _is_centred(stack) else ():
                 jet[order], taken.setdefault(stack, {})[order] = shell.centre(jet[order])
@@ -127,8 +127,9 @@ class _Local:
     def normalized(self, jet: np.ndarray) -> np.ndarray:
         """Add the tangent of 1/Z to an array [batch, jet, ...]."""
         dim = self.batch.problem.symmetry.dim
-        factor = -sum(dim(s) * np.einsum("kbii->bk", x).real for s, x in self.rho.items())
-        factor[:, 0] = 1.0  # type: ignore[index]
+        traces = [dim(s) * np.einsum("kbii->bk", x).real for s, x in self.rho.items()]
+        factor = -np.sum(traces, axis=0)
+        factor[:, 0] = 1.0
         return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)
 
     def average(self, probe: Probe) -> np.ndarray:

@@ -68,14 +68,14 @@ class Scalar:
     dense: Frame = field(default_factory=dict)
     diagonal: Frame = field(default_factory=dict)
 
-    def before(self, sector: Sector, matrix: Array) -> Array | None:
-        """self @ matrix."""
+    def before(self, sector: Sector, matrix: Array) -> Array:
+        """self @ matrix, or None for zero."""
         if sector in self.diagonal:
             return self.diagonal[sector][..., :, None] * matrix
         return self.dense[sector] @ matrix if sector in self.dense else None
 
-    def after(self, sector: Sector, matrix: Array) -> Array | None:
-        """matrix @ self."""
+    def after(self, sector: Sector, matrix: Array) -> Array:
+        """matrix @ self, or None for zero."""
         if sector in self.diagonal:
             return matrix * self.diagonal[sector][..., None, :]
         return matrix @ self.dense[sector] if sector in self.dense else None
@@ -89,7 +89,7 @@ def bracket(rows: Scalar, columns: Scalar, pair: Pair, matrix: Array, sign: int 
         return (left + right if sign > 0 else left - right) * matrix
     left, right = rows.before(bra, matrix), columns.after(ket, matrix)
     if left is None:
-        return right if sign > 0 else -right  # type: ignore[operator]
+        return right if sign > 0 else -right
     return left + right if sign > 0 else left - right
 
 

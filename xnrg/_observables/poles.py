@@ -145,7 +145,8 @@ class Collector:
         return self.backend.widened(self.backend.join(flat, -1))
 
     def _bin(self, t: int, blocks: list[tuple[Region, Pair, list[Array]]]) -> Totals:
-        rows, totals, gaps, elements = self.sides.discarded, {}, [], []  # type: ignore[var-annotated]
+        totals: Totals = {}
+        rows, gaps, elements = self.sides.discarded, [], []
         for region, pair, jet in blocks:
             high = rows.energies[pair[0]][:, :, None]
             low = region.columns.energies[pair[1]][:, None, :]

@@ -135,7 +135,7 @@ class Sides:
             if self.moving:
                 # The turning adds X + X† with X = UΩρU†. The adjoint is supplied after the trace.
                 halves = {
-                    s: 0.5 * rho[1].after(s, x) + rho[0].after(s, side.bases[1].vectors[s])  # type: ignore[operator]
+                    s: 0.5 * rho[1].after(s, x) + rho[0].after(s, side.bases[1].vectors[s])
                     for s, x in basis.vectors.items()
                 }
                 tangent = summed(tangent, trace_out(Basis(product, halves), basis))

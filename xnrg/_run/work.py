@@ -65,14 +65,15 @@ class Work:
 
     def _measure(self) -> Arrays:
         # A backend tracks the threads of one run, and chunks may run side by side.
-        batch = replace(self.batch, backend=replace(self.batch.backend), drift=Drift())
+        drift = Drift()
+        batch = replace(self.batch, backend=replace(self.batch.backend), drift=drift)
         extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
         threads = 1 if batch.problem.symmetry.groups else batch.backend.workers
         with batch.backend.active(threads), np.errstate(all="ignore"):
             arrays = self.measure(batch, self.request, *extra)
             if batch.backend.precision == "single":
-                arrays["drift"] = batch.drift.result(batch.backend, len(batch))  # type: ignore[union-attr]
+                arrays["drift"] = drift.result(batch.backend, len(batch))
         if self.request.regularize is None:
             for name, values in arrays.items():
                 if not name.startswith(_MAY_BE_NAN) and not np.isfinite(values).all():

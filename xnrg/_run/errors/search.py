@@ -81,7 +81,7 @@ class Search:
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, options.accuracy, call
-        modes = sum(len(channel._modes) for channel in model._channels)
+        modes = self.modes = sum(len(channel._modes) for channel in model._channels)
         self.start = next(start for start in _STARTS if modes <= start.modes)
         if phonons.bosons(model):
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
@@ -138,6 +138,7 @@ class Search:
         cheap = with_fewer(self.options, 2)
         fewer = self.evaluate(self.model, cheap)
         main = with_truncation(self.evaluate(self.model, self.options), fewer, self.model)
+        main.modes = self.modes
         if self.model._open_cutoffs:
             return main
         return with_phonons(main, fewer, self.evaluate, self.model, cheap)

@@ -36,13 +36,15 @@ def _spectral_floor(run: xr.Dataset, name: str, axis: str) -> xr.Variable:
     return real.clip(min=abs(values) / 10) + 1j * imag
 
 
-def _floor(run: xr.Dataset, name: str) -> xr.Variable | float:
+def _floor(estimate: Estimate, name: str) -> xr.Variable | float:
+    run = estimate.run
     T = run.variables["temperature" if "temperature" in run else "T"]
     if name in ("entropy_imp", "heat_capacity_imp", "chi_imp"):
         # One iteration's sums are coarser than the full density matrix's.
         least = 0.5 if "temperature" in run else 0.01
-        tenth = abs(run.variables["entropy_imp"]) / 10
-        return tenth.clip(min=least / 10) / T if name == "chi_imp" else tenth.clip(min=least)
+        # Several channels need Λ ≥ 6, where 1e-3 of a residual entropy stays as a ripple in C.
+        share = abs(run.variables["entropy_imp"]) / (5 if estimate.modes > 2 else 10)
+        return share.clip(min=least / 10) / T if name == "chi_imp" else share.clip(min=least)
     if name == "thermal_conductance":
         return np.pi**2 / 3 * T * _FLOORS["conductance"]
     for axis in {"omega", "n"} & set(run.variables[name].dims):
@@ -62,7 +64,7 @@ def _derivative_floor(estimate: Estimate, name: str) -> xr.Variable | float:
         return 0.5 / couplings
     # A derivative is near zero if doubling the coupling would change the value by under a tenth.
     value = run.variables[name.removeprefix("d_")]
-    floor = _scale(value, _floor(run, name.removeprefix("d_"))) / (10 * couplings)
+    floor = _scale(value, _floor(estimate, name.removeprefix("d_"))) / (10 * couplings)
     for axis in {"omega", "n"} & set(values.dims):
         floor = floor + _spectral_floor(run, name, axis)
     return floor
@@ -76,7 +78,7 @@ def _scale(values: xr.Variable, floor: xr.Variable | float) -> xr.Variable:
 def yardstick(estimate: Estimate, name: str) -> np.ndarray:
     derivative = name.startswith(("d_", "d2_"))
     with np.errstate(all="ignore"):
-        floor = _derivative_floor(estimate, name) if derivative else _floor(estimate.run, name)
+        floor = _derivative_floor(estimate, name) if derivative else _floor(estimate, name)
         return _scale(estimate.run.variables[name], floor).values
 
 
