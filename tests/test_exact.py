@@ -349,3 +349,20 @@ def test_green_of_a_complex_two_orbital_model():
             found[f"d_{name}_matsubara"],
             exact.derivative("flux", lambda x, pair=pair: x.green(*pair, T, z)),
         )
+
+
+@pytest.mark.parametrize("symmetry", ["charge+sz", "charge+spin", "isospin+spin"])
+def test_sources_that_change_the_quantum_numbers(symmetry):
+    def terms(s):
+        a = s["a"]
+        return {
+            "U": (0.3, (a.n - 1) * (a.n - 1)),
+            "V": (0.2, hop(a, s["f"])),
+            "Bx": (0.0, adjoint_sum(0.5 * a.Sp)),
+            "pair": (0.0, adjoint_sum(a.up * a.down)),
+        }
+
+    chain, dense = xnrg.Chain([0.45]), space(["a"], ["f"], 1)
+    model = xnrg.Model(terms({"a": xnrg.Orbital("a"), "f": xnrg.Channel("f", chain)}))
+    exact = Exact(terms(dense) | chain_terms(dense, ["f"], chain.hoppings, chain.energies))
+    check(xnrg.solve(model, keep=ALL, wrt=["Bx", "pair"], order=2, symmetry=symmetry), exact, 1)

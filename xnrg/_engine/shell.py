@@ -201,10 +201,11 @@ class Shell:
         """
         basis, part = self.basis(widths), min(parts)
         pairs = [pair for pair in lifted.plan.targets if pair[0] in widths and pair[1] in widths]
-        adjoints = {pair: self.symmetry.adjoint(part, *pair) for pair in pairs if pair[0] > pair[1]}
+        adjoints = {pair: self.symmetry.adjoint(part, *pair) for pair in pairs}
         if any(factors.keys() != parts for factors in adjoints.values()) or len(parts) > 1:
             return sandwich(lifted, basis, basis, pairs)
         blocks = sandwich(lifted, basis, basis, [pair for pair in pairs if pair[0] >= pair[1]])
-        for (bra, ket), factors in adjoints.items():
-            blocks[ket, bra] = times(factors[part], self.backend.dagger(blocks[bra, ket]))
+        for bra, ket in [pair for pair in pairs if pair[0] > pair[1]]:
+            factor = adjoints[bra, ket][part]
+            blocks[ket, bra] = times(factor, self.backend.dagger(blocks[bra, ket]))
         return blocks
