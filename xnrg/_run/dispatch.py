@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, as_completed
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .._arrays.threads import Job
@@ -57,24 +58,41 @@ def here(
     Job(task, works, threads).finish()
 
 
+def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """How to submit work, and to wait for it.
+
+    A Dask client's own futures are used: those of its `get_executor` can be left pending for ever
+    by a restart.
+    """
+    if isinstance(executor, Executor):
+        return executor.submit, as_completed
+    import distributed
+
+    waiting = partial(distributed.as_completed, loop=executor.loop)
+    return partial(executor.submit, pure=False), waiting
+
+
 def elsewhere(
     works: list[Callable[[], Work]], executor: Any, options: Options, finish: Any, bar: Any
 ) -> None:
-    if not isinstance(executor, Executor):
-        executor = executor.get_executor(pure=False)
-    futures, first_error = {}, None
+    submit, completed = _interface(executor)
+    futures: dict[Any, int] = {}
+    first_error: Exception | None = None
     try:
         for make in works:
             work = make()
-            futures[executor.submit(work.run)] = len(work.rows) * work.batch.scale.shape[1]
+            futures[submit(work.run)] = len(work.rows) * work.batch.scale.shape[1]
         # One lost chunk must not cost those that other workers are about to finish.
-        for future in as_completed(list(futures)):
+        for future in completed(list(futures)):
             count = futures.pop(future)
-            lost = CancelledError("the executor cancelled a chunk, as it does on a restart")
-            if (failure := lost if future.cancelled() else future.exception()) is None:
-                finish(future.result())
+            try:
+                outcomes = future.result()
+            except Exception as error:
+                lost = CancelledError("the executor cancelled a chunk, as it does on a restart")
+                first_error = first_error or (lost if future.cancelled() else error)
+            else:
+                finish(outcomes)
                 bar.update(count)
-            first_error = first_error or failure
             if futures:
                 _check_time(options)
         if first_error is not None:
