@@ -1,6 +1,6 @@
 """How long a run will take, before it starts: to choose a backend, and threads or processes.
 
-It is good to a factor of two or three. No GPU constant was measured by us: docs/gpu.md has their
+It is good to a factor of three or four. No GPU constant was measured by us: docs/gpu.md has their
 sources, and `benchmarks/gpu.py` applies them to the calls that a run really makes.
 """
 
