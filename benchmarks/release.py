@@ -41,7 +41,7 @@ CASES = {
     "green-derivatives": (partial(xnrg.green, MODEL, T=1e-4, N=22, wrt=WRT), 2),
     "two-dots": (
         partial(xnrg.green, xnrg.double_dot(**KONDO), T=1e-5, T_min=1e-6, Lambda=4, keep=6000),
-        1,
+        2,
     ),
     "dmft": (lambda: xnrg.dmft.solve(U=2, T=1e-4), 1),
 }
