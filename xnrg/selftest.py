@@ -100,7 +100,7 @@ def _difference(got: xr.Dataset, want: xr.Dataset, precision: str) -> float:
         np.nanmax(np.abs(np.nan_to_num(got[name].values, nan=np.inf) - values.values))
         / max(1.0, np.nanmax(np.abs(values.values)))
         for name, values in want.data_vars.items()
-        if name != "failed" and not str(name).startswith("level_")
+        if name != "failed" and (precision == "double" or not str(name).startswith("level_"))
     ]
     return float(np.max(errors))
 

@@ -38,6 +38,8 @@ class Bath:
 class Continuum(Bath, ABC):
     """A bath with a density of states."""
 
+    _even = False  # whether s(-ω) = s(ω) by construction
+
     @abstractmethod
     def _shape(self, omega: np.ndarray) -> np.ndarray:
         """s(ω) inside the band."""
@@ -106,6 +108,7 @@ class FlatBand(_Formula):
     """Γ(ω) = Gamma for |ω| < D, so that Gamma = πV²/(2D)."""
 
     D: float = 1.0
+    _even = True
 
     def _shape(self, omega: np.ndarray) -> np.ndarray:
         return np.ones_like(omega)
@@ -124,6 +127,7 @@ class Semicircle(_Formula):
     """Γ(ω) = Gamma √(1 - ω²/D²), so that Gamma = 2V²/D."""
 
     D: float = 1.0
+    _even = True
 
     def _shape(self, omega: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum((self.D - omega) * (self.D + omega), 0.0)) / self.D
@@ -143,6 +147,7 @@ class Pseudogap(_Formula):
 
     r: float
     D: float = 1.0
+    _even = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -127,7 +127,7 @@ def _mesh(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) ->
 def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
     """The chain of one spin's bath, on the mesh that starts at `D`."""
     kinks = np.append(bath._kinks(), [-bath.D, bath.D])
-    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N)
+    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, even=bath._even)
     energy, weight = found.energy, found.weight
     if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
         raise ChainEnds(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")

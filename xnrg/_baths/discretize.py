@@ -132,12 +132,23 @@ def _fold_tails(side: np.ndarray, both: np.ndarray) -> np.ndarray:
 
 
 def poles(
-    mesh: Mesh, shape: Density, kinks: np.ndarray, N: int, change: Density | None = None
+    mesh: Mesh,
+    shape: Density,
+    kinks: np.ndarray,
+    N: int,
+    change: Density | None = None,
+    even: bool = False,
 ) -> Poles:
-    """The poles for a chain of N + 1 sites, with their tangents along `change`."""
+    """The poles for a chain of N + 1 sites, with their tangents along `change`.
+
+    If the shape is known to be `even`, one side gives the other.
+    """
     mirrored = None if change is None else lambda omega: change(-omega)
     above = np.array(_side(mesh, shape, kinks, change))
-    below = np.array(_side(mesh, lambda omega: shape(-omega), -kinks, mirrored))
+    if even:
+        below = above.copy()
+    else:
+        below = np.array(_side(mesh, lambda omega: shape(-omega), -kinks, mirrored))
     both = np.concatenate([above, below], axis=1)
     with np.errstate(divide="ignore", over="ignore"):
         fewer = [_fold_tails(side, both) for side in (above, below)]

@@ -59,7 +59,9 @@ pool = _Pool()
 def processes_for(workers: int, rows: int, seconds: float, working: float) -> Executor | None:
     """The pool, if it beats threads on so many `rows`, which take `working` bytes each."""
     somebodys_worker = multiprocessing.parent_process() is not None or in_dask_worker()
+    if somebodys_worker or min(workers, rows) < LEAST_WORKERS:
+        return None
     fit = int(host_memory() / 2 / (_PROCESS_BYTES + working))
-    if somebodys_worker or min(workers, rows, fit) < LEAST_WORKERS or not pool.pays(seconds):
+    if fit < LEAST_WORKERS or not pool.pays(seconds):
         return None
     return pool.get(min(workers, fit))

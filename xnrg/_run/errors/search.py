@@ -13,7 +13,7 @@ from ..._models.model import Model
 from ..chains import reaching
 from ..dispatch import OutOfTime
 from ..options import Options
-from ..prepare import Draft
+from ..prepare import Draft, Setup
 from ..sizing import TooLarge
 from ..sweep import claim_for_search, progress_bar
 from . import discretization, phonons
@@ -122,12 +122,14 @@ class Search:
         """Its phase shift is right at every z, but it is coarse at the band edge."""
         if not has_band(self.model):
             return False
-        usual, campo = (
-            Draft(self.model, self.options.changed(discretization=scheme)).finish(mixed=True)
-            for scheme in ("zitko", "campo")
-        )
-        edge = discretization.scale_error(campo, averaged=True).max()
-        return discretization.phase_spread(usual) > 1e-4 and edge < self.accuracy / 2
+
+        def setup_with(scheme: str) -> Setup:
+            return Draft(self.model, self.options.changed(discretization=scheme)).finish(mixed=True)
+
+        if discretization.phase_spread(setup_with("zitko")) <= 1e-4:
+            return False
+        edge = discretization.scale_error(setup_with("campo"), averaged=True).max()
+        return edge < self.accuracy / 2
 
     def _has_enough_shifts(self) -> bool:
         """Four take the oscillation out of thermodynamics, and one channel affords a finer mesh."""
