@@ -1,7 +1,7 @@
 """What a GPU would be asked to do, and an estimate of its time: python -m benchmarks.gpu.
 
 The calls are counted in settled steps, on a namespace that xnrg takes for a foreign library. The
-estimate applies the constants of `xnrg._run.cost` to them. It is not a measurement.
+estimate applies the constants of `xnrg._sweep.cost` to them. It is not a measurement.
 Times are milliseconds a step.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 
 import xnrg
 from xnrg import selftest
-from xnrg._run.cost import GPU, Machine
+from xnrg._sweep.cost import GPU, Machine
 
 from .counting import Call, Counting
 from .timing import best

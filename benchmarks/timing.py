@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import xnrg
 from xnrg._baths.chain import build_chain
-from xnrg._run import bare
+from xnrg._sweep import bare
 
 warnings.simplefilter("ignore", xnrg.TruncationWarning)
 

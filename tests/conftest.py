@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from xnrg._run import processes
+from xnrg._sweep import processes
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,8 @@ import pytest
 from helpers import same
 
 import xnrg
-from xnrg._run import processes, sweep, work
+from xnrg._sweep import chunk as work
+from xnrg._sweep import processes, sweep
 
 GRID, OPTIONS = xnrg.kondo(np.linspace(0.1, 0.5, 8)), {"N": 4, "keep": 30, "wrt": "J"}
 
@@ -63,7 +64,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import numpy as np, xnrg\n"
-        "from xnrg._run import processes\n"
+        "from xnrg._sweep import processes\n"
         "processes.WORTH_STARTING = processes._WORTH_SENDING = 0\n"
         "print('began')\n"
         "run = xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 8)), N=3, workers=4)\n"

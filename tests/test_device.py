@@ -19,7 +19,8 @@ import xnrg
 from xnrg import selftest
 from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping
 from xnrg._arrays.threads import hold_blas
-from xnrg._run import connect, sizing, sweep, work
+from xnrg._sweep import chunk as work
+from xnrg._sweep import connect, sizing, sweep
 
 
 class Watched:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import xnrg
-from xnrg._run.options import Options
+from xnrg._setup.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

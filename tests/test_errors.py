@@ -10,7 +10,7 @@ from helpers import ALL, close, same
 from scipy.special import polygamma
 
 import xnrg
-from xnrg._run import work
+from xnrg._sweep import chunk as work
 
 matplotlib.use("Agg")
 from matplotlib import pyplot

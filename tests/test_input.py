@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import same
 
 import xnrg
-from xnrg._run import work
+from xnrg._sweep import chunk as work
 
 MODEL = xnrg.anderson(-0.1, 0.3, 0.1)
 d, f = MODEL.sites.values()

@@ -23,7 +23,7 @@ from helpers import same
 
 import xnrg
 from xnrg._arrays import choose_backend, memory, tape_memory
-from xnrg._run import work
+from xnrg._sweep import chunk as work
 
 MODEL = xnrg.anderson(np.linspace(-0.29, 0.0, 40), 0.3, 0.1)
 OPTIONS = {"N": 12, "keep": 64, "wrt": "U", "chunk": 1}

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ._calls.function import Function
 from ._models.model import Model
-from ._run.function import Function
 
 __all__ = ["expectation", "free_energy", "green_matsubara"]
 

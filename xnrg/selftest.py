@@ -28,9 +28,9 @@ from ._arrays import (
     diagonalize,
     usable_cores,
 )
-from ._run.cost import Cost, cost_of
-from ._run.options import allowed, parse
-from ._run.prepare import Draft
+from ._setup.builder import Draft
+from ._setup.options import allowed, parse
+from ._sweep.cost import Cost, cost_of
 
 __all__ = ["main"]
 

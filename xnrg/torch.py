@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ._calls.function import Function
 from ._models.model import Model
-from ._run.function import Function
 
 __all__ = ["expectation", "free_energy", "green_matsubara"]
 

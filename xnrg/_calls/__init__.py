@@ -1,0 +1,1 @@
+"""The entry points, and the further runs that `errors=` and `accuracy=` make."""

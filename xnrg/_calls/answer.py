@@ -1,0 +1,27 @@
+"""From a call's options to the runs that it takes."""
+
+from typing import Any
+
+import xarray as xr
+
+from .._errors.estimate import Evaluate
+from .._models.model import Model, require_model
+from .._setup.options import Options
+from .measured import measured
+from .search import search
+
+
+def answer(
+    evaluate: Evaluate, model: Model, options: Options, call: str, T: Any = None
+) -> xr.Dataset:
+    """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
+    require_model(model)
+    if (options.errors or options.accuracy) and "cause" in model._grid():
+        raise ValueError(
+            "the grid has an axis named 'cause', which errors use themselves: rename it"
+        )
+    if options.accuracy is not None:
+        return search(evaluate, model, options, call, T).dataset(by_cause=True)
+    if options.errors:
+        return measured(evaluate, model, options).dataset(by_cause=True)
+    return evaluate(model, options).dataset(by_cause=False)

@@ -1,0 +1,256 @@
+"""One run of `green`: from its checked arguments to a result with its errors."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks import NumericalWarning
+from .._errors import discretization, phonons, spectral, truncation
+from .._errors.estimate import CAUSES, Errors, Estimate
+from .._models.model import Model
+from .._observables import correlators as sweeps
+from .._observables.bins import Bins
+from .._observables.broadening import Kernel
+from .._observables.probes import Wanted
+from .._results.dataset import Builder
+from .._results.spectra import Formed, Spectra
+from .._setup.along import add_changes
+from .._setup.builder import Draft
+from .._setup.options import Options
+from .._setup.selection import Selection
+from .._setup.setup import Setup
+from .._sweep.sweep import describe, sweep
+from .thermal import check_reach
+
+_LOST = 0.1  # spectral weight that may go missing without a warning
+
+
+def _energy_range(draft: Draft) -> tuple[float, float]:
+    """The extent of a spectrum, and a bound on every pole."""
+    fock, chains = draft.model._fock, draft.chains
+    terms, values = list(draft.terms.values()), draft.values[:, : len(draft.terms)]
+    norms = np.array([abs(fock.matrix(term)).sum(axis=1).max() for term in terms])
+    local = float((np.abs(values) @ norms).max())
+    # Terms that are multiples of one operator count as one, so that they may cancel.
+    sizes: dict[Any, np.ndarray] = {}
+    for term, column, norm in zip(terms, values.T, norms, strict=True):
+        if norm:
+            words = sorted((repr(word), x / norm) for word, x in term._words.items())
+            sign = math.copysign(1, words[0][1].real or words[0][1].imag)
+            key = tuple((word, np.round(sign * x, 12)) for word, x in words)
+            sizes[key] = sizes.get(key, 0) + sign * norm * column
+    merged = float(np.max(sum(np.abs(size) for size in sizes.values())))
+    chain = np.abs(chains.hopping).sum(axis=(1, 2)) + np.abs(chains.onsite).sum(axis=(1, 2))
+    return 2 * chains.D + merged, 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
+
+
+def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
+    """Forty points a decade, evenly spaced below T, and wide enough for the broadened tails."""
+    step, low = math.log(10) / 40, min(T, extent / 100)
+    count = math.ceil((math.asinh(max(extent, 2 * T) / low) + 2 * b) / step)
+    return low * np.sinh(step * np.arange(-count, count + 1))
+
+
+def default_broadening(Lambda: float, shifts: int, order: int = 1) -> float:
+    """A kernel of higher order is there to be sharp, so it starts narrower."""
+    factor = 0.8 if order == 1 else 0.6
+    return float(np.clip(factor * math.log(Lambda) / math.sqrt(shifts), 0.05, 2))
+
+
+def _stacked(arrays: list[np.ndarray], over_T: bool) -> np.ndarray:
+    """[point, jet, T, ...] from one array for each temperature."""
+    return np.stack(arrays, axis=2) if over_T else arrays[0]
+
+
+def _with_derivatives(name: str, jets: np.ndarray) -> dict[str, np.ndarray]:
+    derivatives = {f"d_{name}": np.moveaxis(jets[:, 1:], 1, -1)} if jets.shape[1] > 1 else {}
+    return {name: jets[:, 0], **derivatives}
+
+
+@dataclass
+class GreenRun:
+    """The arguments that `green` has beside its options. None leaves the choice to the run."""
+
+    T: np.ndarray
+    omega: np.ndarray | None
+    matsubara: int | list[int]
+    orbital: Any
+    channel: Any
+    correlators: Any
+    along: Any
+    self_energy: bool | str
+    broadening: float | None
+    broadening_order: int | None
+    thermal_width: float | None
+    raw: bool
+
+    def _record(
+        self, selection: Selection, changes: dict[str, Any], kernel: Kernel
+    ) -> dict[str, Any]:
+        order = {} if kernel.order == 1 else {"broadening_order": kernel.order}
+        return selection.data() | {
+            "T": self.T.tolist(),
+            "omega": None if self.omega is None else self.omega.tolist(),
+            "matsubara": self.matsubara,
+            "along": {name: change.data() for name, change in changes.items()} or None,
+            "self_energy": self.self_energy,
+            "broadening": kernel.b,
+            "thermal_width": kernel.thermal,
+            "raw": self.raw,
+            **order,
+        }
+
+    def _kernels_and_mesh(self, draft: Draft) -> tuple[list[Kernel], np.ndarray]:
+        options, chains = draft.options, draft.chains
+        order = self.broadening_order or (2 if options.accuracy else 1)
+        b = self.broadening or default_broadening(options.Lambda, options.z.size, order)
+        extent, top = _energy_range(draft)
+        if options.accuracy:
+            # The runs of a search share their bins and their mesh, whatever their z.
+            bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)
+            top = max(top, bound + 4 * extent)
+        mesh = self.omega if options.omega is None else np.asarray(options.omega)
+        if mesh is None:
+            mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
+        bins = [Bins(float(T), top) for T in np.atleast_1d(self.T)]
+        # A search narrows the kernel below T too, as far as the poles there allow.
+        thermal = self.thermal_width or (
+            float(np.clip(3 * b, 0.7, 1.0)) if options.accuracy else 1.0
+        )
+        compared = options.omega is None  # a run that only serves as a comparison needs no errors
+        return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
+
+    def _conditions(
+        self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cut: np.ndarray
+    ) -> spectral.Conditions:
+        """`cut` is the lowest at this temperature, for each point and z."""
+        options, T = setup.options, kernel.bins.T
+        band = discretization.stands_for_a_band(setup)
+        surviving = (
+            discretization.surviving(np.atleast_1d(options.z), options.Lambda) if band else 0.0
+        )
+        short = band or not setup.chains.whole
+        ratio = phonons.thermal_ratio(setup.model, np.array(T))
+        period = math.log(options.Lambda)
+        strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
+        return spectral.Conditions(
+            T=T,
+            omega=mesh,
+            width=kernel.b,
+            anchored=self.self_energy == "anchored",
+            truncation=setup.mean_over_z(truncation.relative_error(cut)),
+            scale=discretization.scale_error(setup, averaged=True)[:, 0],
+            phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
+            ripple=surviving * 20 * strength,
+            surviving=surviving,
+            sideband=6
+            * (2 * math.pi / period) ** 2
+            * strength
+            * discretization.phase_spread(setup),
+            shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
+        )
+
+    def _add(
+        self,
+        builder: Builder,
+        spectra: Spectra,
+        formed: list[Formed],
+        errors: list[dict[str, Errors]],
+        frequencies: int,
+    ) -> dict[str, Errors]:
+        """Add the variables, on their first `frequencies`; return their errors, laid out alike."""
+        over_T = bool(self.T.ndim)
+        parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
+        for name, (dims, _) in formed[0].variables.items():
+            asked = slice(frequencies if "omega" in dims else None)
+            jets = _stacked([one.variables[name][1][..., asked] for one in formed], over_T)
+            if name in spectra.omitted and np.isnan(jets[:, 0]).all():
+                continue
+            dims = ("T", *dims) if over_T else dims
+            for key, values in _with_derivatives(name, jets).items():
+                builder.add(key, values, dims if key == name else (*dims, "wrt"), by_z=False)
+            for cause in [cause for cause in CAUSES if name in errors[0][cause]]:
+                found = _stacked([one[cause][name][..., asked] for one in errors], over_T)
+                parts[cause] |= _with_derivatives(name, found)
+        return parts
+
+    def __call__(self, model: Model, options: Options) -> Estimate:
+        draft = Draft(model, options)
+        check_reach(draft, self.T)
+        kernels, mesh = self._kernels_and_mesh(draft)
+        selection = Selection(draft, self.orbital, self.channel, self.correlators)
+        changes = add_changes(draft, self.along, selection.leads)
+        if self.self_energy:
+            selection.add_self_energy()
+        setup = draft.finish(field=False, probes=selection.operators(), observe=False)
+        plan, bins = selection.plan(setup), [kernel.bins for kernel in kernels]
+
+        record = self._record(selection, changes, kernels[0])
+        open_choices = (
+            "broadening",
+            "broadening_order",
+            "thermal_width",
+            "orbital",
+            "channel",
+            "correlators",
+        )
+        derived = [name for name in open_choices if getattr(self, name) is None and name in record]
+        settings, jet = describe(setup, "green", record, derived), 1 + len(setup.wrt)
+        n = self.matsubara
+        indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
+        wanted = Wanted(plan.probes, plan.correlators, plan.averages, bins, indices)
+        numbers = sum(2 * (x.half + len(indices) + len(mesh)) for x in bins) * (1 + setup.complex)
+        results = sweep(
+            setup,
+            partial(sweeps.correlators, wanted=wanted, budget=options.memory),
+            settings,
+            numbers=jet * len(plan.correlators) * numbers,
+            complete=True,
+            probes=len(plan.probes),
+            corrected=selection.corrected(bool(changes)),
+        )
+
+        arrays = dict(results.arrays)
+        cut = truncation.cuts_at(
+            setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1)
+        ).all
+        # The average over z comes first, while everything is still linear in the weights.
+        means = {k: setup.mean_over_z(v) for k, v in arrays.items()}
+        anchored, spins = self.self_energy == "anchored", selection.spins
+        spectra = Spectra(plan, selection.leads, changes, mesh, len(spins), self.raw, anchored)
+        formed, errors = [], []
+        for t, kernel in enumerate(kernels):
+            wide = spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
+            found = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
+            with np.errstate(invalid="ignore"):  # failed points are NaN
+                formed.append(spectra.form(kernel, means[f"weights{t}"], *found))
+                errors.append(
+                    spectral.errors(formed[-1], self._conditions(setup, kernel, wide, cut[:, t]))
+                )
+        builder = Builder(setup, results, settings)
+        parts = self._add(builder, spectra, formed, errors, len(mesh))
+        builder.add_kept(arrays["kept"])
+        labels = [spin or "spinless" for spin in spins]
+        run = builder.build(
+            {"spin": labels, "omega": mesh, "n": indices, "pole": bins[0].edges()}, T=self.T
+        )
+        if spectra.omitted:
+            run.attrs["omitted"] = "\n".join(
+                f"{k}: {v}" for k, v in sorted(spectra.omitted.items())
+            )
+
+        lowest = truncation.worst(cut, options.z.size)
+        doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
+        if (
+            self.omega is None
+            and "Sigma" in run
+            and (abs(run.A.integrate("omega") - 1) > _LOST).any()
+        ):
+            doubts["mesh"] = NumericalWarning(
+                "A does not integrate to 1 on the default mesh: it has a peak narrower than the "
+                "mesh, such as a bound state outside the band. self_energy=False broadens those too"
+            )
+        return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)

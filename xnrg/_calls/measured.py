@@ -1,0 +1,147 @@
+"""Errors from further runs, each with one setting changed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._baths.chain import Chain, ChainEnds
+from .._errors import phonons, truncation
+from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
+from .._errors.spectral import envelope
+from .._models.model import Model
+from .._setup.options import Options
+
+_EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed")
+_TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
+_GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
+
+
+def has_band(model: Model) -> bool:
+    """Whether z and N are free, as they are not for an explicit chain."""
+    return not any(isinstance(b, Chain) for c in model._channels for b, _ in c.bath._spins())
+
+
+def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
+    found = {}
+    if "wrt" in run.dims and run.sizes["wrt"] != other.sizes["wrt"]:
+        # A longer chain has more coefficients.
+        other = other.sel({dim: run[dim].values for dim in ("wrt", "wrt2") if dim in run.dims})
+    for key, values in run.data_vars.items():
+        name = str(key)
+        if (
+            name in _EXACT
+            or name.startswith("level_")
+            or "pole" in values.dims
+            or name not in other
+        ):
+            continue
+        found[name] = factor * size(values.values - other.variables[name].values)
+        if "omega" in values.dims:
+            axis, T = values.get_axis_num("omega"), float(run["T"].min())
+            moved = envelope(np.moveaxis(found[name], axis, -1), run.omega.values, T, 0.2)
+            found[name] = np.moveaxis(moved, -1, axis)
+    return found
+
+
+def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUARD) -> Estimate:
+    guarded = {k: larger(x, guard * main.part(cause, k)) for k, x in measured.items()}
+    return replace(main, parts=main.parts | {cause: guarded})
+
+
+def with_fewer(options: Options, ratio: int) -> Options:
+    """With a share of the states, whichever option limits them."""
+    changes = {"keep": np.maximum(np.array(options.keep) // ratio, 1).tolist()}
+    if options.keep_energy is not None:
+        changes["keep_energy"] = options.keep_energy / ratio**0.4
+    if options.keep_min is not None:
+        changes["keep_min"] = max(options.keep_min // ratio, 1)
+    return options.changed(**changes)
+
+
+def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
+    """Errors fall geometrically as the cut rises, so the rest is a share of the last change.
+
+    Phonons fill the kept space with states that the next site hardly mixes, so with them a low
+    cut says little, and the change alone counts.
+    """
+    if math.isinf(main.cut):
+        return _replaced(main, "truncation", _differences(main.run, main.run, 0.0))
+    ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, 0.3))
+    # What `truncation.unrelaxed` leaves in thermal sums only halves when the states are doubled.
+    slow = main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE
+    factor = min(max(1.5 * ratio / (1 - ratio), 0.8 if slow else 0.3), 1.5)
+    if phonons.bosons(model):
+        found = _replaced(main, "truncation", _differences(main.run, fewer.run, 0.7), 0.0)
+    else:
+        found = _replaced(main, "truncation", _differences(main.run, fewer.run, factor))
+    if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
+        found.doubts = {k: doubt for k, doubt in main.doubts.items() if k != "truncation"}
+    return found
+
+
+def _longer(options: Options, N: int, more: int) -> Options:
+    keep = (
+        options.keep + options.keep[-2:-1] * more
+        if isinstance(options.keep, list)
+        else options.keep
+    )
+    return options.changed(N=N + more, T_min=None, keep=keep)
+
+
+def _with_shifted_mesh(
+    main: Estimate, fewer: Estimate, evaluate: Evaluate, model: Model, options: Options
+) -> Estimate:
+    """On the mesh half-way between: the true value lies in the middle of the two results.
+
+    `fewer` is the run with these `options`.
+    """
+    run, z = fewer.run, options.z
+    half = 0.5 / z.size if run.attrs["call"] == "green" else 0.5
+    between = np.where(z > half + 1e-9, z - half, z + half)
+    other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
+    impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]
+    return _replaced(main, "discretization", _differences(impurity, other, 0.65))
+
+
+def _matters(main: Estimate, cause: str) -> bool:
+    """Whether some number has much of its error from this cause."""
+    parts = ((main.part(cause, name), main.total(name)) for name in main.parts.get(cause, {}))
+    return any((np.abs(part) > 0.3 * np.abs(total) + 1e-12).any() for part, total in parts)
+
+
+def with_phonons(
+    main: Estimate, fewer: Estimate, evaluate: Evaluate, model: Model, options: Options
+) -> Estimate:
+    """`fewer` is the run with these `options`, against which a higher cutoff is compared."""
+    if not ("phonons" in main.doubts or _matters(main, "phonons")):
+        return main
+    levels = {site.name: 2 * site.levels for site in phonons.bosons(model)}
+    needed = phonons.needed_levels(model, phonons.TOLERATED)
+    levels |= {name: max(count, levels[name]) for name, count in needed.items()}
+    if (larger_model := phonons.enlarged(model, levels)) is None:
+        return main
+    moved = _differences(fewer.run, evaluate(larger_model, options).run, 1.0)
+    return _replaced(main, "phonons", moved)
+
+
+def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:
+    main = evaluate(model, options)
+    further = options.changed(further=True, omega=main.run.coords.get("omega"))
+    cheap = with_fewer(further, 3)
+    fewer = evaluate(model, cheap)
+    main = with_truncation(main, fewer, model)
+    main = with_phonons(main, fewer, evaluate, model, cheap)
+    # Even and odd iterations of `solve` are two meshes already, and its chains end where they do.
+    if not has_band(model) or main.run.attrs["call"] == "solve":
+        return main
+    try:
+        main = _with_shifted_mesh(main, fewer, evaluate, model, cheap)
+        if _matters(main, "chain"):
+            longer = evaluate(model, _longer(cheap, main.run.sizes["N"] - 1, 4))
+            short = fewer.run[list(main.parts["chain"])]
+            main = _replaced(main, "chain", _differences(short, longer.run, 1.0))
+    except ChainEnds:
+        pass  # a hard gap allows no longer chain, so the estimates from one run stand
+    return main

@@ -1,0 +1,244 @@
+"""`accuracy=`: choose the settings, and refine them until the estimates meet it."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._baths.chain import ChainEnds
+from .._checks import NumericalWarning
+from .._errors import discretization, phonons
+from .._errors.estimate import Estimate, Evaluate
+from .._errors.tolerance import governed, relative, yardstick
+from .._models.model import Model
+from .._setup.builder import Draft
+from .._setup.chains import reaching
+from .._setup.options import Options
+from .._setup.setup import Setup
+from .._sweep.dispatch import OutOfTime
+from .._sweep.sizing import TooLarge
+from .._sweep.sweep import claim_for_search, progress_bar
+from .measured import has_band, with_fewer, with_phonons, with_truncation
+
+_MAX_SHIFTS, _MIN_LAMBDA = 64, 2.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the search begins for up to so many `modes`, which are channels times spins.
+
+    Without a `time_limit` it ends at `effort` times the work of one z at the first `keep`.
+    """
+
+    modes: float
+    Lambda: float
+    keep: int
+    shifts: int
+    effort: float
+
+
+# A large Λ costs values of z, and a small one states. States are dearer, the more so the more
+# channels there are. Spectra of one channel, and high accuracy, take a Λ that is a quarter smaller.
+_STARTS = (
+    Start(2, 4.0, 800, 4, 256),
+    Start(3, 5.0, 1500, 4, 256),
+    Start(4, 6.0, 4000, 2, 32),
+    Start(math.inf, 9.0, 8000, 2, 32),
+)
+
+
+def _shifts(count: int) -> np.ndarray:
+    """Evenly spaced, so that twice as many include these."""
+    return np.arange(1, count + 1) / count
+
+
+@dataclass
+class Verdict:
+    """The number that is furthest from the accuracy: its relative error, and each cause's share."""
+
+    name: str
+    error: float
+    causes: dict[str, float]
+
+
+def judge(estimate: Estimate, causes: list[str]) -> Verdict:
+    worst = Verdict("", 0.0, {})
+    for name in filter(governed, estimate.names()):
+        yard = yardstick(estimate, name)
+        parts = np.array([relative(estimate.part(c, name), yard).ravel() for c in causes])
+        if parts.size and (total := parts.sum(axis=0)).max() > worst.error:
+            shares = dict(zip(causes, parts[:, total.argmax()].tolist(), strict=True))
+            worst = Verdict(name, float(total.max()), shares)
+    return worst
+
+
+class Search:
+    """`free` names the settings that the user left open."""
+
+    def __init__(
+        self, evaluate: Evaluate, model: Model, options: Options, call: str, T: Any
+    ) -> None:
+        assert options.accuracy is not None
+        self.evaluate, self.accuracy, self.call = evaluate, options.accuracy, call
+        modes = self.modes = sum(len(channel._modes) for channel in model._channels)
+        self.start = next(start for start in _STARTS if modes <= start.modes)
+        if phonons.bosons(model):
+            self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
+        settings: dict[str, Any] = {"keep": self.start.keep}
+        if call != "solve":
+            settings["interleave"] = modes > 4
+            if has_band(model):
+                finer = (call == "green" and modes <= 2) + (self.accuracy < 0.003)
+                Lambda = self.start.Lambda * 0.75**finer
+                settings |= {"Lambda": Lambda, "z": _shifts(self.start.shifts), "N": None}
+        given = options.given | ({"N"} if options.T_min is not None else set())
+        settings = {name: value for name, value in settings.items() if name not in given}
+        self.free = set(settings)
+        options = options.changed(**settings, chosen=tuple(settings))
+        self.model, self.T = self._with_enough_phonons(model), T
+        options = options.changed(averaged=call != "solve", further=True, known={})
+        self.options = self._with_length(options)
+        if call == "thermal" and "discretization" not in given and self._campo_is_better():
+            chosen = (*options.chosen, "discretization")
+            self.options = self.options.changed(discretization="campo", chosen=chosen)
+        self.left = math.inf  # the discretization's error before z was last doubled
+
+    def _with_length(self, options: Options) -> Options:
+        """A chain that is long enough for every z, so that all runs can share theirs."""
+        if "N" not in self.free:
+            return options
+        D = max(channel.bath.D for channel in self.model._channels)
+        N = reaching(D, options.changed(z=np.zeros(1)), float(np.min(self.T)) / 20)
+        return options.changed(N=N)
+
+    def _with_enough_phonons(self, model: Model) -> Model:
+        if self.call == "solve" or not model._open_cutoffs:
+            return model
+        levels = phonons.needed_levels(model, self.accuracy * 1e-4)
+        return phonons.enlarged(model, levels) or model
+
+    def _campo_is_better(self) -> bool:
+        """Its phase shift is right at every z, but it is coarse at the band edge."""
+        if not has_band(self.model):
+            return False
+
+        def setup_with(scheme: str) -> Setup:
+            return Draft(self.model, self.options.changed(discretization=scheme)).finish(mixed=True)
+
+        if discretization.phase_spread(setup_with("zitko")) <= 1e-4:
+            return False
+        edge = discretization.scale_error(setup_with("campo"), averaged=True).max()
+        return edge < self.accuracy / 2
+
+    def _has_enough_shifts(self) -> bool:
+        """Four take the oscillation out of thermodynamics, and one channel affords a finer mesh."""
+        cheap = self.start.modes <= 2 and "Lambda" in self.free and self.options.Lambda > 2.5
+        return self.call == "thermal" and cheap and self.options.z.size >= 4
+
+    def estimate(self) -> Estimate:
+        cheap = with_fewer(self.options, 2)
+        fewer = self.evaluate(self.model, cheap)
+        main = with_truncation(self.evaluate(self.model, self.options), fewer, self.model)
+        main.modes = self.modes
+        if self.model._open_cutoffs:
+            return main
+        return with_phonons(main, fewer, self.evaluate, self.model, cheap)
+
+    def refined(self, cause: str, error: float) -> tuple[Model, Options, float] | None:
+        """The next settings against one cause, and their cost over that of the present ones."""
+        model, options = self.model, self.options
+        if cause == "truncation" and "keep" in self.free:
+            return model, options.changed(keep=2 * options.keep), 4.0
+        stalled = error > self.left / 1.5 or "z" not in self.free or self._has_enough_shifts()
+        if cause == "discretization" and stalled:
+            if "Lambda" in self.free and options.Lambda > _MIN_LAMBDA:
+                Lambda = round(options.Lambda**0.75, 1)
+                return model, self._with_length(options.changed(Lambda=Lambda)), 3.0
+        elif cause in ("discretization", "broadening") and "z" in self.free:
+            if options.z.size < _MAX_SHIFTS:
+                return model, options.changed(z=_shifts(2 * options.z.size)), 2.0
+        elif cause == "chain" and "N" in self.free and options.N is not None:
+            return model, options.changed(N=options.N + 3), 1.2
+        elif cause == "phonons" and model._open_cutoffs:
+            levels = {site.name: 2 * site.levels for site in phonons.bosons(model)}
+            if larger := phonons.enlarged(model, levels):
+                return larger, options, 1.5
+        return None
+
+    def affordable(self, options: Options, seconds: float) -> bool:
+        if options.deadline is not None:
+            return time.monotonic() + seconds < options.deadline
+        keep = options.keep / self.start.keep if "keep" in self.free else 1.0
+        return options.z.size * keep**2 <= self.start.effort
+
+    def advice(self, verdict: Verdict, seconds: float) -> str:
+        """What it would take to meet the accuracy."""
+        options, cause = (
+            self.options,
+            max(verdict.causes, key=verdict.causes.__getitem__, default="truncation"),
+        )
+        doublings = math.ceil(math.log(max(verdict.error / self.accuracy, 1.1), 3))
+        keep, shifts = int(np.max(options.keep)) * 2**doublings, options.z.size * 2**doublings
+        remedy, growth = {
+            "truncation": (f"about keep={keep}", 4**doublings),
+            "discretization": (f"about {shifts} values of z, or a smaller Lambda", 2**doublings),
+            "broadening": (f"about {shifts} values of z and less broadening", 2**doublings),
+            "chain": (f"a longer chain than N={options.N}" if options.N else "a lower T_min", 2),
+            "phonons": ("a higher cutoff for the bosons", 2),
+            "step": ("another step, or another method", 1),
+        }[cause]
+        return (
+            f"accuracy={self.accuracy:g} was not reached: {verdict.name} may be off by "
+            f"{verdict.error:.2g} of its value, mostly from the {cause}. It would take {remedy}, "
+            f"and about time_limit={seconds * growth * 2:.0f} (seconds)"
+        )
+
+
+def search(evaluate: Evaluate, model: Model, options: Options, call: str, T: Any) -> Estimate:
+    began, state = time.monotonic(), Search(evaluate, model, options, call, T)
+    if options.store is not None:
+        claim_for_search(model, options, call)
+    with progress_bar(options.progress, desc=f"{call} to {state.accuracy:g}", unit="stage") as bar:
+        latest = state.estimate()  # the first stage always runs to its end
+        best, least = latest, math.inf
+        seconds = time.monotonic() - began
+        if options.time_limit is not None:
+            state.options = state.options.changed(deadline=began + options.time_limit)
+        while True:
+            causes = ["truncation"] if call == "solve" else list(latest.parts)
+            verdict = judge(latest, causes)
+            bar.set_postfix(
+                error=f"{verdict.error:.2g}", keep=np.max(state.options.keep), refresh=False
+            )
+            bar.update()
+            too_low = "truncation" in latest.doubts and "keep" in state.free
+            if verdict.error <= state.accuracy and not too_low:
+                return latest
+            if verdict.error < least or "truncation" in best.doubts:
+                best, least, advice = latest, verdict.error, state.advice(verdict, seconds)
+            if too_low:
+                verdict = replace(verdict, causes={"truncation": verdict.error})
+            # A cause that is a small part of the error is not worth its cost.
+            ranked = sorted(verdict.causes, key=verdict.causes.__getitem__, reverse=True)
+            worth = [c for c in ranked if verdict.causes[c] >= verdict.error / len(ranked) / 2]
+            steps = filter(None, (state.refined(c, verdict.causes[c]) for c in worth))
+            step = next((x for x in steps if state.affordable(x[1], seconds * x[2])), None)
+            if step is None:
+                break
+            started = time.monotonic()
+            if step[1].z.size > state.options.z.size:
+                of_mesh = worth[0] == "discretization"
+                state.left = verdict.causes["discretization"] if of_mesh else math.inf
+            elif step[1].Lambda != state.options.Lambda:
+                state.left = math.inf
+            state.model, state.options, _ = step
+            try:
+                latest = state.estimate()
+            except (OutOfTime, TooLarge, ChainEnds):
+                break
+            seconds = max(seconds, time.monotonic() - started)
+    if least > state.accuracy:
+        best.doubts["accuracy"] = NumericalWarning(advice)
+    return best

@@ -1,0 +1,112 @@
+"""Job files: a built-in model, a grid and options, in TOML."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _checks
+from .._baths.bands import FlatBand, Pseudogap, Semicircle
+from .._baths.reader import decode
+from .._baths.table import Hybridization
+from .._calls.entries import ENTRIES
+from .._models import builtin
+from .._setup.grid import MAX_POINTS
+
+_MODELS = ("anderson", "kondo", "double_dot", "kanamori", "anderson_holstein")
+_BATHS: dict[str, Callable[..., Any]] = {
+    "flat": FlatBand,
+    "semicircle": Semicircle,
+    "pseudogap": Pseudogap,
+    "table": Hybridization.from_file,
+}
+_MAX_BYTES = 16 * 2**20
+
+
+def _table(where: str, value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{where} must be a table, not {value!r}")
+    for key in value if known is not None else ():
+        _checks.choice(f"key in {where}:", key, known or ())
+    return dict(value)
+
+
+def _call(where: str, function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    parameters = inspect.signature(function).parameters
+    _table(where, arguments, parameters)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in arguments:
+            raise ValueError(f"{where} lacks {name}")
+    return function(**arguments)
+
+
+def _values(name: str, value: Any) -> Any:
+    """A table {start, stop, count} is a range; with `log` a geometric one; `dim` names its axis."""
+    if not isinstance(value, dict):
+        return value
+
+    def spaced(start: Any, stop: Any, count: Any, log: Any = False, dim: Any = None) -> Any:
+        ends = [_checks.number(f"the range of {name}", x) for x in (start, stop)]
+        if _checks.integer(f"count of {name}", count, least=1) > MAX_POINTS:
+            raise ValueError(f"count of {name} is beyond the limit of {MAX_POINTS}")
+        if _checks.flag(f"log of {name}", log) and ends[0] * ends[1] <= 0:
+            raise ValueError(f"the logarithmic range of {name} must not reach zero")
+        values = (np.geomspace if log else np.linspace)(ends[0], ends[1], int(count))
+        return values if dim is None else xr.DataArray(values, dims=_checks.names("dim", dim))
+
+    return _call(f"the range of {name}", spaced, value)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {_MAX_BYTES // 2**20} MiB for a job")
+    # Bytes that are not UTF-8 are harmless in a comment, and refused anywhere else.
+    text = decode(path.read_bytes(), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        job = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write a Windows path in single quotes" if "\\" in text else ""
+        raise ValueError(f"{path} is not valid TOML: {error}{hint}") from None
+    if "\ufffd" in repr(job):
+        raise ValueError(f"{path} has text that is not UTF-8: save it as UTF-8")
+    return job
+
+
+def _path(job: Path, name: str, value: Any) -> Path:
+    """Paths are taken from the folder of the job file."""
+    if not isinstance(value, str) or not value.isprintable():
+        raise ValueError(
+            f"{name} must be a path, not {value!r}; write a Windows path in single quotes"
+        )
+    return job.parent / value
+
+
+def run_job(path: Path) -> xr.Dataset:
+    job = _table("the job", _read(path), ("run", "store", "model", "grid", "bath", "options"))
+    entry = ENTRIES[_checks.choice("run", job.get("run", "solve"), ENTRIES)]
+    couplings, grid, options = (
+        _table(f"[{key}]", job.get(key, {})) for key in ("model", "grid", "options")
+    )
+    if "name" not in couplings:
+        raise ValueError(f"[model] lacks name, one of {', '.join(_MODELS)}")
+    factory = getattr(builtin, _checks.choice("model", couplings.pop("name"), _MODELS))
+    for name in grid.keys() & couplings.keys():
+        raise ValueError(f"{name} stands in both [model] and [grid]")
+    couplings = {name: _values(name, value) for name, value in (couplings | grid).items()}
+    if "bath" in job:
+        bath = _table("[bath]", job["bath"])
+        kind = _BATHS[_checks.choice("bath", bath.pop("name", "flat"), _BATHS)]
+        if "path" in bath:
+            bath["path"] = _path(path, "path", bath["path"])
+        couplings["bath"] = _call("[bath]", kind, bath)
+    model = _call("[model]", factory, couplings)
+    options = {k: _values(k, v) if k in ("T", "omega", "z") else v for k, v in options.items()}
+    if (store := job.get("store", options.get("store"))) is not None:
+        options["store"] = _path(path, "store", store)
+    if entry is not ENTRIES["solve"] and "T" not in options:
+        raise ValueError("[options] lacks T")
+    return entry(model, **options)

@@ -1,0 +1,1 @@
+"""Estimates of a result's errors from one run, by cause."""

@@ -1,0 +1,133 @@
+"""The error of the discretization, from one run.
+
+It has two parts. Results oscillate in ln T with the period ln Λ, which a filter picks out. And the
+mesh is coarse near the band edge, which changes every low energy scale by one factor.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._baths.bands import Bath, Continuum, FlatBand
+from .._baths.chain import Chain, build_chain
+from .._models.algebra import Word
+from .._models.sites import Channel
+from .._setup.setup import Setup
+
+_STEP = 0.4  # in ln ν
+_NU = np.exp(_STEP * np.arange(-24, 10))
+
+
+def stands_for_a_band(setup: Setup) -> bool:
+    """A chain that was typed in is the model itself, and has no such error."""
+    baths = [bath for channel in setup.model._channels for bath, _ in channel.bath._spins()]
+    return any(not isinstance(bath, Chain) or bath._origin for bath in baths)
+
+
+def surviving(z: np.ndarray, Lambda: float) -> float:
+    """The share of the oscillation that outlasts the average over `z`, with its harmonics."""
+    k = np.arange(1, 9)
+    strength = k**3 * np.exp(-(np.pi**2) * (k - 1) / math.log(Lambda))
+    return float(np.abs(np.exp(2j * np.pi * np.outer(k, z)).mean(axis=1)) @ strength)
+
+
+def sideband(waves: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """What no number of z removes of an oscillation with the complex amplitudes [point, z, ...].
+
+    Its phase turns once with z. If its size or its phase shift also depends on z, as on a band
+    that is not symmetric, it gains two sidebands of about one size. One does not turn, and so stays
+    in the average. The other turns twice, and can be told from the smooth part of the curve.
+    """
+    if len(z) < 3:  # then the second harmonic survives, which is larger
+        return np.zeros_like(waves[:, 0].real)
+    return np.abs(np.moveaxis(waves, 1, -1) @ np.exp(4j * np.pi * z)) / len(z)
+
+
+@lru_cache(maxsize=256)
+def _misfit(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> np.ndarray:
+    """The chain's g(iν) over that of the band, less 1; zero where the chain is too short for ν."""
+    chain, nu = build_chain(bath, D, Lambda, z, scheme, N), D * _NU
+    g = np.zeros(len(nu), complex)
+    for energy, t in zip(chain.energies[::-1], [0, *chain.hoppings[::-1]], strict=True):
+        g = 1 / (1j * nu - energy - t * t * g)
+    # Wilson's factor mends low frequencies only, and nothing depends on it far above the band.
+    misfit = (chain.factor * g - _band(bath, D)) / np.abs(_band(bath, D))
+    return misfit * (nu > 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0))
+
+
+@lru_cache(maxsize=16)
+def _band(bath: Continuum, D: float) -> np.ndarray:
+    return bath.green(1j * D * _NU)
+
+
+def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """[point]: the energy up to which the impurity feels the band, and about its Γ.
+
+    An exchange feels all of the band, at every temperature.
+    """
+    reach, width, D = np.zeros(setup.grid.size), np.zeros(setup.grid.size), setup.chains.D
+    weights: dict[Word, np.ndarray] = {}
+    for term, column in zip(setup.model._terms.values(), setup.couplings.local.T, strict=False):
+        for word, value in term.operator._words.items():
+            weights[word] = weights.get(word, 0) + value * column
+    for word, weight in weights.items():
+        leads, size = sum(isinstance(factor.site, Channel) for factor in word), np.abs(weight)
+        if leads:
+            width = np.maximum(
+                width, size**2 / D if leads == 1 else np.where(size > 1e-14 * D, np.inf, 0)
+            )
+        elif word:
+            reach = np.maximum(reach, size)
+    return np.maximum(reach, width), width
+
+
+def feels_the_bath(setup: Setup, T: np.ndarray) -> np.ndarray:
+    """For T[point, ...], a factor that falls from 1 where T is far above Γ."""
+    return np.minimum(
+        1.0, 10 * _coupling(setup)[1][:, None] / T.reshape(setup.grid.size, -1)
+    ).reshape(T.shape)
+
+
+def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[Any, ...]]]]:
+    """Each band, with the further arguments of `_misfit` for each z."""
+    chains, options = setup.chains, setup.options
+    shifts = np.atleast_1d(options.z).tolist()
+    for bath in {bath for channel in setup.model._channels for bath, _ in channel.bath._spins()}:
+        if isinstance(bath, Continuum):
+            scheme = options.discretization
+            yield bath, [(chains.D, options.Lambda, z, scheme, chains.N) for z in shifts]
+        elif isinstance(bath, Chain) and bath._origin is not None:
+            # It does not remember its band, for which a flat one stands in.
+            scheme = "zitko" if bath.factor == 1 else "wilson"
+            mesh = chains.D, options.Lambda, bath._origin.z, scheme, chains.N
+            yield FlatBand(bath.D), [mesh] * len(shifts)
+
+
+def phase_spread(setup: Setup) -> float:
+    """How much the chains' phase shift at low energy varies with z. On symmetric bands it is 0."""
+    spreads = [0.0]
+    for bath, meshes in _meshes(setup):
+        misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])
+        spreads += np.std(misfit.real[:, misfit.all(axis=0)][:, :1], axis=0).tolist()
+    return max(spreads)
+
+
+def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
+    """[point, z], or [point, 1] for the average: the relative error of a scale such as T_K.
+
+    To second order in a Kondo coupling, δ ln T_K = ∫ d ln ν δg(iν)/g(iν), up to the reach.
+    """
+    D = setup.chains.D
+    felt = 1 / (1 + (D * _NU / np.maximum(_coupling(setup)[0], 1e-30 * D)[:, None]))
+    found = np.zeros((setup.grid.size, 1 if averaged else setup.options.z.size))
+    for bath, meshes in _meshes(setup):
+        misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])
+        log_scale = _STEP * (felt / (1 + _NU**2 / 4)) @ misfit.T
+        if averaged:
+            mean = log_scale.mean(axis=1, keepdims=True)
+            log_scale = np.abs(mean) + np.var(log_scale, axis=1, keepdims=True) / 4
+        found = np.maximum(found, np.abs(log_scale))
+    return found

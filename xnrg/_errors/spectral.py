@@ -1,0 +1,110 @@
+"""Errors of the results of `green`, from one run. Values are [point, jet, ...], at one T.
+
+The constants are fitted to exact results; `benchmarks/calibration.py` shows how well they do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._observables.self_energy import product
+from .._results.spectra import Formed
+from .estimate import CAUSES, Errors, larger, size
+
+_FEW = 200
+
+
+def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> np.ndarray:
+    """The largest error within `width` in asinh(ω/T), along the last axis.
+
+    A difference of two spectra passes through zero, and the error need not do so at the same place.
+    """
+    u = np.arcsinh(omega / T)
+    order = np.argsort(u)
+    sorted_u, found = u[order], errors[..., order]
+    result = found.copy()
+    for shift in np.linspace(-width, width, 9):
+        near = np.clip(np.searchsorted(sorted_u, sorted_u + shift), 0, len(u) - 1)
+        result = larger(result, found[..., near] * (np.abs(sorted_u[near] - sorted_u) <= width))
+    return result[..., np.argsort(order)]
+
+
+def with_neighbours(omega: np.ndarray, T: float, width: float) -> np.ndarray:
+    """A few frequencies, followed by one on each side of each, for the `envelope`."""
+    if len(omega) > _FEW:
+        return omega
+    u = np.arcsinh(omega / T)
+    return np.concatenate([omega, T * np.sinh(u - width / 2), T * np.sinh(u + width / 2)])
+
+
+@dataclass
+class Conditions:
+    """What the errors at one temperature follow from. Arrays are over the points."""
+
+    T: float
+    omega: np.ndarray
+    width: float  # of the broadening
+    anchored: bool
+    truncation: np.ndarray  # relative errors
+    scale: np.ndarray
+    phonons: np.ndarray
+    ripple: float  # what is left of the mesh's oscillation on the imaginary axis, relative
+    surviving: float  # the share of any such oscillation that the average over z leaves
+    sideband: float  # what a phase shift that varies with z leaves of the thermopower's
+    shortness: float  # the scale of the last site over T, or 0 for a chain that is the model
+
+
+def _magnitude(name: str, values: np.ndarray) -> np.ndarray:
+    """What a relative error of the weights is relative to."""
+    found = np.abs(values)
+    if name.startswith("Sigma"):
+        # The Hartree term is most of Re Σ at low frequency, and is as good as an average.
+        found = 0.1 * found + (1 + 2j) * np.abs(values.imag)
+    elif np.iscomplexobj(values):
+        found = found + 1j * np.abs(values.imag)
+    elif name == "expectation":
+        found = 0.1 * found
+    # A derivative errs about twice as much as a value.
+    return np.concatenate([found[:, :1], 2 * found[:, 1:]], axis=1)
+
+
+def _shifted_by(formed: Formed, name: str) -> np.ndarray | float:
+    """The error that the shift of Re Σ brings."""
+    if formed.anchor is None or name not in ("Sigma", "Sigma_matsubara", "G", "A"):
+        return 0.0
+    if name.startswith("Sigma"):
+        return np.abs(formed.anchor)[..., None]
+    G = formed.variables["G"][1]
+    moved = size(product(product(G, G), formed.anchor[..., None]))
+    return moved if name == "G" else moved.imag / np.pi
+
+
+def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
+    c = conditions
+    parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
+    for name, (dims, values) in formed.variables.items():
+        if name == "spectral_weight" or "pole" in dims:
+            continue
+        shape, magnitude = (-1,) + (1,) * (values.ndim - 1), _magnitude(name, values)
+        shifted = _shifted_by(formed, name) * (0.2 if c.anchored else 1.0)
+        parts["truncation"][name] = c.truncation.reshape(shape) * magnitude + shifted
+        parts["discretization"][name] = (c.scale.reshape(shape) + c.ripple) * magnitude
+        if name == "expectation":
+            parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)
+        short: np.ndarray | float = 0.003 * c.shortness**3
+        if name in formed.waves:
+            parts["discretization"][name] += c.surviving * formed.waves[name][1]
+            short = 0.02 * c.shortness**2
+        if name == "thermopower" and name in formed.waves:
+            parts["discretization"][name][:, 0] += c.sideband
+        if name == "Z":  # its slope is taken at a finite frequency, as if broadened
+            parts["broadening"][name] = size(values - formed.sharper[name][1])
+        if "omega" in dims:
+            bias = 1.5 * size(values - formed.sharper[name][1])
+            parts["broadening"][name] = envelope(bias, c.omega, c.T, 0.55 * c.width)
+            short = 0.1 * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
+        if c.shortness:
+            parts["chain"][name] = short * magnitude
+        if c.phonons.any():
+            parts["phonons"][name] = c.phonons.reshape(shape) * size(values)
+    return parts

@@ -1,0 +1,119 @@
+"""The error of the truncation, from the energy of the cut.
+
+The lowest discarded energy over the scale of the next hopping predicts that error for any number
+of channels and any Λ, which the number of states kept does not.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import TruncationWarning
+from .._engine.shell import NO_CUT
+from .._setup.setup import Setup
+from .._sweep.chunk import Arrays
+from .discretization import feels_the_bath
+
+LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
+RATE, _LATE_RATE = 1.5, 0.9  # errors fall like exp(-rate · cut), and more slowly once small
+LATE, _GOOD = 4.8, 5.0  # the cut from which they fall more slowly, and one to recommend
+_LEAST_WEIGHT = 0.03
+
+
+def relative_error(cut: np.ndarray | float) -> np.ndarray:
+    """That of a quantity of order one, such as Z or the conductance."""
+    above = np.maximum(cut, 1.0) - LATE
+    return 0.003 * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
+
+
+def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
+    """Discarded states never feel the next hopping t, so thermal sums also err like (t/E)²."""
+    return 0.75 * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
+
+
+def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
+    """[row, N]: the cut just before iteration N, over the scale of the hoppings that follow it.
+
+    `cuts` holds each iteration's own, over ω_N.
+    """
+    chains, Lambda = setup.chains, setup.options.Lambda
+    sizes = np.maximum(np.abs(chains.hopping), np.abs(chains.onsite[:, 1:])).max(axis=-1)
+    coming = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    ratio = coming / ((1 - 1 / Lambda) / math.log(Lambda) * chains.scale[:, 1:])
+    # The first hoppings of any chain overshoot a little, without harm.
+    ratio = np.tile(np.clip(1.0, ratio / 1.5, ratio), (setup.grid.size, 1))
+    with np.errstate(divide="ignore"):
+        effective = np.where(cuts >= NO_CUT, np.inf, cuts)[:, :-1] / ratio
+    return np.pad(effective, ((0, 0), (1, 0)), constant_values=np.inf)
+
+
+@dataclass
+class Cuts:
+    """Arrays [row, temperature].
+
+    The cuts `near` T spoil its thermal sums. Those of `all` iterations down to T shift the low
+    energy scales, though less where the impurity hardly feels the bath.
+    """
+
+    near: np.ndarray
+    all: np.ndarray
+
+
+def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
+    """For T[z or 1, temperature]. Shells far below T have no weight."""
+    points, effective = setup.grid.size, effective_cuts(setup, cuts)
+    before = setup.chains.scale * math.sqrt(setup.options.Lambda)  # the scale of each cut
+    weight = np.maximum(feels_the_bath(setup, np.tile(before, (points, 1))), _LEAST_WEIGHT)
+    lowest = np.minimum.accumulate(effective - np.log(weight) / RATE, axis=1)
+
+    def last_above(limit: np.ndarray) -> np.ndarray:
+        count = np.count_nonzero(before[:, None, :] > limit[:, :, None], axis=-1)
+        return np.tile(np.maximum(count - 1, 0), (points, 1))
+
+    first, last = last_above(8 * T), last_above(T / 3)
+    near = np.take_along_axis(effective, last, axis=1)
+    for back in range(1, int((last - first).max()) + 1):
+        near = np.minimum(
+            near, np.take_along_axis(effective, np.maximum(last - back, first), axis=1)
+        )
+    return Cuts(near, np.take_along_axis(lowest, last, axis=1))
+
+
+def worst(cut: np.ndarray, shifts: int = 1) -> float:
+    """The lowest of all. So many values of z are averaged over, and so are their errors."""
+    with np.errstate(divide="ignore"):
+        cut = -np.log(np.exp(-RATE * cut).reshape(-1, shifts, cut.shape[1]).mean(axis=1)) / RATE
+    return float(np.min(cut, where=~np.isnan(cut), initial=np.inf))
+
+
+def keep_for(keep: int, cut: float, wanted: float) -> int:
+    """Roughly the states that raise the cut to `wanted`: their logarithm grows like √E."""
+    growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** 0.45 - 1)
+    return int(float(f"{keep * math.exp(min(growth, 7)):.1g}"))
+
+
+def doubts(setup: Setup, cut: float) -> dict[str, Warning]:
+    if cut >= LOW:
+        return {}
+    options, keep = setup.options, max(setup.cut.keep)
+    if options.keep_energy is not None and options.keep_energy < _GOOD:
+        remedy = "keep_energy=5"
+    elif (enough := keep_for(keep, cut, _GOOD)) <= 20_000:
+        remedy = f"keep={enough} or more"
+    else:
+        remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={4 * keep}"
+    message = (
+        f"the cut lies at only {cut:.1f} ω_N, so results may be off by "
+        f"{min(float(relative_error(cut)), 1):.0%} or more. Pass {remedy}, or accuracy=0.01"
+    )
+    return {"truncation": TruncationWarning(message)}
+
+
+def take_cuts(setup: Setup, arrays: Arrays) -> np.ndarray:
+    """Chunks from the first release hold none. Their errors are NaN from the first cut on."""
+    cuts = arrays.pop("cut", np.full(arrays["kept"].shape, np.nan))
+    modes = np.cumsum(setup.chains.present.sum(axis=-1), axis=1) - len(setup.chains.modes)
+    states = np.tile(math.log2(setup.problem.fock.size) + modes, (setup.grid.size, 1))
+    whole = np.log2(np.maximum(arrays["kept"], 1)) > states - 1e-9
+    return np.where(np.isnan(cuts) & whole, NO_CUT, cuts)

@@ -1,0 +1,76 @@
+"""Run again what a result records."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import dmft
+from ._baths.bands import Semicircle
+from ._calls.entries import ENTRIES
+from ._calls.green_run import default_broadening
+from ._derivatives.regularized import Broadening, Noise
+from ._models.model import Model
+from ._models.storage import model_from, operator_from
+from ._setup.options import RUNTIME
+
+
+def _derived(run: xr.Dataset, options: dict[str, Any]) -> list[str]:
+    """The options that the call left to their defaults, which may follow from what changes."""
+    if "derived" in run.attrs:
+        return json.loads(run.attrs["derived"])
+    usual = default_broadening(options["Lambda"], np.size(options["z"]))
+    return ["broadening"] if options.get("broadening") == usual else []
+
+
+def _dmft(run: xr.Dataset, changes: dict[str, Any]) -> xr.Dataset:
+    """The loop starts from the solution itself, and so stays on its branch."""
+
+    if "dos" not in changes and run.attrs["dos"] != repr(Semicircle()):
+        raise ValueError(
+            f"the lattice was {run.attrs['dos']}, which no file holds: pass dos= again"
+        )
+    options = json.loads(run.attrs["options"]) | json.loads(run.attrs.get("loop", "{}"))
+    stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
+    stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
+    stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
+    kept: dict[str, Any] = {k: v for k, v in options.items() if k not in stale} | {"start": run}
+    return dmft.solve(**kept | changes)
+
+
+def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
+    """Repeat the call that made `run`, from its attributes, with `changes` to the options.
+
+    Python functions are not recorded: pass a model with a `Band` again as `model=`.
+    """
+    if isinstance(run, xr.Dataset) and run.attrs.get("call") == "dmft.solve" and model is None:
+        return _dmft(run, changes)
+    if not isinstance(run, xr.Dataset) or run.attrs.get("call") not in ENTRIES:
+        raise ValueError(
+            "run must be a result of solve, thermal, green or dmft.solve, with its attributes"
+        )
+    given, model = model, model or model_from(json.loads(run.attrs["model"]))
+    options, sites = json.loads(run.attrs["options"]), model.sites
+    options["observe"] = {
+        k: v if isinstance(v, str) else operator_from(v, sites)
+        for k, v in options["observe"].items()
+    }
+    if data := options.get("regularize"):
+        options["regularize"] = (Noise if "sigma" in data else Broadening)(**data)
+    for name, pair in options.get("correlators", {}).items():
+        options["correlators"][name] = pair and [operator_from(data, sites) for data in pair]
+    if "along" not in changes and any(
+        isinstance(x, str) for x in (options.get("along") or {}).values()
+    ):
+        raise ValueError("along was a Python function, which no file holds: pass it again")
+    # What `accuracy` chose stays, unless the change calls for a new search.
+    anew = changes.get("accuracy", True) and (given is not None or changes.keys() - set(RUNTIME))
+    for name in _derived(run, options) if anew or "accuracy" not in options else ():
+        del options[name]
+    if changes.keys() & {"N", "T_min"}:
+        options["N"] = options["T_min"] = None
+    again = ENTRIES[run.attrs["call"]](model, **(options | changes))
+    if "accuracy" in options and not anew and "accuracy" not in changes:
+        again.attrs["derived"] = run.attrs["derived"]
+    return again

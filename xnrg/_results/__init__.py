@@ -1,0 +1,1 @@
+"""Datasets, their files, and functions of a result."""

@@ -1,0 +1,146 @@
+"""Name and label the results."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._setup.setup import Setup
+from .._sweep.sweep import Results
+from .._version import __version__
+
+_LONG_NAMES = {
+    "A": "spectral function",
+    "G": "retarded Green's function",
+    "N": "iteration",
+    "Sigma": "self-energy",
+    "T": "temperature",
+    "Z": "quasiparticle weight",
+    "chi_charge": "dynamic charge susceptibility",
+    "chi_imp": "impurity susceptibility",
+    "chi_spin": "dynamic spin susceptibility",
+    "conductance": "linear conductance in units of 2e²/h",
+    "entropy": "entropy",
+    "entropy_imp": "impurity entropy",
+    "expectation": "thermal average",
+    "failed": "whether the point failed",
+    "free_energy": "free energy",
+    "ground_energy": "ground-state energy",
+    "heat_capacity_imp": "impurity heat capacity",
+    "kept": "states kept",
+    "level": "index of the state",
+    "levels": "excitation energy over ω_N",
+    "lost_entropy": "entropy that the last cut dropped, an estimate of the error",
+    "n": "Matsubara index",
+    "observable": "observable",
+    "omega": "frequency",
+    "pole": "position of the pole",
+    "scale": "energy scale ω_N",
+    "spectral_weight": "total spectral weight",
+    "spin": "spin",
+    "t_matrix": "T-matrix",
+    "temperature": "temperature",
+    "thermal_conductance": "thermal conductance in units of 2k_B²/h",
+    "thermopower": "thermopower in units of k_B/|e|",
+    "weight": "unbroadened spectral weight",
+    "wrt": "coupling",
+    "wrt2": "second coupling",
+    "z": "shift of the mesh",
+}
+_AFFIXES = (
+    ("", "_error_by_cause", "estimated error of the {}, by cause"),
+    ("", "_error", "estimated error of the {}"),
+    ("d_", "", "derivative of the {}"),
+    ("d2_", "", "second derivative of the {}"),
+    ("", "_matsubara", "{}, on Matsubara frequencies"),
+    ("", "_weight", "unbroadened weight of the {}"),
+)
+
+
+def long_name(name: str) -> str:
+    if name in _LONG_NAMES:
+        return _LONG_NAMES[name]
+    if name.startswith("level_"):
+        return f"{name.removeprefix('level_')} of the level"
+    for prefix, suffix, pattern in _AFFIXES:
+        if name.startswith(prefix) and name.endswith(suffix):
+            return pattern.format(long_name(name.removeprefix(prefix).removesuffix(suffix)))
+    return name
+
+
+def derivative_dims(name: str) -> tuple[str, ...]:
+    return ("wrt", "wrt2") if name.startswith("d2_") else ("wrt",) * name.startswith("d_")
+
+
+class Builder:
+    """Collects variables whose leading axis runs over the grid, or over the grid and z."""
+
+    def __init__(self, setup: Setup, results: Results, settings: dict[str, Any]) -> None:
+        self.setup, self.results, self.settings = setup, results, settings
+        z = setup.options.z
+        self.meshes = {"z": len(z)} if z.ndim and not setup.options.averaged else {}
+        self.variables: dict[str, Any] = {}
+        self.coords: dict[str, Any] = {"N": np.arange(setup.chains.N + 1)} | (
+            {"z": z} if self.meshes else {}
+        )
+
+    def add(self, name: str, values: np.ndarray, dims: tuple[str, ...], by_z: bool = True) -> None:
+        leading = self.setup.grid.sizes | (self.meshes if by_z else {})
+        self.variables[name] = (
+            (*leading, *dims),
+            values.reshape((*leading.values(), *values.shape[1:])),
+        )
+
+    def add_kept(self, kept: np.ndarray) -> None:
+        if self.setup.options.averaged:
+            kept = kept.reshape(self.setup.grid.size, -1, kept.shape[1]).min(axis=1)
+        self.add("kept", kept, ("N",))
+
+    def add_per_mesh(self, name: str, values: np.ndarray) -> None:
+        self.variables[name] = ((*self.meshes, "N"), values if self.meshes else values[0])
+
+    def build(self, axes: dict[str, Any] | None = None, **coords: Any) -> xr.Dataset:
+        """`axes` become coordinates if a variable uses them, and `coords` in any case."""
+        setup, options = self.setup, self.setup.options
+        if options.averaged and setup.grid.sizes:
+            done = self.results.done.reshape(setup.grid.size, -1)
+            self.add("failed", np.count_nonzero(~done, axis=1) > 0, ())
+        elif setup.grid.sizes or self.meshes:
+            self.add("failed", ~self.results.done, ())
+        used = {dim for dims, _ in self.variables.values() for dim in dims}
+        labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)} | (
+            axes or {}
+        )
+        coords = (
+            self.coords | {name: value for name, value in labels.items() if name in used} | coords
+        )
+        # An axis or a coupling gives way to a result of the same name.
+        grid = xr.Dataset(coords={k: v.copy() for k, v in setup.grid.coords.items()})
+        own, names = {*setup.grid.sizes, *setup.grid.coords}, {}
+        for key in self.variables.keys() & own:
+            names[key] = f"{key}_value"
+            while names[key] in own:
+                names[key] += "_value"
+        grid = grid.rename({k: v for k, v in names.items() if k in {*grid.dims, *grid.coords}})
+        variables = {
+            key: ([names.get(dim, dim) for dim in dims], values)
+            for key, (dims, values) in self.variables.items()
+        }
+        run = xr.Dataset(variables, grid.coords).assign_coords(coords)
+        for name, variable in run.variables.items():
+            variable.attrs.setdefault("long_name", long_name(str(name)))
+        run.attrs = {
+            "version": __version__,
+            "call": self.settings["call"],
+            "hamiltonian": repr(setup.model),
+            "model": json.dumps(self.settings["model"]),
+            "options": json.dumps(self.settings["options"]),
+            "derived": json.dumps(self.settings["derived"]),
+            "symmetry": setup.symmetry,
+            "backend": ", ".join(sorted(self.results.backends)),
+            "method": options.method,
+            "Lambda": options.Lambda,
+            "discretization": options.discretization,
+        }
+        return run

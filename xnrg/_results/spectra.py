@@ -1,0 +1,238 @@
+"""From the binned weights of `green` to its result variables, at one temperature."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._observables.bins import Bins
+from .._observables.broadening import Kernel
+from .._observables.self_energy import (
+    HARTREE,
+    anchor,
+    causal,
+    plus,
+    product,
+    quasiparticle_weight,
+    reciprocal,
+    self_energy,
+)
+from .._setup.along import Change
+from .._setup.leads import Leads
+from .._setup.selection import Plan
+from .oscillation import RUNGS, wave
+
+_FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dims, and values [point, jet, *dims]
+
+
+Means = dict[str, np.ndarray]
+
+_LEAD_IN_SIGMA = "the orbital has no lead of its own, or couples to one that something else does"
+_JUMPS = "a source in wrt couples the orbital's lead to something else, which moves it into Σ"
+
+_NO_TRANSPORT = {
+    "lead_in_sigma": _LEAD_IN_SIGMA,
+    "linked": "the leads touch each other, so current passes the orbital by",
+    "on_a_chain": "an explicit Chain has no continuous Γ(ω)",
+}
+
+
+@dataclass
+class Formed:
+    """The `variables` at one temperature, and what else the same weights say of their errors."""
+
+    variables: Variables
+    sharper: Variables  # those on the real axis, and Z, by a rule of the next order
+    waves: Variables  # the amplitude with which the transport oscillates in ln T
+    anchor: np.ndarray | None  # [point, jet, spin]: how far truncation has shifted Re Σ
+
+
+@dataclass
+class Spectra:
+    """`omitted` collects the reason for each variable that is left out, or NaN somewhere."""
+
+    plan: Plan
+    leads: list[Leads]
+    changes: dict[str, Change]
+    omega: np.ndarray
+    spins: int
+    raw: bool
+    anchored: bool
+    omitted: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        setup = self.plan.setup
+        self.leads = self.leads[: len(self.plan.rows.get("G", ()))]  # the spins that are computed
+        # Both masks are [point, jet]. No continuous bath goes with one chain coefficient's change.
+        self.jumps = np.zeros((setup.grid.size, 1 + len(setup.wrt)), bool)
+        self.on_chain = np.zeros_like(self.jumps)
+        for leads in self.leads:
+            self.jumps[:, 1:] |= leads.leaves_delta()
+        for a, name in enumerate(setup.wrt):
+            moves_local = setup.request.sources.directions[(a,)].local.any()
+            self.on_chain[:, 1 + a] = name not in self.changes and not moves_local
+
+    def _anywhere(self, mask: str) -> np.ndarray:
+        """[point]: whether a mask of `Leads` holds for either spin."""
+        return np.any([getattr(leads, mask) for leads in self.leads], axis=0)
+
+    def _omit(self, name: str, values: np.ndarray, where: np.ndarray, reason: str) -> np.ndarray:
+        """NaN at the leading indices `where`."""
+        if not where.any():
+            return values
+        self.omitted.setdefault(name, reason)
+        return np.where(
+            np.expand_dims(where, tuple(range(where.ndim, values.ndim))), np.nan, values
+        )
+
+    def _delta(self, omega: np.ndarray) -> np.ndarray:
+        """[point, jet, spin, omega]."""
+        wrt = self.plan.setup.wrt
+        changes = {
+            1 + wrt.index(k): (x.d_V2, x.hybridization(omega)) for k, x in self.changes.items()
+        }
+        return np.stack([leads.delta(omega, changes) for leads in self.leads], axis=2)
+
+    def _dyson(self, direct: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        level = np.stack([leads.level() for leads in self.leads], axis=2)[..., None]
+        frequency = self.omega + 1e-30j * self.plan.setup.chains.D
+        G = reciprocal(plus(frequency, -level - self._delta(self.omega) - sigma))
+        no_delta = self._anywhere("on_a_chain")[:, None] | self.on_chain | self.jumps
+        return np.where(no_delta[..., None, None], direct, G)
+
+    def _moments(self, weights: np.ndarray, bins: Bins, T: np.ndarray) -> np.ndarray:
+        """[3, point, jet, T]: ∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
+        x = bins.edges()
+        window = np.abs(x) < _FERMI_WINDOW * max(bins.T, T.max() / 2)
+        passing = product(-self._delta(x[window]).imag, weights[..., window].real)
+        y = np.clip(x[window, None] / T, -_FERMI_WINDOW, _FERMI_WINDOW)
+        fermi = np.pi / (4 * T * np.cosh(y / 2) ** 2) * (np.abs(y) < _FERMI_WINDOW)
+        return np.array([passing.mean(axis=2) * self.spins / 2 @ (fermi * y**k) for k in range(3)])
+
+    def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
+        """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
+        periods = self.plan.setup.options.Lambda ** (RUNGS / 4)
+        G, first, second = self._moments(weights, bins, bins.T * periods)
+        closed = ~(G[:, 0, 4] > 0)
+        mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
+        heat = bins.T * (second - product(mean, first))
+        found: Variables = {}
+        waves: Variables = {}
+        for name, curve in (
+            ("conductance", G),
+            ("thermopower", -mean),
+            ("thermal_conductance", heat),
+        ):
+            values = curve[..., 4]
+            for mask, reason in _NO_TRANSPORT.items():
+                values = self._omit(name, values, self._anywhere(mask), reason)
+            if name == "thermopower":
+                values = self._omit(name, values, closed, "no current passes")
+            reason = "a change of one chain coefficient has no continuous Γ(ω)"
+            values = self._omit(f"d_{name}", values, self.on_chain, reason)
+            found[name] = (), self._omit(f"d_{name}", values, self.jumps, _JUMPS)
+            waves[name] = (), np.abs(wave(curve))
+        return found, waves
+
+    def _quasiparticle_weight(
+        self, parts: dict[str, np.ndarray], sigma: np.ndarray, nu: np.ndarray, cubic: bool
+    ) -> np.ndarray:
+        Z, flat = quasiparticle_weight(sigma, parts["G"], nu, cubic)
+        Z = self._omit("Z", Z, self._anywhere("lead_in_sigma"), _LEAD_IN_SIGMA)
+        elastic = self._anywhere("hopping_in_sigma") & flat.any(axis=1)
+        Z = self._omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
+        return self._omit("d_Z", Z, self.jumps, _JUMPS)
+
+    def _split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[:, :, rows] for name, rows in self.plan.rows.items()}
+
+    def _named(
+        self, parts: dict[str, np.ndarray], means: Means, suffix: str, axis: str
+    ) -> Variables:
+        found: Variables = {}
+        for name, values in parts.items():
+            if name == "t_matrix" and axis != "pole":
+                values = values + means[name][..., None]
+            if name in ("G", "t_matrix"):
+                found[name + suffix] = ("spin", axis), values
+            elif name.isidentifier():
+                found[name + suffix] = (axis,), values[:, :, 0]
+        return found
+
+    def _real_axis(self, broadened: np.ndarray, means: Means, bins: Bins) -> Variables:
+        found: Variables = {}
+        parts = self._split(broadened)
+        parts |= {name: causal(parts[name]) for name in parts.keys() & {"G", "t_matrix"}}
+        if HARTREE in means:
+            sigma = self_energy(parts, means[HARTREE], bins.top)
+            parts["G"] = self._dyson(parts["G"], sigma)
+            found["Sigma"] = ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
+        if "G" in parts:
+            found["A"] = ("spin", "omega"), -parts["G"].imag / np.pi
+        return found | self._named(parts, means, "", "omega")
+
+    def _imaginary_axis(self, matsubara: np.ndarray, means: Means, bins: Bins) -> Variables:
+        found = self._named(self._split(matsubara), means, "_matsubara", "n")
+        if HARTREE in means:
+            sigma = self_energy(self._split(matsubara), means[HARTREE], bins.top)
+            sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
+            found["Sigma_matsubara"] = ("spin", "n"), sigma
+        return found
+
+    def _for_both_spins(self, variables: Variables) -> Variables:
+        """Under spin symmetry only one was computed."""
+        return {
+            name: (dims, np.repeat(x, self.spins // x.shape[2], axis=2) if "spin" in dims else x)
+            for name, (dims, x) in variables.items()
+        }
+
+    def form(
+        self, kernel: Kernel, weights: np.ndarray, averages: Any, matsubara: np.ndarray | None
+    ) -> Formed:
+        """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
+        plan, bins = self.plan, kernel.bins
+        means = {name: averages[:, :, rows] for name, rows in plan.means.items()}
+        found: Variables = {}
+        sharper: Variables = {}
+        waves: Variables = {}
+        shift = None
+        if HARTREE in means:
+            # Up to where nothing is left, so that the bound on the poles does not matter.
+            nu = np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
+            ladder = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
+            on_ladder = self_energy(ladder, means[HARTREE], bins.top)
+            shift = anchor(ladder, on_ladder)
+            if self.anchored:
+                means[HARTREE] = means[HARTREE] + shift
+        if len(self.omega):
+            odd = np.array([plan.probes[i].odd for i, _ in plan.correlators])
+            each = [
+                self._real_axis(x, means, bins) for x in kernel.retarded(weights, odd, self.omega)
+            ]
+            found, sharper = dict(each[0]), each[-1]
+        if matsubara is not None:
+            found |= self._imaginary_axis(matsubara, means, bins)
+        if self.raw:
+            found |= self._named(self._split(weights), means, "_weight", "pole")
+        if "G" in plan.rows:
+            found["spectral_weight"] = ("spin",), self._split(weights)["G"].sum(axis=-1).real
+            transport, waves = self._transport(self._split(weights)["G"], bins)
+            # A correlator of the user's keeps its name.
+            waves = {name: x for name, x in waves.items() if name not in plan.rows}
+            found |= {name: transport[name] for name in waves}
+            if self.raw:
+                found["weight"] = ("spin", "pole"), found.pop("G_weight")[1].real
+        if HARTREE in means:
+            plain, cubic = (
+                self._quasiparticle_weight(ladder, on_ladder, nu, x) for x in (False, True)
+            )
+            if plan.setup.options.accuracy:
+                plain, cubic = cubic, cubic + (cubic - plain) / 10
+            found["Z"], sharper["Z"] = (("spin",), plain), (("spin",), cubic)
+        if "expectation" in means:
+            found["expectation"] = ("observable",), means["expectation"].real
+        if shift is not None:
+            shift = np.repeat(shift, self.spins // shift.shape[2], axis=2)
+        return Formed(self._for_both_spins(found), self._for_both_spins(sharper), waves, shift)

@@ -1,0 +1,1 @@
+"""From a call to numbers: options, the grid, the chains, the sources and the probes."""

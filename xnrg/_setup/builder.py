@@ -1,0 +1,217 @@
+"""Compile a model and its options: sources, symmetry, and the numbers of every point."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import warn
+from .._derivatives.dnrg import Sources
+from .._derivatives.kernels import Key
+from .._engine.problem import Couplings, Problem
+from .._models.algebra import Operator
+from .._models.detect import Hamiltonians, find_symmetry
+from .._models.generators import total_sz
+from .._models.model import Model, require_model
+from .._models.sites import Boson
+from .._observables.readings import Request
+from .chains import Chains, chains_of
+from .grid import Grid
+from .options import Options
+from .setup import Setup
+
+MAX_COUPLING = 1e100
+_PARITY_GROWTH = 1e11
+_MAX_MODES = 8
+
+
+def _check_step(chains: Chains, options: Options) -> None:
+    """The bookkeeping of a step grows with the square of the states that it adds."""
+    modes = chains.present[:, 1:].sum(axis=-1)
+    limit = 2 ** (_MAX_MODES if chains.N > 1 else _MAX_MODES + 2)
+    if not options.interleave and (states := 2 ** int(modes.max(initial=0))) > limit:
+        raise ValueError(
+            f"a site of all these channels has {states} states, and the limit for one step is "
+            f"{limit}: pass interleave=True, which adds the channels one at a time"
+        )
+
+
+class Draft:
+    """A setup before its symmetry is chosen, to which an entry point may add sources."""
+
+    def __init__(self, model: Model, options: Options, one_schedule: bool = False) -> None:
+        require_model(model)
+        self.model, self.options, self.grid = model, options, Grid(model)
+        self.chains = chains_of(model, options, one_schedule)
+        _check_step(self.chains, options)
+        self.terms = {
+            name: term.operator._weighted(self.chains.weights)
+            for name, term in model._terms.items()
+        }
+        self.observed = {
+            label: self.operator("observe", item) for label, item in options.observe.items()
+        }
+        for label, operator in self.observed.items():
+            model._check(f"observable {label}", operator)
+        # After the model's terms come the observables and the total S_z, with zero couplings.
+        self.operators = [
+            *self.terms.values(),
+            *self.observed.values(),
+            total_sz(model._fock.sites),
+        ]
+        self.labels = [*self.terms, *(f"observable {x}" for x in self.observed), "total S_z"]
+        self.values = np.pad(self.grid.values(), ((0, 0), (0, len(self.observed) + 1)))
+        for name, column in zip(self.terms, self.values.T, strict=False):
+            if np.abs(column).max() > MAX_COUPLING:
+                raise ValueError(f"{name} is beyond the limit of {MAX_COUPLING:g}")
+        self.wrt: list[str] = []
+        self.directions: dict[Key, Couplings] = {}
+        for name in options.wrt:
+            for each in [name] if name in self.terms else self.chains.expand(name):
+                self._add_named(each)
+
+    def operator(self, argument: str, item: str | Operator) -> Operator:
+        """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""
+        if not isinstance(item, str):
+            # A further run may have raised the cutoff of a boson that the operator acts on.
+            bosons = {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
+            return item._on(bosons) if self.options.further else item
+        known = self.terms | self.model._observables
+        return known[_checks.choice(f"name in {argument}", item, known)]
+
+    def direction(self, column: int | None = None, size: Any = 1.0, chain: Any = None) -> Couplings:
+        local = np.zeros((np.size(size), len(self.operators)))
+        if column is not None:
+            local[:, column] = size
+        return Couplings(np.broadcast_to(local, self.values.shape), *(chain or self.chains.zeros()))
+
+    def add(self, name: str, direction: Couplings) -> None:
+        if name in self.wrt:
+            raise ValueError(f"wrt names {name!r} twice")
+        self.directions[(len(self.wrt),)] = direction
+        self.wrt.append(name)
+
+    def add_column(self, label: str, operator: Operator, jet: np.ndarray | None = None) -> int:
+        """One more operator, whose coupling and its tangents are `jet[point, jet]`, or zero."""
+
+        def widened(local: np.ndarray, index: int | None) -> np.ndarray:
+            column = np.zeros(len(local)) if jet is None or index is None else jet[:, index]
+            return np.column_stack([local, column])
+
+        self.values = widened(self.values, 0)
+        for key, direction in self.directions.items():
+            local = widened(direction.local, 1 + key[0] if len(key) == 1 else None)
+            self.directions[key] = replace(direction, local=local)
+        self.labels.append(label)
+        self.operators.append(operator)
+        return len(self.operators) - 1
+
+    def term_jets(self) -> np.ndarray:
+        """The couplings of the model's terms, then their tangents, as [point, jet, term]."""
+        tangents = [self.directions[(a,)].local for a in range(len(self.wrt))]
+        return np.stack([self.values, *tangents], axis=1)[..., : len(self.terms)]
+
+    def _add_named(self, name: str) -> None:
+        terms = list(self.model._terms.values())
+        widths = {term.width: i for i, term in enumerate(terms) if term.width}
+        if name in self.terms:
+            self.add(name, self.direction(list(self.terms).index(name)))
+        elif name in widths:
+            column = widths[name]
+            V, ratio = self.values[:, column], terms[column].ratio
+            if not V.all():
+                raise ValueError(
+                    f"wrt names {name}, but the chain rule through √{name} fails at {name} = 0"
+                )
+            self.directions[(len(self.wrt),) * 2] = self.direction(column, -(ratio**2) / (4 * V**3))
+            self.add(name, self.direction(column, ratio / (2 * V)))
+        elif (chain := self.chains.direction(name)) is not None:
+            self.add(name, self.direction(chain=chain))
+        else:
+            known = [*self.terms, *widths, "t_0", "e_0", "hoppings", "energies"]
+            raise ValueError(_checks.unknown("name in wrt", name, known))
+
+    def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Hamiltonians:
+        """The model's points, and with them the directions that must keep the symmetry."""
+        rows = [self.values] + [np.diag(d.local.any(axis=0)) for d in directions if local]
+        return Hamiltonians(
+            self.model._fock,
+            dict(zip(self.labels, self.operators, strict=True)),
+            np.concatenate(rows),
+            self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
+            not (self.chains.onsite.any() or any(d.onsite.any() for d in directions)),
+        )
+
+    def finish(
+        self,
+        *,
+        mixed: bool = False,
+        field: bool = True,
+        scalars: bool = False,
+        observe: bool = True,
+        probes: Sequence[Operator] = (),
+    ) -> Setup:
+        """Choose the symmetry and reduce the operators.
+
+        `mixed` asks for derivatives of the observables, `field` for what χ needs, and `scalars`
+        for a symmetry that sources and observables all keep. With `observe` off, the caller
+        averages the observables itself. `probes` may make the run complex.
+        """
+        options, active, count = self.options, len(self.wrt), len(self.terms)
+        directions = {k: d for k, d in self.directions.items() if len(k) <= options.order}
+        watched = {
+            (active + i,): self.direction(count + i) for i in range(len(self.observed)) if observe
+        }
+        local = scalars or options.method != "dnrg" or options.regularize is not None
+        moving = [*directions.values(), *(watched.values() if scalars else ())]
+        narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
+        model = self._hamiltonians([], False)
+        nearby = self._hamiltonians(moving, local) if narrower else model
+        name, generators = find_symmetry(options.symmetry, model, nearby)
+        if name == "none" and options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
+            warn(
+                'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
+                f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
+                _checks.NumericalWarning,
+            )
+
+        pairs: list[Key] = [
+            (a, b) for a in range(active) for b in range(a, active) if options.order == 2
+        ]
+        pairs += [(a, b) for (a,) in watched for b in range(active) if mixed]
+        sources = Sources(directions | watched, active, pairs, options.shell_only)
+        request = Request(sources, None, options.method == "forward_ad", options.regularize)
+        sz_column = count + len(self.observed)
+        if (
+            field
+            and self.operators[sz_column]._words
+            and not any(g.kind in ("sz", "spin") for g in generators)
+        ):
+            # The local S_z already holds the first sites.
+            hopping, onsite = self.chains.field()
+            onsite[:, 0] = 0.0
+            request.uniform = self.direction(sz_column, chain=(hopping, onsite))
+        every = [*sources.directions.values(), *filter(None, [request.uniform])]
+        used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in every)], axis=0)
+        terms = [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
+        is_complex = any(value.imag for op in [*terms, *probes] for value in op._words.values())
+        schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
+        problems = [
+            Problem(self.model._fock, generators, terms, present, options.interleave)
+            for present in schedules
+        ]
+        couplings = Couplings(self.values, self.chains.hopping, self.chains.onsite)
+        return Setup(
+            self.model,
+            options,
+            self.grid,
+            self.chains,
+            self.wrt,
+            name,
+            [problems[i] for i in which.ravel()],
+            couplings,
+            request,
+            is_complex,
+        )

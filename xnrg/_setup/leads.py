@@ -1,0 +1,111 @@
+"""Which leads make up an orbital's Δ, decided at each point from H and not from its terms.
+
+A lead is private if nothing but the orbital and other private leads couples to it, and only by
+one-particle terms. Those leads, with any potential on their first sites, form Δ. All else is in Σ.
+"""
+
+import numpy as np
+
+from .._baths.bands import Continuum
+from .._models.algebra import Operator
+from .._models.motion import EquationOfMotion, equation_of_motion, holds, nonzero
+from .._models.sites import Orbital
+from .builder import Draft
+
+
+def _spread(marked: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """`marked[point, lead]`, and every lead that `links[point, lead, lead]` join to one of them."""
+    for _ in range(marked.shape[1] - 1):
+        marked = marked | (links & marked[:, None, :]).any(axis=-1)
+    return marked
+
+
+class Leads:
+    """The leads as one spin of an orbital sees them. Masks are [point, lead] or [point]."""
+
+    def __init__(self, draft: Draft, orbital: Orbital, spin: str) -> None:
+        self.draft, self.orbital, self.spin = draft, orbital, spin
+        self.modes = draft.chains.modes
+        # Of the model as written, which is the one that goes with the continuous bath.
+        terms = [term.operator for term in draft.model._terms.values()]
+        self.equation = equation_of_motion(orbital, spin, terms, self.modes)
+        self.values = draft.values[:, : len(terms)]
+        links = self._links(self.values)
+        self.private = ~_spread(self._shared(self.values), links)
+        self.hybridized = nonzero(self.equation.hybridization, self.values)
+        self.in_delta = _spread(self.hybridized & self.private, links)
+        self.baths = [channel.bath._spins()[mode == "down"] for channel, mode in self.modes]
+
+        # What keeps a point from having a continuous Δ, a conductance or a Z.
+        continuous = np.array([isinstance(bath, Continuum) for bath, _ in self.baths])
+        self.on_a_chain = (self.in_delta & ~continuous).any(axis=1)
+        self.linked = (links.any(axis=-1) & self.in_delta).any(axis=1)
+        self.lead_in_sigma = (self.hybridized & ~self.private).any(axis=1)
+        self.lead_in_sigma |= ~self.private.any(axis=1)
+        self.hopping_in_sigma = holds(self.equation.hopping(), self.values)
+
+    def _links(self, values: np.ndarray) -> np.ndarray:
+        return nonzero(self.equation.potential, values) & ~np.eye(len(self.modes), dtype=bool)
+
+    def _shared(self, values: np.ndarray) -> np.ndarray:
+        return np.stack([holds(rest, values) for rest in self.equation.lead_rest], axis=1)
+
+    def leaves_delta(self) -> np.ndarray:
+        """[point, wrt]: whether that source moves a lead from Δ into Σ, so that both jump."""
+        found = np.zeros((len(self.values), len(self.draft.wrt)), bool)
+        for a, change in enumerate(self.draft.term_jets().swapaxes(0, 1)[1:]):
+            links = self._links(self.values) | self._links(change)
+            lost = _spread(self._shared(change) | ~self.private, links)
+            found[:, a] = (lost & self.in_delta).any(axis=1)
+        return found
+
+    def source_of_sigma(self) -> dict[int, Operator]:
+        """q = [d, H] less the level and the private leads, by the column of its coupling.
+
+        A lead may be private at some points only, so its hopping gets columns of its own.
+        """
+        draft = self.draft
+        on_chain: EquationOfMotion = equation_of_motion(
+            self.orbital, self.spin, list(draft.terms.values()), self.modes
+        )
+        parts = dict(enumerate(on_chain.rest))
+        amplitudes = draft.term_jets() @ on_chain.hybridization * ~self.private[:, None, :]
+        for (channel, mode), jet in zip(self.modes, np.moveaxis(amplitudes, -1, 0), strict=True):
+            for phase, size in ((1, jet.real), (1j, jet.imag)):
+                if size.any():
+                    label = f"column {len(draft.operators)}"
+                    parts[draft.add_column(label, Operator(), size)] = phase * channel._mode(mode)
+        return parts
+
+    def level(self) -> np.ndarray:
+        """[point, jet]."""
+        return self.draft.term_jets() @ self.equation.level
+
+    def delta(self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]]) -> np.ndarray:
+        """Δ = v (1/g - K)^-1 v† as [point, jet, omega], for hoppings v and potentials K.
+
+        `changes` holds δ(V²) and δ(V² g) for the entries of the jet that change the one bath.
+        """
+        jets, used = self.draft.term_jets(), np.flatnonzero(self.in_delta.any(axis=0))
+        inside = self.in_delta[:, None, used]
+        v = jets @ self.equation.hybridization[:, used] * inside
+        K = np.tensordot(jets, self.equation.potential[:, used][..., used], 1)
+        K *= inside[..., None] & inside[..., None, :]
+        g = np.zeros((len(omega), len(used)), complex)
+        for i, (bath, share) in enumerate(self.baths[m] for m in used):
+            g[:, i] = share * bath.green(omega) if isinstance(bath, Continuum) else 0.0
+        # The hoppings as the potential screens them: v (1 - gK)^-1 and (1 - Kg)^-1 v†.
+        left = np.broadcast_to(v[:, :1], (len(v), len(omega), len(used)))
+        right = left.conj()
+        if K[:, 0].any():
+            unit, potential = np.eye(len(used)), K[:, :1]
+            left = np.linalg.solve(unit - potential.mT * g[:, None, :], left[..., None])[..., 0]
+            right = np.linalg.solve(unit - potential * g[:, None, :], right[..., None])[..., 0]
+        total = v @ (g * right).mT
+        total[:, 1:] += v[:, 1:].conj() @ (left * g).mT
+        if K[:, 1:].any():
+            total[:, 1:] += np.einsum("pwm,pjmn,pwn->pjw", left * g, K[:, 1:], g * right)
+        for index, (d_V2, change) in changes.items():
+            screening, scaled = (left / v[:, :1])[..., 0], d_V2 * g[:, 0]
+            total[:, index] = screening * scaled + screening**2 * (change - scaled)
+        return total

@@ -1,0 +1,62 @@
+"""All that a call has settled, before any array work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engine.cut import Cut
+from .._engine.problem import Couplings, Problem
+from .._models.model import Model
+from .._observables.readings import Request
+from .chains import Chains
+from .grid import Grid
+from .options import Options
+
+
+@dataclass
+class Setup:
+    """In `couplings` and `request`, local arrays run over the grid and chain arrays over z."""
+
+    model: Model
+    options: Options
+    grid: Grid
+    chains: Chains
+    wrt: list[str]
+    symmetry: str
+    problems: list[Problem]  # for each z; those that add the same sites at each N are one object
+    couplings: Couplings
+    request: Request
+    complex: bool
+
+    @property
+    def problem(self) -> Problem:
+        return self.problems[0]
+
+    def mean_over_z(self, values: np.ndarray) -> np.ndarray:
+        """[point, ...] from [row, ...]."""
+        return values.reshape(self.grid.size, -1, *values.shape[1:]).mean(axis=1)
+
+    def as_reported(self, values: np.ndarray) -> np.ndarray:
+        """Rows as the result has them: for each z, or their mean if the run averages."""
+        return self.mean_over_z(values) if self.options.averaged else values
+
+    def coupling_sizes(self) -> np.ndarray:
+        """For each name in `wrt`, its largest value; or if that is zero, the model's smallest."""
+        values = np.abs(self.couplings.local).max(axis=0)
+        sizes = np.full(len(self.wrt), values.min(where=values > 0, initial=self.chains.D))
+        for a in range(len(self.wrt)):
+            change = np.abs(self.request.sources.directions[(a,)].local).max(axis=0)
+            if change.any() and values[change.argmax()]:
+                sizes[a] = values[change.argmax()] / change.max()
+        return sizes
+
+    @property
+    def cut(self) -> Cut:
+        keep = self.options.keep
+        counts = keep if isinstance(keep, list) else [keep] * (self.chains.N + 1)
+        return Cut(
+            tuple(min(count, 2**60) for count in counts),
+            self.options.keep_energy,
+            self.options.cut_gap,
+            self.options.keep_min,
+        )

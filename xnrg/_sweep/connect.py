@@ -1,0 +1,50 @@
+"""From a call's options to its backend, on the machine where the work runs."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Backend, choose_backend
+from .._checks import NumericalWarning, warn
+from .._setup.setup import Setup
+from .cost import Cost
+
+_GPU_START = 1.0  # seconds to load CuPy and its libraries, which a loop over runs pays once
+_ROUNDING = 2e-4  # what single precision promises
+
+
+def _connect(backend: Any, device: Any, workers: int, table: Any, **kind: Any) -> Backend:
+    chosen = choose_backend(backend, device, workers)
+    return replace(chosen, table=chosen.table if table is None else table, **kind)
+
+
+def gpu_pays(cost: Cost, workers: int) -> bool:
+    start = 0.0 if sys.modules.get("cupy") else _GPU_START
+    return cost.on_gpu() + start < cost.on_cpu(workers)
+
+
+def connector(setup: Setup, cost: Cost) -> Callable[[], Backend]:
+    """With "auto" it looks for a GPU only if one is named, or is predicted to be the faster."""
+    options, name = setup.options, setup.options.backend
+    if name == "auto" and options.device is None and not gpu_pays(cost, options.workers):
+        name = "numpy"
+    arguments = name, options.device, options.workers, options.eigensolver
+    return partial(_connect, *arguments, complex=setup.complex, precision=cost.precision)
+
+
+def warn_of_rounding(drift: np.ndarray) -> bool:
+    """`drift` is how far rounding has moved each point's low levels. Says whether it warned."""
+    if not (lost := drift > _ROUNDING).any():
+        return False
+    where = f" at {lost.sum()} of {lost.size} points" if lost.size > 1 else ""
+    warn(
+        f'with precision="single", rounding grows along the chain{where}, and may have moved the '
+        f"levels by {np.nanmax(drift):.0e} ω_N: the flow passes an unstable fixed point that no "
+        'symmetry protects. Pass precision="double"',
+        NumericalWarning,
+    )
+    return True

@@ -1,0 +1,106 @@
+"""Chunks of work on this process's threads, or through an executor."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, as_completed
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._arrays.threads import Job
+from .._setup.options import Options
+from .chunk import Work
+
+
+class OutOfTime(Exception):
+    """The `time_limit` has passed."""
+
+
+def _check_time(options: Options) -> None:
+    if options.deadline is not None and time.monotonic() > options.deadline:
+        raise OutOfTime
+
+
+class _Stopped(BaseException):
+    """Another thread was interrupted."""
+
+
+def here(
+    works: list[Callable[[], Work]], threads: int, options: Options, finish: Any, bar: Any
+) -> None:
+    stop, lock = threading.Event(), threading.Lock()
+
+    def task(make: Callable[[], Work]) -> None:
+        work = make()
+        left = len(work.rows) * work.batch.scale.shape[1]
+
+        def tick() -> None:
+            nonlocal left
+            if stop.is_set():
+                raise _Stopped
+            _check_time(options)
+            with lock:
+                bar.update(done := min(left, len(work.rows)))
+            left -= done
+
+        backend = replace(work.batch.backend, workers=1) if threads > 1 else work.batch.backend
+        try:
+            outcomes = replace(work, batch=replace(work.batch, tick=tick, backend=backend)).run()
+            with lock:
+                finish(outcomes)
+        except _Stopped:
+            return
+        except BaseException:
+            stop.set()
+            raise
+
+    Job(task, works, threads).finish()
+
+
+def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """How to submit work, and to wait for it.
+
+    A Dask client's own futures are used: those of its `get_executor` can be left pending for ever
+    by a restart.
+    """
+    if isinstance(executor, Executor):
+        return executor.submit, as_completed
+    import distributed
+
+    waiting = partial(distributed.as_completed, loop=executor.loop)
+    return partial(executor.submit, pure=False), waiting
+
+
+def elsewhere(
+    works: list[Callable[[], Work]], executor: Any, options: Options, finish: Any, bar: Any
+) -> None:
+    submit, completed = _interface(executor)
+    futures: dict[Any, int] = {}
+    first_error: Exception | None = None
+    try:
+        for make in works:
+            work = make()
+            futures[submit(work.run)] = len(work.rows) * work.batch.scale.shape[1]
+        # One lost chunk must not cost those that other workers are about to finish.
+        for future in completed(list(futures)):
+            count = futures.pop(future)
+            try:
+                outcomes = future.result()
+            except Exception as error:
+                lost = CancelledError("the executor cancelled a chunk, as it does on a restart")
+                first_error = first_error or (lost if future.cancelled() else error)
+            else:
+                finish(outcomes)
+                bar.update(count)
+            if futures:
+                _check_time(options)
+        if first_error is not None:
+            raise first_error
+    except BaseException as error:
+        if options.store is not None:
+            error.add_note(f"Finished chunks are in {options.store}: the same call resumes.")
+        raise
+    finally:
+        for future in futures:
+            future.cancel()

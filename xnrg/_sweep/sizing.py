@@ -1,0 +1,104 @@
+"""Estimates of memory, and from them the size of a chunk."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from .._arrays import Backend, free_memory, host_memory
+from .._setup.setup import Setup
+from .executors import worker_count
+
+_CPU_CHUNK_BYTES = 48 * 2**20  # larger chunks fall out of cache and gain nothing
+_MAX_CHUNK = {"cpu": 128, "gpu": 8192}
+
+
+class TooLarge(ValueError):
+    """A run would not fit in memory."""
+
+
+@dataclass
+class Size:
+    """Of one point: bytes in use at a time, and the elements of all blocks of the largest step."""
+
+    working: float
+    elements: float
+
+
+def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size:
+    """`complete` runs keep every step's tables on the host; `matrices` counts extra operators."""
+    problem, keep = setup.problem, setup.cut.keep
+    sparsity = math.prod(group.sparsity for group in problem.symmetry.groups)
+    kept, largest, total = float(problem.fock.size), 0.0, 0.0
+    for N, site in problem.steps:
+        states = kept * site.states
+        largest, total, kept = max(largest, states), total + states, min(states, keep[N])
+    sources = setup.request.sources
+    carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
+    full = 0 if stencil > 1 else len({a for pair in sources.pairs for a in pair})
+    shares = 0.25 + 0.75 * setup.request.forward
+    copies = (
+        3
+        + 3 * (sparsity < 4)
+        + matrices
+        + shares * carried
+        + 1.5 * full
+        + 3 * bool(setup.request.uniform)
+    )
+    elements = max(largest**2 / sparsity, 4 * largest)
+    tables = (total if complete else largest) * (16 + 3 * carried)
+    return Size(
+        8 * stencil * (elements * copies * (1 + setup.complex) + tables), elements * stencil
+    )
+
+
+def refuse_oversize(setup: Setup, size: Size, room: float, results: float) -> None:
+    """`room` is the memory where the work runs."""
+    if size.working > room:
+        raise TooLarge(
+            f"keep = {max(setup.cut.keep)} with symmetry {setup.symmetry!r} needs about "
+            f"{size.working / 2**30:.3g} GiB of memory, and there are {room / 2**30:.3g} GiB: "
+            "lower keep, or use more symmetry or interleave=True"
+        )
+    if results > host_memory() / 2:
+        raise TooLarge(
+            f"the results for this grid of {setup.grid.size} points need about "
+            f"{results / 2**30:.3g} GiB of memory, of {host_memory() / 2**30:.3g} GiB: "
+            "split the grid, or ask for less"
+        )
+
+
+def chunk_size(
+    setup: Setup, size: Size, backend: Backend, rows: int, processes: Executor | None
+) -> int:
+    """`processes` is xnrg's own pool, if that runs the chunks."""
+    options = setup.options
+    if options.regularize is not None:
+        return 1  # noise is drawn by position in a block, which padding would shift
+    if options.chunk is not None:
+        return options.chunk
+    if backend.on_gpu:
+        # A third of it, for twice the size: blocks are padded there, and products shared.
+        most = min(free_memory(backend) / 6 / size.working, _MAX_CHUNK["gpu"])
+    else:
+        most = min(_CPU_CHUNK_BYTES / size.working, _MAX_CHUNK["cpu"])
+    chunks = math.ceil(rows / max(1, int(most)))
+    if options.executor is not None:
+        chunks = max(chunks, min(rows, max(16, 2 * worker_count(options.executor))))
+    elif processes is not None:
+        chunks = math.ceil(chunks / worker_count(processes)) * worker_count(processes)
+    elif rows == options.z.size and 2 * size.working <= _CPU_CHUNK_BYTES * backend.workers:
+        # A point's values of z share every call, and the threads share the blocks.
+        chunks = math.ceil(chunks / backend.workers)
+    elif chunks > 1 or rows * size.elements > 1e5:
+        chunks = math.ceil(chunks / backend.workers) * backend.workers
+    return math.ceil(rows / chunks)
+
+
+def concurrent_chunks(size: Size, chunk: int, chunks: int, backend: Backend) -> int:
+    """How many chunks run side by side. If it is one, the threads share its blocks instead."""
+    if chunk > 1 and chunk * size.working > _CPU_CHUNK_BYTES:
+        return 1
+    fit = int(host_memory() / 2 / (size.working * chunk))
+    threads = min(backend.workers, chunks)
+    even = chunks % threads == 0 or chunks >= 4 * threads
+    return threads if even and fit >= threads and 2 * threads > backend.workers else 1
