@@ -10,8 +10,8 @@ import pytest
 from helpers import same
 
 import xnrg
-from xnrg._sweep import chunk as work
 from xnrg._sweep import processes, sweep
+from xnrg._sweep.chunk import Chunk
 
 GRID, OPTIONS = xnrg.kondo(np.linspace(0.1, 0.5, 8)), {"N": 4, "keep": 30, "wrt": "J"}
 
@@ -27,8 +27,8 @@ def eager(monkeypatch):
 
 @pytest.fixture
 def rows_run_here(monkeypatch):
-    rows, original = [], work.Work._measure
-    monkeypatch.setattr(work.Work, "_measure", lambda x: rows.extend(x.rows) or original(x))
+    rows, original = [], Chunk._measure
+    monkeypatch.setattr(Chunk, "_measure", lambda x: rows.extend(x.rows) or original(x))
     return rows
 
 

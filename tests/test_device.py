@@ -19,8 +19,8 @@ import xnrg
 from xnrg import selftest
 from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping
 from xnrg._arrays.threads import hold_blas
-from xnrg._sweep import chunk as work
 from xnrg._sweep import connect, sizing, sweep
+from xnrg._sweep.chunk import Chunk
 
 
 class Watched:
@@ -180,10 +180,8 @@ def test_a_failure_of_the_device_halves_the_chunk(error):
 
 
 def test_chunks_follow_free_device_memory(monkeypatch):
-    sizes, original = [], work.Work.run
-    monkeypatch.setattr(
-        work.Work, "run", lambda self: sizes.append(len(self.rows)) or original(self)
-    )
+    sizes, original = [], Chunk.run
+    monkeypatch.setattr(Chunk, "run", lambda self: sizes.append(len(self.rows)) or original(self))
     monkeypatch.setattr(Backend, "on_gpu", True)
     largest = []
     for free in (2e6, 8e6):

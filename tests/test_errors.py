@@ -10,7 +10,7 @@ from helpers import ALL, close, same
 from scipy.special import polygamma
 
 import xnrg
-from xnrg._sweep import chunk as work
+from xnrg._sweep.chunk import Chunk
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -151,7 +151,7 @@ def test_accuracy_keeps_what_is_given_and_repeats(tmp_path, monkeypatch):
     plain = xnrg.thermal(model, **settings, **options)
     close(run.entropy_imp, plain.entropy_imp.mean("z"))
     assert xnrg.rerun(run).identical(run)
-    monkeypatch.setattr(work.Work, "run", lambda _: pytest.fail("work was done again"))
+    monkeypatch.setattr(Chunk, "run", lambda _: pytest.fail("work was done again"))
     same(xnrg.thermal(model, accuracy=0.05, store=tmp_path, **options), run)
     with pytest.raises(ValueError, match="other settings"):
         xnrg.thermal(model, store=tmp_path, **options)

@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import same
 
 import xnrg
-from xnrg._sweep import chunk as work
+from xnrg._sweep.chunk import Chunk
 
 MODEL = xnrg.anderson(-0.1, 0.3, 0.1)
 d, f = MODEL.sites.values()
@@ -16,7 +16,7 @@ HOP = (0.1, xnrg.hopping(d, f))
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr(work.Work, "run", lambda _: pytest.fail("work began"))
+    monkeypatch.setattr(Chunk, "run", lambda _: pytest.fail("work began"))
 
 
 def test_fermion_signs():

@@ -23,7 +23,7 @@ from helpers import same
 
 import xnrg
 from xnrg._arrays import choose_backend, memory, tape_memory
-from xnrg._sweep import chunk as work
+from xnrg._sweep.chunk import Chunk
 
 MODEL = xnrg.anderson(np.linspace(-0.29, 0.0, 40), 0.3, 0.1)
 OPTIONS = {"N": 12, "keep": 64, "wrt": "U", "chunk": 1}
@@ -39,8 +39,8 @@ def unbroken():
 @pytest.fixture
 def computed(monkeypatch):
     """The points that were run in this process."""
-    rows, original = [], work.Work.run
-    monkeypatch.setattr(work.Work, "run", lambda self: rows.extend(self.rows) or original(self))
+    rows, original = [], Chunk.run
+    monkeypatch.setattr(Chunk, "run", lambda self: rows.extend(self.rows) or original(self))
     return rows
 
 
@@ -305,10 +305,8 @@ def test_wrong_numbers_in_a_released_store_are_replaced(tmp_path, name):
 
 
 def test_chunks_are_enough_for_the_workers(monkeypatch):
-    sizes, original = [], work.Work.run
-    monkeypatch.setattr(
-        work.Work, "run", lambda self: sizes.append(len(self.rows)) or original(self)
-    )
+    sizes, original = [], Chunk.run
+    monkeypatch.setattr(Chunk, "run", lambda self: sizes.append(len(self.rows)) or original(self))
     with ThreadPoolExecutor(40) as executor:
         xnrg.solve(xnrg.kondo(np.linspace(0.1, 0.5, 160)), N=0, executor=executor)
     assert len(sizes) >= 40

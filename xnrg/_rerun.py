@@ -14,9 +14,10 @@ from ._derivatives.regularized import Broadening, Noise
 from ._models.model import Model
 from ._models.storage import model_from, operator_from
 from ._setup.options import RUNTIME
+from ._types import Record
 
 
-def _derived(run: xr.Dataset, options: dict[str, Any]) -> list[str]:
+def _derived(run: xr.Dataset, options: Record) -> list[str]:
     """The options that the call left to their defaults, which may follow from what changes."""
     if "derived" in run.attrs:
         return json.loads(run.attrs["derived"])
@@ -24,7 +25,7 @@ def _derived(run: xr.Dataset, options: dict[str, Any]) -> list[str]:
     return ["broadening"] if options.get("broadening") == usual else []
 
 
-def _dmft(run: xr.Dataset, changes: dict[str, Any]) -> xr.Dataset:
+def _dmft(run: xr.Dataset, changes: Record) -> xr.Dataset:
     """The loop starts from the solution itself, and so stays on its branch."""
 
     if "dos" not in changes and run.attrs["dos"] != repr(Semicircle()):
@@ -35,7 +36,7 @@ def _dmft(run: xr.Dataset, changes: dict[str, Any]) -> xr.Dataset:
     stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
     stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
     stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
-    kept: dict[str, Any] = {k: v for k, v in options.items() if k not in stale} | {"start": run}
+    kept: Record = {k: v for k, v in options.items() if k not in stale} | {"start": run}
     return dmft.solve(**kept | changes)
 
 

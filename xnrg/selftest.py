@@ -28,7 +28,7 @@ from ._arrays import (
     diagonalize,
     usable_cores,
 )
-from ._setup.builder import Draft
+from ._setup.builder import SetupBuilder
 from ._setup.options import allowed, parse
 from ._sweep.cost import Cost, cost_of
 
@@ -48,7 +48,9 @@ class Case(NamedTuple):
 
     def cost(self, precision: str) -> Cost:
         options = {k: v for k, v in self.options.items() if k in allowed("solve")}
-        setup = Draft(self.model, parse("solve", options | {"precision": precision})).finish()
+        setup = SetupBuilder(
+            self.model, parse("solve", options | {"precision": precision})
+        ).finish()
         return cost_of(setup, probes=2 * (self.call is xnrg.green))
 
 

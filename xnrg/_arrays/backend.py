@@ -11,8 +11,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from .grouping import Table
-from .threads import Job, hold_blas
+from .grouping import SolverTable
+from .threads import ThreadMap, hold_blas
 
 Array: TypeAlias = Any
 T = TypeVar("T")
@@ -42,10 +42,10 @@ class Backend:
     device: Any = None
     workers: int = 1
     complex: bool = False
-    table: Table | None = None
+    table: SolverTable | None = None
     precision: str = "double"
     routes: Routes = field(default_factory=Routes)
-    ahead: list[Job[Any]] = field(default_factory=list, init=False)
+    ahead: list[ThreadMap[Any]] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A module goes to another process by its name."""
@@ -100,19 +100,19 @@ class Backend:
     def map(self, function: Callable[[T], R], items: Sequence[T], heavy: bool) -> list[R]:
         """Threads pay only for `heavy` items, which spend their time outside the GIL."""
         if heavy and self.workers > 1 and len(items) > 1:
-            return Job(function, items, self.workers).finish()
+            return ThreadMap(function, items, self.workers).finish()
         return [function(item) for item in items]
 
     def begin(
         self, function: Callable[[T], R], items: Sequence[T], heavy: bool
     ) -> Callable[[], list[R]]:
         """Start a map on the other threads. The function returned takes part in it and ends it."""
-        job = Job(function, items, self.workers if heavy else 1)
-        self.ahead.append(job)
+        mapping = ThreadMap(function, items, self.workers if heavy else 1)
+        self.ahead.append(mapping)
 
         def finish() -> list[R]:
-            self.ahead.remove(job)
-            return job.finish()
+            self.ahead.remove(mapping)
+            return mapping.finish()
 
         return finish
 

@@ -62,7 +62,7 @@ class Matrices:
         return half + backend.dagger(half)
 
     def unpadded(
-        self, groups: list[grouping.Group], values: list[Any], vectors: list[Any]
+        self, groups: list[grouping.BlockGroup], values: list[Any], vectors: list[Any]
     ) -> Solved:
         """From each group's eigenvalues, on the host, and its vectors."""
         batch, spectra, bases = len(self.ceiling), np.empty(self.diagonal.shape), {}
@@ -84,7 +84,7 @@ def _failure(backend: Backend, values: np.ndarray, residual: float) -> Exception
 
 
 def _on_threads(
-    backend: Backend, matrices: Matrices, groups: list[grouping.Group], heavy: bool
+    backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup], heavy: bool
 ) -> Callable[[], Solved]:
     """NumPy: LAPACK reports its own failures."""
     built: dict[int, np.ndarray] = {}
@@ -146,7 +146,7 @@ def _residual(backend: Backend, matrix: Array, values: Array, vectors: Array) ->
 
 
 def _on_device(
-    backend: Backend, matrices: Matrices, groups: list[grouping.Group], route: str
+    backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup], route: str
 ) -> Callable[[], Solved]:
     """GPU solvers report no failure without a wait, so a residual travels with the eigenvalues."""
     xp, wanted, vectors = backend.xp, {}, []
@@ -171,7 +171,7 @@ def _on_device(
 
 
 def _with_fallback(
-    backend: Backend, matrices: Matrices, groups: list[grouping.Group]
+    backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup]
 ) -> Callable[[], Solved]:
     """A route that fails before it has solved anything of size gives way to the next."""
     routes = backend.routes

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .. import _checks
 
-Table = tuple[tuple[float, str], ...]  # the largest block size of each range, and its solver
+SolverTable = tuple[tuple[float, str], ...]  # the largest block size of each range, and its solver
 
 MAX_CALLS = 10
 # Padding may add these shares to the work of each group, and once more to that of the whole step.
@@ -15,14 +15,14 @@ _PADDING, _SPARE = 0.6, 0.4
 _MAX_MATRICES, _MAX_ELEMENTS = 2**14, 2**28
 
 
-class Group(NamedTuple):
+class BlockGroup(NamedTuple):
     """Blocks, largest first, that are padded to one size; or with `alone` one call a matrix."""
 
     keys: list[Any]
     alone: bool = False
 
 
-def eigensolver_table(table: Any) -> Table:
+def eigensolver_table(table: Any) -> SolverTable:
     """Check a user's mapping from the largest block size of a range to its solver."""
     if not isinstance(table, Mapping):
         raise TypeError('eigensolver must map block sizes to "stacked" or "single"')
@@ -39,21 +39,21 @@ def eigensolver_table(table: Any) -> Table:
     )
 
 
-def by_table(table: Table, sizes: Mapping[Any, int]) -> list[Group]:
+def by_table(table: SolverTable, sizes: Mapping[Any, int]) -> list[BlockGroup]:
     """Sizes beyond the table get one call for each block."""
-    groups: dict[Any, Group] = {}
+    groups: dict[Any, BlockGroup] = {}
     for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
         row = next((row for row in table if sizes[key] <= row[0]), (0, ""))
         name = row if row[1] == "stacked" else (None, key)
-        groups.setdefault(name, Group([], row[1] == "single")).keys.append(key)
+        groups.setdefault(name, BlockGroup([], row[1] == "single")).keys.append(key)
     return list(groups.values())
 
 
-def by_work(sizes: Mapping[Any, int]) -> list[Group]:
+def by_work(sizes: Mapping[Any, int]) -> list[BlockGroup]:
     """Few groups, whose padding at most doubles the sum of the cubed sizes."""
     keys = sorted(sizes, key=sizes.__getitem__, reverse=True)
     work = [sizes[key] ** 3 for key in keys]
-    groups: list[Group] = []
+    groups: list[BlockGroup] = []
     spare, first = _SPARE * sum(work), 0
     while first < len(keys):
         padding = work[first] * (len(keys) - first) - sum(work[first:])
@@ -64,7 +64,7 @@ def by_work(sizes: Mapping[Any, int]) -> list[Group]:
             if work[first] * (last + 1 - first) > (1 + _PADDING) * total:
                 break
             last += 1
-        groups.append(Group(keys[first:last]))
+        groups.append(BlockGroup(keys[first:last]))
         first = last
     return groups
 

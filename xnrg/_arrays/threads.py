@@ -31,7 +31,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(32, usable_cores()), "xnrg", start)
 
 
-class Job(Generic[R]):
+class ThreadMap(Generic[R]):
     """A map over `items`, taken in order. Helpers start at once; the caller joins in `finish`."""
 
     def __init__(self, function: Callable[[T], R], items: Sequence[T], workers: int) -> None:

@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
+from .._types import Record
 from .quadrature import gauss, hilbert, refine
+from .registry import register_bath
 
 
 class Bath:
@@ -27,11 +29,7 @@ class Bath:
         """V²/Gamma, if the bath gives Gamma a meaning."""
         return None
 
-    def _spins(self) -> tuple[tuple["Bath", float], tuple["Bath", float]]:
-        """The bath of each spin, with the share of V² that it gets."""
-        return (self, 1.0), (self, 1.0)
-
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         raise NotImplementedError
 
 
@@ -95,16 +93,19 @@ class Continuum(Bath, ABC):
 
 
 @dataclass(frozen=True)
-class _Formula(Continuum):
+class Formula(Continuum):
+    """A band whose dataclass fields, `D` among them, are all that a file needs to hold."""
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "D", _checks.number("D", self.D, above=0))
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         return {"kind": type(self).__name__, **asdict(self)}
 
 
+@register_bath("flat")
 @dataclass(frozen=True)
-class FlatBand(_Formula):
+class FlatBand(Formula):
     """Γ(ω) = Gamma for |ω| < D, so that Gamma = πV²/(2D)."""
 
     D: float = 1.0
@@ -122,8 +123,9 @@ class FlatBand(_Formula):
         return np.array([-self.D, self.D]), np.ones(2)
 
 
+@register_bath("semicircle")
 @dataclass(frozen=True)
-class Semicircle(_Formula):
+class Semicircle(Formula):
     """Γ(ω) = Gamma √(1 - ω²/D²), so that Gamma = 2V²/D."""
 
     D: float = 1.0
@@ -141,8 +143,9 @@ class Semicircle(_Formula):
         return -2 / (z + root) / root if derivative else 2 / (z + root)
 
 
+@register_bath("pseudogap")
 @dataclass(frozen=True)
-class Pseudogap(_Formula):
+class Pseudogap(Formula):
     """Γ(ω) = Gamma |ω/D|^r for |ω| < D, with r ≥ 0."""
 
     r: float
@@ -162,7 +165,7 @@ class Pseudogap(_Formula):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Band(_Formula):
+class Band(Formula):
     """Γ(ω) = Gamma · shape(ω) for |ω| < D, for any function that is nowhere negative.
 
     Steps and kinks are found by adaptive quadrature. A feature much narrower than 1% of its
@@ -204,10 +207,11 @@ class Band(_Formula):
     def __repr__(self) -> str:
         return f"Band({self._describe()['shape']}, D={self.D:g})"
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         return {"kind": "Band", "shape": getattr(self.shape, "__name__", "function"), "D": self.D}
 
 
+@register_bath()
 @dataclass(frozen=True)
 class SpinDependent(Bath):
     """One bath for each spin.
@@ -236,9 +240,29 @@ class SpinDependent(Bath):
         up, down = self.up._v2_per_gamma(), self.down._v2_per_gamma()
         return None if up is None or down is None else (up + down) / 2
 
-    def _spins(self) -> tuple[tuple[Bath, float], tuple[Bath, float]]:
-        up, down = (getattr(bath, "_weight", 1.0) for bath in (self.up, self.down))
-        return (self.up, 2 * up / (up + down)), (self.down, 2 * down / (up + down))
-
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         return {"kind": "SpinDependent", "up": self.up._describe(), "down": self.down._describe()}
+
+
+class SpinBath(NamedTuple):
+    """The bath of one spin, with the share of V² that it gets."""
+
+    bath: Bath
+    share: float
+
+
+def bath_of_spin(bath: Bath, spin: str) -> SpinBath:
+    if not isinstance(bath, SpinDependent):
+        return SpinBath(bath, 1.0)
+    up, down = (getattr(own, "_weight", 1.0) for own in (bath.up, bath.down))
+    own, weight = (bath.down, down) if spin == "down" else (bath.up, up)
+    return SpinBath(own, 2 * weight / (up + down))
+
+
+def baths_in(bath: Bath) -> list[Bath]:
+    """Those of its spins."""
+    return [bath.up, bath.down] if isinstance(bath, SpinDependent) else [bath]
+
+
+def v2_per_gamma(bath: Bath) -> float | None:
+    return bath._v2_per_gamma()

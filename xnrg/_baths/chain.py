@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._types import Record
 from .bands import Bath, Continuum, SpinDependent
 from .discretize import SCHEMES, Mesh, longest_chain, poles
 from .quadrature import Density
+from .registry import register_bath
 
 MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
 MAX_SITES = 2000
@@ -34,6 +36,7 @@ class Origin:
     folded: bool
 
 
+@register_bath()
 class Chain(Bath):
     """A chain given by its `hoppings` t_0 .. t_{N-1} and `energies` e_0 .. e_N (default 0).
 
@@ -57,7 +60,7 @@ class Chain(Bath):
         self.D = _checks.number("D", D, above=0)
         self.factor = _checks.number("factor", factor, above=0)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         lists = {"hoppings": self.hoppings.tolist(), "energies": self.energies.tolist()}
         origin = {} if self._origin is None else {"origin": asdict(self._origin)}
         return {"kind": "Chain", **lists, "D": self.D, "factor": self.factor, **origin}
@@ -189,3 +192,8 @@ def wilson_chain(
     if len(bath.hoppings) < N:
         raise ValueError(f"N = {N} is longer than the given chain, of N = {len(bath.hoppings)}")
     return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)._from(bath._origin)
+
+
+def origin_of(chain: Chain) -> Origin | None:
+    """The mesh that it was made on, or None for a chain that was typed in."""
+    return chain._origin

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._types import Record
 from .bands import Continuum
 from .columns import omega_and_gamma
 from .reader import read_table
+from .registry import register_bath
 
 _ROUNDING = 1e-8  # a negative Γ this small against the largest counts as zero
 
@@ -80,6 +82,7 @@ def _clean(
     return omega[band] + 0.0, Gamma[band] + 0.0
 
 
+@register_bath("table")
 class Hybridization(Continuum):
     """A tabulated Γ(ω) = -Im Δ(ω), linear between the points and zero outside. It fixes V.
 
@@ -146,7 +149,7 @@ class Hybridization(Continuum):
     def _v2_per_gamma(self) -> None:
         return None
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Record:
         return {"kind": "Hybridization", "omega": self.omega.tolist(), "Gamma": self.Gamma.tolist()}
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from .._errors.estimate import Evaluate
-from .._models.model import Model, require_model
+from .._models.model import Model, axes_of, require_model
 from .._setup.options import Options
 from .measured import measured
 from .search import search
@@ -16,7 +16,7 @@ def answer(
 ) -> xr.Dataset:
     """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
     require_model(model)
-    if (options.errors or options.accuracy) and "cause" in model._grid():
+    if (options.errors or options.accuracy) and "cause" in axes_of(model):
         raise ValueError(
             "the grid has an axis named 'cause', which errors use themselves: rename it"
         )

@@ -8,7 +8,8 @@ import xarray as xr
 
 from .. import _checks
 from .._models.model import Model
-from .._setup.builder import Draft
+from .._models.sites import spins_of
+from .._setup.builder import SetupBuilder
 from .._setup.options import parse
 from .._setup.selection import choose_orbital
 from .green import green
@@ -33,9 +34,9 @@ class Function:
                 "errors and accuracy do not apply to a function, whose settings must stay fixed: "
                 "find them with thermal or green, and pass those"
             )
-        draft = Draft(model, chosen)
-        check_reach(draft, temperatures(T))
-        if draft.grid.sizes or not self.wrt or "order" in options:
+        builder = SetupBuilder(model, chosen)
+        check_reach(builder, temperatures(T))
+        if builder.grid.sizes or not self.wrt or "order" in options:
             raise ValueError(
                 "model must be one point, wrt must name a coupling, and order is chosen for you"
             )
@@ -46,10 +47,10 @@ class Function:
                 raise ValueError("observe must name something to average")
             self.shape = (len(chosen.observe),)
         elif quantity == "G_matsubara":
-            if (orbital := choose_orbital(draft, options.get("orbital"))) is None:
+            if (orbital := choose_orbital(builder, options.get("orbital"))) is None:
                 raise ValueError("the model has no orbital, and so no G")
             self.shape = (
-                len(orbital._modes),
+                len(spins_of(orbital)),
                 _checks.integer("matsubara", options["matsubara"], least=1),
             )
         self.dtype = np.dtype(complex if quantity == "G_matsubara" else float)

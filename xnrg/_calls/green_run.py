@@ -1,44 +1,57 @@
 """One run of `green`: from its checked arguments to a result with its errors."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._checks import NumericalWarning
 from .._errors import discretization, phonons, spectral, truncation
 from .._errors.estimate import CAUSES, Errors, Estimate
-from .._models.model import Model
+from .._models.algebra import words_of
+from .._models.model import Model, fock_of
+from .._models.sites import Channel
 from .._observables import correlators as sweeps
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
-from .._observables.probes import Wanted
-from .._results.dataset import Builder
+from .._observables.probes import Measurement
+from .._results.dataset import DatasetBuilder
 from .._results.spectra import Formed, Spectra
-from .._setup.along import add_changes
-from .._setup.builder import Draft
+from .._setup.along import Along, Change, add_changes
+from .._setup.builder import SetupBuilder
 from .._setup.options import Options
-from .._setup.selection import Selection
+from .._setup.selection import Correlators, OrbitalChoice, Selection
 from .._setup.setup import Setup
+from .._sweep.chunk import Arrays
 from .._sweep.sweep import describe, sweep
+from .._types import Record
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
+_OPEN_CHOICES = (
+    "broadening",
+    "broadening_order",
+    "thermal_width",
+    "orbital",
+    "channel",
+    "correlators",
+)
 
 
-def _energy_range(draft: Draft) -> tuple[float, float]:
+def _energy_range(builder: SetupBuilder) -> tuple[float, float]:
     """The extent of a spectrum, and a bound on every pole."""
-    fock, chains = draft.model._fock, draft.chains
-    terms, values = list(draft.terms.values()), draft.values[:, : len(draft.terms)]
+    fock, chains = fock_of(builder.model), builder.chains
+    terms, values = list(builder.terms.values()), builder.values[:, : len(builder.terms)]
     norms = np.array([abs(fock.matrix(term)).sum(axis=1).max() for term in terms])
     local = float((np.abs(values) @ norms).max())
     # Terms that are multiples of one operator count as one, so that they may cancel.
-    sizes: dict[Any, np.ndarray] = {}
+    sizes: dict[Hashable, np.ndarray] = {}
     for term, column, norm in zip(terms, values.T, norms, strict=True):
         if norm:
-            words = sorted((repr(word), x / norm) for word, x in term._words.items())
+            words = sorted((repr(word), x / norm) for word, x in words_of(term).items())
             sign = math.copysign(1, words[0][1].real or words[0][1].imag)
             key = tuple((word, np.round(sign * x, 12)) for word, x in words)
             sizes[key] = sizes.get(key, 0) + sign * norm * column
@@ -60,6 +73,12 @@ def default_broadening(Lambda: float, shifts: int, order: int = 1) -> float:
     return float(np.clip(factor * math.log(Lambda) / math.sqrt(shifts), 0.05, 2))
 
 
+def _count_numbers(setup: Setup, measurement: Measurement, mesh: np.ndarray) -> int:
+    """About how many reals one point gives."""
+    each = sum(2 * (x.half + len(measurement.matsubara) + len(mesh)) for x in measurement.bins)
+    return (1 + len(setup.wrt)) * len(measurement.correlators) * each * (2 if setup.complex else 1)
+
+
 def _stacked(arrays: list[np.ndarray], over_T: bool) -> np.ndarray:
     """[point, jet, T, ...] from one array for each temperature."""
     return np.stack(arrays, axis=2) if over_T else arrays[0]
@@ -77,19 +96,17 @@ class GreenRun:
     T: np.ndarray
     omega: np.ndarray | None
     matsubara: int | list[int]
-    orbital: Any
-    channel: Any
-    correlators: Any
-    along: Any
+    orbital: OrbitalChoice
+    channel: Channel | str | None
+    correlators: Correlators | None
+    along: Along | None
     self_energy: bool | str
     broadening: float | None
     broadening_order: int | None
     thermal_width: float | None
     raw: bool
 
-    def _record(
-        self, selection: Selection, changes: dict[str, Any], kernel: Kernel
-    ) -> dict[str, Any]:
+    def _record(self, selection: Selection, changes: dict[str, Change], kernel: Kernel) -> Record:
         order = {} if kernel.order == 1 else {"broadening_order": kernel.order}
         return selection.data() | {
             "T": self.T.tolist(),
@@ -103,11 +120,11 @@ class GreenRun:
             **order,
         }
 
-    def _kernels_and_mesh(self, draft: Draft) -> tuple[list[Kernel], np.ndarray]:
-        options, chains = draft.options, draft.chains
+    def _kernels_and_mesh(self, builder: SetupBuilder) -> tuple[list[Kernel], np.ndarray]:
+        options, chains = builder.options, builder.chains
         order = self.broadening_order or (2 if options.accuracy else 1)
         b = self.broadening or default_broadening(options.Lambda, options.z.size, order)
-        extent, top = _energy_range(draft)
+        extent, top = _energy_range(builder)
         if options.accuracy:
             # The runs of a search share their bins and their mesh, whatever their z.
             bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)
@@ -155,7 +172,7 @@ class GreenRun:
 
     def _add(
         self,
-        builder: Builder,
+        output: DatasetBuilder,
         spectra: Spectra,
         formed: list[Formed],
         errors: list[dict[str, Errors]],
@@ -166,91 +183,92 @@ class GreenRun:
         parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
         for name, (dims, _) in formed[0].variables.items():
             asked = slice(frequencies if "omega" in dims else None)
-            jets = _stacked([one.variables[name][1][..., asked] for one in formed], over_T)
+            jets = _stacked([one.variables[name].values[..., asked] for one in formed], over_T)
             if name in spectra.omitted and np.isnan(jets[:, 0]).all():
                 continue
             dims = ("T", *dims) if over_T else dims
             for key, values in _with_derivatives(name, jets).items():
-                builder.add(key, values, dims if key == name else (*dims, "wrt"), by_z=False)
+                output.add(key, values, dims if key == name else (*dims, "wrt"), by_z=False)
             for cause in [cause for cause in CAUSES if name in errors[0][cause]]:
                 found = _stacked([one[cause][name][..., asked] for one in errors], over_T)
                 parts[cause] |= _with_derivatives(name, found)
         return parts
 
-    def __call__(self, model: Model, options: Options) -> Estimate:
-        draft = Draft(model, options)
-        check_reach(draft, self.T)
-        kernels, mesh = self._kernels_and_mesh(draft)
-        selection = Selection(draft, self.orbital, self.channel, self.correlators)
-        changes = add_changes(draft, self.along, selection.leads)
-        if self.self_energy:
-            selection.add_self_energy()
-        setup = draft.finish(field=False, probes=selection.operators(), observe=False)
-        plan, bins = selection.plan(setup), [kernel.bins for kernel in kernels]
+    def _settings(
+        self, setup: Setup, selection: Selection, changes: dict[str, Change], kernel: Kernel
+    ) -> Record:
+        record = self._record(selection, changes, kernel)
+        derived = [name for name in _OPEN_CHOICES if getattr(self, name) is None and name in record]
+        return describe(setup, "green", record, derived)
 
-        record = self._record(selection, changes, kernels[0])
-        open_choices = (
-            "broadening",
-            "broadening_order",
-            "thermal_width",
-            "orbital",
-            "channel",
-            "correlators",
-        )
-        derived = [name for name in open_choices if getattr(self, name) is None and name in record]
-        settings, jet = describe(setup, "green", record, derived), 1 + len(setup.wrt)
-        n = self.matsubara
-        indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
-        wanted = Wanted(plan.probes, plan.correlators, plan.averages, bins, indices)
-        numbers = sum(2 * (x.half + len(indices) + len(mesh)) for x in bins) * (1 + setup.complex)
-        results = sweep(
-            setup,
-            partial(sweeps.correlators, wanted=wanted, budget=options.memory),
-            settings,
-            numbers=jet * len(plan.correlators) * numbers,
-            complete=True,
-            probes=len(plan.probes),
-            corrected=selection.corrected(bool(changes)),
-        )
-
-        arrays = dict(results.arrays)
-        cut = truncation.cuts_at(
-            setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1)
-        ).all
+    def _form(
+        self, spectra: Spectra, kernels: list[Kernel], arrays: Arrays, cut: np.ndarray
+    ) -> tuple[list[Formed], list[dict[str, Errors]]]:
+        """The variables at each temperature, and their errors."""
+        setup, mesh, formed, errors = spectra.setup, spectra.omega, [], []
         # The average over z comes first, while everything is still linear in the weights.
-        means = {k: setup.mean_over_z(v) for k, v in arrays.items()}
-        anchored, spins = self.self_energy == "anchored", selection.spins
-        spectra = Spectra(plan, selection.leads, changes, mesh, len(spins), self.raw, anchored)
-        formed, errors = [], []
+        means = {name: setup.mean_over_z(values) for name, values in arrays.items()}
         for t, kernel in enumerate(kernels):
             wide = spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
             found = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
             with np.errstate(invalid="ignore"):  # failed points are NaN
                 formed.append(spectra.form(kernel, means[f"weights{t}"], *found))
-                errors.append(
-                    spectral.errors(formed[-1], self._conditions(setup, kernel, wide, cut[:, t]))
-                )
-        builder = Builder(setup, results, settings)
-        parts = self._add(builder, spectra, formed, errors, len(mesh))
-        builder.add_kept(arrays["kept"])
-        labels = [spin or "spinless" for spin in spins]
-        run = builder.build(
-            {"spin": labels, "omega": mesh, "n": indices, "pole": bins[0].edges()}, T=self.T
-        )
-        if spectra.omitted:
-            run.attrs["omitted"] = "\n".join(
-                f"{k}: {v}" for k, v in sorted(spectra.omitted.items())
-            )
+                conditions = self._conditions(setup, kernel, wide, cut[:, t])
+                errors.append(spectral.errors(formed[-1], conditions))
+        return formed, errors
 
-        lowest = truncation.worst(cut, options.z.size)
-        doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
-        if (
-            self.omega is None
-            and "Sigma" in run
-            and (abs(run.A.integrate("omega") - 1) > _LOST).any()
-        ):
-            doubts["mesh"] = NumericalWarning(
-                "A does not integrate to 1 on the default mesh: it has a peak narrower than the "
-                "mesh, such as a bound state outside the band. self_energy=False broadens those too"
-            )
+    def _doubts_of_mesh(self, run: xr.Dataset) -> dict[str, Warning]:
+        if self.omega is not None or "Sigma" not in run:
+            return {}
+        if not (abs(run.A.integrate("omega") - 1) > _LOST).any():
+            return {}
+        message = (
+            "A does not integrate to 1 on the default mesh: it has a peak narrower than the "
+            "mesh, such as a bound state outside the band. self_energy=False broadens those too"
+        )
+        return {"mesh": NumericalWarning(message)}
+
+    def __call__(self, model: Model, options: Options) -> Estimate:
+        builder = SetupBuilder(model, options)
+        check_reach(builder, self.T)
+        kernels, mesh = self._kernels_and_mesh(builder)
+        selection = Selection(builder, self.orbital, self.channel, self.correlators)
+        changes = add_changes(builder, self.along, selection.leads)
+        if self.self_energy:
+            selection.add_self_energy()
+        setup = builder.finish(field=False, probes=selection.operators(), observe=False)
+        n = self.matsubara
+        indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
+        measurement = selection.measurement(setup, [kernel.bins for kernel in kernels], indices)
+        settings = self._settings(setup, selection, changes, kernels[0])
+
+        rows = sweep(
+            setup,
+            partial(sweeps.correlators, measurement=measurement, budget=options.memory),
+            settings,
+            numbers=_count_numbers(setup, measurement, mesh),
+            complete=True,
+            probes=len(measurement.probes),
+            corrected=selection.corrected(bool(changes)),
+        )
+        arrays = dict(rows.arrays)
+        cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
+        anchored, spins = self.self_energy == "anchored", selection.spins
+        spectra = Spectra(
+            setup, measurement, selection.leads, changes, mesh, len(spins), self.raw, anchored
+        )
+        formed, errors = self._form(spectra, kernels, arrays, cuts.all)
+
+        output = DatasetBuilder(setup, rows, settings)
+        parts = self._add(output, spectra, formed, errors, len(mesh))
+        output.add_kept(arrays["kept"])
+        axes = {"spin": [spin or "spinless" for spin in spins], "omega": mesh, "n": indices}
+        run = output.build(axes | {"pole": kernels[0].bins.edges()}, T=self.T)
+        if spectra.omitted:
+            lines = [f"{name}: {reason}" for name, reason in sorted(spectra.omitted.items())]
+            run.attrs["omitted"] = "\n".join(lines)
+        lowest = truncation.worst(cuts.all, options.z.size)
+        doubts = (
+            truncation.doubts(setup, lowest) | phonons.doubts(model) | self._doubts_of_mesh(run)
+        )
         return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from .._baths.bands import baths_in
 from .._baths.chain import Chain, ChainEnds
 from .._errors import phonons, truncation
 from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
 from .._errors.spectral import envelope
-from .._models.model import Model
+from .._models.model import Model, channels_of
 from .._setup.options import Options
 
 _EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed")
@@ -20,7 +21,7 @@ _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 
 def has_band(model: Model) -> bool:
     """Whether z and N are free, as they are not for an explicit chain."""
-    return not any(isinstance(b, Chain) for c in model._channels for b, _ in c.bath._spins())
+    return not any(isinstance(b, Chain) for c in channels_of(model) for b in baths_in(c.bath))
 
 
 def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:

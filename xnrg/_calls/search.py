@@ -12,8 +12,9 @@ from .._checks import NumericalWarning
 from .._errors import discretization, phonons
 from .._errors.estimate import Estimate, Evaluate
 from .._errors.tolerance import governed, relative, yardstick
-from .._models.model import Model
-from .._setup.builder import Draft
+from .._models.model import Model, channels_of, has_open_cutoffs
+from .._models.sites import spins_of
+from .._setup.builder import SetupBuilder
 from .._setup.chains import reaching
 from .._setup.options import Options
 from .._setup.setup import Setup
@@ -82,7 +83,7 @@ class Search:
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, options.accuracy, call
-        modes = self.modes = sum(len(channel._modes) for channel in model._channels)
+        modes = self.modes = sum(len(spins_of(channel)) for channel in channels_of(model))
         self.start = next(start for start in _STARTS if modes <= start.modes)
         if phonons.bosons(model):
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
@@ -109,12 +110,12 @@ class Search:
         """A chain that is long enough for every z, so that all runs can share theirs."""
         if "N" not in self.free:
             return options
-        D = max(channel.bath.D for channel in self.model._channels)
+        D = max(channel.bath.D for channel in channels_of(self.model))
         N = reaching(D, options.changed(z=np.zeros(1)), float(np.min(self.T)) / 20)
         return options.changed(N=N)
 
     def _with_enough_phonons(self, model: Model) -> Model:
-        if self.call == "solve" or not model._open_cutoffs:
+        if self.call == "solve" or not has_open_cutoffs(model):
             return model
         levels = phonons.needed_levels(model, self.accuracy * 1e-4)
         return phonons.enlarged(model, levels) or model
@@ -125,7 +126,9 @@ class Search:
             return False
 
         def setup_with(scheme: str) -> Setup:
-            return Draft(self.model, self.options.changed(discretization=scheme)).finish(mixed=True)
+            return SetupBuilder(self.model, self.options.changed(discretization=scheme)).finish(
+                mixed=True
+            )
 
         if discretization.phase_spread(setup_with("zitko")) <= 1e-4:
             return False
@@ -142,7 +145,7 @@ class Search:
         fewer = self.evaluate(self.model, cheap)
         main = with_truncation(self.evaluate(self.model, self.options), fewer, self.model)
         main.modes = self.modes
-        if self.model._open_cutoffs:
+        if has_open_cutoffs(self.model):
             return main
         return with_phonons(main, fewer, self.evaluate, self.model, cheap)
 
@@ -161,7 +164,7 @@ class Search:
                 return model, options.changed(z=_shifts(2 * options.z.size)), 2.0
         elif cause == "chain" and "N" in self.free and options.N is not None:
             return model, options.changed(N=options.N + 3), 1.2
-        elif cause == "phonons" and model._open_cutoffs:
+        elif cause == "phonons" and has_open_cutoffs(model):
             levels = {site.name: 2 * site.levels for site in phonons.bosons(model)}
             if larger := phonons.enlarged(model, levels):
                 return larger, options, 1.5

@@ -9,13 +9,13 @@ import numpy as np
 
 from .. import _checks
 from .._arrays import Array, free_memory
+from .._derivatives.denominators import Denominators, Key, rotate
 from .._derivatives.dnrg import Projection, Response
 from .._derivatives.forward import Tangents
-from .._derivatives.kernels import Kernels, Key, rotate
 from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
-from .._setup.builder import Draft
+from .._setup.builder import SetupBuilder
 from .._setup.options import parse
 from .._setup.setup import Setup
 from .._sweep.connect import connector, warn_of_rounding
@@ -95,8 +95,8 @@ class Shell:
         return self._whole(self._key(wrt, wrt2))
 
     def _turned(self, key: Key) -> dict[Sector, Array]:
-        kernels, result = (
-            Kernels(self._shell, MARGINS[self._shell.backend.precision].degenerate),
+        denominators, result = (
+            Denominators(self._shell, MARGINS[self._shell.backend.precision].degenerate),
             {},
         )
         with self._shell.backend.active():
@@ -104,7 +104,7 @@ class Shell:
                 changes = {k: self._centred(k, s) for k in {key, *((a,) for a in key)}}
                 result[s] = (
                     self.vectors[s]
-                    @ rotate(changes, kernels.gap(s, s), kernels.inverse(s, s)[0])[0][key]
+                    @ rotate(changes, denominators.gap(s, s), denominators.inverse(s, s)[0])[0][key]
                 )
         return result
 
@@ -158,22 +158,22 @@ def shells(model: Model, **options: Any) -> Iterator[Shell]:
     chosen = parse("shells", options)
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
-    setup = Draft(model, chosen, one_schedule=True).finish(field=False, scalars=True)
-    backend, sources = connector(setup, cost_of(setup))(), setup.request.sources
+    setup = SetupBuilder(model, chosen, one_schedule=True).finish(field=False, scalars=True)
+    backend, sources = connector(setup, cost_of(setup))(), setup.differentiation.sources
     points, meshes = np.divmod(np.arange(setup.grid.size * chosen.z.size), chosen.z.size)
     size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
     refuse_oversize(
         setup, replace(size, working=size.working * len(points)), free_memory(backend), 0
     )
     batch = Batch(
-        setup.problem,
+        setup.compiled,
         backend,
         setup.couplings.pick(points, meshes),
         setup.chains.scale[meshes],
         setup.cut,
         drift=Drift(),
     )
-    response = (Tangents if setup.request.forward else Response)(
+    response = (Tangents if setup.differentiation.forward else Response)(
         batch, sources.pick(points, meshes), False
     )
     response.whole = True

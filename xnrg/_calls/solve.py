@@ -12,8 +12,8 @@ from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
 from .._observables.iterations import iterations
-from .._results.dataset import Builder, derivative_dims
-from .._setup.builder import Draft
+from .._results.dataset import DatasetBuilder, derivative_dims
+from .._setup.builder import SetupBuilder
 from .._setup.options import Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
@@ -67,7 +67,7 @@ def _estimate(
 
 
 def _evaluate(model: Model, chosen: Options) -> Estimate:
-    setup = Draft(model, chosen).finish()
+    setup = SetupBuilder(model, chosen).finish()
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     measure = differenced_iterations if differenced else iterations
     settings, count = describe(setup, "solve", {}), len(setup.wrt)
@@ -79,7 +79,7 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         partial(measure, beta_bar=chosen.beta_bar, levels=chosen.levels),
         settings,
         numbers=numbers * (setup.chains.N + 1),
-        corrected=setup.request.uniform is not None,
+        corrected=setup.differentiation.uniform is not None,
     )
     arrays = subtract_bare_chain(
         setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays
@@ -89,17 +89,17 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), 3 * setup.chains.scale)
     with np.errstate(invalid="ignore", over="ignore"):  # a regularization may fail
         parts = _estimate(setup, arrays, cuts, thermodynamics.take_step_errors(arrays))
-    builder = Builder(setup, results, settings)
-    builder.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
-    builder.add_per_mesh("scale", setup.chains.scale)
+    output = DatasetBuilder(setup, results, settings)
+    output.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
+    output.add_per_mesh("scale", setup.chains.scale)
     for name, values in sorted(arrays.items(), key=lambda item: len(derivative_dims(item[0]))):
         inner = ("level",) if "level" in name else ("observable",) * (name == "expectation")
-        builder.add(name, values, ("N", *inner, *derivative_dims(name)))
+        output.add(name, values, ("N", *inner, *derivative_dims(name)))
     lowest = truncation.worst(cuts.all)
     doubts = (
         _lost(arrays, chosen.beta_bar) | truncation.doubts(setup, lowest) | phonons.doubts(model)
     )
-    run = builder.build(level=np.arange(chosen.levels))
+    run = output.build(level=np.arange(chosen.levels))
     return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
 
 

@@ -12,8 +12,8 @@ from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
-from .._results.dataset import Builder, derivative_dims
-from .._setup.builder import Draft
+from .._results.dataset import DatasetBuilder, derivative_dims
+from .._setup.builder import SetupBuilder
 from .._setup.chains import reaching
 from .._setup.options import Options, parse
 from .._setup.setup import Setup
@@ -38,11 +38,13 @@ def temperatures(T: Any) -> np.ndarray:
     return values
 
 
-def check_reach(draft: Draft, T: np.ndarray) -> None:
-    chains = draft.chains
+def check_reach(builder: SetupBuilder, T: np.ndarray) -> None:
+    chains = builder.chains
     reach = _REACH_WHOLE if chains.whole else _REACH
     if T.min() < reach * chains.scale[:, -1].max() * (1 - 1e-12):
-        enough, better = (reaching(chains.D, draft.options, T.min() * x) for x in (1 / _REACH, 0.1))
+        enough, better = (
+            reaching(chains.D, builder.options, T.min() * x) for x in (1 / _REACH, 0.1)
+        )
         raise ValueError(
             f"T = {T.min():g} is below what this chain reaches: it needs N = {enough}, and has "
             f"{chains.N + 1} sites. The last site stops mattering from about {better} on"
@@ -68,14 +70,14 @@ def _estimate(
 
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
-    draft, listed = Draft(model, chosen), np.atleast_1d(T)
-    check_reach(draft, T)
-    setup = draft.finish(mixed=True)
+    builder, listed = SetupBuilder(model, chosen), np.atleast_1d(T)
+    check_reach(builder, T)
+    setup = builder.finish(mixed=True)
     nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
-    sources = setup.request.sources
+    sources = setup.differentiation.sources
     results = sweep(
         setup,
         partial(differenced_thermal, plain) if differenced else plain,
@@ -87,15 +89,15 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
     cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), listed[None])
     parts = _estimate(setup, arrays, near, listed, cuts)
-    builder = Builder(setup, results, settings)
-    builder.add_kept(arrays.pop("kept"))
+    output = DatasetBuilder(setup, results, settings)
+    output.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():
         dims = ("observable",) * ("expectation" in name) + derivative_dims(name)
         values = setup.as_reported(values)
-        builder.add(name, values if T.ndim else values[:, 0], ("T",) * T.ndim + dims)
+        output.add(name, values if T.ndim else values[:, 0], ("T",) * T.ndim + dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
-    return Estimate(builder.build(T=T), parts, lowest, setup.coupling_sizes(), doubts)
+    return Estimate(output.build(T=T), parts, lowest, setup.coupling_sizes(), doubts)
 
 
 def thermal(model: Model, *, T: Any, **options: Any) -> xr.Dataset:

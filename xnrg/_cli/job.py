@@ -10,24 +10,18 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .._baths.bands import FlatBand, Pseudogap, Semicircle
 from .._baths.reader import decode
-from .._baths.table import Hybridization
+from .._baths.registry import IN_JOBS
 from .._calls.entries import ENTRIES
 from .._models import builtin
 from .._setup.grid import MAX_POINTS
+from .._types import Record
 
 _MODELS = ("anderson", "kondo", "double_dot", "kanamori", "anderson_holstein")
-_BATHS: dict[str, Callable[..., Any]] = {
-    "flat": FlatBand,
-    "semicircle": Semicircle,
-    "pseudogap": Pseudogap,
-    "table": Hybridization.from_file,
-}
 _MAX_BYTES = 16 * 2**20
 
 
-def _table(where: str, value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+def _table(where: str, value: Any, known: Iterable[str] | None = None) -> Record:
     if not isinstance(value, dict):
         raise ValueError(f"{where} must be a table, not {value!r}")
     for key in value if known is not None else ():
@@ -35,7 +29,7 @@ def _table(where: str, value: Any, known: Iterable[str] | None = None) -> dict[s
     return dict(value)
 
 
-def _call(where: str, function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+def _call(where: str, function: Callable[..., Any], arguments: Record) -> Any:
     parameters = inspect.signature(function).parameters
     _table(where, arguments, parameters)
     for name, parameter in parameters.items():
@@ -61,7 +55,7 @@ def _values(name: str, value: Any) -> Any:
     return _call(f"the range of {name}", spaced, value)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> Record:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {_MAX_BYTES // 2**20} MiB for a job")
     # Bytes that are not UTF-8 are harmless in a comment, and refused anywhere else.
@@ -99,7 +93,7 @@ def run_job(path: Path) -> xr.Dataset:
     couplings = {name: _values(name, value) for name, value in (couplings | grid).items()}
     if "bath" in job:
         bath = _table("[bath]", job["bath"])
-        kind = _BATHS[_checks.choice("bath", bath.pop("name", "flat"), _BATHS)]
+        kind = IN_JOBS[_checks.choice("bath", bath.pop("name", "flat"), IN_JOBS)]
         if "path" in bath:
             bath["path"] = _path(path, "path", bath["path"])
         couplings["bath"] = _call("[bath]", kind, bath)

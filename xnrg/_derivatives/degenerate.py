@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .kernels import Key
+from .denominators import Key
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:

@@ -13,14 +13,14 @@ import numpy as np
 
 from .._arrays import Array
 from .._engine.basis import Frame
-from .._engine.problem import Couplings
+from .._engine.compiled import Couplings
 from .._engine.product import Lifted, Summand, times
-from .._engine.shell import Shell, Widths
+from .._engine.shell import RawShell, Widths
 from .._engine.step import Batch
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.stacks import Stack, Stacks, filled, product_parts, stacks_of
 from .._symmetry.symmetry import Component
-from .kernels import Kernels, Key, nearness
+from .denominators import Denominators, Key, nearness
 from .pairs import Meeting, SecondOrder, meetings, orders, scalar_member
 
 
@@ -52,8 +52,8 @@ class Sources:
 class Projection:
     """The carried operators in one shell's eigenbasis, in the unit of its product."""
 
-    shell: Shell
-    kernels: Kernels
+    shell: RawShell
+    denominators: Denominators
     stacks: Stacks
     means: dict[Stack, Frame]
 
@@ -78,14 +78,18 @@ class Response:
 
     def __init__(self, batch: Batch, sources: Sources, all_parts: bool) -> None:
         self.batch, self.sources, self.all_parts = batch, sources, all_parts
-        self.symmetry, problem, backend = batch.problem.symmetry, batch.problem, batch.backends[0]
+        self.symmetry, compiled, backend = (
+            batch.compiled.symmetry,
+            batch.compiled,
+            batch.backends[0],
+        )
         self.paired = {(a,) for pair in sources.pairs for a in pair}
         self.keys = sorted({*sources.directions, *sources.pairs}, key=lambda key: (len(key), key))
-        local = {key: problem.local(direction) for key, direction in sources.directions.items()}
+        local = {key: compiled.local(direction) for key, direction in sources.directions.items()}
         stacks = stacks_of(self.components(local), self.role)
         self.carried: Stacks = {}
         for stack in stacks:
-            blocks = filled(stack, [local], problem.sizes, len(batch), backend)
+            blocks = filled(stack, [local], compiled.sizes, len(batch), backend)
             self.carried[stack] = {pair: backend.upload(block[0]) for pair, block in blocks.items()}
         self.chains = {stack: self._along_chain(stack) for stack in stacks if stack.scalar}
         self.meetings = meetings(stacks, sources.pairs, sources.active)
@@ -120,10 +124,10 @@ class Response:
         hopping, onsite = zip(*((d or none).arrays()[1:] for d in directions), strict=True)
         return Couplings(np.zeros(0), np.stack(hopping), np.stack(onsite))
 
-    def kernels(self, shell: Shell) -> Kernels:
-        return Kernels(shell, nearness(self.batch, shell))
+    def denominators(self, shell: RawShell) -> Denominators:
+        return Denominators(shell, nearness(self.batch, shell))
 
-    def hopping(self, shell: Shell, stack: Stack, flavour: int) -> Tensor:
+    def hopping(self, shell: RawShell, stack: Stack, flavour: int) -> Tensor:
         """The members' derivatives of t f†_old. It is empty if there are none."""
         product, chain = shell.product, self.chains[stack]
         if chain is None or not (d_t := product.amplitude(chain.hopping, flavour)).any():
@@ -134,7 +138,7 @@ class Response:
             for part, blocks in shell.ends[flavour].items()
         }
 
-    def lift(self, shell: Shell, stack: Stack) -> Lifted:
+    def lift(self, shell: RawShell, stack: Stack) -> Lifted:
         """Derivatives of this shell's Hamiltonian, on the product basis."""
         product = shell.product
         blocks = {pair: times(product.rescale, x) for pair, x in self.carried[stack].items()}
@@ -150,17 +154,17 @@ class Response:
                 summands.append(product.on_site(("number", mode), d_e))
         return product.lift(summands)
 
-    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+    def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
         """The rows and columns of a stack that will be used."""
         if self.whole or stack.members[0].name in self.paired:
             return shell.sizes, shell.sizes
         return columns, columns
 
-    def project(self, shell: Shell, low: Widths | None = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
         """`low` gives the widths that hold the levels to be differentiated."""
         low = low or {}
         leading = {s: max(shell.kept.get(s, 0), low.get(s, 0)) for s in shell.kept | low}
-        projection = Projection(shell, self.kernels(shell), {}, {})
+        projection = Projection(shell, self.denominators(shell), {}, {})
         for stack in self.carried:
             lifted, (rows, columns) = self.lift(shell, stack), self.window(shell, stack, leading)
             if stack.scalar:
@@ -172,7 +176,7 @@ class Response:
 
     def _sums(self, projection: Projection, alike: list[Meeting], pair: Pair) -> dict[Any, Array]:
         """For each meeting, the sums over the ket's states that are apart, and that are near."""
-        backend, (inverse, near) = projection.shell.backend, projection.kernels.inverse(*pair)
+        backend, (inverse, near) = projection.shell.backend, projection.denominators.inverse(*pair)
         found = {}
         for meeting in alike:
             left, right = (projection.stacks[x].get(pair) for x in (meeting.left, meeting.right))
@@ -201,7 +205,7 @@ class Response:
                 frame[bra] = frame[bra] + value if bra in frame else value
         return {name: shell.join(frame) for name, frame in tables.items()}
 
-    def unpack(self, shell: Shell, host: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
+    def unpack(self, shell: RawShell, host: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
         """What `read` and `carry` gave, for each operator and in physical units.
 
         Per multiplet i there is the "mean" of each operator, and the "spread" of each pair. A
@@ -231,7 +235,7 @@ class Response:
     def kept_parts(self, projection: Projection) -> Stacks:
         if not self.sources.pairs or self.sources.shell_only:
             return projection.stacks
-        shell, across = projection.shell, projection.kernels.across
+        shell, across = projection.shell, projection.denominators.across
         return projection.stacks | self.second_order(shell, projection.stacks, shell.kept, across)
 
     def carry(self, projection: Projection) -> dict[Any, Array]:

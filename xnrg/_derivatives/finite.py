@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.problem import Couplings
+from .._engine.compiled import Couplings
 from .._engine.step import Batch
 from .dnrg import Sources
 

@@ -9,14 +9,14 @@ from typing import Any
 
 from .._arrays import Array
 from .._engine.basis import Basis
-from .._engine.shell import Shell, Widths
+from .._engine.shell import RawShell, Widths
 from .._engine.step import Batch
 from .._symmetry.blocks import Tensor, add_block
 from .._symmetry.stacks import Stack
 from .._symmetry.symmetry import Component, Sector
+from .denominators import Key
 from .dnrg import Projection, Response, Sources
 from .jets import Rotation, both_orders
-from .kernels import Key
 
 _ORDERS = ("first order", "second order")
 
@@ -40,7 +40,7 @@ class Tangents(Response):
     def role(self, key: Key) -> str:
         return _ORDERS[len(key) - 1] if key[0] < self.sources.active else super().role(key)
 
-    def hopping(self, shell: Shell, stack: Stack, flavour: int) -> Tensor:
+    def hopping(self, shell: RawShell, stack: Stack, flavour: int) -> Tensor:
         total, backend, product = (
             super().hopping(shell, stack, flavour),
             shell.backend,
@@ -62,14 +62,14 @@ class Tangents(Response):
             add(first.hopping, 1, lambda d_t, d_f: both_orders(backend, d_t[:, None, ...] * d_f))
         return total
 
-    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+    def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
         rows, columns = super().window(shell, stack, columns)
         return shell.sizes if stack in self.moving else rows, columns
 
     def turns(self, projection: Projection, sector: Sector) -> list[Array]:
         """Derivatives of exp(S) on the kept columns, where S joins kept to discarded states."""
         backend, width = projection.shell.backend, projection.shell.kept[sector]
-        kernel = projection.kernels.across(sector, sector)
+        kernel = projection.denominators.across(sector, sector)
         h, *second = (projection.stacks[stack][sector, sector] for stack in self.moving)
         x = h[..., :width] * kernel
         if not second:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._arrays import Array, Backend
-from .._engine.shell import Shell, Widths
+from .._engine.shell import RawShell, Widths
 from .._symmetry.blocks import Blocks, Pair
 from .._symmetry.stacks import Member, Mix, Stack, Stacks
 from .._symmetry.symmetry import Sector, Symmetry
-from .kernels import Key
+from .denominators import Key
 
-Kernel = Callable[[Sector, Sector], Array]  # [batch, state, leading state], for a bra and a ket
+Weighting = Callable[[Sector, Sector], Array]  # [batch, state, leading state], for a bra and a ket
 
 
 class Contribution(NamedTuple):
@@ -120,7 +120,7 @@ class SecondOrder:
             self._mixes[key] = self._to_mixes(backend, entries)
         return self._mixes[key]
 
-    def _halves(self, shell: Shell, stacks: Stacks, widths: Widths, kernel: Kernel) -> Any:
+    def _halves(self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting) -> Any:
         """For each block of the leading corner, the products of every stack that it goes to."""
         backend = shell.backend
         kernels: dict[Pair, Array] = {}
@@ -150,7 +150,9 @@ class SecondOrder:
 
         return zip(jobs, backend.map(task, list(jobs), shell.heavy), strict=True)
 
-    def __call__(self, shell: Shell, stacks: Stacks, widths: Widths, kernel: Kernel) -> Stacks:
+    def __call__(
+        self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting
+    ) -> Stacks:
         """The stacks that hold pairs, on the leading `widths`."""
         backend = shell.backend
         result = {

@@ -9,13 +9,13 @@ import numpy as np
 from .. import _checks
 from .._arrays import Array
 from .._engine.product import Product
-from .._engine.shell import Shell, Widths
+from .._engine.shell import RawShell, Widths
 from .._engine.step import Batch, step
 from .._symmetry.stacks import Stack, Stacks
 from .._symmetry.symmetry import Sector
+from .denominators import Denominators, rotate
 from .dnrg import Projection, Response, Sources
 from .forward import Tangents
-from .kernels import Kernels, rotate
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,10 @@ def _noisy(batch: Batch, noise: Noise) -> Batch:
     return replace(batch, disturb=disturb)
 
 
-class _Plain(Kernels):
+class _Plain(Denominators):
     """Denominators of perturbation theory that knows of no degeneracy."""
 
-    def __init__(self, shell: Shell, delta: float) -> None:
+    def __init__(self, shell: RawShell, delta: float) -> None:
         super().__init__(shell, 0.0)
         self.delta = delta * float(shell.scale[0])
 
@@ -74,11 +74,11 @@ class _Regularized(Response):
     regularize: Noise | Broadening
     trouble = False
 
-    def kernels(self, shell: Shell) -> Kernels:
+    def denominators(self, shell: RawShell) -> Denominators:
         delta = self.regularize.delta if isinstance(self.regularize, Broadening) else 0.0
         # Each power of a denominator that must cancel again multiplies the rounding error.
         powers = bool(self.sources.pairs) + isinstance(self, Tangents)
-        if powers and Kernels(shell, 5 * delta or 1e-14 ** (1 / powers) / 2).crowded:
+        if powers and Denominators(shell, 5 * delta or 1e-14 ** (1 / powers) / 2).crowded:
             self.trouble = True
         return _Plain(shell, delta)
 
@@ -87,10 +87,10 @@ class _Twice(_Regularized):
     """Reads each shell from a second, noisy diagonalization."""
 
     noisy: Batch
-    previous: Shell | None = None
+    previous: RawShell | None = None
     index = 0
 
-    def project(self, shell: Shell, low: Any = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: Any = None, read: bool = True) -> Projection:
         twin = step(self.noisy, self.index, self.previous, shell.ends)()
         self.previous, self.index = shell, self.index + 1
         self.twin = super().project(twin, None, read)
@@ -106,21 +106,21 @@ class _Twice(_Regularized):
 class _Wengert(_Regularized, Tangents):
     """Plain forward AD: every eigenvector turns towards every other."""
 
-    def window(self, shell: Shell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+    def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
         return shell.sizes, shell.sizes
 
-    def project(self, shell: Shell, low: Any = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: Any = None, read: bool = True) -> Projection:
         self.rotated: Stacks = {stack: {} for stack in self.moving}
         return super().project(shell, low, read)
 
     def turns(self, projection: Projection, sector: Sector) -> list[Array]:
-        shell, kernels, pair = projection.shell, projection.kernels, (sector, sector)
+        shell, denominators, pair = projection.shell, projection.denominators, (sector, sector)
         changes = {
             member.name: projection.stacks[stack][pair][i, ...]
             for stack in self.moving
             for i, member in enumerate(stack.members)
         }
-        turns, rotated = rotate(changes, kernels.gap(*pair), kernels.inverse(*pair)[0])
+        turns, rotated = rotate(changes, denominators.gap(*pair), denominators.inverse(*pair)[0])
         xp, eye, found = shell.backend.xp, shell.backend.eye(shell.sizes[sector]), []
         for stack in self.moving:
             keys = [member.name for member in stack.members]

@@ -8,13 +8,13 @@ import numpy as np
 from .._arrays import Array, Matrices
 from .._symmetry.blocks import Tensor
 from .._symmetry.symmetry import Sector
-from .problem import Couplings
+from .compiled import Couplings
 from .product import Product, times
 
 
 def first_shell(product: Product, couplings: Couplings, scale: np.ndarray) -> Matrices:
     """The impurity and the first sites, which are small enough for the host."""
-    local = product.problem.local(couplings).get(product.symmetry.scalar, {})
+    local = product.compiled.local(couplings).get(product.symmetry.scalar, {})
     blocks = {sector: block / scale[:, None, None] for (sector, _), block in local.items()}
     diagonal, ceiling = np.zeros((len(scale), sum(product.sizes.values()))), np.ones(len(scale))
     for sector, block in blocks.items():

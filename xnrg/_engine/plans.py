@@ -12,12 +12,12 @@ import numpy as np
 
 from .._symmetry.blocks import Pair
 from .._symmetry.symmetry import NEGLIGIBLE, Sector, Symmetry
-from .problem import ChainSite
+from .compiled import ChainSite
 
 _REMEMBERED = 150_000  # entries of all plans together, each of about 150 bytes
 
 
-class Term(NamedTuple):
+class ProductTerm(NamedTuple):
     """The `pairs` of blocks of an old operator of some `rank`, times the site's tensor `name`.
 
     The two couple to the rank `total`. If `mirrored`, rows and columns change places.
@@ -43,7 +43,7 @@ class Target(NamedTuple):
     plain: bool  # whether the first factor of every row is 1
 
 
-class Plan(NamedTuple):
+class RecouplingPlan(NamedTuple):
     """The arrays run over the rows of all targets."""
 
     targets: dict[Pair, Target]
@@ -95,7 +95,7 @@ class Layout:
             self.site.landings[key] = found
         return self.site.landings[key]
 
-    def _make_plan(self, terms: tuple[Term, ...], apart: bool) -> Plan:
+    def _make_plan(self, terms: tuple[ProductTerm, ...], apart: bool) -> RecouplingPlan:
         found: dict[Pair, dict[int, list[tuple[int, int, float]]]] = {}
         index, source, size = self.index, 0, 0
         for term in terms:
@@ -120,9 +120,11 @@ class Layout:
             parts += own
             factors += leading
             dims += [self.symmetry.dim(pair[1] if mirrored else pair[0])] * len(rows)
-        return Plan(targets, np.array(parts, int), np.array(factors), np.array(dims), size)
+        return RecouplingPlan(
+            targets, np.array(parts, int), np.array(factors), np.array(dims), size
+        )
 
-    def plan(self, terms: tuple[Term, ...], apart: bool) -> Plan:
+    def plan(self, terms: tuple[ProductTerm, ...], apart: bool) -> RecouplingPlan:
         """With `apart`, a part is listed once for each of its entries.
 
         The product with the bra then adds them up, which takes more arithmetic and fewer calls.
@@ -145,10 +147,10 @@ class _Recent:
     """The plans used last, up to a total size. One plan may have ten entries, or ten thousand."""
 
     def __init__(self) -> None:
-        self.plans: dict[Any, Plan] = {}
+        self.plans: dict[Any, RecouplingPlan] = {}
         self.size, self.lock = 0, threading.Lock()
 
-    def get(self, key: Any, make: Any) -> Plan:
+    def get(self, key: Any, make: Any) -> RecouplingPlan:
         with self.lock:
             if (plan := self.plans.pop(key, None)) is None:
                 plan = make()

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, Backend
 from .._symmetry.blocks import Blocks
 from .basis import sandwich
-from .shell import Shell
+from .shell import RawShell
 
 
 class Margins(NamedTuple):
@@ -62,7 +62,7 @@ class Drift:
         self.largest: Array = None
         self.random = np.random.default_rng(0)
 
-    def follow(self, shell: Shell) -> None:
+    def follow(self, shell: RawShell) -> None:
         backend, product, xp = shell.backend, shell.product, shell.backend.xp
         if backend.precision == "double":
             return

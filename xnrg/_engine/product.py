@@ -12,8 +12,8 @@ import numpy as np
 from .._arrays import Array, Backend
 from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.symmetry import Sector
-from .plans import Plan, Term, layout_of
-from .problem import Problem
+from .compiled import CompiledModel
+from .plans import ProductTerm, RecouplingPlan, layout_of
 
 # Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
 HEAVY_EIGH = 3e5
@@ -25,14 +25,14 @@ _SMALL_ON_CPU, _SMALL_ELSEWHERE = 1e7, 1e8
 class Summand(NamedTuple):
     """A term with its blocks, in the order of its pairs. None stands for the identity."""
 
-    term: Term
+    term: ProductTerm
     blocks: list[Array]
 
 
 class Lifted(NamedTuple):
     """An operator on the product: for each source of the plan, its old ket and its block."""
 
-    plan: Plan
+    plan: RecouplingPlan
     kets: list[Sector]
     blocks: list[Array]
 
@@ -50,16 +50,16 @@ class Product:
 
     def __init__(
         self,
-        problem: Problem,
+        compiled: CompiledModel,
         backend: Backend,
         old: dict[Sector, int],
         index: int,
         unit: float = 1.0,
         rescale: float = 1.0,
     ) -> None:
-        self.problem, self.backend, self.symmetry = problem, backend, problem.symmetry
+        self.compiled, self.backend, self.symmetry = compiled, backend, compiled.symmetry
         self.old, self.unit, self.rescale = old, unit, rescale
-        self.N, self.site = problem.steps[index]
+        self.N, self.site = compiled.steps[index]
         self.layout = layout = layout_of(self.symmetry, self.site, tuple(old))
         self.widths = np.array(list(old.values()))[layout.old_of]
         self.offsets = np.cumsum(self.widths) - self.widths  # with all sectors side by side
@@ -73,13 +73,13 @@ class Product:
 
     def older(self, blocks: Blocks, rank: Sector, odd: bool = False) -> Summand:
         """An operator on the older sites."""
-        term = Term(tuple(blocks), rank, "parity" if odd else "one", rank)
+        term = ProductTerm(tuple(blocks), rank, "parity" if odd else "one", rank)
         return Summand(term, [self.backend.cast(block) for block in blocks.values()])
 
     def on_site(self, name: Any, factor: Array | None = None) -> Summand:
         """An operator on the new site."""
         pairs = tuple((sector, sector) for sector in self.old)
-        term = Term(pairs, self.symmetry.trivial, name, self.site.tensors[name][0][0])
+        term = ProductTerm(pairs, self.symmetry.trivial, name, self.site.tensors[name][0][0])
         if factor is None:
             return Summand(term, [None] * len(pairs))
         scaled = factor * self.backend.eye(max(self.old.values()))
@@ -92,13 +92,13 @@ class Product:
         for (rank, q), blocks in end.items():
             # The whole sum is a scalar, so only the scalar part of each mode's term counts.
             share = float(symmetry.clebsch(rank, site_rank, symmetry.trivial)[q, site_q, 0])
-            term = Term(tuple(blocks), rank, ("hop", flavour), symmetry.trivial)
+            term = ProductTerm(tuple(blocks), rank, ("hop", flavour), symmetry.trivial)
             found.append((share, Summand(term, [self.backend.cast(x) for x in blocks.values()])))
         return found
 
     def amplitude(self, hopping: np.ndarray, flavour: int) -> np.ndarray:
         """From `hopping[..., iteration, mode]`, the sum over a flavour's modes at this step."""
-        return hopping[..., self.N - 1, self.problem.flavours[flavour]].sum(axis=-1)
+        return hopping[..., self.N - 1, self.compiled.flavours[flavour]].sum(axis=-1)
 
     def mirrored(self, summand: Summand) -> Summand:
         """The adjoint, block for block."""

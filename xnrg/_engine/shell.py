@@ -17,7 +17,7 @@ NO_CUT = 1e100
 
 
 @dataclass
-class Shell:
+class RawShell:
     """Host arrays have shape (batch, multiplets), with the sectors side by side.
 
     Each sector is as wide as its widest point. The padding lies above the spectrum, is never kept,
@@ -72,7 +72,7 @@ class Shell:
             self.energy / self.scale[:, None], axis=1, where=~self.is_kept, initial=NO_CUT
         )
 
-    def without_matrices(self) -> "Shell":
+    def without_matrices(self) -> "RawShell":
         return replace(self, vectors={}, ends={})
 
     def counts(self, chosen: np.ndarray) -> np.ndarray:

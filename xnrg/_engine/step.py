@@ -9,19 +9,19 @@ import numpy as np
 from .._arrays import Backend, diagonalize
 from .._symmetry.blocks import Tensor
 from .basis import Frame, sandwich
+from .compiled import CompiledModel, Couplings, combine, upload
 from .cut import Cut, merge_close
 from .hamiltonian import first_shell, later_shell
 from .precision import MARGINS, Drift, first_in_single, units
-from .problem import Couplings, Problem, combine, upload
 from .product import HEAVY_EIGH, Product
-from .shell import Shell
+from .shell import RawShell
 
 
 @dataclass
 class Batch:
     """Points that are solved together."""
 
-    problem: Problem
+    compiled: CompiledModel
     backend: Backend
     couplings: Couplings
     scale: np.ndarray  # ω_N, of shape (batch, N + 1)
@@ -63,7 +63,7 @@ class Batch:
         return np.minimum(MARGINS[precision].rounding, 1e-3 * self.smallest / scale)[:, None]
 
 
-def _old_energies(product: Product, previous: Shell) -> np.ndarray:
+def _old_energies(product: Product, previous: RawShell) -> np.ndarray:
     """On the product basis, and infinite on padding."""
     starts = np.array([previous.starts[sector] for sector in product.old])[product.layout.old_of]
     places = np.repeat(starts - product.offsets, product.widths)
@@ -71,21 +71,21 @@ def _old_energies(product: Product, previous: Shell) -> np.ndarray:
 
 
 def step(
-    batch: Batch, index: int, previous: Shell | None, ends: dict[int, Tensor]
-) -> Callable[[], Shell]:
+    batch: Batch, index: int, previous: RawShell | None, ends: dict[int, Tensor]
+) -> Callable[[], RawShell]:
     """Add a site to the states that `previous` kept, and start to diagonalize.
 
     The function returned ends that and chooses the cut.
     """
-    problem, N = batch.problem, batch.problem.steps[index][0]
+    compiled, N = batch.compiled, batch.compiled.steps[index][0]
     backend, scale, unit = batch.backends[N], batch.scale[:, N], batch.units[N]
     if previous is None:
-        product = Product(problem, backend, problem.sizes, index, unit, 1 / unit)
+        product = Product(compiled, backend, compiled.sizes, index, unit, 1 / unit)
         matrices = first_shell(product, batch.couplings, scale)
         real = np.ones(matrices.diagonal.shape, bool)
     else:
         rescale = previous.product.unit / unit
-        product = Product(problem, backend, previous.kept, index, unit, rescale)
+        product = Product(compiled, backend, previous.kept, index, unit, rescale)
         energies = _old_energies(product, previous) / scale[:, None]
         matrices = later_shell(product, batch.couplings, scale, energies, ends)
         real = np.isfinite(energies)
@@ -105,9 +105,9 @@ def _sort_and_cut(
     real: np.ndarray,
     values: np.ndarray,
     vectors: Frame,
-) -> Shell:
+) -> RawShell:
     """`real` marks the product states that are no padding, and `values` are in units of ω_N."""
-    problem, N, scale = batch.problem, product.N, batch.scale[:, product.N]
+    compiled, N, scale = batch.compiled, product.N, batch.scale[:, product.N]
     sizes, starts = list(product.sizes.values()), list(product.starts.values())
     points, columns = np.arange(len(batch))[:, None], np.arange(values.shape[1])
     if not real.all():
@@ -118,20 +118,20 @@ def _sort_and_cut(
     ground = levels[:, 0]
     levels, _ = merge_close(levels - ground[:, None], batch.rounding(N))
     dims = np.repeat(product.layout.dims, sizes)
-    final = index + 1 == len(problem.steps)
+    final = index + 1 == len(compiled.steps)
     cut = replace(batch.cut, split=MARGINS[product.backend.precision].split)
     count = 0 if final and batch.complete else cut.multiplets(N, levels, dims[order])[:, None]
     energy, is_kept = np.empty_like(values), np.empty(values.shape, bool)
     energy[points, order], is_kept[points, order] = levels * scale[:, None], columns < count
     if batch.leader is not None:
         is_kept = is_kept[batch.leader]
-    closes = final or problem.steps[index + 1][0] != N
-    return Shell(
+    closes = final or compiled.steps[index + 1][0] != N
+    return RawShell(
         product, ends, closes, scale, ground * scale, energy, order, is_kept, dims, vectors
     )
 
 
-def _next_ends(shell: Shell) -> dict[int, Tensor]:
+def _next_ends(shell: RawShell) -> dict[int, Tensor]:
     kept = shell.kept_basis
     return {
         i: {part: sandwich(lifted, kept, kept) for part, lifted in shell.product.end(i, x).items()}
@@ -139,14 +139,16 @@ def _next_ends(shell: Shell) -> dict[int, Tensor]:
     }
 
 
-def run(batch: Batch, ahead: bool = True) -> Iterator[Shell]:
+def run(batch: Batch, ahead: bool = True) -> Iterator[RawShell]:
     """The stream of shells.
 
     With `ahead`, other threads or the device diagonalize the next shell while this one is read.
     The reader is mostly Python and they are not, so the two overlap. The backend must stay active.
     """
-    ones, steps = np.ones((len(batch), 1)), len(batch.problem.steps)
-    ends = {i: upload(batch.backends[0], combine([f], ones)) for i, f in batch.problem.ends.items()}
+    ones, steps = np.ones((len(batch), 1)), len(batch.compiled.steps)
+    ends = {
+        i: upload(batch.backends[0], combine([f], ones)) for i, f in batch.compiled.ends.items()
+    }
     finish = step(batch, 0, None, ends)
     for index in range(1, steps + 1):
         shell = finish()

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._baths.bands import Bath, Continuum, FlatBand
-from .._baths.chain import Chain, build_chain
-from .._models.algebra import Word
+from .._baths.bands import Bath, Continuum, FlatBand, baths_in
+from .._baths.chain import Chain, build_chain, origin_of
+from .._models.algebra import Word, words_of
+from .._models.model import channels_of, terms_of
 from .._models.sites import Channel
 from .._setup.setup import Setup
 
@@ -23,8 +24,8 @@ _NU = np.exp(_STEP * np.arange(-24, 10))
 
 def stands_for_a_band(setup: Setup) -> bool:
     """A chain that was typed in is the model itself, and has no such error."""
-    baths = [bath for channel in setup.model._channels for bath, _ in channel.bath._spins()]
-    return any(not isinstance(bath, Chain) or bath._origin for bath in baths)
+    baths = [bath for channel in channels_of(setup.model) for bath in baths_in(channel.bath)]
+    return any(not isinstance(bath, Chain) or origin_of(bath) for bath in baths)
 
 
 def surviving(z: np.ndarray, Lambda: float) -> float:
@@ -70,8 +71,8 @@ def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """
     reach, width, D = np.zeros(setup.grid.size), np.zeros(setup.grid.size), setup.chains.D
     weights: dict[Word, np.ndarray] = {}
-    for term, column in zip(setup.model._terms.values(), setup.couplings.local.T, strict=False):
-        for word, value in term.operator._words.items():
+    for term, column in zip(terms_of(setup.model).values(), setup.couplings.local.T, strict=False):
+        for word, value in words_of(term.operator).items():
             weights[word] = weights.get(word, 0) + value * column
     for word, weight in weights.items():
         leads, size = sum(isinstance(factor.site, Channel) for factor in word), np.abs(weight)
@@ -95,14 +96,14 @@ def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[Any, ...]]]]:
     """Each band, with the further arguments of `_misfit` for each z."""
     chains, options = setup.chains, setup.options
     shifts = np.atleast_1d(options.z).tolist()
-    for bath in {bath for channel in setup.model._channels for bath, _ in channel.bath._spins()}:
+    for bath in {bath for channel in channels_of(setup.model) for bath in baths_in(channel.bath)}:
         if isinstance(bath, Continuum):
             scheme = options.discretization
             yield bath, [(chains.D, options.Lambda, z, scheme, chains.N) for z in shifts]
-        elif isinstance(bath, Chain) and bath._origin is not None:
+        elif isinstance(bath, Chain) and (origin := origin_of(bath)) is not None:
             # It does not remember its band, for which a flat one stands in.
             scheme = "zitko" if bath.factor == 1 else "wilson"
-            mesh = chains.D, options.Lambda, bath._origin.z, scheme, chains.N
+            mesh = chains.D, options.Lambda, origin.z, scheme, chains.N
             yield FlatBand(bath.D), [mesh] * len(shifts)
 
 

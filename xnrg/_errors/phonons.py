@@ -1,16 +1,16 @@
 """Whether a boson's cutoff is high enough, from the impurity and the first sites alone."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from .._checks import TruncationWarning
+from .._models.algebra import words_of
 from .._models.fock import MAX_STATES
-from .._models.model import Model
+from .._models.model import Model, fock_of, terms_of, with_sites
 from .._models.sites import Boson
 from .._setup.grid import Grid
+from .._symmetry.multiplets import Sparse
 
 TOLERATED = 1e-4  # weight of the highest level in a ground state
 _MOST_LEVELS = 200  # where the search for a cutoff ends
@@ -24,17 +24,12 @@ def bosons(model: Model) -> list[Boson]:
 def enlarged(model: Model, levels: dict[str, int]) -> Model | None:
     """The model with other cutoffs, or None if it would be too large."""
     old = math.prod(site.levels for site in bosons(model) if site.name in levels)
-    if model._fock.size // old * math.prod(levels.values()) > MAX_STATES:
+    if fock_of(model).size // old * math.prod(levels.values()) > MAX_STATES:
         return None
-    sites = {name: Boson(name, count) for name, count in levels.items()}
-    terms = {k: replace(x, operator=x.operator._on(sites)) for k, x in model._terms.items()}
-    observables = {k: x._on(sites) for k, x in model._observables.items()}
-    larger = Model(terms, observables=observables)
-    larger._open_cutoffs = model._open_cutoffs
-    return larger
+    return with_sites(model, {name: Boson(name, count) for name, count in levels.items()})
 
 
-def _ground_states(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _ground_states(matrix: Sparse) -> tuple[np.ndarray, np.ndarray]:
     """The block of each basis state, and its probability in that block's lowest state."""
     from scipy.sparse import csgraph, linalg
 
@@ -58,8 +53,8 @@ def top_weights(model: Model) -> dict[str, float]:
     """
     if not bosons(model):
         return {}
-    fock, values = model._fock, Grid(model).values()
-    matrices = [fock.matrix(term.operator) for term in model._terms.values()]
+    fock, values = fock_of(model), Grid(model).values()
+    matrices = [fock.matrix(term.operator) for term in terms_of(model).values()]
     spread = np.linspace(0, len(values) - 1, 5).astype(int)
     backwards = len(values) - 1 - values[::-1].argmax(axis=0)
     points = np.unique([*spread, *values.argmax(axis=0), *values.argmin(axis=0), *backwards])
@@ -92,9 +87,9 @@ def thermal_ratio(model: Model, T: np.ndarray) -> np.ndarray:
     values = Grid(model).values() if bosons(model) else np.zeros((1, 0))
     top = np.full(len(values), np.inf)
     for site in bosons(model):
-        (word,) = site.n._words
+        (word,) = words_of(site.n)
         frequency = values @ [
-            term.operator._words.get(word, 0).real for term in model._terms.values()
+            words_of(term.operator).get(word, 0).real for term in terms_of(model).values()
         ]
         top = np.minimum(top, np.where(frequency > 0, site.levels * frequency, np.inf))
     return np.divide.outer(top, T)

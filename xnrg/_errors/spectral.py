@@ -74,7 +74,7 @@ def _shifted_by(formed: Formed, name: str) -> np.ndarray | float:
         return 0.0
     if name.startswith("Sigma"):
         return np.abs(formed.anchor)[..., None]
-    G = formed.variables["G"][1]
+    G = formed.variables["G"].values
     moved = size(product(product(G, G), formed.anchor[..., None]))
     return moved if name == "G" else moved.imag / np.pi
 
@@ -93,14 +93,14 @@ def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
             parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)
         short: np.ndarray | float = 0.003 * c.shortness**3
         if name in formed.waves:
-            parts["discretization"][name] += c.surviving * formed.waves[name][1]
+            parts["discretization"][name] += c.surviving * formed.waves[name].values
             short = 0.02 * c.shortness**2
         if name == "thermopower" and name in formed.waves:
             parts["discretization"][name][:, 0] += c.sideband
         if name == "Z":  # its slope is taken at a finite frequency, as if broadened
-            parts["broadening"][name] = size(values - formed.sharper[name][1])
+            parts["broadening"][name] = size(values - formed.sharper[name].values)
         if "omega" in dims:
-            bias = 1.5 * size(values - formed.sharper[name][1])
+            bias = 1.5 * size(values - formed.sharper[name].values)
             parts["broadening"][name] = envelope(bias, c.omega, c.T, 0.55 * c.width)
             short = 0.1 * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
         if c.shortness:

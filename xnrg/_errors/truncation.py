@@ -114,6 +114,6 @@ def take_cuts(setup: Setup, arrays: Arrays) -> np.ndarray:
     """Chunks from the first release hold none. Their errors are NaN from the first cut on."""
     cuts = arrays.pop("cut", np.full(arrays["kept"].shape, np.nan))
     modes = np.cumsum(setup.chains.present.sum(axis=-1), axis=1) - len(setup.chains.modes)
-    states = np.tile(math.log2(setup.problem.fock.size) + modes, (setup.grid.size, 1))
+    states = np.tile(math.log2(setup.compiled.fock.size) + modes, (setup.grid.size, 1))
     whole = np.log2(np.maximum(arrays["kept"], 1)) > states - 1e-9
     return np.where(np.isnan(cuts) & whole, NO_CUT, cuts)

@@ -3,9 +3,12 @@
 import cmath
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from .. import _checks
+
+if TYPE_CHECKING:
+    from .sites import Site
 
 MAX_POWER = 200
 MAX_FACTORS = 500_000
@@ -19,7 +22,7 @@ class Factor(NamedTuple):
     `raises` marks a creator or S+.
     """
 
-    site: Any
+    site: "Site"
     mode: str
     raises: bool
 
@@ -150,29 +153,8 @@ class Operator:
                 words[ordered] = words.get(ordered, 0) + sign * value.conjugate()
         return Operator(words)
 
-    def _sites(self) -> set[Any]:
+    def _sites(self) -> set["Site"]:
         return {factor.site for word in self._words for factor in word}
-
-    def _parities(self) -> set[int]:
-        """0 if it has words that are even in fermions, and 1 if it has odd ones."""
-        return {sum(factor.site._fermionic for factor in word) % 2 for word in self._words}
-
-    def _on(self, sites: Mapping[str, Any]) -> "Operator":
-        """With each site replaced by the one of its name, if there is one."""
-        return Operator(
-            {
-                tuple(f._replace(site=sites.get(f.site.name, f.site)) for f in word): value
-                for word, value in self._words.items()
-            }
-        )
-
-    def _weighted(self, weights: Mapping[tuple[Any, str], float]) -> "Operator":
-        """With every factor multiplied by the weight of its (site, mode), if it has one."""
-        words = dict(self._words)
-        for word in words:
-            for factor in word:
-                words[word] *= weights.get((factor.site, factor.mode), 1.0)
-        return Operator(words)
 
     def __repr__(self) -> str:
         text = ""
@@ -185,3 +167,35 @@ class Operator:
                 size = f"({value:g})" if value.real else f"{value.imag:g}i"
             text += (" - " if negative else " + ") + " ".join([size, *map(str, word)]).strip()
         return "-" + text[3:] if text.startswith(" - ") else text[3:] or "0"
+
+
+# An operator's methods are public for good. So what other packages need of one is given here.
+
+
+def words_of(operator: Operator) -> Mapping[Word, complex]:
+    """Each product of factors with its coefficient. It is empty for the zero operator."""
+    return operator._words
+
+
+def parities_of(operator: Operator) -> set[int]:
+    """0 if it has words that are even in fermions, and 1 if it has odd ones."""
+    return {len([f for f in word if f.site._fermionic]) % 2 for word in operator._words}
+
+
+def on_sites(operator: Operator, sites: Mapping[str, "Site"]) -> Operator:
+    """With each site replaced by the one of its name, if there is one."""
+    return Operator(
+        {
+            tuple(f._replace(site=sites.get(f.site.name, f.site)) for f in word): value
+            for word, value in operator._words.items()
+        }
+    )
+
+
+def weighted(operator: Operator, weights: Mapping[Any, float]) -> Operator:
+    """With every factor multiplied by the weight of its (site, mode), if it has one."""
+    words = dict(operator._words)
+    for word in words:
+        for factor in word:
+            words[word] *= weights.get((factor.site, factor.mode), 1.0)
+    return Operator(words)

@@ -1,43 +1,36 @@
 """Find the symmetry of a model from its terms and its chains."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection
 from functools import cache
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .. import _checks
 from .algebra import Operator
 from .fock import Fock, norm
-from .generators import Generator, total_sz
 from .sites import Channel, Fermion
-
-# Each part of a symmetry's name, with the subgroups to fall back on, largest first.
-_CHARGE = {
-    "channel_isospin": ("channel_isospin", "channel_charge", "isospin", "charge", "parity"),
-    "channel_charge": ("channel_charge", "charge", "parity"),
-    "isospin": ("isospin", "charge", "parity"),
-    "charge": ("charge", "parity"),
-    "parity": ("parity",),
-}
-_SPIN = {"spin": ("spin", "sz"), "sz": ("sz",)}
+from .symmetries.generator import SYMMETRIES, Generator
 
 
-def parse_symmetry(name: Any) -> list[str]:
-    """The parts of a name such as "charge+spin"."""
+def parse_symmetry(name: object) -> list[str]:
+    """The parts of a name such as "charge+spin", in the order of the registry."""
     if not isinstance(name, str):
         raise TypeError(f'symmetry must be a name such as "charge+spin", not {name!r}')
     if name in ("auto", "none"):
-        return ["channel_isospin", "spin"] if name == "auto" else []
+        return []
     parts = [part.strip() for part in name.split("+")]
     for part in parts:
-        if part not in _CHARGE | _SPIN:
-            raise ValueError(_checks.unknown("symmetry", part, ["auto", "none", *_CHARGE, *_SPIN]))
-    if any(sum(part in family for part in parts) > 1 for family in (_CHARGE, _SPIN)):
-        raise ValueError(f"symmetry {name!r} must have at most one charge part and one spin part")
-    return sorted(parts, key=lambda part: part in _SPIN)
+        if part not in SYMMETRIES:
+            raise ValueError(_checks.unknown("symmetry", part, ["auto", "none", *SYMMETRIES]))
+    if len({SYMMETRIES[part].family for part in parts}) < len(parts):
+        families = dict.fromkeys(f"one {kind.family} part" for kind in SYMMETRIES.values())
+        raise ValueError(f"symmetry {name!r} must have at most {' and '.join(families)}")
+    return [part for part in SYMMETRIES if part in parts]
+
+
+def _lies_in(part: str, larger: Collection[str]) -> bool:
+    return part in larger or any(_lies_in(above, larger) for above in SYMMETRIES[part].within)
 
 
 class Hamiltonians:
@@ -51,7 +44,7 @@ class Hamiltonians:
         spins_alike: bool,
         particle_hole: bool,
     ) -> None:
-        used: Any = values.any(axis=0)
+        used = np.asarray(values.any(axis=0))
         self.fock, self.values = fock, values[:, used]
         self.terms = {name: terms[name] for name in itertools.compress(terms, used)}
         self.matrices = [fock.matrix(operator) for operator in self.terms.values()]
@@ -64,6 +57,8 @@ class Hamiltonians:
 
         Only terms that cancel each other, like eps and U at half filling, get a rounding margin.
         """
+        from scipy import sparse
+
         action = generator.raising(self.fock)
         if action is None:
             action = sparse.diags_array(generator.weights(self.fock).astype(float), format="csr")
@@ -89,7 +84,9 @@ class Hamiltonians:
         """Sets of orbitals and channels between which no term moves charge."""
         clusters = [{site} for site in self.fermions]
         for word in itertools.chain.from_iterable(op._words for op in self.terms.values()):
-            moved = {s for s in self.fermions if sum(2 * f.raises - 1 for f in word if f.site == s)}
+            moved = {
+                s for s in self.fermions if sum(1 if f.raises else -1 for f in word if f.site == s)
+            }
             joined = set().union(*(cluster for cluster in clusters if cluster & moved))
             clusters = [cluster for cluster in clusters if not cluster & moved] + [joined]
         channels = [site for site in self.fermions if isinstance(site, Channel)]
@@ -98,32 +95,20 @@ class Hamiltonians:
         fed[0] |= set(self.fermions).difference(*fed)
         return [[site for site in self.fermions if site in cluster] for cluster in fed]
 
-    def _candidates(self, kind: str, sites: Sequence[Fermion], suffix: str) -> Iterator[Generator]:
-        names = [site.name for site in sites]
-        choices = [(1, -1) if kind == "isospin" and i else (1,) for i in range(len(sites))]
-        for signs in itertools.product(*choices):
-            yield Generator(kind, tuple(zip(names, signs, strict=True)), suffix)
-
     def _generators(self, part: str) -> tuple[Generator, ...] | str:
         """The generators of one part of a symmetry, or the reason why it is broken."""
-        kind = part.removeprefix("channel_")
-        if kind in _SPIN and not total_sz(self.fock.sites)._words:
-            return "nothing in it has spin"
-        if kind in ("spin", "isospin") and not self.spins_alike:
-            return "its bath depends on spin"
-        if kind == "isospin" and not all(site.spinful for site in self.fermions):
-            return "it has spinless fermions"
-        if kind == "isospin" and not self.particle_hole:
-            return "its bath is not particle-hole symmetric"
-        clusters = self._clusters() if kind != part else [self.fermions]
-        if kind != part and len(clusters) < 2:
+        kind = SYMMETRIES[part]
+        if obstacle := kind.obstacle(self):
+            return obstacle
+        clusters = self._clusters() if kind.per_channel else [self.fermions]
+        if kind.per_channel and len(clusters) < 2:
             return "it has no two channels that each conserve their charge"
         found = []
         for sites in clusters:
             first = next(site for site in sites if isinstance(site, Channel))
             failures = []
-            for generator in self._candidates(kind, sites, f"_{first.name}" * (kind != part)):
-                if kind == "parity" or not (breakers := self._breakers(generator)):
+            for generator in kind.candidates(sites, f"_{first.name}" if kind.per_channel else ""):
+                if not (breakers := self._breakers(generator)):
                     found.append(generator)
                     break
                 failures.append(breakers)
@@ -140,12 +125,14 @@ def find_symmetry(
 
     A symmetry that was asked for by name must hold for the model itself.
     """
-    used: dict[str, tuple[Generator, ...]] = {}
-    for part in parse_symmetry(name):
-        if name != "auto" and isinstance(reason := model.generators(part), str):
+    asked = parse_symmetry(name)
+    for part in asked:
+        if isinstance(reason := model.generators(part), str):
             raise ValueError(f"symmetry {name!r}: the model has no {part} symmetry, as {reason}")
-        for subgroup in (_CHARGE | _SPIN)[part]:
-            if not isinstance(generators := nearby.generators(subgroup), str):
-                used[subgroup] = generators
-                break
+    used: dict[str, tuple[Generator, ...]] = {}
+    for part, kind in SYMMETRIES.items():
+        is_open = all(SYMMETRIES[other].family != kind.family for other in used)
+        allowed = name == "auto" or _lies_in(part, asked)
+        if is_open and allowed and not isinstance(found := nearby.generators(part), str):
+            used[part] = found
     return "+".join(used) or "none", sum(used.values(), ())

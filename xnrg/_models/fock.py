@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection, Iterable
 
 import numpy as np
-from scipy import sparse
 
+from .._symmetry.multiplets import Sparse
 from .algebra import Operator
 from .sites import Boson, Fermion, Site, Spin
 
@@ -47,14 +47,16 @@ class Fock:
         """The number of fermions in each state, modulo 2."""
         return self._fermions @ self._digits % 2
 
-    def matrix(self, operator: Operator) -> sparse.csr_array:
+    def matrix(self, operator: Operator) -> Sparse:
+        from scipy import sparse
+
         rows, columns = [np.empty(0, int)], [np.empty(0, int)]
         entries: list[np.ndarray] = [np.empty(0)]
         for word, value in operator._words.items():
             digits, amplitude = self._digits.copy(), np.ones(self.size)
             for site, mode, raises in reversed(word):
                 slot = self._slots[site, "" if mode == "z" else mode]
-                if mode == "z":
+                if mode == "z" and isinstance(site, Spin):
                     amplitude *= digits[slot] - site.size
                     continue
                 upper, size = digits[slot] + raises, self._shape[slot]
@@ -72,6 +74,6 @@ class Fock:
         return sparse.csr_array((np.concatenate(entries), where), shape=(self.size, self.size))
 
 
-def norm(matrix: sparse.csr_array) -> float:
+def norm(matrix: Sparse) -> float:
     """The size of the largest entry."""
     return float(np.abs(matrix.data).max(initial=0.0))

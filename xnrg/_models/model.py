@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .algebra import Operator
+from .._baths.bands import v2_per_gamma
+from .algebra import Operator, on_sites, parities_of
 from .fock import Fock, norm
-from .sites import Channel, Fermion, hopping
+from .sites import Channel, Fermion, Site, hopping
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ def hybridize(
         raise ValueError("orbital and channel must be lists of one length, with one bath")
     v, gamma = f"V{suffix}", f"Gamma{suffix}"
     operator = sum(map(hopping, orbitals, channels), Operator())
-    fixed, ratio = channels[0].bath.fixed_V, channels[0].bath._v2_per_gamma()
+    fixed, ratio = channels[0].bath.fixed_V, v2_per_gamma(channels[0].bath)
     if fixed is not None:
         if V is not None or Gamma is not None:
             raise ValueError(f"a tabulated bath fixes {v}: give neither {v} nor {gamma}")
@@ -109,7 +110,7 @@ class Model:
     >>> model = Model(eps=(-0.1, d.n), U=(0.3, d.n_up * d.n_down), V=(0.1, hopping(d, f)))
     """
 
-    _open_cutoffs = False  # whether `accuracy=` may raise the bosons' cutoffs
+    _open_cutoffs = False
 
     def __init__(
         self,
@@ -132,40 +133,15 @@ class Model:
         self._fock = Fock(sites)
         self._channels = tuple(site for site in self._fock.sites if isinstance(site, Channel))
         for name, term in self._terms.items():
-            self._check(f"term {name}", term.operator)
+            check_operator(self, f"term {name}", term.operator)
             if term.width in self._terms:
                 raise ValueError(f"{term.width} names both a term and the width of {name}")
         if not self._channels:
             raise ValueError("the model has no bath: no term acts on a Channel")
         self._observables = dict(observables or {})
         for name, operator in self._observables.items():
-            self._check(f"observable {name}", operator)
-        self._grid()
-
-    def _check(self, what: str, operator: Any, hermitian: bool = True) -> None:
-        if not isinstance(operator, Operator):
-            raise TypeError(f"{what} must be an operator, not {operator!r}")
-        for site in operator._sites() - set(self._fock.sites):
-            raise ValueError(f"{what} acts on {site!r}, which is not one of model.sites")
-        if not hermitian:
-            return
-        if 1 in operator._parities():
-            raise ValueError(f"{what} is odd in fermions: {operator}")
-        with np.errstate(over="ignore", invalid="ignore"):
-            matrix = self._fock.matrix(operator)
-        if not np.isfinite(matrix.data).all():
-            raise ValueError(f"the matrix elements of {what} overflow")
-        if norm(matrix - matrix.conj().T) > 1e-14 * norm(matrix):
-            raise ValueError(f"{what} is not Hermitian: {operator}; add its .dag")
-
-    def _grid(self) -> dict[str, int]:
-        """The size of each axis of the grid."""
-        values = {term.given: term.value for term in self._terms.values() if term.value.ndim}
-        try:
-            xr.align(*values.values(), join="exact", copy=False)
-        except ValueError as error:
-            raise ValueError(f"the axes of {', '.join(values)} do not match: {error}") from None
-        return {str(dim): size for value in values.values() for dim, size in value.sizes.items()}
+            check_operator(self, f"observable {name}", operator)
+        axes_of(self)
 
     @property
     def sites(self) -> dict[str, Any]:
@@ -219,3 +195,65 @@ class Model:
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}")
+
+
+# A model's attributes are public for good. So what other packages need of one is given here.
+
+
+def terms_of(model: Model) -> Mapping[str, Term]:
+    return model._terms
+
+
+def observables_of(model: Model) -> dict[str, Operator]:
+    return model._observables
+
+
+def channels_of(model: Model) -> tuple[Channel, ...]:
+    return model._channels
+
+
+def fock_of(model: Model) -> Fock:
+    """The space of the impurity and the first site of each channel."""
+    return model._fock
+
+
+def has_open_cutoffs(model: Model) -> bool:
+    """Whether `accuracy=` may raise the bosons' cutoffs."""
+    return model._open_cutoffs
+
+
+def axes_of(model: Model) -> dict[str, int]:
+    """The size of each axis of the grid."""
+    values = {term.given: term.value for term in model._terms.values() if term.value.ndim}
+    try:
+        xr.align(*values.values(), join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(f"the axes of {', '.join(values)} do not match: {error}") from None
+    return {str(dim): size for value in values.values() for dim, size in value.sizes.items()}
+
+
+def check_operator(model: Model, what: str, operator: object, hermitian: bool = True) -> None:
+    """It must act on the model's sites. A `hermitian` one must be even in fermions too."""
+    if not isinstance(operator, Operator):
+        raise TypeError(f"{what} must be an operator, not {operator!r}")
+    for site in operator._sites() - set(model._fock.sites):
+        raise ValueError(f"{what} acts on {site!r}, which is not one of model.sites")
+    if not hermitian:
+        return
+    if 1 in parities_of(operator):
+        raise ValueError(f"{what} is odd in fermions: {operator}")
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix = model._fock.matrix(operator)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"the matrix elements of {what} overflow")
+    if norm(matrix - matrix.conj().T) > 1e-14 * norm(matrix):
+        raise ValueError(f"{what} is not Hermitian: {operator}; add its .dag")
+
+
+def with_sites(model: Model, sites: Mapping[str, Site]) -> Model:
+    """The same model, with each site replaced by the one of its name if there is one."""
+    terms = {k: replace(x, operator=on_sites(x.operator, sites)) for k, x in model._terms.items()}
+    observables = {k: on_sites(x, sites) for k, x in model._observables.items()}
+    changed = Model(terms, observables=observables)
+    changed._open_cutoffs = model._open_cutoffs
+    return changed

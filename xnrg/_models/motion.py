@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .algebra import Factor, Operator
-from .sites import Fermion
-
-Mode = tuple[Fermion, str]
+from .sites import Fermion, Mode
 
 
 def commutator(a: Operator, b: Operator) -> Operator:

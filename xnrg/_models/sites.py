@@ -1,6 +1,7 @@
 """The degrees of freedom that a model is made of, and common operators on two of them."""
 
 import cmath
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -122,6 +123,10 @@ class Channel(Fermion):
             raise ValueError(f"bath depends on spin, but channel {self.name} is spinless")
 
 
+Mode = tuple[Fermion, str]  # a site and one of its spins: "up", "down", or "" if it has none
+ChainMode = tuple[Channel, str]
+
+
 @dataclass(frozen=True)
 class Spin(Site, _HasSpin):
     """A local spin of `size` 1/2, 1, 3/2, ...: `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`."""
@@ -195,3 +200,19 @@ def exchange(a: Spin | Fermion, b: Spin | Fermion) -> Operator:
     if not (isinstance(a, _HasSpin) and isinstance(b, _HasSpin)):
         raise TypeError("exchange joins spins, orbitals or channels")
     return a.Sz * b.Sz + (a.Sp * b.Sm + a.Sm * b.Sp) / 2
+
+
+def spins_of(site: Fermion) -> tuple[str, ...]:
+    return site._modes
+
+
+def annihilator_of(site: Fermion, spin: str) -> Operator:
+    return site._mode(spin)
+
+
+def with_spin(sites: Iterable[Site]) -> list[Spin | Fermion]:
+    return [s for s in sites if isinstance(s, Spin) or (isinstance(s, Fermion) and s.spinful)]
+
+
+def total_sz(sites: Iterable[Site]) -> Operator:
+    return sum((site.Sz for site in with_spin(sites)), Operator())

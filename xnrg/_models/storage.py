@@ -1,23 +1,20 @@
 """Models as plain data that JSON can hold."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._baths.bands import Bath, FlatBand, Pseudogap, Semicircle, SpinDependent
-from .._baths.chain import Chain, Origin
-from .._baths.table import Hybridization
+from .._baths.bands import Bath
+from .._baths.records import bath_data, bath_from
+from .._types import Record
 from .algebra import Factor, Operator
 from .model import Model, Term
-from .sites import Boson, Channel, Orbital, Spin
+from .sites import Boson, Channel, Orbital, Site, Spin
 
-BATHS = {
-    kind.__name__: kind
-    for kind in (FlatBand, Semicircle, Pseudogap, Hybridization, Chain, SpinDependent)
-}
-_KINDS = BATHS | {kind.__name__: kind for kind in (Orbital, Channel, Spin, Boson)}
+_SITES = {kind.__name__: kind for kind in (Orbital, Channel, Spin, Boson)}
 
 
 def operator_data(operator: Operator) -> list[Any]:
@@ -27,7 +24,7 @@ def operator_data(operator: Operator) -> list[Any]:
     ]
 
 
-def operator_from(data: list[Any], sites: dict[str, Any]) -> Operator:
+def operator_from(data: list[Any], sites: Mapping[str, Site]) -> Operator:
     return Operator(
         {
             tuple(Factor(sites[name], mode, raises) for name, mode, raises in word): complex(re, im)
@@ -36,23 +33,17 @@ def operator_from(data: list[Any], sites: dict[str, Any]) -> Operator:
     )
 
 
-def _site_data(site: Any) -> dict[str, Any]:
+def _site_data(site: Site) -> Record:
     values = {field.name: getattr(site, field.name) for field in fields(site)}
-    plain = {k: v._describe() if isinstance(v, Bath) else v for k, v in values.items()}
+    plain = {k: bath_data(v) if isinstance(v, Bath) else v for k, v in values.items()}
     return {"kind": type(site).__name__, **plain}
 
 
-def _build(data: dict[str, Any]) -> Any:
-    if data["kind"] == "Band":
-        raise ValueError(
-            f"the bath was the Python function {data['shape']!r}, which no file holds: "
-            "pass the model again as model="
-        )
-    if "origin" in data:
-        chain = _build({k: v for k, v in data.items() if k != "origin"})
-        return chain._from(Origin(**data["origin"]))
-    arguments = {k: _build(v) if isinstance(v, dict) else v for k, v in data.items() if k != "kind"}
-    return _KINDS[data["kind"]](**arguments)
+def _site_from(data: Record) -> Site:
+    arguments: Record = {
+        k: bath_from(v) if k == "bath" else v for k, v in data.items() if k != "kind"
+    }
+    return _SITES[data["kind"]](**arguments)
 
 
 def _coordinate_data(coord: xr.DataArray) -> list[Any] | None:
@@ -76,7 +67,7 @@ def _coordinate(dims: list[str], values: Any, dtype: str | None = None) -> xr.Va
     return xr.Variable(dims, np.array(values, dtype))
 
 
-def model_data(model: Model) -> dict[str, Any]:
+def model_data(model: Model) -> Record:
     terms = {
         name: {
             "given": term.given,
@@ -100,8 +91,8 @@ def model_data(model: Model) -> dict[str, Any]:
     }
 
 
-def model_from(data: dict[str, Any]) -> Model:
-    sites = {site["name"]: _build(site) for site in data["sites"]}
+def model_from(data: Record) -> Model:
+    sites = {site["name"]: _site_from(site) for site in data["sites"]}
     terms = {
         name: Term(
             term["given"],

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._derivatives.denominators import Key
 from .._derivatives.forward import Tangents
 from .._derivatives.jets import Rotation
-from .._derivatives.kernels import Key
 from .._engine.basis import Frame
-from .._engine.problem import Couplings
-from .._engine.shell import Shell
+from .._engine.compiled import Couplings
+from .._engine.shell import RawShell
 from .._engine.step import Batch, run
 from .._symmetry.blocks import Blocks
 from .._symmetry.stacks import Stack
 from .bins import on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
 from .poles import Collector, Totals, add_to
-from .probes import Jets, Probe, Probes, Wanted
-from .readings import Request
+from .probes import Jets, Measurement, Probe, Probes
+from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
 from .tape import Tape
@@ -59,7 +59,7 @@ def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape) -> np.nda
     return -later([zero] + [host[i].real if host else zero for i in range(index)])
 
 
-def _shifted(shell: Shell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
+def _shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
     """Scalars on the old states, less multiples of the identity."""
     found, eye = [], shell.backend.eye(max(shell.product.old.values()))
     for order, blocks in jet.items():
@@ -68,36 +68,42 @@ def _shifted(shell: Shell, jet: dict[int, Blocks], by: dict[int, Array]) -> list
     return found
 
 
-def _sides(response: Tangents, shell: Shell, stored: dict[str, Any]) -> Sides:
+def _sides(response: Tangents, shell: RawShell, stored: dict[str, Any]) -> Sides:
     response.carried, response.ends = stored["carried"], stored["tangents"]
     changes: Blocks = {}
     for stack in response.moving:
         changes, _ = shell.scalar(response.lift(shell, stack), shell.sizes, shell.sizes, False)
-    return Sides(response.kernels(shell), changes)
+    return Sides(response.denominators(shell), changes)
 
 
 def _backward(
     batch: Batch, response: Tangents, probes: Probes, tape: Tape, offsets: np.ndarray
 ) -> dict[Any, np.ndarray]:
     """The totals of the `Collector`s; and under ("rho", temperature, order, sector) the local ρ."""
-    backend, ensemble, wanted = batch.backend, complete_ensemble(tape.shells), probes.wanted
+    backend, ensemble, measurement = (
+        batch.backend,
+        complete_ensemble(tape.shells),
+        probes.measurement,
+    )
     chances = [
         probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T))["weights"])
-        for bins in wanted.bins
+        for bins in measurement.bins
     ]
-    kept: list[list[Frame]] = [[{} for _ in range(1 + len(response.moving))] for _ in wanted.bins]
+    kept: list[list[Frame]] = [
+        [{} for _ in range(1 + len(response.moving))] for _ in measurement.bins
+    ]
     taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes
     totals: Totals = {}
     finish: Callable[[], list[Totals]] = list
     for index, shell, stored in tape.rewind():
         sides, tasks = _sides(response, shell, stored), []
-        for t, bins in enumerate(wanted.bins):
+        for t, bins in enumerate(measurement.bins):
             sides.add_density(kept[t], chances[t][index], offsets[index], bins.T)
         for stack, jet in stored["probes"].items() if sides.discarded.columns else ():
             warm = stack in taken and any(sides.discarded.densities)
             blocks = _shifted(shell, jet, taken[stack]) if warm else list(jet.values())
             if terms := probes.terms[stack]:
-                how = wanted.bins, wanted.moments, stack in probes.mirrors
+                how = measurement.bins, measurement.moments, stack in probes.mirrors
                 tasks += Collector(sides, stack, blocks, terms, *how).tasks()
         for stack, centres in stored["taken"].items():
             before = taken.get(stack, {})
@@ -114,19 +120,19 @@ def _backward(
     return backend.fetch(totals)
 
 
-class _Local:
+class _LocalDensity:
     """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
 
     def __init__(self, batch: Batch, directions: dict[Key, Couplings], host: Any, t: int) -> None:
         self.batch, self.directions = batch, directions
-        self.rho = {sector: host["rho", t, 0, sector][None] for sector in batch.problem.sizes}
+        self.rho = {sector: host["rho", t, 0, sector][None] for sector in batch.compiled.sizes}
         for sector in self.rho if directions else ():
             tangents = host["rho", t, 1, sector][:, 0]
             self.rho[sector] = np.concatenate([self.rho[sector], tangents])
 
     def normalized(self, jet: np.ndarray) -> np.ndarray:
         """Add the tangent of 1/Z to an array [batch, jet, ...]."""
-        dim = self.batch.problem.symmetry.dim
+        dim = self.batch.compiled.symmetry.dim
         traces = [dim(s) * np.einsum("kbii->bk", x).real for s, x in self.rho.items()]
         factor = -np.sum(traces, axis=0)
         factor[:, 0] = 1.0
@@ -134,7 +140,7 @@ class _Local:
 
     def average(self, probe: Probe) -> np.ndarray:
         symmetry, kind = (
-            self.batch.problem.symmetry,
+            self.batch.compiled.symmetry,
             complex if self.batch.backend.complex else float,
         )
         value, *tangents = probe.jet(self.batch.couplings, self.directions)
@@ -154,42 +160,45 @@ def _centred_means(host: dict[Any, np.ndarray], t: int, jets: int) -> dict[int, 
 
 
 def correlators(
-    batch: Batch, request: Request, wanted: Wanted, budget: float | None
+    batch: Batch, differentiation: Differentiation, measurement: Measurement, budget: float | None
 ) -> dict[str, np.ndarray]:
     """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
 
     They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`.
     """
-    batch = replace(batch, complete=True, coldest=min(bins.T for bins in wanted.bins))
-    directions, response = request.sources.directions, Tangents(batch, request.sources, False)
-    probes = Probes(batch, directions, wanted)
+    batch = replace(batch, complete=True, coldest=min(bins.T for bins in measurement.bins))
+    directions, response = (
+        differentiation.sources.directions,
+        Tangents(batch, differentiation.sources, False),
+    )
+    probes = Probes(batch, directions, measurement)
     with Tape(batch.backend, budget) as tape:
         offsets = _forward(batch, response, probes.jets, tape)
         results = cuts_of(tape.shells)
         host = _backward(batch, response, probes, tape, offsets)
-    jets, count = 1 + len(directions), wanted.moments
-    odd = np.array([wanted.probes[i].odd for i, _ in wanted.correlators])
-    for t, bins in enumerate(wanted.bins):
-        local = _Local(batch, directions, host, t)
+    jets, count = 1 + len(directions), measurement.moments
+    odd = measurement.odd
+    for t, bins in enumerate(measurement.bins):
+        local = _LocalDensity(batch, directions, host, t)
         moments = probes.moments(host, t, (len(batch), jets))
         moments = moments.astype(complex if batch.backend.complex else float, copy=False)
         moments, means = local.normalized(moments), _centred_means(host, t, jets)
-        for c, (i, j) in enumerate(wanted.correlators):
+        for c, (i, j) in enumerate(measurement.correlators):
             if i in means and j in means:
                 # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
                 both = product(local.normalized(means[i]).conj(), local.normalized(means[j]))
                 moments[:, :, c, :, bins.half] -= 2 * both[..., None] * (-0.5) ** np.arange(count)
         results[f"weights{t}"] = bins.on_edges(moments)
-        if wanted.averages:
+        if measurement.averages:
             results[f"averages{t}"] = np.stack(
-                [local.average(probe) for probe in wanted.averages], axis=-1
+                [local.average(probe) for probe in measurement.averages], axis=-1
             )
-        if len(wanted.matsubara):
+        if len(measurement.matsubara):
             x, weights = bins.on_nodes(moments)
-            values = np.zeros((*weights.shape[:-1], len(wanted.matsubara)), complex)
+            values = np.zeros((*weights.shape[:-1], len(measurement.matsubara)), complex)
             for kind in set(odd.tolist()):
                 values[:, :, odd == kind] = on_matsubara(
-                    x, weights[:, :, odd == kind], bins.T, wanted.matsubara, kind
+                    x, weights[:, :, odd == kind], bins.T, measurement.matsubara, kind
                 )
             results[f"matsubara{t}"] = values
     return results

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .._engine.basis import Basis, Frame
 from .._engine.product import HEAVY_PRODUCT, times
-from .._engine.shell import Shell
+from .._engine.shell import RawShell
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.symmetry import Sector, Symmetry
 from .ensemble import FIELD, Ensemble
@@ -24,7 +24,7 @@ def later(values: list[Any]) -> np.ndarray:
 
 
 def complete_ensemble(
-    shells: list[Shell],
+    shells: list[RawShell],
     parts: list[Ensemble] | None = None,
     centres: list[dict[Any, Any]] | None = None,
 ) -> Ensemble:
@@ -52,7 +52,7 @@ def complete_ensemble(
     return whole
 
 
-def probabilities(shells: list[Shell], weights: np.ndarray) -> list[np.ndarray]:
+def probabilities(shells: list[RawShell], weights: np.ndarray) -> list[np.ndarray]:
     """From the weights of the complete ensemble, those of one state of each step's multiplets."""
     pieces = np.split(weights, np.cumsum([len(shell.dims) for shell in shells[:-1]]), axis=1)
     return [piece / shell.dims for piece, shell in zip(pieces, shells, strict=True)]
@@ -93,7 +93,7 @@ def bracket(rows: Scalar, columns: Scalar, pair: Pair, matrix: Array, sign: int 
     return left + right if sign > 0 else left - right
 
 
-def discarded_columns(shell: Shell) -> dict[Sector, slice]:
+def discarded_columns(shell: RawShell) -> dict[Sector, slice]:
     """Those that hold a discarded state of some point."""
     real = shell.counts(np.isfinite(shell.energy) & ~shell.is_kept).sum(axis=0)
     sectors = [sector for sector, there in zip(shell.sizes, real, strict=True) if there]
@@ -113,7 +113,7 @@ def trace_out(halves: Basis, basis: Basis) -> Frame:
     return dict(zip(left, backend.map(task, list(left), heavy), strict=True))
 
 
-def on_all_old(shell: Shell, frame: Frame, *leading: int) -> Frame:
+def on_all_old(shell: RawShell, frame: Frame, *leading: int) -> Frame:
     """With zeros in the old sectors that got no weight."""
     batch, old = len(shell.scale), shell.product.old
     return {

@@ -9,17 +9,21 @@ from .._derivatives.finite import Stencil
 from .._engine.step import Batch
 from .iterations import iterations
 from .levels import Levels, degenerate_groups, resolve
-from .readings import Request
+from .readings import Differentiation
 
 _PREFIX = {1: "d_", 2: "d2_"}
 _ROUNDING = 1e-14  # of an energy, relative to the total
 _ROUNDING_RESCALED = 1e-13  # of a number of order one that a whole run has led to
 
 
-def _spread(batch: Batch, request: Request, stencil: Stencil) -> tuple[Batch, Request]:
-    wide, observed = stencil.spread(batch, request.sources)
+def _spread(
+    batch: Batch, differentiation: Differentiation, stencil: Stencil
+) -> tuple[Batch, Differentiation]:
+    wide, observed = stencil.spread(batch, differentiation.sources)
     rows = np.repeat(np.arange(len(batch)), stencil.size)
-    return wide, Request(observed, request.uniform and request.uniform.pick(rows, rows))
+    return wide, Differentiation(
+        observed, differentiation.uniform and differentiation.uniform.pick(rows, rows)
+    )
 
 
 def _centre_and_thermal(
@@ -38,9 +42,12 @@ def _centre_and_thermal(
 
 
 def differenced_thermal(
-    measure: Callable[..., dict[str, np.ndarray]], batch: Batch, request: Request, stencil: Stencil
+    measure: Callable[..., dict[str, np.ndarray]],
+    batch: Batch,
+    differentiation: Differentiation,
+    stencil: Stencil,
 ) -> dict[str, np.ndarray]:
-    found = measure(*_spread(batch, request, stencil))
+    found = measure(*_spread(batch, differentiation, stencil))
     return _centre_and_thermal(stencil, found, ["free_energy", "expectation"])[0]
 
 
@@ -118,10 +125,10 @@ class _Tracker:
 
 
 def differenced_iterations(
-    batch: Batch, request: Request, stencil: Stencil, beta_bar: float, levels: int
+    batch: Batch, differentiation: Differentiation, stencil: Stencil, beta_bar: float, levels: int
 ) -> dict[str, np.ndarray]:
     tracker = _Tracker(stencil)
-    found = iterations(*_spread(batch, request, stencil), beta_bar, levels, tracker)
+    found = iterations(*_spread(batch, differentiation, stencil), beta_bar, levels, tracker)
     results, rounding = _centre_and_thermal(stencil, found, ["free_energy", "entropy"])
     for order in range(1, stencil.order + 1):
         lowest, excited = [], []

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._derivatives.kernels import Key
-from .._engine.shell import Shell
+from .._derivatives.denominators import Key
+from .._engine.shell import RawShell
 from .._symmetry.symmetry import Sector, Symmetry
 
 
@@ -66,7 +66,7 @@ def _spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
     return float(sz.mean()), float(sz.var())
 
 
-def ensemble_of(shell: Shell, reading: dict[Any, np.ndarray]) -> Ensemble:
+def ensemble_of(shell: RawShell, reading: dict[Any, np.ndarray]) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if the reading has no field."""
     means: dict[Key, np.ndarray] = {n[1]: value for n, value in reading.items() if n[0] == "mean"}
     spreads: dict[Key, np.ndarray] = {

@@ -1,7 +1,6 @@
 """A chain without the impurity, from its one-particle spectrum."""
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from .._engine.cut import Cut
 from .ensemble import entropy_of
@@ -16,6 +15,8 @@ def _excitations(
 
     Bisection finds the tiny levels of a graded matrix to full relative accuracy.
     """
+    from scipy.linalg import eigvalsh_tridiagonal
+
     energies = np.full(len(onsite), np.inf)
     if len(onsite) == 1:
         return np.abs(onsite)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.shell import NO_CUT, Shell
+from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
 from .ensemble import ensemble_of, entropy_of
 from .levels import Levels
-from .readings import Request, readings, thermal_results
+from .readings import Differentiation, readings, thermal_results
 
 
-def _lost_entropy(shell: Shell, T: np.ndarray) -> np.ndarray:
+def _lost_entropy(shell: RawShell, T: np.ndarray) -> np.ndarray:
     """What the cut takes from the entropy at T: close to the error of the next shell's."""
     x = np.minimum(shell.energy / T[:, None], 700)
     weights = shell.dims * np.exp(-x)
@@ -23,19 +23,19 @@ def _lost_entropy(shell: Shell, T: np.ndarray) -> np.ndarray:
 
 def iterations(
     batch: Batch,
-    request: Request,
+    differentiation: Differentiation,
     beta_bar: float,
     levels: int,
     watch: Callable[[Levels], None] | None = None,
 ) -> dict[str, np.ndarray]:
     """Arrays [batch, N, ...]. `watch` sees the levels of each iteration."""
-    batch, sources = replace(batch, beta_bar=beta_bar), request.sources
+    batch, sources = replace(batch, beta_bar=beta_bar), differentiation.sources
     constants = {key: direction.constant for key, direction in sources.directions.items()}
     constant = batch.couplings.constant
     ground, offsets = np.zeros(len(batch)), defaultdict[Any, Any](lambda: np.zeros(len(batch)))
     lost, rows = np.zeros(len(batch)), defaultdict(list)
     cuts = np.full(batch.scale.shape, NO_CUT)
-    for reading in readings(batch, request, levels):
+    for reading in readings(batch, differentiation, levels):
         shell, N = reading.shell, reading.shell.N
         ground = ground + shell.shift
         cuts[:, N] = np.minimum(cuts[:, N], shell.cut)
@@ -68,7 +68,7 @@ def iterations(
                     unit = shell.scale.reshape((-1,) + (1,) * (values.ndim - 1))
                     row[prefix + "ground_energy"] = lowest
                     row[prefix + "levels"] = low.trim((values - values[:, :1]) / unit)
-            if request.regularize is not None:
+            if differentiation.regularize is not None:
                 row["trouble"] = np.full(len(batch), reading.trouble)
             for name, value in row.items():
                 rows[name].append(value)

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.degenerate import curvatures, slopes
+from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Projection, Response
-from .._derivatives.kernels import Key
 from .._derivatives.pairs import corner
 from .._engine.cut import merge_close
 from .._engine.precision import MARGINS
-from .._engine.shell import Shell
+from .._engine.shell import RawShell
 from .._symmetry.stacks import Stack
 from .._symmetry.symmetry import Component, Sector, Symmetry
 
@@ -58,7 +58,7 @@ class Levels:
     within it; `starts` is the first state of each one's group; `real` is False past the end.
     """
 
-    def __init__(self, shell: Shell, count: int) -> None:
+    def __init__(self, shell: RawShell, count: int) -> None:
         self.shell, self.count = shell, count
         self._points = np.arange(len(shell.scale))[:, None]
         self._degenerate = MARGINS[shell.backend.precision].degenerate

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._derivatives.kernels import Key
-from .._engine.problem import Couplings, combine
+from .._derivatives.denominators import Key
+from .._engine.compiled import Couplings, combine
 from .._engine.step import Batch
 from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.stacks import Member, Stack, filled, stacks_of
@@ -35,14 +35,37 @@ class Probe:
 
 
 @dataclass
-class Wanted:
-    """`correlators` holds (i, j) for ⟨⟨A; B⟩⟩, where A† and B are the probes i and j."""
+class Measurement:
+    """What the backward sweep of `green` measures.
 
-    probes: list[Probe]
-    correlators: list[tuple[int, int]]
-    averages: list[Probe]
+    `correlators` holds (i, j) for ⟨⟨A; B⟩⟩, where A† and B are the probes i and j. For each result,
+    `rows` and `means` give its places among the `correlators` and the `averages`.
+    """
+
     bins: list[Bins]  # one for each temperature
     matsubara: np.ndarray  # the indices n
+    probes: list[Probe] = field(default_factory=list)
+    correlators: list[tuple[int, int]] = field(default_factory=list)
+    averages: list[Probe] = field(default_factory=list)
+    rows: dict[str, list[int]] = field(default_factory=dict)
+    means: dict[str, list[int]] = field(default_factory=dict)
+
+    def add_probe(self, probe: Probe) -> int:
+        self.probes.append(probe)
+        return len(self.probes) - 1
+
+    def add_correlator(self, name: str, left: int, right: int) -> None:
+        self.rows.setdefault(name, []).append(len(self.correlators))
+        self.correlators.append((left, right))
+
+    def add_average(self, name: str, probe: Probe) -> None:
+        self.means.setdefault(name, []).append(len(self.averages))
+        self.averages.append(probe)
+
+    @property
+    def odd(self) -> np.ndarray:
+        """Which correlators are those of fermions."""
+        return np.array([self.probes[i].odd for i, _ in self.correlators])
 
     @property
     def moments(self) -> int:
@@ -64,39 +87,43 @@ class Wanted:
 class Probes:
     """The `jets` of the local operators, in stacks, and what is to be binned of each stack."""
 
-    def __init__(self, batch: Batch, directions: dict[Key, Couplings], wanted: Wanted) -> None:
-        problem, backend, self.wanted = batch.problem, batch.backends[0], wanted
-        jets = [probe.jet(batch.couplings, directions) for probe in wanted.probes]
+    def __init__(
+        self, batch: Batch, directions: dict[Key, Couplings], measurement: Measurement
+    ) -> None:
+        compiled, backend, self.measurement = batch.compiled, batch.backends[0], measurement
+        jets = [probe.jet(batch.couplings, directions) for probe in measurement.probes]
         samples: list[Any] = [dict(enumerate(tensors)) for tensors in zip(*jets, strict=True)]
         parts = {i: {part for tensor in jet for part in tensor} for i, jet in enumerate(jets)}
         self.jets: Jets = {}
         self.mirrors: dict[Stack, Mirror] = {}
         self.terms: dict[Stack, dict[Any, list[Members]]] = {}
-        for stack in stacks_of(parts, lambda i: "odd" if wanted.probes[i].odd else "even"):
-            blocks = filled(stack, samples, problem.sizes, len(batch), backend)
+        for stack in stacks_of(parts, lambda i: "odd" if measurement.probes[i].odd else "even"):
+            blocks = filled(stack, samples, compiled.sizes, len(batch), backend)
             values = {pair: block[0] for pair, block in blocks.items()}
             self.jets[stack] = {0: {pair: backend.upload(x) for pair, x in values.items()}}
-            self.terms[stack] = wanted.terms(stack)
+            self.terms[stack] = measurement.terms(stack)
             members = {pair for terms in self.terms[stack].values() for pair in terms}
             if directions:
                 self.jets[stack][1] = {pair: backend.upload(x[1:]) for pair, x in blocks.items()}
-            elif values and (mirror := mirror_of(problem.symmetry, stack, values, members)):
+            elif values and (mirror := mirror_of(compiled.symmetry, stack, values, members)):
                 self.mirrors[stack] = mirror
                 self.terms[stack] = {(stack, pair): [pair] for pair in mirror.pairs}
 
     def moments(self, host: dict[Any, np.ndarray], t: int, shape: tuple[int, int]) -> np.ndarray:
         """[batch, jet, correlator, order, bin] at one temperature. `shape` has the first two."""
-        wanted, bins = self.wanted, 2 * self.wanted.bins[t].half
+        measurement, bins = self.measurement, 2 * self.measurement.bins[t].half
 
         def binned(name: Any) -> np.ndarray:
             none = np.zeros((shape[1], shape[0] * bins))
-            found = np.array([host.get((t, name, k), none) for k in range(wanted.moments)])
-            return found.reshape(wanted.moments, shape[1], shape[0], bins).transpose(2, 1, 0, 3)
+            found = np.array([host.get((t, name, k), none) for k in range(measurement.moments)])
+            return found.reshape(measurement.moments, shape[1], shape[0], bins).transpose(
+                2, 1, 0, 3
+            )
 
-        found = [binned(c) for c in range(len(wanted.correlators))]
+        found = [binned(c) for c in range(len(measurement.correlators))]
         for stack, mirror in self.mirrors.items():
             halves = {pair: binned((stack, pair))[:, 0] for pair in mirror.pairs}
-            for c, terms in wanted.terms(stack).items():
+            for c, terms in measurement.terms(stack).items():
                 for i, j in terms:
                     found[c] = found[c] + mirror.whole(halves, i, j)[:, None]
         return np.stack(found, axis=2)

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Response, Sources
 from .._derivatives.forward import Tangents
-from .._derivatives.kernels import Key
 from .._derivatives.regularized import Broadening, Noise, regularized
-from .._engine.problem import Couplings
-from .._engine.shell import Shell
+from .._engine.compiled import Couplings
+from .._engine.shell import RawShell
 from .._engine.step import Batch, run
 from .ensemble import FIELD, Ensemble, ensemble_of
 from .levels import Levels
 
 
 @dataclass
-class Request:
+class Differentiation:
     """What to carry along a batch. `uniform` is the field that gives χ where no label holds S_z."""
 
     sources: Sources = field(default_factory=lambda: Sources({}, 0))
@@ -31,7 +31,7 @@ class Request:
 class Reading:
     """One step on the host. Its operators lack the `centres` that earlier steps took out."""
 
-    shell: Shell
+    shell: RawShell
     ensemble: Ensemble | None
     levels: Levels | None
     arrays: dict[Any, np.ndarray]
@@ -40,19 +40,23 @@ class Reading:
 
 
 def readings(
-    batch: Batch, request: Request, levels: int = 0, every: bool = False
+    batch: Batch, differentiation: Differentiation, levels: int = 0, every: bool = False
 ) -> Iterator[Reading]:
     """Steps that close an iteration, or with `every` all of them, come with their ensemble."""
-    sources = request.sources
+    sources = differentiation.sources
     response: Response
-    if request.regularize is not None:
-        batch, response = regularized(batch, sources, request.forward, request.regularize)
+    if differentiation.regularize is not None:
+        batch, response = regularized(
+            batch, sources, differentiation.forward, differentiation.regularize
+        )
     else:
-        response = (Tangents if request.forward else Response)(batch, sources, levels > 0)
+        response = (Tangents if differentiation.forward else Response)(batch, sources, levels > 0)
     responses = [response]
-    if request.uniform is not None:
+    if differentiation.uniform is not None:
         responses.append(
-            Response(batch, Sources({(FIELD,): request.uniform}, 0, [(FIELD, FIELD)]), False)
+            Response(
+                batch, Sources({(FIELD,): differentiation.uniform}, 0, [(FIELD, FIELD)]), False
+            )
         )
     # A device works on the next shell while the host sums up the one before this.
     waiting: Reading | None = None
@@ -67,7 +71,7 @@ def readings(
         yield waiting
 
 
-def _read(shell: Shell, responses: list[Response], levels: int, read: bool) -> Reading:
+def _read(shell: RawShell, responses: list[Response], levels: int, read: bool) -> Reading:
     low = Levels(shell, levels) if levels and read else None
     wanted: dict[Any, Any] = {}
     for response in responses:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._arrays import Array
-from .._derivatives.kernels import Kernels
+from .._derivatives.denominators import Denominators
 from .._engine.basis import Basis, Frame
 from .._symmetry.blocks import Blocks
 from .._symmetry.symmetry import Sector
@@ -38,8 +38,8 @@ class Side:
 class Sides:
     """`changes` holds ∂H on the whole shell, for so many `moving` sources."""
 
-    def __init__(self, kernels: Kernels, changes: Blocks) -> None:
-        shell = self.shell = kernels.shell
+    def __init__(self, denominators: Denominators, changes: Blocks) -> None:
+        shell = self.shell = denominators.shell
         self.backend, self.moving = (
             shell.backend,
             max((x.shape[0] for x in changes.values()), default=0),
@@ -54,7 +54,7 @@ class Sides:
         self.discarded = self._side(columns, masks)
         self._turns: Frame = {}  # Ω among the kept states
         if changes:
-            self._add_motion(kernels, changes, masks)
+            self._add_motion(denominators, changes, masks)
 
     def _side(self, columns: dict[Sector, slice], masks: Frame) -> Side:
         vectors = {sector: self.shell.vectors[sector][..., x] for sector, x in columns.items()}
@@ -62,7 +62,7 @@ class Sides:
         energies = {sector: self._energies[sector][:, x] for sector, x in columns.items()}
         return Side(columns, [Basis(self.shell.product, vectors)], energies)
 
-    def _add_motion(self, kernels: Kernels, changes: Blocks, of_discarded: Frame) -> None:
+    def _add_motion(self, denominators: Denominators, changes: Blocks, of_discarded: Frame) -> None:
         shell, backend = self.shell, self.backend
         sides = (self.kept, shell.masks), (self.discarded, of_discarded)
         for side, _ in sides:
@@ -70,7 +70,7 @@ class Sides:
 
         def task(sector: Sector) -> None:
             change = changes[sector, sector][:, None, ...]
-            inverse, near = kernels.inverse(sector, sector)
+            inverse, near = denominators.inverse(sector, sector)
             turn = change * -inverse
             for side, masks in sides:
                 if (columns := side.columns.get(sector)) is None:

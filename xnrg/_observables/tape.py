@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._arrays import Array, Backend, tape_memory
-from .._engine.shell import Shell
+from .._engine.shell import RawShell
 
 
 def _map(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -31,7 +31,7 @@ class Tape:
     def __init__(self, backend: Backend, budget: float | None) -> None:
         self.backend = backend
         self.room = tape_memory(backend) if budget is None else budget
-        self._records: list[tuple[Shell, dict[str, Any]]] = []
+        self._records: list[tuple[RawShell, dict[str, Any]]] = []
         self._file: IO[bytes] | None = None
 
     def __enter__(self) -> "Tape":
@@ -63,17 +63,17 @@ class Tape:
         self._file.seek(item.position)
         return self.backend.place(np.load(self._file, allow_pickle=False))
 
-    def append(self, shell: Shell, **extras: dict[Any, Any]) -> None:
+    def append(self, shell: RawShell, **extras: dict[Any, Any]) -> None:
         """Store a shell, and nested dictionaries of device arrays that go with it."""
         arrays = _map(self._store, {"vectors": shell.vectors, "ends": shell.ends, **extras})
         self._records.append((shell.without_matrices(), arrays))
 
     @property
-    def shells(self) -> list[Shell]:
+    def shells(self) -> list[RawShell]:
         """Without their matrices."""
         return [shell for shell, _ in self._records]
 
-    def rewind(self) -> Iterator[tuple[int, Shell, dict[str, Any]]]:
+    def rewind(self) -> Iterator[tuple[int, RawShell, dict[str, Any]]]:
         """The records from last to first, each dropped as it is read."""
         while self._records:
             shell, arrays = self._records.pop()

@@ -9,9 +9,9 @@ import numpy as np
 from .._arrays import Array
 from .._derivatives.dnrg import Sources
 from .._engine.basis import Action, Basis, Frame
-from .._engine.problem import Couplings, combine
+from .._engine.compiled import Couplings, combine
 from .._engine.product import Lifted, times
-from .._engine.shell import NO_CUT, Shell
+from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
 from .density import (
     average_local,
@@ -22,11 +22,11 @@ from .density import (
     summed,
     trace_out,
 )
-from .readings import Request, readings, thermal_results
+from .readings import Differentiation, readings, thermal_results
 from .tape import Tape
 
 
-def cuts_of(shells: list[Shell]) -> dict[str, np.ndarray]:
+def cuts_of(shells: list[RawShell]) -> dict[str, np.ndarray]:
     """Each iteration's lowest cut, and the states that it kept; the last shell counts whole."""
     counts = [shell.is_kept @ shell.dims for shell in shells[:-1] if shell.closes]
     kept = np.stack([*counts, np.isfinite(shells[-1].energy) @ shells[-1].dims], axis=1)
@@ -46,11 +46,11 @@ def _average(lifted: Lifted, halves: Basis, basis: Basis) -> Array:
     return backend.xp.sum(backend.widened(backend.join(pieces, -1)), axis=-1) if pieces else None
 
 
-def _chain_operators(shell: Shell, wanted: Couplings) -> dict[Any, tuple[float, Lifted]]:
+def _chain_operators(shell: RawShell, wanted: Couplings) -> dict[Any, tuple[float, Lifted]]:
     """∂H/∂t and ∂H/∂e for each mode that this step adds, each as a factor and an operator."""
     product, N, found = shell.product, shell.N, {}
     for flavour in product.site.flavours:
-        for mode in product.problem.flavours[flavour]:
+        for mode in product.compiled.flavours[flavour]:
             if wanted.hopping[0, N - 1, mode]:
                 ((share, half),) = product.hopping(flavour, shell.ends[flavour])
                 # A term and its adjoint have one real part.
@@ -60,7 +60,7 @@ def _chain_operators(shell: Shell, wanted: Couplings) -> dict[Any, tuple[float, 
     return found
 
 
-def _halves(shell: Shell, kept: Frame, chances: np.ndarray) -> list[tuple[Basis, Basis]]:
+def _halves(shell: RawShell, kept: Frame, chances: np.ndarray) -> list[tuple[Basis, Basis]]:
     """Uρ and U, for the kept states and for the discarded ones."""
     product, found = shell.product, []
     if kept:
@@ -77,7 +77,7 @@ def _halves(shell: Shell, kept: Frame, chances: np.ndarray) -> list[tuple[Basis,
 
 def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sources) -> np.ndarray:
     """∂F = Tr(ρ ∂H) for every source, from one backward sweep at each temperature."""
-    backend, problem = batch.backend, batch.problem
+    backend, compiled = batch.backend, batch.compiled
     directions = [sources.directions[(a,)] for a in range(sources.active)]
     wanted = Couplings(
         *(np.any(x, axis=(0, 1))[None] for x in zip(*(d.arrays() for d in directions), strict=True))
@@ -103,10 +103,13 @@ def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sour
         local = {sector: host[i, 0, sector] for sector in kept[i]}
         averages = [np.zeros(array.shape) for array in batch.couplings.arrays()]
         ones = np.ones((len(batch), 1))
-        for target, tensors in ((averages[0], problem.terms), (averages[2][:, 0], problem.numbers)):
+        for target, tensors in (
+            (averages[0], compiled.terms),
+            (averages[2][:, 0], compiled.numbers),
+        ):
             for a, tensor in enumerate(tensors):
                 target[:, a] = np.real(
-                    average_local(problem.symmetry, local, combine([tensor], ones))
+                    average_local(compiled.symmetry, local, combine([tensor], ones))
                 )
         for key in found:
             if key[0] == i:
@@ -119,20 +122,24 @@ def _gradient(batch: Batch, tape: Tape, weights: list[np.ndarray], sources: Sour
 
 
 def thermal(
-    batch: Batch, request: Request, T: np.ndarray, nearby: np.ndarray, budget: float | None
+    batch: Batch,
+    differentiation: Differentiation,
+    T: np.ndarray,
+    nearby: np.ndarray,
+    budget: float | None,
 ) -> dict[str, np.ndarray]:
     """Arrays [batch, T, ...], and under "near_" names the same at the temperatures `nearby`.
 
     A gradient costs one operator per source going forward, or one density matrix per temperature
     going backward. The two are the same sum, and the cheaper is taken.
     """
-    batch, sources = replace(batch, complete=True, coldest=float(T.min())), request.sources
-    backward = not (sources.pairs or request.forward) and sources.active > 2 * len(T)
+    batch, sources = replace(batch, complete=True, coldest=float(T.min())), differentiation.sources
+    backward = not (sources.pairs or differentiation.forward) and sources.active > 2 * len(T)
     if backward:
-        request = replace(request, sources=Sources({}, 0))
+        differentiation = replace(differentiation, sources=Sources({}, 0))
     shells, parts, centres = [], [], []
     with Tape(batch.backend, budget) if backward else nullcontext() as tape:
-        for reading in readings(batch, request, every=True):
+        for reading in readings(batch, differentiation, every=True):
             assert reading.ensemble is not None
             shells.append(reading.shell.without_matrices())
             parts.append(reading.ensemble)
@@ -142,7 +149,7 @@ def thermal(
         ensemble = complete_ensemble(shells, parts, centres)
         ground = sum(shell.shift for shell in shells) + batch.couplings.constant[:, -1]
         outside = {key: sum(step.get(key, 0.0) for step in centres) for key in ensemble.means}
-        for key, direction in request.sources.directions.items():
+        for key, direction in differentiation.sources.directions.items():
             outside[key] = outside[key] + direction.constant[:, -1]
         rows: list[dict[str, np.ndarray]] = []
         weights = []
@@ -151,7 +158,7 @@ def thermal(
             sums |= {
                 key: sums[key] + value for key, value in {**outside, "free_energy": ground}.items()
             }
-            rows.append(thermal_results(sums, request.sources))
+            rows.append(thermal_results(sums, differentiation.sources))
             if backward and len(rows) <= len(T):
                 weights.append(sums["weights"])
         results = {}

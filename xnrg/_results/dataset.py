@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._observables.named.registry import OBSERVABLES
 from .._setup.setup import Setup
-from .._sweep.sweep import Results
+from .._sweep.sweep import Rows
+from .._types import Record
 from .._version import __version__
 
 _LONG_NAMES = {
@@ -17,9 +19,7 @@ _LONG_NAMES = {
     "Sigma": "self-energy",
     "T": "temperature",
     "Z": "quasiparticle weight",
-    "chi_charge": "dynamic charge susceptibility",
     "chi_imp": "impurity susceptibility",
-    "chi_spin": "dynamic spin susceptibility",
     "conductance": "linear conductance in units of 2e²/h",
     "entropy": "entropy",
     "entropy_imp": "impurity entropy",
@@ -61,6 +61,8 @@ _AFFIXES = (
 def long_name(name: str) -> str:
     if name in _LONG_NAMES:
         return _LONG_NAMES[name]
+    if name in OBSERVABLES:
+        return OBSERVABLES[name].long_name
     if name.startswith("level_"):
         return f"{name.removeprefix('level_')} of the level"
     for prefix, suffix, pattern in _AFFIXES:
@@ -73,15 +75,15 @@ def derivative_dims(name: str) -> tuple[str, ...]:
     return ("wrt", "wrt2") if name.startswith("d2_") else ("wrt",) * name.startswith("d_")
 
 
-class Builder:
+class DatasetBuilder:
     """Collects variables whose leading axis runs over the grid, or over the grid and z."""
 
-    def __init__(self, setup: Setup, results: Results, settings: dict[str, Any]) -> None:
+    def __init__(self, setup: Setup, results: Rows, settings: Record) -> None:
         self.setup, self.results, self.settings = setup, results, settings
         z = setup.options.z
         self.meshes = {"z": len(z)} if z.ndim and not setup.options.averaged else {}
-        self.variables: dict[str, Any] = {}
-        self.coords: dict[str, Any] = {"N": np.arange(setup.chains.N + 1)} | (
+        self.variables: Record = {}
+        self.coords: Record = {"N": np.arange(setup.chains.N + 1)} | (
             {"z": z} if self.meshes else {}
         )
 
@@ -100,7 +102,7 @@ class Builder:
     def add_per_mesh(self, name: str, values: np.ndarray) -> None:
         self.variables[name] = ((*self.meshes, "N"), values if self.meshes else values[0])
 
-    def build(self, axes: dict[str, Any] | None = None, **coords: Any) -> xr.Dataset:
+    def build(self, axes: Record | None = None, **coords: Any) -> xr.Dataset:
         """`axes` become coordinates if a variable uses them, and `coords` in any case."""
         setup, options = self.setup, self.setup.options
         if options.averaged and setup.grid.sizes:

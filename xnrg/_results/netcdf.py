@@ -12,6 +12,7 @@ import xarray as xr
 
 from .._checks import warn
 from .._models.storage import as_text
+from .._types import Record
 
 _PARTS = "real_imag"
 _NAME = re.compile(r"\w[^/\x00-\x1f]*(?<!\s)")
@@ -29,7 +30,7 @@ _INSTRUCTIONS = (
 )
 
 
-def _set_aside(attrs: dict[Any, Any], reserved: tuple[str, ...]) -> dict[str, Any]:
+def _set_aside(attrs: dict[Any, Any], reserved: tuple[str, ...]) -> Record:
     """Take out the attributes that would not come back as they are."""
 
     def is_plain(key: Any, value: Any) -> bool:
@@ -57,7 +58,7 @@ def _safe_names(data: xr.Dataset) -> dict[str, str]:
     return names
 
 
-def to_plain(run: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
+def to_plain(run: xr.Dataset) -> tuple[xr.Dataset, Record]:
     """netCDF has no complex type that every reader knows, so such a variable gets one more axis."""
     data = run.copy().drop_encoding()
     stacked = {
@@ -95,7 +96,7 @@ def to_plain(run: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     return data, {key: value for key, value in notes.items() if value}
 
 
-def decode_times(data: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
+def decode_times(data: xr.Dataset, notes: Record) -> xr.Dataset:
     """Of a file that was read without decoding: only what was a time becomes one."""
     for name in list(data.variables):
         variable = data.variables[name]
@@ -112,7 +113,7 @@ def decode_times(data: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
     return data
 
 
-def from_plain(data: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
+def from_plain(data: xr.Dataset, notes: Record) -> xr.Dataset:
     for name, variable in list(data.data_vars.items()):
         if _PARTS in variable.dims:
             values = np.ascontiguousarray(variable.values, dtype=float).view(complex)[..., 0]

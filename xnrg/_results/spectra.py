@@ -1,12 +1,13 @@
 """From the binned weights of `green` to its result variables, at one temperature."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
+from .._observables.probes import Measurement
 from .._observables.self_energy import (
     HARTREE,
     anchor,
@@ -19,12 +20,26 @@ from .._observables.self_energy import (
 )
 from .._setup.along import Change
 from .._setup.leads import Leads
-from .._setup.selection import Plan
+from .._setup.setup import Setup
 from .oscillation import RUNGS, wave
 
 _FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
 
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dims, and values [point, jet, *dims]
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray  # [point, jet, *dims]
+
+
+class _Ladder(NamedTuple):
+    """The parts of the estimator, and Σ, on imaginary frequencies `nu` that double from πT."""
+
+    nu: np.ndarray
+    parts: dict[str, np.ndarray]
+    sigma: np.ndarray
+
+
+Variables = dict[str, Variable]
 
 
 Means = dict[str, np.ndarray]
@@ -53,7 +68,8 @@ class Formed:
 class Spectra:
     """`omitted` collects the reason for each variable that is left out, or NaN somewhere."""
 
-    plan: Plan
+    setup: Setup
+    measurement: Measurement
     leads: list[Leads]
     changes: dict[str, Change]
     omega: np.ndarray
@@ -63,15 +79,17 @@ class Spectra:
     omitted: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        setup = self.plan.setup
-        self.leads = self.leads[: len(self.plan.rows.get("G", ()))]  # the spins that are computed
+        setup = self.setup
+        self.leads = self.leads[
+            : len(self.measurement.rows.get("G", ()))
+        ]  # the spins that are computed
         # Both masks are [point, jet]. No continuous bath goes with one chain coefficient's change.
         self.jumps = np.zeros((setup.grid.size, 1 + len(setup.wrt)), bool)
         self.on_chain = np.zeros_like(self.jumps)
         for leads in self.leads:
             self.jumps[:, 1:] |= leads.leaves_delta()
         for a, name in enumerate(setup.wrt):
-            moves_local = setup.request.sources.directions[(a,)].local.any()
+            moves_local = setup.differentiation.sources.directions[(a,)].local.any()
             self.on_chain[:, 1 + a] = name not in self.changes and not moves_local
 
     def _anywhere(self, mask: str) -> np.ndarray:
@@ -89,7 +107,7 @@ class Spectra:
 
     def _delta(self, omega: np.ndarray) -> np.ndarray:
         """[point, jet, spin, omega]."""
-        wrt = self.plan.setup.wrt
+        wrt = self.setup.wrt
         changes = {
             1 + wrt.index(k): (x.d_V2, x.hybridization(omega)) for k, x in self.changes.items()
         }
@@ -97,7 +115,7 @@ class Spectra:
 
     def _dyson(self, direct: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         level = np.stack([leads.level() for leads in self.leads], axis=2)[..., None]
-        frequency = self.omega + 1e-30j * self.plan.setup.chains.D
+        frequency = self.omega + 1e-30j * self.setup.chains.D
         G = reciprocal(plus(frequency, -level - self._delta(self.omega) - sigma))
         no_delta = self._anywhere("on_a_chain")[:, None] | self.on_chain | self.jumps
         return np.where(no_delta[..., None, None], direct, G)
@@ -113,7 +131,7 @@ class Spectra:
 
     def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
         """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
-        periods = self.plan.setup.options.Lambda ** (RUNGS / 4)
+        periods = self.setup.options.Lambda ** (RUNGS / 4)
         G, first, second = self._moments(weights, bins, bins.T * periods)
         closed = ~(G[:, 0, 4] > 0)
         mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
@@ -132,21 +150,19 @@ class Spectra:
                 values = self._omit(name, values, closed, "no current passes")
             reason = "a change of one chain coefficient has no continuous Γ(ω)"
             values = self._omit(f"d_{name}", values, self.on_chain, reason)
-            found[name] = (), self._omit(f"d_{name}", values, self.jumps, _JUMPS)
-            waves[name] = (), np.abs(wave(curve))
+            found[name] = Variable((), self._omit(f"d_{name}", values, self.jumps, _JUMPS))
+            waves[name] = Variable((), np.abs(wave(curve)))
         return found, waves
 
-    def _quasiparticle_weight(
-        self, parts: dict[str, np.ndarray], sigma: np.ndarray, nu: np.ndarray, cubic: bool
-    ) -> np.ndarray:
-        Z, flat = quasiparticle_weight(sigma, parts["G"], nu, cubic)
+    def _quasiparticle_weight(self, ladder: _Ladder, cubic: bool) -> np.ndarray:
+        Z, flat = quasiparticle_weight(ladder.sigma, ladder.parts["G"], ladder.nu, cubic)
         Z = self._omit("Z", Z, self._anywhere("lead_in_sigma"), _LEAD_IN_SIGMA)
         elastic = self._anywhere("hopping_in_sigma") & flat.any(axis=1)
         Z = self._omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
         return self._omit("d_Z", Z, self.jumps, _JUMPS)
 
     def _split(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[:, :, rows] for name, rows in self.plan.rows.items()}
+        return {name: values[:, :, rows] for name, rows in self.measurement.rows.items()}
 
     def _named(
         self, parts: dict[str, np.ndarray], means: Means, suffix: str, axis: str
@@ -156,9 +172,9 @@ class Spectra:
             if name == "t_matrix" and axis != "pole":
                 values = values + means[name][..., None]
             if name in ("G", "t_matrix"):
-                found[name + suffix] = ("spin", axis), values
+                found[name + suffix] = Variable(("spin", axis), values)
             elif name.isidentifier():
-                found[name + suffix] = (axis,), values[:, :, 0]
+                found[name + suffix] = Variable((axis,), values[:, :, 0])
         return found
 
     def _real_axis(self, broadened: np.ndarray, means: Means, bins: Bins) -> Variables:
@@ -168,9 +184,11 @@ class Spectra:
         if HARTREE in means:
             sigma = self_energy(parts, means[HARTREE], bins.top)
             parts["G"] = self._dyson(parts["G"], sigma)
-            found["Sigma"] = ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
+            found["Sigma"] = Variable(
+                ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
+            )
         if "G" in parts:
-            found["A"] = ("spin", "omega"), -parts["G"].imag / np.pi
+            found["A"] = Variable(("spin", "omega"), -parts["G"].imag / np.pi)
         return found | self._named(parts, means, "", "omega")
 
     def _imaginary_axis(self, matsubara: np.ndarray, means: Means, bins: Bins) -> Variables:
@@ -178,61 +196,74 @@ class Spectra:
         if HARTREE in means:
             sigma = self_energy(self._split(matsubara), means[HARTREE], bins.top)
             sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
-            found["Sigma_matsubara"] = ("spin", "n"), sigma
+            found["Sigma_matsubara"] = Variable(("spin", "n"), sigma)
         return found
 
     def _for_both_spins(self, variables: Variables) -> Variables:
         """Under spin symmetry only one was computed."""
         return {
-            name: (dims, np.repeat(x, self.spins // x.shape[2], axis=2) if "spin" in dims else x)
+            name: Variable(
+                dims, np.repeat(x, self.spins // x.shape[2], axis=2) if "spin" in dims else x
+            )
             for name, (dims, x) in variables.items()
         }
 
+    def _on_ladder(self, weights: np.ndarray, hartree: np.ndarray, bins: Bins) -> _Ladder:
+        # Up to where nothing is left, so that the bound on the poles does not matter.
+        nu = np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
+        parts = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
+        return _Ladder(nu, parts, self_energy(parts, hartree, bins.top))
+
+    def _add_from_poles(self, formed: Formed, weights: np.ndarray, bins: Bins) -> None:
+        """What the orbital's poles give without broadening."""
+        found, poles = formed.variables, self._split(weights)["G"]
+        found["spectral_weight"] = Variable(("spin",), poles.sum(axis=-1).real)
+        transport, waves = self._transport(poles, bins)
+        # A correlator of the user's keeps its name.
+        formed.waves = {k: x for k, x in waves.items() if k not in self.measurement.rows}
+        found |= {name: transport[name] for name in formed.waves}
+        if self.raw:
+            found["weight"] = Variable(("spin", "pole"), found.pop("G_weight").values.real)
+
+    def _add_Z(self, formed: Formed, ladder: _Ladder) -> None:
+        plain, cubic = (self._quasiparticle_weight(ladder, cubic) for cubic in (False, True))
+        if self.setup.options.accuracy:
+            plain, cubic = cubic, cubic + (cubic - plain) / 10
+        formed.variables["Z"] = Variable(("spin",), plain)
+        formed.sharper["Z"] = Variable(("spin",), cubic)
+
     def form(
-        self, kernel: Kernel, weights: np.ndarray, averages: Any, matsubara: np.ndarray | None
+        self,
+        kernel: Kernel,
+        weights: np.ndarray,
+        averages: np.ndarray | None,
+        matsubara: np.ndarray | None,
     ) -> Formed:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
-        plan, bins = self.plan, kernel.bins
-        means = {name: averages[:, :, rows] for name, rows in plan.means.items()}
-        found: Variables = {}
-        sharper: Variables = {}
-        waves: Variables = {}
-        shift = None
+        measurement, bins = self.measurement, kernel.bins
+        formed, ladder, means = Formed({}, {}, {}, None), None, {}
+        if averages is not None:
+            means = {name: averages[:, :, rows] for name, rows in measurement.means.items()}
         if HARTREE in means:
-            # Up to where nothing is left, so that the bound on the poles does not matter.
-            nu = np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
-            ladder = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
-            on_ladder = self_energy(ladder, means[HARTREE], bins.top)
-            shift = anchor(ladder, on_ladder)
+            ladder = self._on_ladder(weights, means[HARTREE], bins)
+            shift = anchor(ladder.parts, ladder.sigma)
+            formed.anchor = np.repeat(shift, self.spins // shift.shape[2], axis=2)
             if self.anchored:
                 means[HARTREE] = means[HARTREE] + shift
         if len(self.omega):
-            odd = np.array([plan.probes[i].odd for i, _ in plan.correlators])
-            each = [
-                self._real_axis(x, means, bins) for x in kernel.retarded(weights, odd, self.omega)
-            ]
-            found, sharper = dict(each[0]), each[-1]
+            broadened = kernel.retarded(weights, measurement.odd, self.omega)
+            by_order = [self._real_axis(x, means, bins) for x in broadened]
+            formed.variables, formed.sharper = dict(by_order[0]), by_order[-1]
         if matsubara is not None:
-            found |= self._imaginary_axis(matsubara, means, bins)
+            formed.variables |= self._imaginary_axis(matsubara, means, bins)
         if self.raw:
-            found |= self._named(self._split(weights), means, "_weight", "pole")
-        if "G" in plan.rows:
-            found["spectral_weight"] = ("spin",), self._split(weights)["G"].sum(axis=-1).real
-            transport, waves = self._transport(self._split(weights)["G"], bins)
-            # A correlator of the user's keeps its name.
-            waves = {name: x for name, x in waves.items() if name not in plan.rows}
-            found |= {name: transport[name] for name in waves}
-            if self.raw:
-                found["weight"] = ("spin", "pole"), found.pop("G_weight")[1].real
-        if HARTREE in means:
-            plain, cubic = (
-                self._quasiparticle_weight(ladder, on_ladder, nu, x) for x in (False, True)
-            )
-            if plan.setup.options.accuracy:
-                plain, cubic = cubic, cubic + (cubic - plain) / 10
-            found["Z"], sharper["Z"] = (("spin",), plain), (("spin",), cubic)
+            formed.variables |= self._named(self._split(weights), means, "_weight", "pole")
+        if "G" in measurement.rows:
+            self._add_from_poles(formed, weights, bins)
+        if ladder is not None:
+            self._add_Z(formed, ladder)
         if "expectation" in means:
-            found["expectation"] = ("observable",), means["expectation"].real
-        if shift is not None:
-            shift = np.repeat(shift, self.spins // shift.shape[2], axis=2)
-        return Formed(self._for_both_spins(found), self._for_both_spins(sharper), waves, shift)
+            formed.variables["expectation"] = Variable(("observable",), means["expectation"].real)
+        formed.variables = self._for_both_spins(formed.variables)
+        formed.sharper = self._for_both_spins(formed.sharper)
+        return formed

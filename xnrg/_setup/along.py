@@ -1,9 +1,9 @@
 """Directions in the space of hybridization functions, as sources."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,15 @@ from .._baths.bands import Continuum
 from .._baths.chain import chain_tangent
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
-from .._models.algebra import Operator
-from .builder import Draft
+from .._models.algebra import Operator, weighted
+from .._models.model import channels_of
+from .._models.sites import annihilator_of
+from .._types import Numbers
+from .builder import SetupBuilder
 from .leads import Leads
+
+Direction: TypeAlias = Sequence[Numbers] | Callable[[np.ndarray], np.ndarray | float]
+Along: TypeAlias = Direction | Mapping[str, Direction]
 
 
 class Change:
@@ -22,9 +28,9 @@ class Change:
 
     d_V2: float  # the change of V² that it brings
 
-    def __init__(self, given: Any, D: float) -> None:
+    def __init__(self, given: Direction, D: float) -> None:
         self.tabulated = not callable(given)
-        if not self.tabulated:
+        if callable(given):
             side = D * np.concatenate([np.linspace(0, 1, 1001), 0.98 ** np.arange(1500)])
             self.nodes = np.unique(np.concatenate([-side, side]))
             self.function = lambda omega: np.broadcast_to(given(omega), omega.shape)
@@ -55,7 +61,7 @@ class Change:
         real = hilbert(self.nodes, self.values, omega)
         return real / np.pi - 1j * interpolate(self.nodes, self.values, omega)
 
-    def data(self) -> Any:
+    def data(self) -> list[list[float]] | str:
         if self.tabulated:
             return [self.nodes.tolist(), self.values.tolist()]
         return (
@@ -81,13 +87,15 @@ def _hoppings(leads: list[Leads]) -> list[complex]:
     return found
 
 
-def add_changes(draft: Draft, along: Any, leads: list[Leads]) -> dict[str, Change]:
+def add_changes(
+    builder: SetupBuilder, along: Along | None, leads: list[Leads]
+) -> dict[str, Change]:
     """Add a source for each δΓ: the tangents of V and of the chain, through the discretization."""
     if along is None:
         return {}
     if not leads:
         raise ValueError("along needs an orbital")
-    chains, options, channel = draft.chains, draft.options, draft.model._channels[0]
+    chains, options, channel = builder.chains, builder.options, channels_of(builder.model)[0]
     hoppings = _hoppings(leads)
     # Each spin has Γ = π|V|²ρ, so δΓ changes its density by δΓ over that weight.
     weights = np.pi * np.abs(hoppings) ** 2
@@ -95,8 +103,10 @@ def add_changes(draft: Draft, along: Any, leads: list[Leads]) -> dict[str, Chang
         weights[:] = weights[0]  # rounding must not break the symmetry of the spins
     half = Operator()
     for seen, V, weight, (_, mode) in zip(leads, hoppings, weights, chains.modes, strict=True):
-        half += V / weight * seen.orbital._mode(seen.spin).dag * channel._mode(mode)
-    column = draft.add_column("the hybridization", (half + half.dag)._weighted(chains.weights))
+        half += (
+            V / weight * annihilator_of(seen.orbital, seen.spin).dag * annihilator_of(channel, mode)
+        )
+    column = builder.add_column("the hybridization", weighted(half + half.dag, chains.weights))
     assert isinstance(channel.bath, Continuum)
     changes = {}
     for name, given in (along if isinstance(along, Mapping) else {"along": along}).items():
@@ -109,8 +119,8 @@ def add_changes(draft: Draft, along: Any, leads: list[Leads]) -> dict[str, Chang
             )
             hopping[i], onsite[i] = t[:, None] / weights, e[:, None] / weights
         change.d_V2 = 2 * log_V / np.pi
-        draft.add(
+        builder.add(
             _checks.names("along", [name])[0],
-            draft.direction(column, log_V, chains.by_iteration(hopping, onsite)),
+            builder.direction(column, log_V, chains.by_iteration(hopping, onsite)),
         )
     return changes

@@ -8,15 +8,14 @@ import numpy as np
 
 from .. import _checks
 from .._checks import warn
+from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
-from .._derivatives.kernels import Key
-from .._engine.problem import Couplings, Problem
-from .._models.algebra import Operator
+from .._engine.compiled import CompiledModel, Couplings
+from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.detect import Hamiltonians, find_symmetry
-from .._models.generators import total_sz
-from .._models.model import Model, require_model
-from .._models.sites import Boson
-from .._observables.readings import Request
+from .._models.model import Model, check_operator, fock_of, observables_of, require_model, terms_of
+from .._models.sites import Boson, total_sz
+from .._observables.readings import Differentiation
 from .chains import Chains, chains_of
 from .grid import Grid
 from .options import Options
@@ -38,7 +37,7 @@ def _check_step(chains: Chains, options: Options) -> None:
         )
 
 
-class Draft:
+class SetupBuilder:
     """A setup before its symmetry is chosen, to which an entry point may add sources."""
 
     def __init__(self, model: Model, options: Options, one_schedule: bool = False) -> None:
@@ -47,19 +46,19 @@ class Draft:
         self.chains = chains_of(model, options, one_schedule)
         _check_step(self.chains, options)
         self.terms = {
-            name: term.operator._weighted(self.chains.weights)
-            for name, term in model._terms.items()
+            name: weighted(term.operator, self.chains.weights)
+            for name, term in terms_of(model).items()
         }
         self.observed = {
             label: self.operator("observe", item) for label, item in options.observe.items()
         }
         for label, operator in self.observed.items():
-            model._check(f"observable {label}", operator)
+            check_operator(model, f"observable {label}", operator)
         # After the model's terms come the observables and the total S_z, with zero couplings.
         self.operators = [
             *self.terms.values(),
             *self.observed.values(),
-            total_sz(model._fock.sites),
+            total_sz(fock_of(model).sites),
         ]
         self.labels = [*self.terms, *(f"observable {x}" for x in self.observed), "total S_z"]
         self.values = np.pad(self.grid.values(), ((0, 0), (0, len(self.observed) + 1)))
@@ -77,8 +76,8 @@ class Draft:
         if not isinstance(item, str):
             # A further run may have raised the cutoff of a boson that the operator acts on.
             bosons = {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
-            return item._on(bosons) if self.options.further else item
-        known = self.terms | self.model._observables
+            return on_sites(item, bosons) if self.options.further else item
+        known = self.terms | observables_of(self.model)
         return known[_checks.choice(f"name in {argument}", item, known)]
 
     def direction(self, column: int | None = None, size: Any = 1.0, chain: Any = None) -> Couplings:
@@ -114,7 +113,7 @@ class Draft:
         return np.stack([self.values, *tangents], axis=1)[..., : len(self.terms)]
 
     def _add_named(self, name: str) -> None:
-        terms = list(self.model._terms.values())
+        terms = list(terms_of(self.model).values())
         widths = {term.width: i for i, term in enumerate(terms) if term.width}
         if name in self.terms:
             self.add(name, self.direction(list(self.terms).index(name)))
@@ -137,7 +136,7 @@ class Draft:
         """The model's points, and with them the directions that must keep the symmetry."""
         rows = [self.values] + [np.diag(d.local.any(axis=0)) for d in directions if local]
         return Hamiltonians(
-            self.model._fock,
+            fock_of(self.model),
             dict(zip(self.labels, self.operators, strict=True)),
             np.concatenate(rows),
             self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
@@ -182,24 +181,26 @@ class Draft:
         ]
         pairs += [(a, b) for (a,) in watched for b in range(active) if mixed]
         sources = Sources(directions | watched, active, pairs, options.shell_only)
-        request = Request(sources, None, options.method == "forward_ad", options.regularize)
+        differentiation = Differentiation(
+            sources, None, options.method == "forward_ad", options.regularize
+        )
         sz_column = count + len(self.observed)
         if (
             field
-            and self.operators[sz_column]._words
-            and not any(g.kind in ("sz", "spin") for g in generators)
+            and words_of(self.operators[sz_column])
+            and not any("sz" in g.group.numbers(0, 0) for g in generators)
         ):
             # The local S_z already holds the first sites.
             hopping, onsite = self.chains.field()
             onsite[:, 0] = 0.0
-            request.uniform = self.direction(sz_column, chain=(hopping, onsite))
-        every = [*sources.directions.values(), *filter(None, [request.uniform])]
+            differentiation.uniform = self.direction(sz_column, chain=(hopping, onsite))
+        every = [*sources.directions.values(), *filter(None, [differentiation.uniform])]
         used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in every)], axis=0)
         terms = [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
-        is_complex = any(value.imag for op in [*terms, *probes] for value in op._words.values())
+        is_complex = any(value.imag for op in [*terms, *probes] for value in words_of(op).values())
         schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
-        problems = [
-            Problem(self.model._fock, generators, terms, present, options.interleave)
+        compiled_by_z = [
+            CompiledModel(fock_of(self.model), generators, terms, present, options.interleave)
             for present in schedules
         ]
         couplings = Couplings(self.values, self.chains.hopping, self.chains.onsite)
@@ -210,8 +211,9 @@ class Draft:
             self.chains,
             self.wrt,
             name,
-            [problems[i] for i in which.ravel()],
+            generators,
+            [compiled_by_z[i] for i in which.ravel()],
             couplings,
-            request,
+            differentiation,
             is_complex,
         )

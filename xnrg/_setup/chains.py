@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, scale
+from .._baths.bands import Bath, bath_of_spin
+from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, origin_of, scale
 from .._baths.schedule import fitted_lambda, lags, sizes
 from .._checks import TruncationWarning, warn
-from .._engine.problem import Mode
-from .._models.model import Model
+from .._models.model import Model, channels_of, fock_of
+from .._models.sites import ChainMode, spins_of
 from .options import Options
 
 _DEFAULT_N = 40
@@ -46,12 +47,12 @@ class Chains:
 
     D: float
     N: int
-    modes: list[Mode]
+    modes: list[ChainMode]
     hopping: np.ndarray
     onsite: np.ndarray
     present: np.ndarray
     scale: np.ndarray
-    weights: dict[Mode, float]
+    weights: dict[ChainMode, float]
     whole: bool  # every bath is an explicit chain, used to its end
     folded: bool  # some bath had weak, far tails
 
@@ -99,14 +100,14 @@ class Chains:
 
 def _is_cut(model: Model, options: Options, sites: int, modes: int) -> bool:
     """Whether a run over chains of so many sites can discard states before its last step."""
-    states = math.log2(model._fock.size) + modes * (sites - 1)
+    states = math.log2(fock_of(model).size) + modes * (sites - 1)
     return options.keep_energy is not None or states > math.log2(np.min(options.keep))
 
 
-def _adopt_mesh(options: Options, baths: list[Any], cut: bool) -> None:
+def _adopt_mesh(options: Options, baths: list[Bath], cut: bool) -> None:
     """Give Lambda and z, unless the user did, the values that go with the explicit chains."""
     chains = [bath for bath in baths if isinstance(bath, Chain)]
-    origins = [chain._origin for chain in chains if chain._origin]
+    origins = [origin for origin in map(origin_of, chains) if origin]
     made = {origin.Lambda for origin in origins}
     if made and "Lambda" in options.given:
         made.add(options.Lambda)
@@ -127,8 +128,8 @@ def _adopt_mesh(options: Options, baths: list[Any], cut: bool) -> None:
 
 def _waits(row: list[Chain], mesh: tuple[float, float, float], cut: bool) -> list[np.ndarray]:
     """The lags of each mode's sites. A chain typed in by hand waits only for another one."""
-    found = [lags(chain, *mesh) * (cut or chain._origin is not None) for chain in row]
-    if any(chain._origin for chain in row):
+    found = [lags(chain, *mesh) * (cut or origin_of(chain) is not None) for chain in row]
+    if any(origin_of(chain) for chain in row):
         return found
     common = min(int(lag[-1]) if len(lag) else 0 for lag in found)
     return [np.maximum(lag - common, 0) for lag in found]
@@ -146,7 +147,7 @@ def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None
                     f"rise again at t_{rising[0]}, where states have been discarded, so the cut is "
                     "poor. Raise keep, and compare"
                 )
-            elif chain._origin is None and (t > 1.5 * Lambda * omega[1:][arrives]).any():
+            elif origin_of(chain) is None and (t > 1.5 * Lambda * omega[1:][arrives]).any():
                 fit = fitted_lambda(chain)
                 problem = (
                     f"fall off more slowly than ω_N at Lambda = {Lambda:g} and D = {chains.D:g}, "
@@ -161,8 +162,8 @@ def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None
 
 def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Chains:
     """It settles `options.Lambda` and `options.z`. `one_schedule` lets all z share one batch."""
-    modes = [(channel, spin) for channel in model._channels for spin in channel._modes]
-    baths, shares = zip(*(c.bath._spins()[spin == "down"] for c, spin in modes), strict=True)
+    modes = [(channel, spin) for channel in channels_of(model) for spin in spins_of(channel)]
+    baths, shares = zip(*(bath_of_spin(c.bath, spin) for c, spin in modes), strict=True)
     explicit = [bath for bath in baths if isinstance(bath, Chain)]
     lengths = [len(chain.hoppings) for chain in explicit]
     cut = _is_cut(model, options, options.N or min(lengths, default=_DEFAULT_N), len(modes))
@@ -212,7 +213,7 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
         scale(D, Lambda, np.array(zs)[:, None], np.arange(N + 1)),
         {m: math.sqrt(c.factor * x) for m, c, x in zip(modes, built[0], shares, strict=True)},
         whole=ends == [N] * (len(baths) * len(zs)),
-        folded=any(chain._origin and chain._origin.folded for row in built for chain in row),
+        folded=any(origin and origin.folded for row in built for origin in map(origin_of, row)),
     )
     if cut:
         _check_fall(chains, built, Lambda)

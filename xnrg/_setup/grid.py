@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._models.model import Model
+from .._models.model import Model, axes_of, terms_of
 
 MAX_POINTS = 10_000_000
 _RESERVED = ("N", "z", "T", "n", "level", "wrt", "wrt2", "observable", "spin", "omega", "pole")
@@ -14,7 +14,7 @@ _RESERVED = ("N", "z", "T", "n", "level", "wrt", "wrt2", "observable", "spin", "
 
 class Grid:
     def __init__(self, model: Model) -> None:
-        self._model, self.sizes = model, model._grid()
+        self._model, self.sizes = model, axes_of(model)
         self.size = math.prod(self.sizes.values())
         if self.size > MAX_POINTS:
             raise ValueError(
@@ -22,10 +22,10 @@ class Grid:
                 "for a path, give the couplings as DataArrays that share a dimension"
             )
         self.coords: dict[Any, Any] = {}
-        for term in model._terms.values():
+        for term in terms_of(model).values():
             if term.value.ndim:
                 self.coords |= {name: c.variable for name, c in term.value.coords.items() if c.ndim}
-        for term in model._terms.values():
+        for term in terms_of(model).values():
             value = term.value.variable
             if value.ndim:
                 # A coupling may share its name with an axis that has other labels, or more axes.
@@ -47,4 +47,6 @@ class Grid:
 
     def values(self) -> np.ndarray:
         """[point, coupling]."""
-        return np.stack([self.flat(term.coupling) for term in self._model._terms.values()], axis=1)
+        return np.stack(
+            [self.flat(term.coupling) for term in terms_of(self._model).values()], axis=1
+        )

@@ -6,11 +6,12 @@ one-particle terms. Those leads, with any potential on their first sites, form �
 
 import numpy as np
 
-from .._baths.bands import Continuum
+from .._baths.bands import Continuum, bath_of_spin
 from .._models.algebra import Operator
+from .._models.model import terms_of
 from .._models.motion import EquationOfMotion, equation_of_motion, holds, nonzero
-from .._models.sites import Orbital
-from .builder import Draft
+from .._models.sites import Orbital, annihilator_of
+from .builder import SetupBuilder
 
 
 def _spread(marked: np.ndarray, links: np.ndarray) -> np.ndarray:
@@ -23,18 +24,18 @@ def _spread(marked: np.ndarray, links: np.ndarray) -> np.ndarray:
 class Leads:
     """The leads as one spin of an orbital sees them. Masks are [point, lead] or [point]."""
 
-    def __init__(self, draft: Draft, orbital: Orbital, spin: str) -> None:
-        self.draft, self.orbital, self.spin = draft, orbital, spin
-        self.modes = draft.chains.modes
+    def __init__(self, builder: SetupBuilder, orbital: Orbital, spin: str) -> None:
+        self.builder, self.orbital, self.spin = builder, orbital, spin
+        self.modes = builder.chains.modes
         # Of the model as written, which is the one that goes with the continuous bath.
-        terms = [term.operator for term in draft.model._terms.values()]
+        terms = [term.operator for term in terms_of(builder.model).values()]
         self.equation = equation_of_motion(orbital, spin, terms, self.modes)
-        self.values = draft.values[:, : len(terms)]
+        self.values = builder.values[:, : len(terms)]
         links = self._links(self.values)
         self.private = ~_spread(self._shared(self.values), links)
         self.hybridized = nonzero(self.equation.hybridization, self.values)
         self.in_delta = _spread(self.hybridized & self.private, links)
-        self.baths = [channel.bath._spins()[mode == "down"] for channel, mode in self.modes]
+        self.baths = [bath_of_spin(channel.bath, mode) for channel, mode in self.modes]
 
         # What keeps a point from having a continuous Δ, a conductance or a Z.
         continuous = np.array([isinstance(bath, Continuum) for bath, _ in self.baths])
@@ -52,8 +53,8 @@ class Leads:
 
     def leaves_delta(self) -> np.ndarray:
         """[point, wrt]: whether that source moves a lead from Δ into Σ, so that both jump."""
-        found = np.zeros((len(self.values), len(self.draft.wrt)), bool)
-        for a, change in enumerate(self.draft.term_jets().swapaxes(0, 1)[1:]):
+        found = np.zeros((len(self.values), len(self.builder.wrt)), bool)
+        for a, change in enumerate(self.builder.term_jets().swapaxes(0, 1)[1:]):
             links = self._links(self.values) | self._links(change)
             lost = _spread(self._shared(change) | ~self.private, links)
             found[:, a] = (lost & self.in_delta).any(axis=1)
@@ -64,29 +65,31 @@ class Leads:
 
         A lead may be private at some points only, so its hopping gets columns of its own.
         """
-        draft = self.draft
+        builder = self.builder
         on_chain: EquationOfMotion = equation_of_motion(
-            self.orbital, self.spin, list(draft.terms.values()), self.modes
+            self.orbital, self.spin, list(builder.terms.values()), self.modes
         )
         parts = dict(enumerate(on_chain.rest))
-        amplitudes = draft.term_jets() @ on_chain.hybridization * ~self.private[:, None, :]
+        amplitudes = builder.term_jets() @ on_chain.hybridization * ~self.private[:, None, :]
         for (channel, mode), jet in zip(self.modes, np.moveaxis(amplitudes, -1, 0), strict=True):
             for phase, size in ((1, jet.real), (1j, jet.imag)):
                 if size.any():
-                    label = f"column {len(draft.operators)}"
-                    parts[draft.add_column(label, Operator(), size)] = phase * channel._mode(mode)
+                    label = f"column {len(builder.operators)}"
+                    parts[builder.add_column(label, Operator(), size)] = phase * annihilator_of(
+                        channel, mode
+                    )
         return parts
 
     def level(self) -> np.ndarray:
         """[point, jet]."""
-        return self.draft.term_jets() @ self.equation.level
+        return self.builder.term_jets() @ self.equation.level
 
     def delta(self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]]) -> np.ndarray:
         """Δ = v (1/g - K)^-1 v† as [point, jet, omega], for hoppings v and potentials K.
 
         `changes` holds δ(V²) and δ(V² g) for the entries of the jet that change the one bath.
         """
-        jets, used = self.draft.term_jets(), np.flatnonzero(self.in_delta.any(axis=0))
+        jets, used = self.builder.term_jets(), np.flatnonzero(self.in_delta.any(axis=0))
         inside = self.in_delta[:, None, used]
         v = jets @ self.equation.hybridization[:, used] * inside
         K = np.tensordot(jets, self.equation.potential[:, used][..., used], 1)

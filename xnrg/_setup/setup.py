@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._engine.compiled import CompiledModel, Couplings
 from .._engine.cut import Cut
-from .._engine.problem import Couplings, Problem
 from .._models.model import Model
-from .._observables.readings import Request
+from .._models.symmetries.generator import Generator
+from .._observables.readings import Differentiation
 from .chains import Chains
 from .grid import Grid
 from .options import Options
@@ -15,7 +16,7 @@ from .options import Options
 
 @dataclass
 class Setup:
-    """In `couplings` and `request`, local arrays run over the grid and chain arrays over z."""
+    """In `couplings` and `differentiation`, local arrays run over the grid and chain arrays over z."""
 
     model: Model
     options: Options
@@ -23,14 +24,15 @@ class Setup:
     chains: Chains
     wrt: list[str]
     symmetry: str
-    problems: list[Problem]  # for each z; those that add the same sites at each N are one object
+    generators: tuple[Generator, ...]
+    compiled_by_z: list[CompiledModel]  # those that add the same sites at each N are one object
     couplings: Couplings
-    request: Request
+    differentiation: Differentiation
     complex: bool
 
     @property
-    def problem(self) -> Problem:
-        return self.problems[0]
+    def compiled(self) -> CompiledModel:
+        return self.compiled_by_z[0]
 
     def mean_over_z(self, values: np.ndarray) -> np.ndarray:
         """[point, ...] from [row, ...]."""
@@ -45,7 +47,7 @@ class Setup:
         values = np.abs(self.couplings.local).max(axis=0)
         sizes = np.full(len(self.wrt), values.min(where=values > 0, initial=self.chains.D))
         for a in range(len(self.wrt)):
-            change = np.abs(self.request.sources.directions[(a,)].local).max(axis=0)
+            change = np.abs(self.differentiation.sources.directions[(a,)].local).max(axis=0)
             if change.any() and values[change.argmax()]:
                 sizes[a] = values[change.argmax()] / change.max()
         return sizes

@@ -13,12 +13,13 @@ from functools import partial
 import numpy as np
 
 from .._arrays import choose_backend
-from .._engine.problem import Couplings, Problem
+from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
 from .._models.detect import Hamiltonians, find_symmetry
 from .._models.fock import Fock
+from .._models.model import channels_of
 from .._observables.free_chain import free_chain
-from .._observables.readings import Request
+from .._observables.readings import Differentiation
 from .._setup.setup import Setup
 from .chunk import Arrays
 from .connect import connector
@@ -40,16 +41,20 @@ def _solve(setup: Setup, measure: partial[Arrays], mesh: int) -> Arrays:
         arrays = hopping, onsite, present, chains.field()[1][0, 0], scale
         if exact := free_chain(*arrays, setup.cut, options.beta_bar):
             return exact
-    fock = Fock(setup.model._channels)
+    fock = Fock(channels_of(setup.model))
     bare = Hamiltonians(fock, {}, np.zeros((1, 0)), chains.spins_alike(), not chains.onsite.any())
-    problem = Problem(fock, find_symmetry("auto", bare, bare)[1], [], present, options.interleave)
+    compiled = CompiledModel(
+        fock, find_symmetry("auto", bare, bare)[1], [], present, options.interleave
+    )
     backend = choose_backend("numpy", None, options.workers)
     large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
     if large and (chosen := connector(setup, cost_of(setup))()).on_gpu:
         backend = replace(chosen, complex=False, precision="double")
     with backend.active(), np.errstate(all="ignore"):
         couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
-        return measure(Batch(problem, backend, couplings, scale[None], setup.cut), Request())
+        return measure(
+            Batch(compiled, backend, couplings, scale[None], setup.cut), Differentiation()
+        )
 
 
 def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._arrays import Backend, may_pass_in_halves, release_memory
 from .._derivatives.finite import Stencil
+from .._engine.compiled import CompiledModel
 from .._engine.precision import Drift
-from .._engine.problem import Problem
 from .._engine.step import Batch
-from .._observables.readings import Request
+from .._observables.readings import Differentiation
 
 Arrays = dict[str, np.ndarray]
 
@@ -29,35 +29,35 @@ class Outcome:
 
 
 @dataclass
-class Work:
-    """`problems` goes with the chains of `batch`.
+class Chunk:
+    """`compiled_by_z` goes with the chains of `batch`.
 
     `connect`, if given, finds the backend on the machine where the work runs.
     """
 
     measure: Callable[..., Arrays]
     batch: Batch
-    problems: list[Problem]
-    request: Request
+    compiled_by_z: list[CompiledModel]
+    differentiation: Differentiation
     rows: np.ndarray
     stencil: Stencil | None = None
     connect: Callable[[], Backend] | None = None
 
-    def pick(self, points: np.ndarray, chains: np.ndarray, rows: np.ndarray) -> "Work":
-        batch, request = self.batch, self.request
+    def pick(self, points: np.ndarray, chains: np.ndarray, rows: np.ndarray) -> "Chunk":
+        batch, differentiation = self.batch, self.differentiation
         return replace(
             self,
             batch=replace(
                 batch,
-                problem=self.problems[chains[0]],
+                compiled=self.compiled_by_z[chains[0]],
                 couplings=batch.couplings.pick(points, chains),
                 scale=batch.scale[chains],
             ),
-            problems=[self.problems[i] for i in chains],
-            request=replace(
-                request,
-                sources=request.sources.pick(points, chains),
-                uniform=request.uniform and request.uniform.pick(points, chains),
+            compiled_by_z=[self.compiled_by_z[i] for i in chains],
+            differentiation=replace(
+                differentiation,
+                sources=differentiation.sources.pick(points, chains),
+                uniform=differentiation.uniform and differentiation.uniform.pick(points, chains),
             ),
             rows=rows,
             stencil=self.stencil and replace(self.stencil, steps=self.stencil.steps[points]),
@@ -69,12 +69,12 @@ class Work:
         batch = replace(self.batch, backend=replace(self.batch.backend), drift=drift)
         extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
-        threads = 1 if batch.problem.symmetry.groups else batch.backend.workers
+        threads = 1 if batch.compiled.symmetry.groups else batch.backend.workers
         with batch.backend.active(threads), np.errstate(all="ignore"):
-            arrays = self.measure(batch, self.request, *extra)
+            arrays = self.measure(batch, self.differentiation, *extra)
             if batch.backend.precision == "single":
                 arrays["drift"] = drift.result(batch.backend, len(batch))
-        if self.request.regularize is None:
+        if self.differentiation.regularize is None:
             for name, values in arrays.items():
                 if not name.startswith(_MAY_BE_NAN) and not np.isfinite(values).all():
                     raise FloatingPointError(f"{name} is not finite")
@@ -86,7 +86,7 @@ class Work:
             return replace(
                 self, batch=replace(self.batch, backend=self.connect()), connect=None
             ).run()
-        alike = np.array([problem is self.batch.problem for problem in self.problems])
+        alike = np.array([compiled is self.batch.compiled for compiled in self.compiled_by_z])
         if not alike.all():
             return self._run_parts([np.flatnonzero(alike), np.flatnonzero(~alike)])
         backend = self.batch.backend

@@ -81,17 +81,22 @@ class Cost:
 
 def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     """`probes` counts the operators of `green`, and `stencil` the points of finite differences."""
-    problem, sources = setup.problem, setup.request.sources
-    shapes = [group.shape for group in problem.symmetry.groups]
+    compiled, sources = setup.compiled, setup.differentiation.sources
+    shapes = [group.shape for group in compiled.symmetry.groups]
     divisor, large, sectors = (math.prod(x[i] for x in shapes) for i in range(3))
-    kept, steps, total = float(problem.fock.size), [], 0.0
-    for N, site in problem.steps:
+    kept, steps, total = float(compiled.fock.size), [], 0.0
+    for N, site in compiled.steps:
         states = kept * site.states
         steps.append((max(1.0, states / divisor), large))
         total, kept = total + states, min(states, setup.cut.keep[N])
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
     whole = len({a for pair in sources.pairs for a in pair}) + bool(probes) * sources.active * 3
-    passes = 0.2 + (0.4 + setup.request.forward) * carried + 2 * whole + probes * (1 + 2 * carried)
+    passes = (
+        0.2
+        + (0.4 + setup.differentiation.forward) * carried
+        + 2 * whole
+        + probes * (1 + 2 * carried)
+    )
     calls = 9 + 7 * bool(carried) + 30 * bool(whole) + 40 * bool(probes) * (1 + 2 * bool(carried))
     rows = setup.grid.size * len(setup.chains.scale) * stencil
     precision = setup.options.precision or "double"

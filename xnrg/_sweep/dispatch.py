@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._arrays.threads import Job
+from .._arrays.threads import ThreadMap
 from .._setup.options import Options
-from .chunk import Work
+from .chunk import Chunk
 
 
 class OutOfTime(Exception):
@@ -27,13 +27,13 @@ class _Stopped(BaseException):
 
 
 def here(
-    works: list[Callable[[], Work]], threads: int, options: Options, finish: Any, bar: Any
+    chunks: list[Callable[[], Chunk]], threads: int, options: Options, finish: Any, bar: Any
 ) -> None:
     stop, lock = threading.Event(), threading.Lock()
 
-    def task(make: Callable[[], Work]) -> None:
-        work = make()
-        left = len(work.rows) * work.batch.scale.shape[1]
+    def task(make: Callable[[], Chunk]) -> None:
+        chunk = make()
+        left = len(chunk.rows) * chunk.batch.scale.shape[1]
 
         def tick() -> None:
             nonlocal left
@@ -41,12 +41,12 @@ def here(
                 raise _Stopped
             _check_time(options)
             with lock:
-                bar.update(done := min(left, len(work.rows)))
+                bar.update(done := min(left, len(chunk.rows)))
             left -= done
 
-        backend = replace(work.batch.backend, workers=1) if threads > 1 else work.batch.backend
+        backend = replace(chunk.batch.backend, workers=1) if threads > 1 else chunk.batch.backend
         try:
-            outcomes = replace(work, batch=replace(work.batch, tick=tick, backend=backend)).run()
+            outcomes = replace(chunk, batch=replace(chunk.batch, tick=tick, backend=backend)).run()
             with lock:
                 finish(outcomes)
         except _Stopped:
@@ -55,7 +55,7 @@ def here(
             stop.set()
             raise
 
-    Job(task, works, threads).finish()
+    ThreadMap(task, chunks, threads).finish()
 
 
 def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -73,15 +73,15 @@ def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 def elsewhere(
-    works: list[Callable[[], Work]], executor: Any, options: Options, finish: Any, bar: Any
+    chunks: list[Callable[[], Chunk]], executor: Any, options: Options, finish: Any, bar: Any
 ) -> None:
     submit, completed = _interface(executor)
     futures: dict[Any, int] = {}
     first_error: Exception | None = None
     try:
-        for make in works:
-            work = make()
-            futures[submit(work.run)] = len(work.rows) * work.batch.scale.shape[1]
+        for make in chunks:
+            chunk = make()
+            futures[submit(chunk.run)] = len(chunk.rows) * chunk.batch.scale.shape[1]
         # One lost chunk must not cost those that other workers are about to finish.
         for future in completed(list(futures)):
             count = futures.pop(future)

@@ -26,23 +26,23 @@ class Size:
 
 def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size:
     """`complete` runs keep every step's tables on the host; `matrices` counts extra operators."""
-    problem, keep = setup.problem, setup.cut.keep
-    sparsity = math.prod(group.sparsity for group in problem.symmetry.groups)
-    kept, largest, total = float(problem.fock.size), 0.0, 0.0
-    for N, site in problem.steps:
+    compiled, keep = setup.compiled, setup.cut.keep
+    sparsity = math.prod(group.sparsity for group in compiled.symmetry.groups)
+    kept, largest, total = float(compiled.fock.size), 0.0, 0.0
+    for N, site in compiled.steps:
         states = kept * site.states
         largest, total, kept = max(largest, states), total + states, min(states, keep[N])
-    sources = setup.request.sources
+    sources = setup.differentiation.sources
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
     full = 0 if stencil > 1 else len({a for pair in sources.pairs for a in pair})
-    shares = 0.25 + 0.75 * setup.request.forward
+    shares = 0.25 + 0.75 * setup.differentiation.forward
     copies = (
         3
         + 3 * (sparsity < 4)
         + matrices
         + shares * carried
         + 1.5 * full
-        + 3 * bool(setup.request.uniform)
+        + 3 * bool(setup.differentiation.uniform)
     )
     elements = max(largest**2 / sparsity, 4 * largest)
     tables = (total if complete else largest) * (16 + 3 * carried)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import NumericalWarning, warn
+from .._types import Record
 from .chunk import Outcome
 
 FORMAT = 1
@@ -71,7 +72,7 @@ def _comparable(data: Any) -> Any:
     return float(f"{data:.11g}") if isinstance(data, float) else data
 
 
-def _essence(record: dict[str, Any]) -> dict[str, Any]:
+def _essence(record: Record) -> Record:
     """What fixes the numbers in the chunks, with the order of everything that labels an axis."""
     model, options = record["model"], record["options"]
     # The size of the chunks is the store's own, so that a resumed run repeats an unbroken one.
@@ -87,7 +88,7 @@ def _essence(record: dict[str, Any]) -> dict[str, Any]:
     return essence
 
 
-def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
+def _claim(folder: Path, record: Record) -> Record:
     """Make a store, or check that an existing one has this `record`. Returns its own."""
     path = folder / _SETTINGS
     if folder.exists() and not folder.is_dir():
@@ -119,7 +120,7 @@ def _claim(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def mark_of(settings: dict[str, Any]) -> str:
+def mark_of(settings: Record) -> str:
     return hashlib.sha256(json.dumps(_essence(settings), sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -130,7 +131,7 @@ class Store:
     have been `corrected` since.
     """
 
-    def __init__(self, folder: Path, settings: dict[str, Any], chunk: int, corrected: bool) -> None:
+    def __init__(self, folder: Path, settings: Record, chunk: int, corrected: bool) -> None:
         record = json.loads(json.dumps({"format": FORMAT, **settings, "chunk": chunk}))
         stored = _claim(folder, record)
         self.folder, self.chunk = folder, int(stored["chunk"])
@@ -159,7 +160,7 @@ class Store:
         """A chunk that cannot be written is still in memory, so the run goes on."""
 
         def write(partial: Path) -> None:
-            contents: dict[str, Any] = {"_rows": outcome.rows, "_backend": outcome.backend}
+            contents: Record = {"_rows": outcome.rows, "_backend": outcome.backend}
             contents |= {"_mark": self._mark, **outcome.arrays}
             with partial.open("wb") as file:
                 np.savez(file, **contents)

@@ -20,7 +20,8 @@ from .._models.model import Model
 from .._models.storage import model_data
 from .._setup.options import Options
 from .._setup.setup import Setup
-from .chunk import Arrays, Outcome, Work
+from .._types import Record
+from .chunk import Arrays, Chunk, Outcome
 from .connect import connector, warn_of_rounding
 from .cost import cost_of
 from .dispatch import elsewhere, here
@@ -41,7 +42,7 @@ def progress_bar(options: Any, leave: bool = True, **settings: Any) -> Any:
 
 
 def _stencil(setup: Setup) -> Stencil | None:
-    options, sources, values = setup.options, setup.request.sources, setup.couplings.local
+    options, sources, values = setup.options, setup.differentiation.sources, setup.couplings.local
     if options.method != "finite_difference" or not sources.active:
         return None
     if options.step is not None:
@@ -71,9 +72,7 @@ def _stencil(setup: Setup) -> Stencil | None:
     )
 
 
-def describe(
-    setup: Setup, entry: str, own: dict[str, Any], derived: Sequence[str] = ()
-) -> dict[str, Any]:
+def describe(setup: Setup, entry: str, own: Record, derived: Sequence[str] = ()) -> Record:
     """All that fixes a result, as plain data. `derived` names defaults that follow from it."""
     return {
         "call": entry,
@@ -83,7 +82,7 @@ def describe(
     }
 
 
-class Results:
+class Rows:
     """Arrays [row, ...] over the grid and z, filled as chunks finish. Failed rows are NaN."""
 
     def __init__(self, size: int) -> None:
@@ -124,7 +123,7 @@ class Results:
 def _key(setup: Setup, z: float) -> str:
     """What tells one run of a search from another."""
     options = setup.options
-    return repr((z, options.Lambda, setup.cut, options.interleave, setup.problem.fock.size))
+    return repr((z, options.Lambda, setup.cut, options.interleave, setup.compiled.fock.size))
 
 
 def claim_for_search(model: Model, options: Options, entry: str) -> None:
@@ -133,7 +132,7 @@ def claim_for_search(model: Model, options: Options, entry: str) -> None:
     Store(options.store, settings | {"options": options.data(entry)}, 1, False)
 
 
-def _store(setup: Setup, settings: dict[str, Any], chunk: int, corrected: bool) -> Store:
+def _store(setup: Setup, settings: Record, rows_each: int, corrected: bool) -> Store:
     chains, folder, chain = setup.chains, setup.options.store, None
     if '"kind": "Band"' in json.dumps(settings["model"]["sites"]):
         # A bath that is a function is known by its chain alone.
@@ -143,23 +142,23 @@ def _store(setup: Setup, settings: dict[str, Any], chunk: int, corrected: bool) 
     if setup.options.further:
         folder = folder / f"run-{mark_of(settings)}"
     corrected |= chains.folded or not chains.present.all()
-    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected)
+    return Store(folder, settings | {"the bath's chain": chain}, rows_each, corrected)
 
 
-def _chunks(whole: Work, results: Results, chunk: int) -> list[Callable[[], Work]]:
+def _chunks(whole: Chunk, results: Rows, rows_each: int) -> list[Callable[[], Chunk]]:
     """The rows that have no outcome yet. A row is a point times a value of z."""
-    meshes, todo = len(whole.problems), np.flatnonzero(~results.done & ~results.tried)
-    pieces = np.split(todo, np.flatnonzero(np.diff(todo // chunk)) + 1)
+    meshes, todo = len(whole.compiled_by_z), np.flatnonzero(~results.done & ~results.tried)
+    pieces = np.split(todo, np.flatnonzero(np.diff(todo // rows_each)) + 1)
     return [
         partial(whole.pick, rows // meshes, rows % meshes, rows) for rows in pieces if len(rows)
     ]
 
 
 def _on_processes(
-    works: list[Callable[[], Work]], processes: Executor, options: Options, finish: Any, bar: Any
+    chunks: list[Callable[[], Chunk]], processes: Executor, options: Options, finish: Any, bar: Any
 ) -> None:
     try:
-        elsewhere(works, processes, options, finish, bar)
+        elsewhere(chunks, processes, options, finish, bar)
     except BaseException as error:
         pool.stop(processes)
         if not isinstance(error, BrokenExecutor):
@@ -172,13 +171,13 @@ def _on_processes(
 def sweep(
     setup: Setup,
     measure: Callable[..., Arrays],
-    settings: dict[str, Any],
+    settings: Record,
     *,
     numbers: float,
     complete: bool = False,
     probes: int = 0,
     corrected: bool = False,
-) -> Results:
+) -> Rows:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
 
     A `complete` run keeps every step, and carries so many `probes` for correlators.
@@ -187,7 +186,7 @@ def sweep(
     """
     options, chains = setup.options, setup.chains
     meshes = len(chains.scale)
-    results, stencil = Results(setup.grid.size * meshes), _stencil(setup)
+    results, stencil = Rows(setup.grid.size * meshes), _stencil(setup)
     cost = cost_of(setup, probes, stencil.size if stencil else 1)
     # A login node need not have the GPU that its workers have.
     deferred = options.executor is not None and options.backend in ("cupy", "auto")
@@ -202,15 +201,15 @@ def sweep(
         processes = processes_for(
             options.workers, len(results.done), cost.on_one_core(), size.working
         )
-    chunk, store = chunk_size(setup, size, backend, len(results.done), processes), None
+    rows_each, store = chunk_size(setup, size, backend, len(results.done), processes), None
     keys = [_key(setup, z) for z in np.atleast_1d(options.z).tolist()]
     for mesh, key in enumerate(keys):
         if options.known is not None and key in options.known:
             known = options.known[key]
             results.add(replace(known, rows=known.rows * meshes + mesh))
     if options.store is not None:
-        store = _store(setup, settings, chunk, corrected)
-        chunk = store.chunk
+        store = _store(setup, settings, rows_each, corrected)
+        rows_each = store.chunk
         for outcome in store.finished():
             results.add(outcome)
 
@@ -220,12 +219,12 @@ def sweep(
             if store is not None and len(outcome.rows):
                 store.add(outcome)
 
-    batch = Batch(setup.problem, backend, setup.couplings, chains.scale, setup.cut)
-    whole = Work(
+    batch = Batch(setup.compiled, backend, setup.couplings, chains.scale, setup.cut)
+    whole = Chunk(
         measure,
         batch,
-        setup.problems,
-        setup.request,
+        setup.compiled_by_z,
+        setup.differentiation,
         np.empty(0),
         stencil,
         connector(setup, cost) if deferred else None,
@@ -241,15 +240,15 @@ def sweep(
         desc=settings["call"],
     ) as bar:
         if options.executor is not None:
-            elsewhere(_chunks(whole, results, chunk), options.executor, options, finish, bar)
+            elsewhere(_chunks(whole, results, rows_each), options.executor, options, finish, bar)
         elif processes is not None:
             alone = replace(whole, batch=replace(batch, backend=replace(backend, workers=1)))
-            _on_processes(_chunks(alone, results, chunk), processes, options, finish, bar)
-        if options.executor is None and (works := _chunks(whole, results, chunk)):
-            threads = concurrent_chunks(size, chunk, len(works), backend)
+            _on_processes(_chunks(alone, results, rows_each), processes, options, finish, bar)
+        if options.executor is None and (chunks := _chunks(whole, results, rows_each)):
+            threads = concurrent_chunks(size, rows_each, len(chunks), backend)
             # Only this thread may be allowed to set BLAS, so it holds it for the others.
             with backend.active(1) if threads > 1 else nullcontext():
-                here(works, threads, options, finish, bar)
+                here(chunks, threads, options, finish, bar)
     results.report()
     warn_of_rounding(results.arrays.pop("drift", np.zeros(1)))
     for mesh, key in enumerate(keys if options.known is not None else ()):

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from .blocks import Tensor
 from .symmetry import NEGLIGIBLE, Sector, Symmetry
 
+if TYPE_CHECKING:
+    from scipy import sparse
 
-def _null_space(matrix: sparse.csc_array) -> np.ndarray:
+Sparse: TypeAlias = "sparse.csr_array"
+
+
+def _null_space(matrix: Sparse) -> np.ndarray:
     # The eigenvalues of L†L, for raising operators L, are whole numbers.
     values, vectors = np.linalg.eigh((matrix.T @ matrix).toarray())
     return vectors[:, values < 0.5]
@@ -24,8 +29,10 @@ class Multiplets:
     """
 
     def __init__(
-        self, symmetry: Symmetry, weights: np.ndarray, raising: Sequence[sparse.csr_array | None]
+        self, symmetry: Symmetry, weights: np.ndarray, raising: Sequence["Sparse | None"]
     ) -> None:
+        from scipy import sparse
+
         self.symmetry = symmetry
         ladders = [(i, ladder) for i, ladder in enumerate(raising) if ladder is not None]
         stacked = (
@@ -57,7 +64,7 @@ class Multiplets:
         self._basis = sparse.hstack(columns, format="csr")
         self._ends = np.cumsum([size * symmetry.dim(s) for s, size in self.sizes.items()])
 
-    def reduce(self, matrix: sparse.csr_array) -> Tensor:
+    def reduce(self, matrix: Sparse) -> Tensor:
         """Split `matrix` into irreducible components, with two-dimensional host blocks."""
         symmetry, sectors = self.symmetry, list(self.sizes)
         entries = (self._basis.T @ matrix @ self._basis).tocoo()

@@ -7,7 +7,7 @@ import xarray as xr
 
 from ._lattice import Lattice
 
-Errors = dict[str, Any]
+LoopErrors = dict[str, Any]
 
 # The broadening smears the bath too, which moves the solution by about this times b² for each
 # unit of 1/Z - 1.
@@ -21,7 +21,7 @@ def size(values: Any) -> Any:
 
 def one_loop(
     lattice: Lattice, impurity: xr.Dataset, found: dict[str, Any], residual: float, filled: bool
-) -> Errors:
+) -> LoopErrors:
     """With `filled`, μ was fitted to a filling, and takes on that error."""
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
     # Self-consistency amplifies every error, the more the closer the metal is to its end.
@@ -53,7 +53,7 @@ def one_loop(
     }
 
 
-def of_derivatives(found: dict[str, Any]) -> Errors:
+def of_derivatives(found: dict[str, Any]) -> LoopErrors:
     """A derivative errs by twice the relative error of Z, and by the solver's smallest jumps."""
     share = 2 * found["Z_error"] / found["Z"] + 0.01
     errors = {}

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 import xnrg
 
@@ -26,6 +25,8 @@ def derivatives(
     loop: Loop, wrt: list[str], fixed_filling: bool, tick: Callable[[], Any]
 ) -> Tangent:
     """The "d_" variable of every result, with `wrt` as its last axis."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
     lattice, Gamma, mu = loop.lattice, loop.found["Gamma"], float(loop.found["mu"])
 
     def partial(d_mu: float, factor: float = 1.0, **source: Any) -> Tangent:

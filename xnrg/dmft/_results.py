@@ -3,13 +3,13 @@
 import json
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
+from .._types import Record
 from ._loop import Loop
 
 _LONG_NAMES = {
@@ -41,7 +41,7 @@ def long_name(name: str) -> str:
     )
 
 
-def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> xr.Dataset:
+def dataset(loop: Loop, attrs: Record, wrt: list[str] | None = None) -> xr.Dataset:
     data = {}
     for name, values in loop.found.items():
         outer = ("wrt",) * name.startswith("d_")
@@ -56,7 +56,7 @@ def dataset(loop: Loop, attrs: dict[str, Any], wrt: list[str] | None = None) -> 
     return run
 
 
-def _stored(folder: Path, attrs: dict[str, Any]) -> xr.Dataset | None:
+def _stored(folder: Path, attrs: Record) -> xr.Dataset | None:
     """The state in `folder`, which must be that of this call."""
     if not (folder / "dmft.nc").exists():
         return None
@@ -74,7 +74,7 @@ def _stored(folder: Path, attrs: dict[str, Any]) -> xr.Dataset | None:
     return state
 
 
-def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
+def resume(folder: Path, loop: Loop, attrs: Record) -> None:
     """Take up the state in `folder`, if there is one."""
     if folder.is_file():
         raise ValueError(f"store {folder} is a file, and must be a folder")
@@ -88,7 +88,7 @@ def resume(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
     loop.inherited = "revision" not in state.attrs
 
 
-def checkpoint(folder: Path, loop: Loop, attrs: dict[str, Any]) -> None:
+def checkpoint(folder: Path, loop: Loop, attrs: Record) -> None:
     past = {"inputs": loop.inputs, "residuals": loop.residuals}
     if loop.iterations == 1:
         _stored(folder, attrs)  # another job may have claimed the store meanwhile

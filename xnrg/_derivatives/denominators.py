@@ -8,24 +8,24 @@ import numpy as np
 from .._arrays import Array
 from .._engine.basis import Frame
 from .._engine.precision import MARGINS
-from .._engine.shell import Shell
+from .._engine.shell import RawShell
 from .._engine.step import Batch
 from .._symmetry.symmetry import Sector
 
 Key = tuple[int, ...]  # (a,) names a first derivative, and (a, b) a second
 
 
-def nearness(batch: Batch, shell: Shell) -> np.ndarray:
+def nearness(batch: Batch, shell: RawShell) -> np.ndarray:
     """Levels must be near against T too. In a complete basis only the last shell has T ≪ ω_N."""
     coldest = np.inf if shell.kept else batch.coldest
     near = MARGINS[shell.backend.precision].near
     return near * np.minimum(1 / max(1.0, batch.beta_bar), coldest / shell.scale)
 
 
-class Kernels:
+class Denominators:
     """The denominators of one shell, as arrays [batch, bra, ket] in the unit of its product."""
 
-    def __init__(self, shell: Shell, near: np.ndarray | float) -> None:
+    def __init__(self, shell: RawShell, near: np.ndarray | float) -> None:
         self.shell, self.xp = shell, shell.backend.xp
         self.tolerance = near * shell.scale
 

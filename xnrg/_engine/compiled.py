@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Backend
-from .._models.algebra import Operator
+from .._models.algebra import Operator, words_of
 from .._models.fock import Fock
-from .._models.generators import Generator, multiplets_of
-from .._models.sites import Channel, Site
+from .._models.sites import ChainMode, Channel, Site, annihilator_of, spins_of
+from .._models.symmetries.generator import Generator, multiplets_of
 from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry, symmetry_of
 
-Mode = tuple[Channel, str]
 SiteTensor = tuple[Component, dict[tuple[int, int], Any]]
 
 
@@ -79,9 +78,9 @@ def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
     }
 
 
-def _excess(space: Multiplets, fock: Fock, mode: Mode) -> Tensor:
+def _excess(space: Multiplets, fock: Fock, mode: ChainMode) -> Tensor:
     """The scalar part of n - 1/2."""
-    annihilator = mode[0]._mode(mode[1])
+    annihilator = annihilator_of(*mode)
     return scalar_part(
         space.symmetry, space.reduce(fock.matrix(annihilator.dag * annihilator - 0.5))
     )
@@ -89,10 +88,10 @@ def _excess(space: Multiplets, fock: Fock, mode: Mode) -> Tensor:
 
 def _modes(
     sites: tuple[Site, ...], generators: tuple[Generator, ...]
-) -> tuple[list[Mode], list[list[int]]]:
+) -> tuple[list[ChainMode], list[list[int]]]:
     """Every channel and spin, and their grouping into flavours."""
-    modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in s._modes]
-    related = any(generator.kind in ("spin", "isospin") for generator in generators)
+    modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in spins_of(s)]
+    related = any(generator.joins_modes for generator in generators)
     flavours: list[list[int]] = []
     for i, (_, mode) in enumerate(modes):
         if mode == "down" and related:
@@ -123,7 +122,7 @@ def _site(
         tensors["number", i] = _excess(space, fock, modes[i])
     for i in renewed:
         channel, mode = modes[flavours[i][0]]
-        annihilator = fock.matrix(channel._mode(mode))
+        annihilator = fock.matrix(annihilator_of(channel, mode))
         tensors["create", i] = space.reduce(annihilator.T.tocsr())
         tensors["hop", i] = space.reduce(parity @ annihilator)
     return ChainSite(
@@ -143,12 +142,12 @@ def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> tup
     space = multiplets_of(generators, fock)
     modes, flavours = _modes(sites, generators)
     numbers = [_excess(space, fock, mode) for mode in modes]
-    creators = [modes[first][0]._mode(modes[first][1]).dag for first, *_ in flavours]
+    creators = [annihilator_of(*modes[first]).dag for first, *_ in flavours]
     ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
     return space, flavours, numbers, ends
 
 
-class Problem:
+class CompiledModel:
     """All that a run needs besides numbers.
 
     A flavour is a set of modes that the symmetry relates, so that one tensor stands for them all.
@@ -172,7 +171,7 @@ class Problem:
         self.symmetry: Symmetry = self.space.symmetry
         self.terms = [self.reduce(term) for term in terms]
         channels = [channel for channel, _ in _modes(sites, generators)[0]]
-        alternates = any(generator.kind == "isospin" for generator in generators)
+        alternates = any(generator.alternates for generator in generators)
         self.steps: list[tuple[int, ChainSite]] = [(0, _site(sites, generators, (), False))]
         for N in range(1, len(present)):
             modes = np.flatnonzero(present[N]).tolist()
@@ -188,7 +187,7 @@ class Problem:
         return {key: value for key, value in self.__dict__.items() if key not in ("fock", "space")}
 
     def reduce(self, operator: Operator) -> Tensor:
-        return self.space.reduce(self.fock.matrix(operator)) if operator._words else {}
+        return self.space.reduce(self.fock.matrix(operator)) if words_of(operator) else {}
 
     def local(self, couplings: Couplings) -> Tensor:
         """The part of H, or of a derivative of it, on the impurity and the first sites."""

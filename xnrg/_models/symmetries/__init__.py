@@ -1,0 +1,7 @@
+"""The parts of a symmetry's name. Each is one file, which a line here registers."""
+
+from . import charge as charge
+from . import isospin as isospin
+from . import parity as parity
+from . import spin as spin
+from . import sz as sz

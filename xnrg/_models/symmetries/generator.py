@@ -1,0 +1,95 @@
+"""What every symmetry says of itself, and the registry of them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ..._symmetry.groups import Group
+from ..._symmetry.multiplets import Multiplets, Sparse
+from ..._symmetry.symmetry import symmetry_of
+from ..algebra import Operator
+from ..fock import Fock
+from ..sites import Fermion
+
+if TYPE_CHECKING:
+    from ..detect import Hamiltonians
+
+
+@dataclass(frozen=True)
+class Generator:
+    """One factor of a symmetry group, as a sum over sites.
+
+    `signs` names the orbitals and channels that it may act on, each with a sign. `suffix` is added
+    to the names of its quantum numbers, where each channel has a generator of its own.
+    """
+
+    signs: tuple[tuple[str, int], ...] = ()
+    suffix: str = ""
+
+    name: ClassVar[str]  # as in `symmetry="charge+spin"`
+    family: ClassVar[str]  # a run uses at most one symmetry of each family
+    preference: ClassVar[float]  # within its family, "auto" tries the highest first
+    within: ClassVar[tuple[str, ...]] = ()  # the next larger symmetries, which fall back on it
+    per_channel: ClassVar[bool] = False
+    joins_modes: ClassVar[bool] = False  # f↑ and f↓, or their adjoints, are one tensor
+    equates_spins: ClassVar[bool] = False  # both spins have the same Green's function
+    alternates: ClassVar[bool] = False  # its raising operator changes sign along a chain
+
+    @property
+    def group(self) -> Group:
+        raise NotImplementedError
+
+    def weights(self, fock: Fock) -> np.ndarray:
+        """The label of each basis state: a doubled charge or projection, or a residue."""
+        raise NotImplementedError
+
+    def raising(self, fock: Fock) -> "Sparse | None":
+        """The raising operator, if the group is SU(2)."""
+        return None
+
+    @classmethod
+    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+        """What rules it out, whatever the couplings are. The terms are checked apart."""
+        return None
+
+    @classmethod
+    def candidates(cls, sites: Sequence[Fermion], suffix: str) -> Iterator["Generator"]:
+        """The forms to try on these sites."""
+        yield cls(tuple((site.name, 1) for site in sites), suffix)
+
+    def members(self, fock: Fock) -> list[tuple[Fermion, int]]:
+        """Those of its sites that `fock` has, with their signs."""
+        signs = dict(self.signs)
+        return [
+            (s, signs[s.name]) for s in fock.sites if isinstance(s, Fermion) and s.name in signs
+        ]
+
+
+SYMMETRIES: dict[str, type[Generator]] = {}
+
+
+def register_symmetry(kind: type[Generator]) -> type[Generator]:
+    """Add it to `SYMMETRIES`, which stays sorted by family, and then by falling preference."""
+    kinds = sorted([*SYMMETRIES.values(), kind], key=lambda x: (x.family, -x.preference))
+    SYMMETRIES.clear()
+    SYMMETRIES.update({x.name: x for x in kinds})
+    return kind
+
+
+def whole_numbers(fock: Fock, operator: Operator) -> np.ndarray:
+    """The diagonal of an operator whose values are integers."""
+    return np.rint(fock.matrix(operator).diagonal()).astype(int)
+
+
+def multiplets_of(generators: tuple[Generator, ...], fock: Fock, odd: bool = False) -> Multiplets:
+    """The multiplets of `fock`; `odd` marks a chain site of odd index."""
+    weights = np.array([g.weights(fock) for g in generators], dtype=int)
+    raising = [g.raising(fock) for g in generators]
+    raising = [
+        -ladder if odd and ladder is not None and g.alternates else ladder
+        for g, ladder in zip(generators, raising, strict=True)
+    ]
+    symmetry = symmetry_of(tuple(g.group for g in generators))
+    return Multiplets(symmetry, weights.reshape(-1, fock.size).T, raising)
