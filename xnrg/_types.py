@@ -10,6 +10,7 @@ import xarray as xr
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray  # one, or an axis of them
 Names: TypeAlias = str | Sequence[str]
 PathLike: TypeAlias = str | os.PathLike[str]
+Arrays: TypeAlias = dict[str, np.ndarray]  # results on the host, by name
 Record: TypeAlias = dict[str, Any]  # plain data that JSON can hold
 
 Discretization: TypeAlias = Literal["zitko", "campo", "wilson"]

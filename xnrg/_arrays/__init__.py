@@ -13,6 +13,7 @@ from .memory import (
     tape_memory,
 )
 from .threads import usable_cores
+from .trees import map_arrays
 
 __all__ = [
     "PRECISIONS",
@@ -26,6 +27,7 @@ __all__ = [
     "free_memory",
     "host_memory",
     "in_dask_worker",
+    "map_arrays",
     "may_pass_in_halves",
     "release_memory",
     "tape_memory",

@@ -13,6 +13,7 @@ import numpy as np
 
 from .grouping import SolverTable
 from .threads import ThreadMap, hold_blas
+from .trees import map_arrays
 
 Array: TypeAlias = Any
 T = TypeVar("T")
@@ -197,18 +198,24 @@ class Backend:
         home = self.xp.__array_namespace_info__().default_device()
         return np.from_dlpack(self.xp.asarray(array, device=home)).copy()
 
-    def fetch(self, arrays: dict[T, Array]) -> dict[T, np.ndarray]:
-        """Many arrays, brought to the host in one transfer, and to double precision."""
-        if self.name == "numpy" or not arrays:
-            return {key: self.widened(array) for key, array in arrays.items()}
-        xp = self.xp
-        flat = self.to_host(self.join([xp.reshape(x, (-1,)) for x in arrays.values()], 0))
-        flat, fetched, start = flat.astype(np.result_type(flat, float), copy=False), {}, 0
-        for key, array in arrays.items():
+    def fetch(self, tree: T) -> T:
+        """All arrays of a `tree`, brought to the host in one transfer, and to double precision."""
+        if self.name == "numpy":
+            return map_arrays(self.widened, tree)
+        xp, arrays = self.xp, list[Array]()
+        map_arrays(arrays.append, tree)
+        if not arrays:
+            return tree
+        flat = self.to_host(self.join([xp.reshape(x, (-1,)) for x in arrays], 0))
+        flat, start = flat.astype(np.result_type(flat, float), copy=False), 0
+
+        def next_piece(array: Array) -> np.ndarray:
+            nonlocal start
             piece = flat[start : start + math.prod(array.shape)].reshape(array.shape)
-            fetched[key] = piece.real if array.dtype in (xp.float32, xp.float64) else piece
             start += piece.size
-        return fetched
+            return piece.real if array.dtype in (xp.float32, xp.float64) else piece
+
+        return map_arrays(next_piece, tree)
 
     def histogram(self, index: Array, weights: Array, size: int) -> Array:
         """Sum each row of double `weights` into `size` bins. The array API has no scatter-add."""

@@ -149,18 +149,17 @@ def _on_device(
     backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup], route: str
 ) -> Callable[[], Solved]:
     """GPU solvers report no failure without a wait, so a residual travels with the eigenvalues."""
-    xp, wanted, vectors = backend.xp, {}, []
-    for i, group in enumerate(groups):
+    xp, spectra, vectors, misses = backend.xp, [], [], []
+    for group in groups:
         stack = matrices.whole(backend, group.keys)
-        values, basis = _solve(backend, "single" if group.alone else route, stack)
-        wanted["values", i] = values
-        wanted["residual", i] = xp.max(xp.abs(_residual(backend, stack, values, basis)), axis=1)
+        spectrum, basis = _solve(backend, "single" if group.alone else route, stack)
+        spectra.append(spectrum)
         vectors.append(basis)
+        misses.append(xp.max(xp.abs(_residual(backend, stack, spectrum, basis)), axis=1))
 
     def gather() -> Solved:
-        host = backend.fetch(wanted)
-        values = [host["values", i] for i in range(len(groups))]
-        residuals = np.concatenate([host["residual", i] for i in range(len(groups))])
+        values, on_host = backend.fetch([spectra, misses])
+        residuals = np.concatenate(on_host)
         residuals[:, 1] /= np.abs(matrices.ceiling).max() + 1
         solved = matrices.unpadded(groups, values, vectors)
         if failure := _failure(backend, solved[0], residuals.max()):

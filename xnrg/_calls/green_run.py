@@ -25,9 +25,8 @@ from .._setup.builder import SetupBuilder
 from .._setup.options import Options
 from .._setup.selection import Correlators, OrbitalChoice, Selection
 from .._setup.setup import Setup
-from .._sweep.chunk import Arrays
 from .._sweep.sweep import describe, sweep
-from .._types import Record
+from .._types import Arrays, Record
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning

@@ -1,6 +1,5 @@
 """`shells`: the iterations one by one, with their matrices."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from .. import _checks
 from .._arrays import Array, free_memory
 from .._derivatives.denominators import Denominators, Key, rotate
-from .._derivatives.dnrg import Projection, Response
+from .._derivatives.dnrg import Extract, Projection, Response
 from .._derivatives.forward import Tangents
+from .._derivatives.offsets import Offsets
 from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
@@ -40,11 +40,12 @@ class Shell:
     """
 
     def __init__(
-        self, setup: Setup, projection: Projection, ground: np.ndarray, offsets: dict[Key, Any]
+        self, setup: Setup, projection: Projection, offsets: Offsets, keys: list[Key]
     ) -> None:
         shell = self._shell = projection.shell
-        self._projection, self._offsets, self._wrt = projection, offsets, setup.wrt
-        self.N, self.scale, self.ground_energy = shell.N, shell.scale, ground
+        self._projection, self._wrt = projection, setup.wrt
+        self._offsets = {key: offsets.of(key) for key in keys}
+        self.N, self.scale, self.ground_energy = shell.N, shell.scale, offsets.ground_energy
         self.sectors = list(shell.sizes)
         self.count = dict(zip(self.sectors, shell.counts(np.isfinite(shell.energy)).T, strict=True))
         self.kept = dict(zip(self.sectors, shell.counts(shell.is_kept).T, strict=True))
@@ -124,23 +125,17 @@ class Shell:
 
 def _iterate(setup: Setup, batch: Batch, response: Response) -> Iterator[Shell]:
     backend, stream = batch.backend, run(batch, ahead=False)
-    constants = {key: d.constant for key, d in response.sources.directions.items()}
-    ground, offsets = np.zeros(len(batch)), defaultdict[Key, Any](lambda: np.zeros(len(batch)))
+    offsets = Offsets(batch, response.sources)
     while True:
         # BLAS is held only while we work, not while the caller does.
         with backend.active():
             if (shell := next(stream, None)) is None:
                 return
             projection = response.project(shell, read=False)
-            ground = ground + shell.shift
-            now = {
-                k: offsets[k] + (constants[k][:, shell.N] if k in constants else 0)
-                for k in response.keys
-            }
-            public = Shell(setup, projection, ground + batch.couplings.constant[:, shell.N], now)
-            taken = response.unpack(shell, backend.fetch(response.carry(projection)))
-            for key in response.keys:
-                offsets[key] = offsets[key] + taken["centre", key]
+            offsets.enter(shell)
+            public = Shell(setup, projection, offsets, response.keys)
+            taken = backend.fetch(Extract(centres=response.carry(projection)))
+            offsets.leave(response.unpack(shell, taken).centres)
             if batch.drift is not None and warn_of_rounding(
                 batch.drift.result(backend, len(batch))
             ):

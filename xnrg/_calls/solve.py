@@ -17,8 +17,8 @@ from .._setup.builder import SetupBuilder
 from .._setup.options import Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
-from .._sweep.chunk import Arrays
 from .._sweep.sweep import describe, sweep
+from .._types import Arrays
 from .answer import answer
 
 _POOR = 0.05  # of `lost_entropy`

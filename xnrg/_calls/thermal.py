@@ -18,8 +18,8 @@ from .._setup.chains import reaching
 from .._setup.options import Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
-from .._sweep.chunk import Arrays
 from .._sweep.sweep import describe, sweep
+from .._types import Arrays
 from .answer import answer
 
 # The lowest T/ω_N: for a chain that stands for a band, and for an explicit chain used whole.

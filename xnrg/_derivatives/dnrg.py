@@ -7,13 +7,12 @@ have given to second order,
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
 from .._engine.basis import Frame
-from .._engine.compiled import Couplings
+from .._engine.compiled import Couplings, SiteOperator
 from .._engine.product import Lifted, Summand, times
 from .._engine.shell import RawShell, Widths
 from .._engine.step import Batch
@@ -62,6 +61,37 @@ class Projection:
         if (found := scalar_member(self.stacks, key)) is None:
             return {}
         return {bra: block[found[1], ...] for (bra, _), block in self.stacks[found[0]].items()}
+
+
+@dataclass
+class Extract:
+    """What leaves the device of one shell, in the unit of its product.
+
+    `means` are diagonals [member, batch, multiplet], and `centres` what centring took out. The sums
+    over levels that are `apart` or `near` are [left member, right member, batch, multiplet].
+    """
+
+    means: dict[Stack, Array] = field(default_factory=dict)
+    apart: dict[Meeting, Array] = field(default_factory=dict)
+    near: dict[Meeting, Array] = field(default_factory=dict)
+    centres: dict[Stack, Array] = field(default_factory=dict)
+    low: Stacks = field(default_factory=dict)  # the blocks between the lowest levels
+    energy: Array | None = None  # the spectrum that these belong to, if it is not the shell's
+
+
+@dataclass
+class PerMultiplet:
+    """Host arrays [batch, multiplet i], for each operator and in physical units.
+
+    A pair's mean includes 2 Σ_j h^a_ij h^b_ji / (E_i - E_j) over the levels j that are not near,
+    which is the paper's Eq. (B2a). Its spread is the sum of the numerators over the rest, less
+    h^a_ii h^b_ii. `centres[key][batch]` is what this step takes out of an operator.
+    """
+
+    means: dict[Key, np.ndarray] = field(default_factory=dict)
+    spreads: dict[Key, np.ndarray] = field(default_factory=dict)
+    centres: dict[Key, np.ndarray] = field(default_factory=dict)
+    energy: np.ndarray | None = None
 
 
 def _changes_chain(direction: Couplings | None) -> bool:
@@ -151,7 +181,7 @@ class Response:
         for mode in product.site.modes:
             if chain is not None and (d_e := chain.onsite[..., shell.N, mode]).any():
                 d_e = shell.backend.upload_real(d_e[..., None, None] / product.unit)
-                summands.append(product.on_site(("number", mode), d_e))
+                summands.append(product.on_site(SiteOperator("number", mode), d_e))
         return product.lift(summands)
 
     def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
@@ -174,63 +204,70 @@ class Response:
             projection.stacks[stack] = blocks
         return projection
 
-    def _sums(self, projection: Projection, alike: list[Meeting], pair: Pair) -> dict[Any, Array]:
-        """For each meeting, the sums over the ket's states that are apart, and that are near."""
-        backend, (inverse, near) = projection.shell.backend, projection.denominators.inverse(*pair)
-        found = {}
+    def _sums(self, projection: Projection, alike: list[Meeting], pair: Pair) -> Extract:
+        """For one block, the sums over the ket's states that are apart, and that are near."""
+        backend, found = projection.shell.backend, Extract()
+        inverse, near = projection.denominators.inverse(*pair)
         for meeting in alike:
             left, right = (projection.stacks[x].get(pair) for x in (meeting.left, meeting.right))
             if left is None or right is None:
                 continue
             left, right = left[meeting.rows, ...], right[meeting.columns, ...]
-            found["apart", meeting] = backend.row_dots(left, right * inverse)
+            found.apart[meeting] = backend.row_dots(left, right * inverse)
             if near is None and meeting.left.scalar:
                 continue
             others = backend.eye(inverse.shape[-1]) if near is None else near
             if meeting.left.scalar:  # the diagonal of a scalar is its mean
                 others = near - backend.eye(inverse.shape[-1])
-            found["near", meeting] = backend.row_dots(left, right * others)
+            found.near[meeting] = backend.row_dots(left, right * others)
         return found
 
-    def read(self, projection: Projection) -> dict[Any, Array]:
+    def read(self, projection: Projection) -> Extract:
         """What `unpack` needs to give each multiplet's means and spreads."""
         shell = projection.shell
-        tables: dict[Any, Frame] = {("mean", s): frame for s, frame in projection.means.items()}
         alike = [meeting for meeting in self.meetings if meeting.left.rank == meeting.right.rank]
         pairs = sorted({pair for meeting in alike for pair in projection.stacks[meeting.left]})
         sums = shell.backend.map(lambda p: self._sums(projection, alike, p), pairs, shell.heavy)
-        for (bra, _), found in zip(pairs, sums, strict=True):
-            for name, value in found.items():
-                frame = tables.setdefault(name, {})
-                frame[bra] = frame[bra] + value if bra in frame else value
-        return {name: shell.join(frame) for name, frame in tables.items()}
 
-    def unpack(self, shell: RawShell, host: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
-        """What `read` and `carry` gave, for each operator and in physical units.
+        def over_kets(blocks: list[dict[Meeting, Array]]) -> dict[Meeting, Array]:
+            frames: dict[Meeting, Frame] = {}
+            for (bra, _), found in zip(pairs, blocks, strict=True):
+                for meeting, value in found.items():
+                    frame = frames.setdefault(meeting, {})
+                    frame[bra] = frame[bra] + value if bra in frame else value
+            return {meeting: shell.join(frame) for meeting, frame in frames.items()}
 
-        Per multiplet i there is the "mean" of each operator, and the "spread" of each pair. A
-        pair's mean includes 2 Σ_j h^a_ij h^b_ji / (E_i - E_j) over the levels j that are not near,
-        and its spread is the sum of the numerators over the rest, less h^a_ii h^b_ii. The "centre"
-        is what was taken out of an operator.
-        """
+        return Extract(
+            means={stack: shell.join(frame) for stack, frame in projection.means.items()},
+            apart=over_kets([x.apart for x in sums]),
+            near=over_kets([x.near for x in sums]),
+        )
+
+    def unpack(self, shell: RawShell, host: Extract) -> PerMultiplet:
+        """From stacks and meetings to the operators that they hold."""
         unit, zero = shell.product.unit, np.zeros(shell.energy.shape)
-        found: dict[Any, np.ndarray] = {("mean", key): zero for key in self.keys}
-        found |= {("spread", pair): zero for pair in self.sources.pairs}
-        found |= {("centre", key): zero[:, 0] for key in self.keys}
-        for (kind, *about), values in host.items():
-            if kind in ("mean", "centre"):
-                for (key, _), value in zip(about[0].members, values.real * unit, strict=True):
-                    found[kind, key] = found[kind, key] + value
-            elif kind in ("apart", "near"):
-                meeting = about[0]
-                table, factor = ("mean", 2 * unit) if kind == "apart" else ("spread", unit**2)
-                values = values * (factor / self.symmetry.dim(meeting.left.rank))
-                for c in meeting.contributions:
-                    if len(set(meeting.components(c))) == 1:
-                        found[table, c.pair] = found[table, c.pair] + c.share * values[c.i, c.j]
-            else:
-                found[kind, *about] = values * unit
+        found = PerMultiplet(
+            means=dict.fromkeys(self.keys, zero),
+            spreads=dict.fromkeys(self.sources.pairs, zero),
+            centres=dict.fromkeys(self.keys, zero[:, 0]),
+            energy=None if host.energy is None else host.energy * unit,
+        )
+        for table, stacks in ((found.means, host.means), (found.centres, host.centres)):
+            for stack, values in stacks.items():
+                for member, value in zip(stack.members, values.real * unit, strict=True):
+                    table[member.name] = table[member.name] + value
+        self._add_sums(found.means, host.apart, 2 * unit)
+        self._add_sums(found.spreads, host.near, unit**2)
         return found
+
+    def _add_sums(
+        self, table: dict[Key, np.ndarray], sums: dict[Meeting, np.ndarray], factor: float
+    ) -> None:
+        for meeting, values in sums.items():
+            values = values * (factor / self.symmetry.dim(meeting.left.rank))
+            for c in meeting.contributions:
+                if len(set(meeting.components(c))) == 1:
+                    table[c.pair] = table[c.pair] + c.share * values[c.i, c.j]
 
     def kept_parts(self, projection: Projection) -> Stacks:
         if not self.sources.pairs or self.sources.shell_only:
@@ -238,12 +275,12 @@ class Response:
         shell, across = projection.shell, projection.denominators.across
         return projection.stacks | self.second_order(shell, projection.stacks, shell.kept, across)
 
-    def carry(self, projection: Projection) -> dict[Any, Array]:
+    def carry(self, projection: Projection) -> dict[Stack, Array]:
         """Cut the operators down for the next shell. Returns what centring took out of each."""
         shell, taken = projection.shell, {}
         for stack, blocks in self.kept_parts(projection).items():
             if stack.scalar:
-                self.carried[stack], taken["centre", stack] = shell.centre(blocks)
+                self.carried[stack], taken[stack] = shell.centre(blocks)
             else:
                 self.carried[stack] = shell.truncate(blocks)
         return taken

@@ -5,7 +5,9 @@ towards the discarded ones, and the derivatives of H stay full matrices on them.
 recursion of ∂NRG. What is new here is that the chain operators f get tangents as well.
 """
 
-from typing import Any
+from collections.abc import Callable
+
+import numpy as np
 
 from .._arrays import Array
 from .._engine.basis import Basis
@@ -49,7 +51,7 @@ class Tangents(Response):
         if stack not in self.moving:
             return total
 
-        def add(hopping: Any, order: int, combine: Any) -> None:
+        def add(hopping: np.ndarray, order: int, combine: Callable[[Array, Array], Array]) -> None:
             if (t := product.amplitude(hopping, flavour)).any():
                 t = backend.upload_real(t[..., None, None] / product.unit)
                 for part, blocks in self.ends[order].get(flavour, {}).items():
@@ -90,7 +92,7 @@ class Tangents(Response):
         by_order = zip(*shell.backend.map(task, sectors, shell.heavy), strict=True)
         return [Basis(shell.product, dict(zip(sectors, x, strict=True))) for x in by_order]
 
-    def carry(self, projection: Projection) -> dict[Any, Any]:
+    def carry(self, projection: Projection) -> dict[Stack, Array]:
         shell, product = projection.shell, projection.shell.product
         self.bases = [shell.kept_basis, *(self._turned(projection) if self.moving else ())]
         for flavour, end in shell.ends.items() if self.moving else ():

@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .._engine.step import Batch, step
 from .._symmetry.stacks import Stack, Stacks
 from .._symmetry.symmetry import Sector
 from .denominators import Denominators, rotate
-from .dnrg import Projection, Response, Sources
+from .dnrg import Extract, Projection, Response, Sources
 from .forward import Tangents
 
 
@@ -77,7 +76,7 @@ class _Regularized(Response):
     def denominators(self, shell: RawShell) -> Denominators:
         delta = self.regularize.delta if isinstance(self.regularize, Broadening) else 0.0
         # Each power of a denominator that must cancel again multiplies the rounding error.
-        powers = bool(self.sources.pairs) + isinstance(self, Tangents)
+        powers = [bool(self.sources.pairs), isinstance(self, Tangents)].count(True)
         if powers and Denominators(shell, 5 * delta or 1e-14 ** (1 / powers) / 2).crowded:
             self.trouble = True
         return _Plain(shell, delta)
@@ -90,7 +89,7 @@ class _Twice(_Regularized):
     previous: RawShell | None = None
     index = 0
 
-    def project(self, shell: RawShell, low: Any = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
         twin = step(self.noisy, self.index, self.previous, shell.ends)()
         self.previous, self.index = shell, self.index + 1
         self.twin = super().project(twin, None, read)
@@ -98,9 +97,9 @@ class _Twice(_Regularized):
         self.trouble = trouble
         return projection
 
-    def read(self, projection: Projection) -> dict[Any, Array]:
+    def read(self, projection: Projection) -> Extract:
         energy = self.batch.backend.upload_real(self.twin.shell.energy)
-        return super().read(self.twin) | {("energy", ()): energy}
+        return replace(super().read(self.twin), energy=energy)
 
 
 class _Wengert(_Regularized, Tangents):
@@ -109,7 +108,7 @@ class _Wengert(_Regularized, Tangents):
     def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
         return shell.sizes, shell.sizes
 
-    def project(self, shell: RawShell, low: Any = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
         self.rotated: Stacks = {stack: {} for stack in self.moving}
         return super().project(shell, low, read)
 

@@ -1,10 +1,10 @@
 """A model compiled to reduced blocks, and the numbers that go with a batch of points."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry, symmetry_of
 
-SiteTensor = tuple[Component, dict[tuple[int, int], Any]]
+SiteTensor = tuple[Component, dict[tuple[int, int], float]]
 
 
 @dataclass(frozen=True)
@@ -46,22 +46,34 @@ class Couplings:
         return Couplings(self.local[points], self.hopping[chains], self.onsite[chains])
 
 
+class SiteOperator(NamedTuple):
+    """A "number" belongs to the mode `of`; a "create" or a "hop" to that flavour.
+
+    A hop is the parity times the annihilator.
+    """
+
+    kind: Literal["one", "parity", "number", "create", "hop"]
+    of: int = 0
+
+
+ONE, PARITY = SiteOperator("one"), SiteOperator("parity")
+
+
 @dataclass(eq=False)
 class ChainSite:
     """What one step adds: the next site of some channels.
 
-    `tensors` holds "one", "parity", ("number", mode), and for each flavour ("create", flavour)
-    and ("hop", flavour), the parity times the annihilator. The sign of an odd operator on the
-    older sites is carried by the new site's parity, so sectors need no parity of their own.
+    `tensors` holds the η of the paper's Eq. (13). The sign of an odd operator on the older sites
+    is carried by the new site's parity, so sectors need no parity of their own.
     """
 
     multiplets: list[Sector]
     states: int
     modes: list[int]
     flavours: list[int]
-    tensors: dict[Any, SiteTensor]
+    tensors: dict[SiteOperator, SiteTensor]
     spin_variance: float = 0.0  # of S_z, at infinite temperature
-    landings: dict[Any, Any] = field(default_factory=dict)
+    landings: dict[Hashable, Any] = field(default_factory=dict)  # a cache for `Layout`
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"landings": {}}
@@ -109,7 +121,7 @@ def _site(
     if not own:
         symmetry = symmetry_of(tuple(generator.group for generator in generators))
         unit = (symmetry.scalar, {(0, 0): 1.0})
-        return ChainSite([symmetry.trivial], 1, [], [], {"one": unit, "parity": unit})
+        return ChainSite([symmetry.trivial], 1, [], [], {ONE: unit, PARITY: unit})
     modes, flavours = _modes(sites, generators)
     absent = [mode for i, mode in enumerate(modes) if i not in own]
     fock = Fock({modes[i][0] for i in own}, absent)
@@ -117,14 +129,14 @@ def _site(
     renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
     one = fock.matrix(Operator({(): 1}))
     parity = (one * (1 - 2 * fock.parity())).tocsr()
-    tensors: dict[Any, Tensor] = {"one": space.reduce(one), "parity": space.reduce(parity)}
+    tensors = {ONE: space.reduce(one), PARITY: space.reduce(parity)}
     for i in own:
-        tensors["number", i] = _excess(space, fock, modes[i])
+        tensors[SiteOperator("number", i)] = _excess(space, fock, modes[i])
     for i in renewed:
         channel, mode = modes[flavours[i][0]]
         annihilator = fock.matrix(annihilator_of(channel, mode))
-        tensors["create", i] = space.reduce(annihilator.T.tocsr())
-        tensors["hop", i] = space.reduce(parity @ annihilator)
+        tensors[SiteOperator("create", i)] = space.reduce(annihilator.T.tocsr())
+        tensors[SiteOperator("hop", i)] = space.reduce(parity @ annihilator)
     return ChainSite(
         [sector for sector, size in space.sizes.items() for _ in range(size)],
         fock.size,
@@ -135,8 +147,15 @@ def _site(
     )
 
 
+class _Skeleton(NamedTuple):
+    space: Multiplets
+    flavours: list[list[int]]
+    numbers: list[Tensor]  # n - 1/2 of each mode's first site
+    ends: dict[int, Tensor]  # f† of each flavour's first site
+
+
 @lru_cache(maxsize=32)
-def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> tuple[Any, ...]:
+def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> _Skeleton:
     """What depends on no term and no number."""
     fock = Fock(sites)
     space = multiplets_of(generators, fock)
@@ -144,7 +163,7 @@ def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> tup
     numbers = [_excess(space, fock, mode) for mode in modes]
     creators = [annihilator_of(*modes[first]).dag for first, *_ in flavours]
     ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
-    return space, flavours, numbers, ends
+    return _Skeleton(space, flavours, numbers, ends)
 
 
 class CompiledModel:

@@ -1,14 +1,13 @@
 """The blocks of H/ω_N on the product basis, as a diagonal and the pieces under it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Matrices
 from .._symmetry.blocks import Tensor
 from .._symmetry.symmetry import Sector
-from .compiled import Couplings
+from .compiled import Couplings, SiteOperator
 from .product import Product, times
 
 
@@ -30,7 +29,7 @@ def first_shell(product: Product, couplings: Couplings, scale: np.ndarray) -> Ma
     return Matrices(product.sizes, diagonal, ceiling, below)
 
 
-def _coefficient(product: Product, values: np.ndarray) -> Any:
+def _coefficient(product: Product, values: np.ndarray) -> float | Array:
     """A number if all points share it, and else a device array."""
     if (values == values[0]).all():
         return float(values[0])
@@ -59,7 +58,7 @@ def later_shell(
     shifts = np.zeros((len(scale), len(spans)))
     for mode in product.site.modes:
         if (values := couplings.onsite[:, N, mode] / scale).any():
-            plan = product.lift([number := product.on_site(("number", mode))]).plan
+            plan = product.lift([number := product.on_site(SiteOperator("number", mode))]).plan
             entries = [(i, *x) for t in plan.targets.values() for i, r in t.rows for x in r]
             own = [(row, factor) for row, _, column, factor in entries if row == column]
             shifts[:, [row for row, _ in own]] += np.outer(values, [factor for _, factor in own])

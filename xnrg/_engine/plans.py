@@ -5,16 +5,19 @@ serves later steps, the backward sweep, and other points and runs.
 """
 
 import threading
+from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._symmetry.blocks import Pair
 from .._symmetry.symmetry import NEGLIGIBLE, Sector, Symmetry
-from .compiled import ChainSite
+from .compiled import ChainSite, SiteOperator
 
 _REMEMBERED = 150_000  # entries of all plans together, each of about 150 bytes
+_Part = tuple[Sector, Sector, int]  # the new sector, the old one, and a multiplet of the site
+_Landing = tuple[Pair, _Part, _Part, float]
 
 
 class ProductTerm(NamedTuple):
@@ -25,7 +28,7 @@ class ProductTerm(NamedTuple):
 
     pairs: tuple[Pair, ...]
     rank: Sector
-    name: Any
+    name: SiteOperator
     total: Sector
     mirrored: bool = False
 
@@ -58,7 +61,7 @@ class Layout:
 
     def __init__(self, symmetry: Symmetry, site: ChainSite, old: tuple[Sector, ...]) -> None:
         self.symmetry, self.site = symmetry, site
-        found: dict[Sector, list[tuple[Sector, Sector, int]]] = {}
+        found: dict[Sector, list[_Part]] = {}
         for s, label in enumerate(site.multiplets):
             for sector in old:
                 for new in symmetry.fuse(sector, label):
@@ -74,7 +77,9 @@ class Layout:
         for i, (new, sector, _) in enumerate(self.parts):
             self.of_old[sector].append((i, new))
 
-    def _landings(self, bra: Sector, ket: Sector, rank: Sector, name: Any, total: Sector) -> Any:
+    def _landings(
+        self, bra: Sector, ket: Sector, rank: Sector, name: SiteOperator, total: Sector
+    ) -> list[_Landing]:
         """(pair, part of the rows, part of the columns, factor) for one old block."""
         key = (bra, ket, rank, name, total)
         if key not in self.site.landings:
@@ -147,10 +152,10 @@ class _Recent:
     """The plans used last, up to a total size. One plan may have ten entries, or ten thousand."""
 
     def __init__(self) -> None:
-        self.plans: dict[Any, RecouplingPlan] = {}
+        self.plans: dict[Hashable, RecouplingPlan] = {}
         self.size, self.lock = 0, threading.Lock()
 
-    def get(self, key: Any, make: Any) -> RecouplingPlan:
+    def get(self, key: Hashable, make: Callable[[], RecouplingPlan]) -> RecouplingPlan:
         with self.lock:
             if (plan := self.plans.pop(key, None)) is None:
                 plan = make()

@@ -84,4 +84,4 @@ class Drift:
         """The largest so far, for each point, and 1 if it is more than that."""
         if self.largest is None:
             return np.zeros(points)
-        return np.fmin(_EPSILON * backend.fetch({0: self.largest})[0], 1.0)
+        return np.fmin(_EPSILON * backend.fetch(self.largest), 1.0)

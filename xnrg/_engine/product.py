@@ -5,14 +5,14 @@ says where each lands and with which factor. Blocks may have further axes in fro
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Backend
 from .._symmetry.blocks import Blocks, Tensor
-from .._symmetry.symmetry import Sector
-from .compiled import CompiledModel
+from .._symmetry.symmetry import Component, Sector
+from .compiled import ONE, PARITY, CompiledModel, SiteOperator
 from .plans import ProductTerm, RecouplingPlan, layout_of
 
 # Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
@@ -37,7 +37,7 @@ class Lifted(NamedTuple):
     blocks: list[Array]
 
 
-def times(factor: Any, array: Array) -> Array:
+def times(factor: float | Array, array: Array) -> Array:
     return array if isinstance(factor, float) and abs(factor - 1.0) < 1e-15 else factor * array
 
 
@@ -73,10 +73,10 @@ class Product:
 
     def older(self, blocks: Blocks, rank: Sector, odd: bool = False) -> Summand:
         """An operator on the older sites."""
-        term = ProductTerm(tuple(blocks), rank, "parity" if odd else "one", rank)
+        term = ProductTerm(tuple(blocks), rank, PARITY if odd else ONE, rank)
         return Summand(term, [self.backend.cast(block) for block in blocks.values()])
 
-    def on_site(self, name: Any, factor: Array | None = None) -> Summand:
+    def on_site(self, name: SiteOperator, factor: Array | None = None) -> Summand:
         """An operator on the new site."""
         pairs = tuple((sector, sector) for sector in self.old)
         term = ProductTerm(pairs, self.symmetry.trivial, name, self.site.tensors[name][0][0])
@@ -88,11 +88,11 @@ class Product:
     def hopping(self, flavour: int, end: Tensor) -> list[tuple[float, Summand]]:
         """f†_old f_new without its adjoint, as (factor, summand). `end` holds f†_old."""
         symmetry, found = self.symmetry, []
-        (site_rank, site_q), _ = self.site.tensors["hop", flavour]
+        (site_rank, site_q), _ = self.site.tensors[SiteOperator("hop", flavour)]
         for (rank, q), blocks in end.items():
             # The whole sum is a scalar, so only the scalar part of each mode's term counts.
             share = float(symmetry.clebsch(rank, site_rank, symmetry.trivial)[q, site_q, 0])
-            term = ProductTerm(tuple(blocks), rank, ("hop", flavour), symmetry.trivial)
+            term = ProductTerm(tuple(blocks), rank, SiteOperator("hop", flavour), symmetry.trivial)
             found.append((share, Summand(term, [self.backend.cast(x) for x in blocks.values()])))
         return found
 
@@ -113,9 +113,9 @@ class Product:
         plan = self.layout.plan(terms, apart=small and len(terms) == 1)
         return Lifted(plan, kets, [block for summand in summands for block in summand.blocks])
 
-    def end(self, flavour: int, old: Tensor) -> dict[Any, Lifted]:
+    def end(self, flavour: int, old: Tensor) -> dict[Component, Lifted]:
         """f† of a flavour's last site, by component. `old` is that before this step."""
         if flavour in self.site.flavours:
-            name = "create", flavour
+            name = SiteOperator("create", flavour)
             return {self.site.tensors[name][0]: self.lift([self.on_site(name)])}
         return {part: self.lift([self.older(x, part[0], odd=True)]) for part, x in old.items()}

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._results.oscillation import FILTER, RUNGS, wave
 from .._setup.setup import Setup
-from .._sweep.chunk import Arrays
+from .._types import Arrays
 from . import discretization, phonons, truncation
 from .estimate import Errors
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import TruncationWarning
 from .._engine.shell import NO_CUT
 from .._setup.setup import Setup
-from .._sweep.chunk import Arrays
+from .._types import Arrays
 from .discretization import feels_the_bath
 
 LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable

@@ -1,8 +1,7 @@
 """Correlators and their tangents: one run forward, and the density matrix backward."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,17 +13,36 @@ from .._engine.basis import Frame
 from .._engine.compiled import Couplings
 from .._engine.shell import RawShell
 from .._engine.step import Batch, run
-from .._symmetry.blocks import Blocks
-from .._symmetry.stacks import Stack
-from .bins import on_matsubara
+from .._symmetry.blocks import Blocks, Tensor
+from .._symmetry.stacks import Stack, Stacks
+from .._types import Arrays
+from .bins import Bins, on_matsubara
 from .density import average_local, complete_ensemble, later, probabilities
-from .poles import Collector, Totals, add_to
+from .poles import Collector, Totals
 from .probes import Jets, Measurement, Probe, Probes
 from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
 from .tape import Tape
 from .thermal import cuts_of
+
+
+@dataclass
+class _Before:
+    """What a step starts from, as the backward sweep needs it."""
+
+    probes: Jets
+    taken: dict[Stack, dict[int, Array]]  # what the step before took out of the probes
+    carried: Stacks
+    tangents: dict[int, dict[int, Tensor]]
+
+
+@dataclass
+class _Swept:
+    """The end of the backward sweep at one temperature. `density` is the jet of the local ρ."""
+
+    totals: Totals
+    density: list[Frame]
 
 
 def _is_centred(stack: Stack) -> bool:
@@ -35,13 +53,12 @@ def _is_centred(stack: Stack) -> bool:
     return stack.scalar and stack.role == "even"
 
 
-def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape) -> np.ndarray:
+def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape[_Before]) -> np.ndarray:
     """Fill the tape. Returns the offsets [step, source, batch] of ∂H from that of the last step."""
     centres = {}
     taken: dict[Stack, dict[int, Array]] = {}
     for index, shell in enumerate(run(batch)):
-        carried, ends = dict(response.carried), response.ends
-        tape.append(shell, probes=jets, taken=taken, carried=carried, tangents=ends)
+        tape.append(shell, _Before(jets, taken, dict(response.carried), response.ends))
         if not shell.kept:
             continue
         for centre in response.carry(response.project(shell, read=False)).values():
@@ -68,8 +85,8 @@ def _shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> l
     return found
 
 
-def _sides(response: Tangents, shell: RawShell, stored: dict[str, Any]) -> Sides:
-    response.carried, response.ends = stored["carried"], stored["tangents"]
+def _sides(response: Tangents, shell: RawShell, stored: _Before) -> Sides:
+    response.carried, response.ends = stored.carried, stored.tangents
     changes: Blocks = {}
     for stack in response.moving:
         changes, _ = shell.scalar(response.lift(shell, stack), shell.sizes, shell.sizes, False)
@@ -77,57 +94,61 @@ def _sides(response: Tangents, shell: RawShell, stored: dict[str, Any]) -> Sides
 
 
 def _backward(
-    batch: Batch, response: Tangents, probes: Probes, tape: Tape, offsets: np.ndarray
-) -> dict[Any, np.ndarray]:
-    """The totals of the `Collector`s; and under ("rho", temperature, order, sector) the local ρ."""
+    batch: Batch, response: Tangents, probes: Probes, tape: Tape[_Before], offsets: np.ndarray
+) -> list[_Swept]:
+    """For each temperature, on the host."""
     backend, ensemble, measurement = (
         batch.backend,
         complete_ensemble(tape.shells),
         probes.measurement,
     )
     chances = [
-        probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T))["weights"])
+        probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T)).weights)
         for bins in measurement.bins
     ]
     kept: list[list[Frame]] = [
         [{} for _ in range(1 + len(response.moving))] for _ in measurement.bins
     ]
     taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes
-    totals: Totals = {}
-    finish: Callable[[], list[Totals]] = list
+    totals = [Totals() for _ in measurement.bins]
+    finish: Callable[[], list[list[Totals]]] = list
+
+    def collect() -> None:
+        for found in finish():
+            for total, more in zip(totals, found, strict=True):
+                total.add(more)
+
     for index, shell, stored in tape.rewind():
         sides, tasks = _sides(response, shell, stored), []
         for t, bins in enumerate(measurement.bins):
             sides.add_density(kept[t], chances[t][index], offsets[index], bins.T)
-        for stack, jet in stored["probes"].items() if sides.discarded.columns else ():
+        for stack, jet in stored.probes.items() if sides.discarded.columns else ():
             warm = stack in taken and any(sides.discarded.densities)
             blocks = _shifted(shell, jet, taken[stack]) if warm else list(jet.values())
             if terms := probes.terms[stack]:
                 how = measurement.bins, measurement.moments, stack in probes.mirrors
                 tasks += Collector(sides, stack, blocks, terms, *how).tasks()
-        for stack, centres in stored["taken"].items():
+        for stack, centres in stored.taken.items():
             before = taken.get(stack, {})
             taken[stack] = {k: backend.widened(x) + before.get(k, 0.0) for k, x in centres.items()}
         # Other threads bin this shell while the sweep goes on to the next.
-        for found in finish():
-            add_to(totals, found)
+        collect()
         finish = backend.begin(lambda task: task(), tasks, shell.busy)
         kept = [sides.step_back(t) for t in range(len(kept))]
-    for found in finish():
-        add_to(totals, found)
-    for t, jet in enumerate(kept):
-        totals |= {("rho", t, k, s): x for k, frame in enumerate(jet) for s, x in frame.items()}
-    return backend.fetch(totals)
+    collect()
+    return backend.fetch([_Swept(*found) for found in zip(totals, kept, strict=True)])
 
 
 class _LocalDensity:
     """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
 
-    def __init__(self, batch: Batch, directions: dict[Key, Couplings], host: Any, t: int) -> None:
+    def __init__(
+        self, batch: Batch, directions: dict[Key, Couplings], density: list[Frame]
+    ) -> None:
         self.batch, self.directions = batch, directions
-        self.rho = {sector: host["rho", t, 0, sector][None] for sector in batch.compiled.sizes}
+        self.rho = {sector: density[0][sector][None] for sector in batch.compiled.sizes}
         for sector in self.rho if directions else ():
-            tangents = host["rho", t, 1, sector][:, 0]
+            tangents = density[1][sector][:, 0]
             self.rho[sector] = np.concatenate([self.rho[sector], tangents])
 
     def normalized(self, jet: np.ndarray) -> np.ndarray:
@@ -149,19 +170,42 @@ class _LocalDensity:
         return self.normalized((jet + changes).T.astype(kind))
 
 
-def _centred_means(host: dict[Any, np.ndarray], t: int, jets: int) -> dict[int, np.ndarray]:
+def _centred_means(traces: dict[Stack, list[np.ndarray]]) -> dict[int, np.ndarray]:
     """The average [batch, jet] of each probe that has a scalar part, as it was centred."""
     found: dict[int, np.ndarray] = {}
-    for stack in [k[1] for k in host if k[0] == t and isinstance(k[1], Stack) and k[2] == 0]:
-        values = host[t, stack, 0][None]
-        values = np.concatenate([values, host[t, stack, 1]]) if jets > 1 else values
+    for stack, (value, *tangents) in traces.items():
+        values = np.concatenate([value[None], *tangents])
         found |= {member.name: values[:, m].T for m, member in enumerate(stack.members)}
     return found
 
 
+def _moments(probes: Probes, totals: Totals, local: _LocalDensity, t: int) -> np.ndarray:
+    """[batch, jet, correlator, order, bin], normalized."""
+    measurement, batch = probes.measurement, local.batch
+    moments = probes.moments(totals.moments, t, (len(batch), 1 + len(local.directions)))
+    moments = moments.astype(complex if batch.backend.complex else float, copy=False)
+    moments, means = local.normalized(moments), _centred_means(totals.traces)
+    at_zero = (-0.5) ** np.arange(measurement.moments)
+    for c, (i, j) in enumerate(measurement.correlators):
+        if i in means and j in means:
+            # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
+            both = product(local.normalized(means[i]).conj(), local.normalized(means[j]))
+            moments[:, :, c, :, measurement.bins[t].half] -= 2 * both[..., None] * at_zero
+    return moments
+
+
+def _matsubara(measurement: Measurement, bins: Bins, moments: np.ndarray) -> np.ndarray:
+    (x, weights), odd = bins.on_nodes(moments), measurement.odd
+    values = np.zeros((*weights.shape[:-1], len(measurement.matsubara)), complex)
+    for kind in set(odd.tolist()):
+        chosen = weights[:, :, odd == kind]
+        values[:, :, odd == kind] = on_matsubara(x, chosen, bins.T, measurement.matsubara, kind)
+    return values
+
+
 def correlators(
     batch: Batch, differentiation: Differentiation, measurement: Measurement, budget: float | None
-) -> dict[str, np.ndarray]:
+) -> Arrays:
     """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
 
     They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`.
@@ -172,33 +216,17 @@ def correlators(
         Tangents(batch, differentiation.sources, False),
     )
     probes = Probes(batch, directions, measurement)
-    with Tape(batch.backend, budget) as tape:
+    with Tape[_Before](batch.backend, budget) as tape:
         offsets = _forward(batch, response, probes.jets, tape)
         results = cuts_of(tape.shells)
-        host = _backward(batch, response, probes, tape, offsets)
-    jets, count = 1 + len(directions), measurement.moments
-    odd = measurement.odd
+        swept = _backward(batch, response, probes, tape, offsets)
     for t, bins in enumerate(measurement.bins):
-        local = _LocalDensity(batch, directions, host, t)
-        moments = probes.moments(host, t, (len(batch), jets))
-        moments = moments.astype(complex if batch.backend.complex else float, copy=False)
-        moments, means = local.normalized(moments), _centred_means(host, t, jets)
-        for c, (i, j) in enumerate(measurement.correlators):
-            if i in means and j in means:
-                # A susceptibility is that of the fluctuations: ⟨A⟩⟨B⟩ leaves the pole at zero.
-                both = product(local.normalized(means[i]).conj(), local.normalized(means[j]))
-                moments[:, :, c, :, bins.half] -= 2 * both[..., None] * (-0.5) ** np.arange(count)
+        local = _LocalDensity(batch, directions, swept[t].density)
+        moments = _moments(probes, swept[t].totals, local, t)
         results[f"weights{t}"] = bins.on_edges(moments)
         if measurement.averages:
-            results[f"averages{t}"] = np.stack(
-                [local.average(probe) for probe in measurement.averages], axis=-1
-            )
+            averages = [local.average(probe) for probe in measurement.averages]
+            results[f"averages{t}"] = np.stack(averages, axis=-1)
         if len(measurement.matsubara):
-            x, weights = bins.on_nodes(moments)
-            values = np.zeros((*weights.shape[:-1], len(measurement.matsubara)), complex)
-            for kind in set(odd.tolist()):
-                values[:, :, odd == kind] = on_matsubara(
-                    x, weights[:, :, odd == kind], bins.T, measurement.matsubara, kind
-                )
-            results[f"matsubara{t}"] = values
+            results[f"matsubara{t}"] = _matsubara(measurement, bins, moments)
     return results

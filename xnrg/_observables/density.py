@@ -3,12 +3,13 @@
 The states discarded at each step, times all states of the later sites, are a complete basis.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
+from .._derivatives.denominators import Key
 from .._engine.basis import Basis, Frame
 from .._engine.product import HEAVY_PRODUCT, times
 from .._engine.shell import RawShell
@@ -17,7 +18,7 @@ from .._symmetry.symmetry import Sector, Symmetry
 from .ensemble import FIELD, Ensemble
 
 
-def later(values: list[Any]) -> np.ndarray:
+def later(values: Sequence[np.ndarray | float]) -> np.ndarray:
     """For each step the sum over the steps after it, added from the small end."""
     table = np.array(values, dtype=float)
     return np.concatenate([np.cumsum(table[:0:-1], axis=0)[::-1], np.zeros_like(table[:1])])
@@ -26,7 +27,7 @@ def later(values: list[Any]) -> np.ndarray:
 def complete_ensemble(
     shells: list[RawShell],
     parts: list[Ensemble] | None = None,
-    centres: list[dict[Any, Any]] | None = None,
+    centres: list[dict[Key, np.ndarray]] | None = None,
 ) -> Ensemble:
     """The discarded states of all steps, with energies and operators measured as in the last."""
     shifts = later([shell.shift for shell in shells])
@@ -126,7 +127,9 @@ def summed(first: Frame, second: Frame) -> Frame:
     return first | {s: first[s] + x if s in first else x for s, x in second.items()}
 
 
-def average_local(symmetry: Symmetry, density: dict[Sector, np.ndarray], tensor: Tensor) -> Any:
+def average_local(
+    symmetry: Symmetry, density: dict[Sector, np.ndarray], tensor: Tensor
+) -> np.ndarray:
     """Tr(ρ O) on the impurity and the first sites, on the host."""
     blocks = tensor.get(symmetry.scalar, {}).items()
     traces = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._derivatives.finite import Stencil
 from .._engine.step import Batch
+from .._types import Arrays
 from .iterations import iterations
 from .levels import Levels, degenerate_groups, resolve
 from .readings import Differentiation
@@ -46,7 +47,7 @@ def differenced_thermal(
     batch: Batch,
     differentiation: Differentiation,
     stencil: Stencil,
-) -> dict[str, np.ndarray]:
+) -> Arrays:
     found = measure(*_spread(batch, differentiation, stencil))
     return _centre_and_thermal(stencil, found, ["free_energy", "expectation"])[0]
 
@@ -126,7 +127,7 @@ class _Tracker:
 
 def differenced_iterations(
     batch: Batch, differentiation: Differentiation, stencil: Stencil, beta_bar: float, levels: int
-) -> dict[str, np.ndarray]:
+) -> Arrays:
     tracker = _Tracker(stencil)
     found = iterations(*_spread(batch, differentiation, stencil), beta_bar, levels, tracker)
     results, rounding = _centre_and_thermal(stencil, found, ["free_energy", "entropy"])

@@ -1,19 +1,40 @@
 """Thermal sums over a table of multiplets, on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from .._derivatives.denominators import Key
+from .._derivatives.dnrg import PerMultiplet
+from .._derivatives.offsets import Offsets
 from .._engine.shell import RawShell
 from .._symmetry.symmetry import Sector, Symmetry
 
 
 @dataclass
+class Sums:
+    """Thermal sums [batch] at one temperature, and the `weights` of the multiplets in them."""
+
+    weights: np.ndarray
+    free_energy: np.ndarray
+    entropy: np.ndarray
+    heat_capacity: np.ndarray
+    d_free_energy: dict[Key, np.ndarray]  # first derivatives and second
+    d_entropy: dict[Key, np.ndarray]
+
+    def plus(self, offsets: Offsets) -> "Sums":
+        """With the constants that the steps took out."""
+        return replace(
+            self,
+            free_energy=self.free_energy + offsets.ground_energy,
+            d_free_energy={key: x + offsets.of(key) for key, x in self.d_free_energy.items()},
+        )
+
+
+@dataclass
 class Ensemble:
-    """Arrays are [batch, multiplet]; see `Response.read` for `means` and `spreads`.
+    """Arrays are [batch, multiplet]; see `PerMultiplet` for `means` and `spreads`.
 
     `log_count` is the logarithm of each multiplet's number of states. The key `FIELD` stands for
     a uniform field on the impurity and the chain.
@@ -21,11 +42,11 @@ class Ensemble:
 
     energy: np.ndarray
     log_count: np.ndarray
-    means: dict[Any, np.ndarray]
-    spreads: dict[Any, np.ndarray]
+    means: dict[Key, np.ndarray]
+    spreads: dict[Key, np.ndarray]
 
-    def sums(self, T: np.ndarray) -> dict[Any, np.ndarray]:
-        """F, S and C; ∂F under each key of `means`; and ∂S under ("entropy", key)."""
+    def sums(self, T: np.ndarray) -> Sums:
+        """∂F is the paper's Eqs. (23) and (24), and ∂²F its Eq. (25)."""
         real = np.isfinite(self.energy)
         x = np.where(real, self.energy, 0.0) / T[:, None]
         exponent = np.where(real, self.log_count - x, -np.inf)
@@ -35,19 +56,18 @@ class Ensemble:
         weights /= total[:, None]
         log_z, mean = peak[:, 0] + np.log(total), np.vecdot(weights, x)
         x = np.where(weights > 0, x - mean[:, None], 0.0)
-        sums: dict[Any, np.ndarray] = {
-            "weights": weights,
-            "free_energy": -T * log_z,
-            "entropy": log_z + mean,
-            "heat_capacity": np.vecdot(weights, x * x),
-        }
-        sums |= {key: np.vecdot(weights, values) for key, values in self.means.items()}
-        shifted = {key: v - sums[key][:, None] for key, v in self.means.items() if len(key) == 1}
-        for key, values in shifted.items():
-            sums["entropy", key] = -np.vecdot(weights * x, values) / T
+        d_F = {key: np.vecdot(weights, values) for key, values in self.means.items()}
+        shifted = {key: v - d_F[key][:, None] for key, v in self.means.items() if len(key) == 1}
         for (a, b), spread in self.spreads.items():
-            sums[a, b] -= np.vecdot(weights, spread + shifted[(a,)] * shifted[(b,)]) / T
-        return sums
+            d_F[a, b] -= np.vecdot(weights, spread + shifted[(a,)] * shifted[(b,)]) / T
+        return Sums(
+            weights=weights,
+            free_energy=-T * log_z,
+            entropy=log_z + mean,
+            heat_capacity=np.vecdot(weights, x * x),
+            d_free_energy=d_F,
+            d_entropy={key: -np.vecdot(weights * x, v) / T for key, v in shifted.items()},
+        )
 
 
 FIELD = -1
@@ -66,15 +86,13 @@ def _spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
     return float(sz.mean()), float(sz.var())
 
 
-def ensemble_of(shell: RawShell, reading: dict[Any, np.ndarray]) -> Ensemble:
-    """The multiplets of one shell. S_z comes from their labels, if the reading has no field."""
-    means: dict[Key, np.ndarray] = {n[1]: value for n, value in reading.items() if n[0] == "mean"}
-    spreads: dict[Key, np.ndarray] = {
-        n[1]: value for n, value in reading.items() if n[0] == "spread"
-    }
+def ensemble_of(shell: RawShell, found: PerMultiplet) -> Ensemble:
+    """The multiplets of one shell. S_z comes from their labels, if no field was carried."""
+    means, spreads = dict(found.means), dict(found.spreads)
     if (FIELD,) not in means:
         moments = [_spin_moments(shell.symmetry, sector) for sector in shell.sizes]
         mean, variance = np.repeat(moments, list(shell.sizes.values()), axis=0).T
         zero = means[FIELD, FIELD] = np.zeros(shell.energy.shape)
         means[(FIELD,)], spreads[FIELD, FIELD] = mean + zero, variance + zero
-    return Ensemble(reading.get(("energy", ()), shell.energy), np.log(shell.dims), means, spreads)
+    energy = shell.energy if found.energy is None else found.energy
+    return Ensemble(energy, np.log(shell.dims), means, spreads)

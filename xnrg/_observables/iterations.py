@@ -1,17 +1,19 @@
 """The results of `solve`: one row for each iteration."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from .._derivatives.dnrg import PerMultiplet, Sources
+from .._derivatives.offsets import Offsets
 from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
+from .._symmetry.stacks import Stacks
+from .._types import Arrays
 from .ensemble import ensemble_of, entropy_of
 from .levels import Levels
-from .readings import Differentiation, readings, thermal_results
+from .readings import Differentiation, Reading, readings, thermal_results
 
 
 def _lost_entropy(shell: RawShell, T: np.ndarray) -> np.ndarray:
@@ -21,60 +23,58 @@ def _lost_entropy(shell: RawShell, T: np.ndarray) -> np.ndarray:
     return entropy_of(x, weights) - entropy_of(x, weights * shell.is_kept)
 
 
+def _thermal_row(reading: Reading, offsets: Offsets, sources: Sources, beta_bar: float) -> Arrays:
+    shell, ensemble, T = reading.shell, reading.ensemble, reading.shell.scale / beta_bar
+    assert ensemble is not None
+    sums = ensemble.sums(T)
+    if ensemble.energy is not shell.energy:  # only derivatives see that spectrum
+        pristine = ensemble_of(shell, PerMultiplet()).sums(T)
+        sums = replace(pristine, d_free_energy=sums.d_free_energy, d_entropy=sums.d_entropy)
+    row = thermal_results(sums.plus(offsets), sources)
+    return row | {"ground_energy": offsets.ground_energy, "kept": shell.is_kept @ shell.dims}
+
+
+def _level_derivatives(
+    levels: Levels, blocks: Stacks, offsets: Offsets, sources: Sources
+) -> Arrays:
+    found, row = levels.derivatives(blocks, sources.active, 2 if sources.pairs else 1), {}
+    for prefix, values in zip(("d_", "d2_"), found, strict=False):
+        lowest = values[:, 0].copy()
+        for index in np.ndindex(lowest.shape[1:]):
+            lowest[:, *index] += offsets.of(tuple(sorted(index)))
+        unit = levels.shell.scale.reshape((-1,) + (1,) * (values.ndim - 1))
+        row[prefix + "ground_energy"] = lowest
+        row[prefix + "levels"] = levels.trim((values - values[:, :1]) / unit)
+    return row
+
+
 def iterations(
     batch: Batch,
     differentiation: Differentiation,
     beta_bar: float,
     levels: int,
     watch: Callable[[Levels], None] | None = None,
-) -> dict[str, np.ndarray]:
+) -> Arrays:
     """Arrays [batch, N, ...]. `watch` sees the levels of each iteration."""
     batch, sources = replace(batch, beta_bar=beta_bar), differentiation.sources
-    constants = {key: direction.constant for key, direction in sources.directions.items()}
-    constant = batch.couplings.constant
-    ground, offsets = np.zeros(len(batch)), defaultdict[Any, Any](lambda: np.zeros(len(batch)))
-    lost, rows = np.zeros(len(batch)), defaultdict(list)
-    cuts = np.full(batch.scale.shape, NO_CUT)
+    offsets, rows = Offsets(batch, sources), []
+    cuts, lost = np.full(batch.scale.shape, NO_CUT), np.zeros(batch.scale.shape)
     for reading in readings(batch, differentiation, levels):
         shell, N = reading.shell, reading.shell.N
-        ground = ground + shell.shift
-        cuts[:, N] = np.minimum(cuts[:, N], shell.cut)
-        if reading.ensemble is not None:
-            sums = reading.ensemble.sums(shell.scale / beta_bar)
-            if reading.ensemble.energy is not shell.energy:  # only derivatives see that spectrum
-                pristine = ensemble_of(shell, {}).sums(shell.scale / beta_bar)
-                sums |= {
-                    name: pristine[name] for name in ("free_energy", "entropy", "heat_capacity")
-                }
-            outside = {key: offsets[key] for key in reading.ensemble.means}
-            outside |= {key: outside[key] + value[:, N] for key, value in constants.items()}
-            sums |= {key: sums[key] + value for key, value in outside.items()}
-            row = thermal_results(sums, sources)
-            row["ground_energy"] = ground + constant[:, N]
-            row["free_energy"] = row["free_energy"] + row["ground_energy"]
-            row["kept"], row["lost_entropy"], lost = shell.is_kept @ shell.dims, lost, 0 * lost
-            if (low := reading.levels) is not None:
-                row |= low.values()
+        offsets.enter(shell)
+        if shell.closes:
+            row = _thermal_row(reading, offsets, sources, beta_bar) | {"lost_entropy": lost[:, N]}
+            if reading.levels is not None:
+                row |= reading.levels.values()
                 if watch is not None:
-                    watch(low)
-                order = 2 if sources.pairs else 1
-                found = (
-                    low.derivatives(reading.arrays, sources.active, order) if sources.active else []
-                )
-                for prefix, values in zip(("d_", "d2_"), found, strict=False):
-                    lowest = values[:, 0].copy()
-                    for index in np.ndindex(lowest.shape[1:]):
-                        lowest[:, *index] += outside[tuple(sorted(index))]
-                    unit = shell.scale.reshape((-1,) + (1,) * (values.ndim - 1))
-                    row[prefix + "ground_energy"] = lowest
-                    row[prefix + "levels"] = low.trim((values - values[:, :1]) / unit)
+                    watch(reading.levels)
+                if sources.active:
+                    row |= _level_derivatives(reading.levels, reading.low, offsets, sources)
             if differentiation.regularize is not None:
                 row["trouble"] = np.full(len(batch), reading.trouble)
-            for name, value in row.items():
-                rows[name].append(value)
-        if (following := N + shell.closes) < batch.scale.shape[1]:
-            T = batch.scale[:, following] / beta_bar
-            lost = lost + _lost_entropy(shell, T)
-        for key, value in reading.centres.items():
-            offsets[key] = offsets[key] + value
-    return {name: np.stack(values, axis=1) for name, values in rows.items()} | {"cut": cuts}
+            rows.append(row)
+        offsets.leave(reading.centres)
+        cuts[:, N] = np.minimum(cuts[:, N], shell.cut)
+        if (following := N + 1 if shell.closes else N) < batch.scale.shape[1]:
+            lost[:, following] += _lost_entropy(shell, batch.scale[:, following] / beta_bar)
+    return {name: np.stack([row[name] for row in rows], axis=1) for name in rows[0]} | {"cut": cuts}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from .._derivatives.pairs import corner
 from .._engine.cut import merge_close
 from .._engine.precision import MARGINS
 from .._engine.shell import RawShell
-from .._symmetry.stacks import Stack
+from .._symmetry.stacks import Stack, Stacks
 from .._symmetry.symmetry import Component, Sector, Symmetry
+from .._types import Arrays
 
 
 @lru_cache(maxsize=512)
@@ -37,7 +37,7 @@ def _members(symmetry: Symmetry, part: Component, sectors: tuple[Sector, ...]) -
 
 
 @lru_cache(maxsize=128)
-def _numbers(symmetry: Symmetry, sectors: tuple[Sector, ...]) -> dict[str, np.ndarray]:
+def _numbers(symmetry: Symmetry, sectors: tuple[Sector, ...]) -> Arrays:
     """Each quantum number, over all members of some sectors."""
     tables = [symmetry.numbers(sector) for sector in sectors]
     return {f"level_{k}": np.concatenate([table[k] for table in tables]) for k in tables[0]}
@@ -91,7 +91,7 @@ class Levels:
         real = self.real.reshape(self.real.shape + (1,) * (values.ndim - 2))
         return np.where(real, values, np.nan)[:, : self.count]
 
-    def values(self) -> dict[str, np.ndarray]:
+    def values(self) -> Arrays:
         """The levels over ω_N and their quantum numbers, which rise within a degenerate group."""
         shell, points, dims = self.shell, self._points, self.shell.product.layout.dims
         state = (np.cumsum(dims) - dims)[self.sector] + self.member
@@ -107,7 +107,7 @@ class Levels:
         chosen[np.nonzero(self.real)[0], self.multiplet[self.real]] = True
         return self.shell.widest(chosen)
 
-    def blocks(self, response: Response, projection: Projection) -> dict[Any, Array]:
+    def blocks(self, response: Response, projection: Projection) -> Stacks:
         """The derivatives of the effective Hamiltonian on these states, on the device."""
         shell, widths, stacks = self.shell, self.widths, projection.stacks
         if response.sources.pairs:
@@ -120,23 +120,18 @@ class Levels:
                 return 1.0 / shell.backend.xp.where(gap == 0, math.inf, gap)
 
             stacks = stacks | response.second_order(shell, stacks, widths, inverse)
-        return {
-            ("low", stack, pair): block
-            for stack, blocks in stacks.items()
-            for pair, block in corner(blocks, widths).items()
-        }
+        return {stack: corner(blocks, widths) for stack, blocks in stacks.items()}
 
     def _elements(
-        self, reading: dict[Any, np.ndarray], pairs: list[np.ndarray]
+        self, blocks: Stacks, pairs: list[np.ndarray]
     ) -> Iterator[tuple[Key, np.ndarray, np.ndarray]]:
         """Each component's operator, elements between `pairs` of states, and size at each point."""
         shell, widths, (point, left, right) = self.shell, self.widths, pairs
         starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
         spans = {sector: slice(start, start + widths[sector]) for sector, start in starts.items()}
         matrices: dict[Stack, np.ndarray] = {}
-        for name, block in reading.items():
-            if name[0] == "low":
-                _, stack, (bra, ket) = name
+        for stack, own in blocks.items():
+            for (bra, ket), block in own.items():
                 if stack not in matrices:
                     shape = block.shape[:2] + (sum(widths.values()),) * 2
                     matrices[stack] = np.zeros(shape, block.dtype)
@@ -158,10 +153,11 @@ class Levels:
             for (key, q), values, size in zip(stack.members, reduced, sizes, strict=True):
                 yield key, factors[q] * values, size
 
-    def derivatives(
-        self, reading: dict[Any, np.ndarray], count: int, order: int
-    ) -> list[np.ndarray]:
-        """Slopes [batch, state, a] and curvatures [batch, state, a, b], from the fetched blocks."""
+    def derivatives(self, blocks: Stacks, count: int, order: int) -> list[np.ndarray]:
+        """Slopes [batch, state, a] and curvatures [batch, state, a, b], from the fetched blocks.
+
+        Where no level is degenerate, these are the paper's Eqs. (21a) and (B2a).
+        """
         keys: list[Key] = [(a,) for a in range(count)]
         keys += [(a, b) for a in range(count) for b in range(a, count) if order == 2]
         groups = list(degenerate_groups(self.starts))
@@ -172,7 +168,7 @@ class Levels:
         ]
         elements = dict.fromkeys(keys, np.zeros(len(pairs[0])))
         sizes = dict.fromkeys(keys, np.zeros(len(self.starts)))
-        for key, values, size in self._elements(reading, pairs):
+        for key, values, size in self._elements(blocks, pairs):
             if key in elements:
                 elements[key], sizes[key] = elements[key] + values, np.maximum(sizes[key], size)
         if not np.isfinite(np.array(list(sizes.values())) ** 2).all():  # a regularization failed

@@ -7,22 +7,47 @@ same for the adjoint operators, and, unless the shell is far above T, discarded 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._arrays import Array
+from .._arrays import Array, map_arrays
 from .._derivatives.jets import Rotation
 from .._symmetry.blocks import Blocks, Pair
 from .._symmetry.stacks import Stack
 from .bins import Bins
 from .density import Scalar, bracket
+from .mirror import Members
+from .probes import Binned
 from .sides import Side, Sides
-
-Totals = dict[Any, Array]
 
 _POLES = 2**17  # binned at a time on a CPU, so that they stay in its cache
 _TASKS = 8
+
+
+@dataclass
+class Totals:
+    """What has been binned at one temperature. Both lists run over orders.
+
+    `moments` are [jet, batch · bin]. `traces` holds the averages of a stack's probes, and then
+    their tangents.
+    """
+
+    moments: dict[Binned, list[Array]] = field(default_factory=dict)
+    traces: dict[Stack, list[Array]] = field(default_factory=dict)
+
+    def add(self, more: "Totals") -> None:
+        _accumulate(self.moments, more.moments)
+        _accumulate(self.traces, more.traces)
+
+
+def _accumulate(totals: dict[Any, list[Array]], more: dict[Any, list[Array]]) -> None:
+    for name, arrays in more.items():
+        if name not in totals:
+            totals[name] = arrays
+            continue
+        for order, values in enumerate(arrays):
+            totals[name][order] += values
 
 
 @dataclass
@@ -42,21 +67,11 @@ class Flat(NamedTuple):
     right: list[Array]
 
 
-def add_to(totals: Totals, more: Totals) -> None:
-    for name, values in more.items():
-        if name in totals:
-            totals[name] += values
-        else:
-            totals[name] = values
-
-
 class Collector:
     """Bins the poles of one stack of probes on one shell.
 
-    `terms[c]` lists the members (i, j) whose product makes up correlator c. The totals are, under
-    (temperature, c, order), the moments [jet, batch · bin]; and under (temperature, stack, order)
-    this shell's part of the probes' averages, as a jet. With `half`, of each pole and its mirror
-    image only one is binned.
+    `terms[c]` lists the members (i, j) whose product makes up correlator c. With `half`, of
+    each pole and its mirror image only one is binned.
     """
 
     def __init__(
@@ -64,7 +79,7 @@ class Collector:
         sides: Sides,
         stack: Stack,
         jet: list[Blocks],
-        terms: dict[Any, list[tuple[int, int]]],
+        terms: dict[Binned, list[Members]],
         bins: list[Bins],
         moments: int,
         half: bool,
@@ -85,7 +100,7 @@ class Collector:
             pairs = [pair for pair in rotation.pairs if not half or pair[0] >= pair[1]]
             self.regions.append(Region(rotation, pairs, rows, False))
 
-    def tasks(self) -> list[Callable[[], Totals]]:
+    def tasks(self) -> list[Callable[[], list[Totals]]]:
         """A few of about one size. Each sums up groups of blocks, the largest first."""
         rows, batch = self.sides.discarded.energies, len(self.sides.shell.scale)
         sized = [
@@ -105,21 +120,22 @@ class Collector:
         count = min(len(groups), max(_TASKS, 2 * self.backend.workers))
         return [partial(self._sum, groups[i::count]) for i in range(count)]
 
-    def _sum(self, groups: list[list[tuple[Region, Pair]]]) -> Totals:
-        totals: Totals = {}
+    def _sum(self, groups: list[list[tuple[Region, Pair]]]) -> list[Totals]:
+        totals = [Totals() for _ in self.bins]
         for group in groups:
             blocks = [(region, pair, region.rotation(pair)) for region, pair in group]
             for t, warm in enumerate(self.sides.discarded.densities):
                 live = [x for x in blocks if warm or x[0].columns is self.sides.kept]
                 if live:
-                    add_to(totals, self._bin(t, live))
+                    totals[t].add(self._bin(t, live))
         return totals
 
     def _elements(self, t: int, region: Region, pair: Pair, jet: list[Array]) -> Flat:
         """The probes and {ρ, B}. A motion is the commutator with what remains of ∂H."""
         rows, columns = self.sides.discarded, region.columns
-        before: Any = rows.densities[t] or [Scalar()] * len(jet)
-        after: Any = columns.densities[t]
+        before = rows.densities[t] or [Scalar()] * len(jet)
+        after = columns.densities[t]
+        assert after is not None
         left, right = list(jet), [bracket(before[0], after[0], pair, jet[0])]
         if len(jet) > 1:
             right.append(
@@ -133,19 +149,19 @@ class Collector:
             return Flat(left, [self.backend.conj(x) for x in right])
         return Flat([self.backend.conj(x) for x in left], right)
 
-    def _averages(self, t: int, pair: Pair, weights: list[Array]) -> Totals:
+    def _averages(self, pair: Pair, weights: list[Array]) -> Totals:
         """From the trace of {ρ, B} on a diagonal block, which holds the root of its dimension."""
         backend, root = self.backend, math.sqrt(self.sides.shell.symmetry.dim(pair[0]))
         diagonals = [backend.widened(backend.xp.linalg.diagonal(x)) for x in weights[:2]]
         traces = [backend.xp.sum(x, axis=-1) * (root / 2) for x in diagonals]
-        return {(t, self.stack, order): trace for order, trace in enumerate(traces)}
+        return Totals(traces={self.stack: traces})
 
     def _joined(self, blocks: list[Array]) -> Array:
         flat = [self.backend.reshape(x, *x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in blocks]
         return self.backend.widened(self.backend.join(flat, -1))
 
     def _bin(self, t: int, blocks: list[tuple[Region, Pair, list[Array]]]) -> Totals:
-        totals: Totals = {}
+        totals = Totals()
         rows, gaps, elements = self.sides.discarded, [], []
         for region, pair, jet in blocks:
             high = rows.energies[pair[0]][:, :, None]
@@ -153,18 +169,20 @@ class Collector:
             gaps.append(low - high if region.mirrored else high - low)
             elements.append(self._elements(t, region, pair, jet))
             if self.stack.scalar and self.stack.role == "even" and region.columns is rows:
-                add_to(totals, self._averages(t, pair, elements[-1].right))
+                totals.add(self._averages(pair, elements[-1].right))
             if self.half and region.columns is rows and pair[0] == pair[1]:
                 elements[-1].right[0] *= 0.5  # such a block is its own mirror image
         left = [self._joined(list(x)) for x in zip(*(e.left for e in elements), strict=True)]
         right = [self._joined(list(x)) for x in zip(*(e.right for e in elements), strict=True)]
         del elements
-        return totals | self._moments(t, self._joined(gaps), Flat(left, right))
+        totals.moments = self._moments(t, self._joined(gaps), Flat(left, right))
+        return totals
 
-    def _moments(self, t: int, poles: Array, flat: Flat) -> Totals:
+    def _moments(self, t: int, poles: Array, flat: Flat) -> dict[Binned, list[Array]]:
         backend, bins, (left, right) = self.backend, self.bins[t], flat
         index, place, scaled = bins.locate(backend, poles)
-        size, totals = 2 * bins.half * poles.shape[0], {}
+        size = 2 * bins.half * poles.shape[0]
+        moments: dict[Binned, list[Array]] = {c: [] for c in self.terms}
         if moving := len(left) > 1:
             # The half is that of the mean over the two ends of a near pair.
             slope = bins.slope(backend, scaled) * (self.sides.shell.product.unit / 2)
@@ -185,6 +203,6 @@ class Collector:
                 if order and moving:  # d(w t^k) = t d(w t^(k-1)) + w t^(k-1) dt
                     weight[1:, :] += speed
                     speed *= place
-                totals[t, c, order] = backend.histogram(index, weight, size)
+                moments[c].append(backend.histogram(index, weight, size))
         dim = self.sides.shell.symmetry.dim(self.stack.rank)
-        return totals if dim == 1 else {name: x / dim for name, x in totals.items()}
+        return moments if dim == 1 else map_arrays(lambda x: x / dim, moments)

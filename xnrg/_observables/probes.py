@@ -1,7 +1,8 @@
 """The local operators whose correlators are wanted, and their stacks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from .bins import EXACT, LINEAR, Bins
 from .mirror import Members, Mirror, mirror_of
 
 Jets = dict[Stack, dict[int, Blocks]]  # the probes, and under 1 their tangents
+
+
+class Half(NamedTuple):
+    """The half of the poles of two members of a stack, from which a `Mirror` gives the rest."""
+
+    stack: Stack
+    members: Members
+
+
+Binned = int | Half  # the index of a correlator, or a part of some
 
 
 @dataclass
@@ -92,37 +103,41 @@ class Probes:
     ) -> None:
         compiled, backend, self.measurement = batch.compiled, batch.backends[0], measurement
         jets = [probe.jet(batch.couplings, directions) for probe in measurement.probes]
-        samples: list[Any] = [dict(enumerate(tensors)) for tensors in zip(*jets, strict=True)]
+        samples: list[Mapping[int, Tensor]] = [
+            dict(enumerate(tensors)) for tensors in zip(*jets, strict=True)
+        ]
         parts = {i: {part for tensor in jet for part in tensor} for i, jet in enumerate(jets)}
         self.jets: Jets = {}
         self.mirrors: dict[Stack, Mirror] = {}
-        self.terms: dict[Stack, dict[Any, list[Members]]] = {}
+        self.terms: dict[Stack, dict[Binned, list[Members]]] = {}
         for stack in stacks_of(parts, lambda i: "odd" if measurement.probes[i].odd else "even"):
             blocks = filled(stack, samples, compiled.sizes, len(batch), backend)
             values = {pair: block[0] for pair, block in blocks.items()}
             self.jets[stack] = {0: {pair: backend.upload(x) for pair, x in values.items()}}
-            self.terms[stack] = measurement.terms(stack)
+            self.terms[stack] = dict(measurement.terms(stack).items())
             members = {pair for terms in self.terms[stack].values() for pair in terms}
             if directions:
                 self.jets[stack][1] = {pair: backend.upload(x[1:]) for pair, x in blocks.items()}
             elif values and (mirror := mirror_of(compiled.symmetry, stack, values, members)):
                 self.mirrors[stack] = mirror
-                self.terms[stack] = {(stack, pair): [pair] for pair in mirror.pairs}
+                self.terms[stack] = {Half(stack, pair): [pair] for pair in mirror.pairs}
 
-    def moments(self, host: dict[Any, np.ndarray], t: int, shape: tuple[int, int]) -> np.ndarray:
+    def moments(
+        self, host: dict[Binned, list[np.ndarray]], t: int, shape: tuple[int, int]
+    ) -> np.ndarray:
         """[batch, jet, correlator, order, bin] at one temperature. `shape` has the first two."""
         measurement, bins = self.measurement, 2 * self.measurement.bins[t].half
 
-        def binned(name: Any) -> np.ndarray:
+        def binned(name: Binned) -> np.ndarray:
             none = np.zeros((shape[1], shape[0] * bins))
-            found = np.array([host.get((t, name, k), none) for k in range(measurement.moments)])
+            found = np.array(host.get(name, [none] * measurement.moments))
             return found.reshape(measurement.moments, shape[1], shape[0], bins).transpose(
                 2, 1, 0, 3
             )
 
         found = [binned(c) for c in range(len(measurement.correlators))]
         for stack, mirror in self.mirrors.items():
-            halves = {pair: binned((stack, pair))[:, 0] for pair in mirror.pairs}
+            halves = {pair: binned(Half(stack, pair))[:, 0] for pair in mirror.pairs}
             for c, terms in measurement.terms(stack).items():
                 for i, j in terms:
                     found[c] = found[c] + mirror.whole(halves, i, j)[:, None]

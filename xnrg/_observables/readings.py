@@ -1,19 +1,20 @@
 """Run a batch with its derivative operators, and bring each shell's results to the host."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from .._derivatives.denominators import Key
-from .._derivatives.dnrg import Response, Sources
+from .._derivatives.dnrg import Extract, Response, Sources
 from .._derivatives.forward import Tangents
 from .._derivatives.regularized import Broadening, Noise, regularized
 from .._engine.compiled import Couplings
 from .._engine.shell import RawShell
 from .._engine.step import Batch, run
-from .ensemble import FIELD, Ensemble, ensemble_of
+from .._symmetry.stacks import Stacks
+from .._types import Arrays
+from .ensemble import FIELD, Ensemble, Sums, ensemble_of
 from .levels import Levels
 
 
@@ -34,7 +35,7 @@ class Reading:
     shell: RawShell
     ensemble: Ensemble | None
     levels: Levels | None
-    arrays: dict[Any, np.ndarray]
+    low: Stacks  # the operators between the `levels`
     centres: dict[Key, np.ndarray]
     trouble: bool
 
@@ -71,42 +72,49 @@ def readings(
         yield waiting
 
 
-def _read(shell: RawShell, responses: list[Response], levels: int, read: bool) -> Reading:
-    low = Levels(shell, levels) if levels and read else None
-    wanted: dict[Any, Any] = {}
-    for response in responses:
-        sloped = low if response.sources.active else None
-        projection = response.project(shell, sloped.widths if sloped else None, read)
-        own = response.read(projection) if read else {}
-        if sloped:
-            own |= sloped.blocks(response, projection)
-        if shell.kept:
-            own |= response.carry(projection)
-        wanted |= {(response, name): array for name, array in own.items()}
-        del projection
-    host = shell.backend.fetch(wanted)
-    arrays: dict[Any, np.ndarray] = {}
-    for response in responses:
-        arrays |= response.unpack(shell, {k: x for (r, k), x in host.items() if r is response})
-    centres = {name[1]: value for name, value in arrays.items() if name[0] == "centre"}
-    ensemble = ensemble_of(shell, arrays) if read else None
-    return Reading(shell, ensemble, low, arrays, centres, getattr(responses[0], "trouble", False))
+def _extract(shell: RawShell, response: Response, levels: Levels | None, read: bool) -> Extract:
+    sloped = levels if response.sources.active else None
+    projection = response.project(shell, sloped.widths if sloped else None, read)
+    extract = response.read(projection) if read else Extract()
+    if sloped:
+        extract.low = sloped.blocks(response, projection)
+    if shell.kept:
+        extract.centres = response.carry(projection)
+    return extract
 
 
-def thermal_results(sums: dict[Any, np.ndarray], sources: Sources) -> dict[str, np.ndarray]:
+def _read(shell: RawShell, responses: list[Response], count: int, read: bool) -> Reading:
+    levels = Levels(shell, count) if count and read else None
+    extracts = shell.backend.fetch([_extract(shell, x, levels, read) for x in responses])
+    found, *others = (x.unpack(shell, host) for x, host in zip(responses, extracts, strict=True))
+    for other in others:
+        found.means |= other.means
+        found.spreads |= other.spreads
+        found.centres |= other.centres
+    ensemble = ensemble_of(shell, found) if read else None
+    trouble = getattr(responses[0], "trouble", False)
+    return Reading(shell, ensemble, levels, extracts[0].low, found.centres, trouble)
+
+
+def thermal_results(sums: Sums, sources: Sources) -> Arrays:
     """Name the sums of an ensemble, and arrange its derivatives as [batch, ..., wrt]."""
-    results = {name: sums[name] for name in ("free_energy", "entropy", "heat_capacity")}
-    results["chi"] = -sums[FIELD, FIELD]
+    d_F = sums.d_free_energy
+    results = {
+        "free_energy": sums.free_energy,
+        "entropy": sums.entropy,
+        "heat_capacity": sums.heat_capacity,
+        "chi": -d_F[FIELD, FIELD],
+    }
     wrt, observed = range(sources.active), range(sources.active, len(sources.singles))
 
-    def table(rows: range, key: Any) -> np.ndarray:
-        return np.moveaxis(np.array([[sums[key(a, b)] for b in wrt] for a in rows]), -1, 0)
+    def table(rows: range, key: Callable[[int, int], Key]) -> np.ndarray:
+        return np.moveaxis(np.array([[d_F[key(a, b)] for b in wrt] for a in rows]), -1, 0)
 
     if observed:
-        results["expectation"] = np.stack([sums[(a,)] for a in observed], axis=-1)
+        results["expectation"] = np.stack([d_F[(a,)] for a in observed], axis=-1)
     if wrt:
-        results["d_free_energy"] = np.stack([sums[(a,)] for a in wrt], axis=-1)
-        results["d_entropy"] = np.stack([sums["entropy", (a,)] for a in wrt], axis=-1)
+        results["d_free_energy"] = np.stack([d_F[(a,)] for a in wrt], axis=-1)
+        results["d_entropy"] = np.stack([sums.d_entropy[(a,)] for a in wrt], axis=-1)
     if wrt and (0, 0) in sources.pairs:
         results["d2_free_energy"] = table(wrt, lambda a, b: (min(a, b), max(a, b)))
     if wrt and observed and (observed[0], 0) in sources.pairs:

@@ -2,39 +2,41 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Backend, tape_memory
+from .._arrays import Array, Backend, map_arrays, tape_memory
+from .._engine.basis import Frame
 from .._engine.shell import RawShell
+from .._symmetry.blocks import Tensor
+
+Extras = TypeVar("Extras")
 
 
-def _map(function: Callable[[Any], Any], tree: Any) -> Any:
-    return (
-        {k: _map(function, v) for k, v in tree.items()}
-        if isinstance(tree, dict)
-        else function(tree)
-    )
-
-
-@dataclass
-class _Spilled:
+class _Spilled(NamedTuple):
     position: int
 
 
-class Tape:
+@dataclass
+class _Matrices(Generic[Extras]):
+    vectors: Frame
+    ends: dict[int, Tensor]
+    extras: Extras
+
+
+class Tape(Generic[Extras]):
     """The file has no name, so the system removes it however the process ends."""
 
     def __init__(self, backend: Backend, budget: float | None) -> None:
         self.backend = backend
         self.room = tape_memory(backend) if budget is None else budget
-        self._records: list[tuple[RawShell, dict[str, Any]]] = []
+        self._records: list[tuple[RawShell, _Matrices[Extras]]] = []
         self._file: IO[bytes] | None = None
 
-    def __enter__(self) -> "Tape":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -63,9 +65,9 @@ class Tape:
         self._file.seek(item.position)
         return self.backend.place(np.load(self._file, allow_pickle=False))
 
-    def append(self, shell: RawShell, **extras: dict[Any, Any]) -> None:
-        """Store a shell, and nested dictionaries of device arrays that go with it."""
-        arrays = _map(self._store, {"vectors": shell.vectors, "ends": shell.ends, **extras})
+    def append(self, shell: RawShell, extras: Extras) -> None:
+        """Store a shell, and a tree of device arrays that go with it."""
+        arrays = map_arrays(self._store, _Matrices(shell.vectors, shell.ends, extras))
         self._records.append((shell.without_matrices(), arrays))
 
     @property
@@ -73,13 +75,10 @@ class Tape:
         """Without their matrices."""
         return [shell for shell, _ in self._records]
 
-    def rewind(self) -> Iterator[tuple[int, RawShell, dict[str, Any]]]:
+    def rewind(self) -> Iterator[tuple[int, RawShell, Extras]]:
         """The records from last to first, each dropped as it is read."""
         while self._records:
             shell, arrays = self._records.pop()
-            arrays = _map(self._load, arrays)
-            yield (
-                len(self._records),
-                replace(shell, vectors=arrays["vectors"], ends=arrays["ends"]),
-                arrays,
-            )
+            arrays = map_arrays(self._load, arrays)
+            whole = replace(shell, vectors=arrays.vectors, ends=arrays.ends)
+            yield len(self._records), whole, arrays.extras

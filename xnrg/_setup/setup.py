@@ -25,7 +25,7 @@ class Setup:
     wrt: list[str]
     symmetry: str
     generators: tuple[Generator, ...]
-    compiled_by_z: list[CompiledModel]  # those that add the same sites at each N are one object
+    compiled_by_z: list[CompiledModel]  # one object for all that add the same sites
     couplings: Couplings
     differentiation: Differentiation
     complex: bool

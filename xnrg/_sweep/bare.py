@@ -21,7 +21,7 @@ from .._models.model import channels_of
 from .._observables.free_chain import free_chain
 from .._observables.readings import Differentiation
 from .._setup.setup import Setup
-from .chunk import Arrays
+from .._types import Arrays
 from .connect import connector
 from .cost import cost_of
 

@@ -11,8 +11,7 @@ from .._engine.compiled import CompiledModel
 from .._engine.precision import Drift
 from .._engine.step import Batch
 from .._observables.readings import Differentiation
-
-Arrays = dict[str, np.ndarray]
+from .._types import Arrays
 
 # NaN is a value of these: it marks a state that a shell does not have, or a kink.
 _MAY_BE_NAN = ("level", "d_level", "d2_level", "d2_ground_energy")

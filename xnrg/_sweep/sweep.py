@@ -20,8 +20,8 @@ from .._models.model import Model
 from .._models.storage import model_data
 from .._setup.options import Options
 from .._setup.setup import Setup
-from .._types import Record
-from .chunk import Arrays, Chunk, Outcome
+from .._types import Arrays, Record
+from .chunk import Chunk, Outcome
 from .connect import connector, warn_of_rounding
 from .cost import cost_of
 from .dispatch import elsewhere, here
