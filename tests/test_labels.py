@@ -1,9 +1,11 @@
 """Whatever a user calls things, numbers keep their labels: in results, files, reruns and plots."""
 
+import itertools
 import json
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -106,3 +108,17 @@ def test_plots_take_any_text():
         ax.figure.canvas.draw()
     assert len(curves.get_legend().texts) == 4
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("inches", [2, 3, 5, 12])
+@pytest.mark.parametrize("T", [1e-12, 1e-6, 1e-3, 0.05])
+def test_the_ticks_of_a_spectrum_do_not_overlap(inches, T):
+    omega = np.linspace(-3, 3, 7)
+    run = xr.Dataset({"A": ("omega", omega**2)}, {"omega": omega, "T": T})
+    figure, ax = pyplot.subplots(figsize=(inches, 2), layout="constrained")
+    xnrg.plot.spectrum(run, ax=ax)
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    pyplot.close(figure)
+    assert len(boxes) >= 3 and 0 in ax.get_xticks()
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

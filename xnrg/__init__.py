@@ -1,66 +1,47 @@
 """The numerical renormalization group for quantum impurity models, with exact derivatives."""
 
-from . import dmft, plot
+from . import dmft as dmft
 from . import jax as jax
+from . import plot as plot
 from . import torch as torch
-from ._baths.bands import Band, FlatBand, Pseudogap, Semicircle, SpinDependent
-from ._baths.chain import Chain, wilson_chain
-from ._baths.table import Hybridization
-from ._calls.green import green
-from ._calls.shells import Shell, shells
-from ._calls.solve import solve
-from ._calls.thermal import thermal
-from ._checks import NumericalWarning, TruncationWarning
-from ._derivatives.regularized import Broadening, Noise
-from ._models.algebra import Operator
-from ._models.builtin import anderson, anderson_holstein, double_dot, kanamori, kondo
-from ._models.model import Model, hybridize
-from ._models.sites import Boson, Channel, Orbital, Spin, exchange, hopping, pairing
-from ._rerun import rerun
-from ._results.files import load, save
-from ._results.kondo_scale import kondo_temperature
-from ._results.z_average import z_average
+from ._baths.bands import Band as Band
+from ._baths.bands import FlatBand as FlatBand
+from ._baths.bands import Pseudogap as Pseudogap
+from ._baths.bands import Semicircle as Semicircle
+from ._baths.bands import SpinDependent as SpinDependent
+from ._baths.chain import Chain as Chain
+from ._baths.chain import wilson_chain as wilson_chain
+from ._baths.table import Hybridization as Hybridization
+from ._calls.green import green as green
+from ._calls.shells import Shell as Shell
+from ._calls.shells import shells as shells
+from ._calls.solve import solve as solve
+from ._calls.thermal import thermal as thermal
+from ._checks import NumericalWarning as NumericalWarning
+from ._checks import TruncationWarning as TruncationWarning
+from ._derivatives.regularized import Broadening as Broadening
+from ._derivatives.regularized import Noise as Noise
+from ._models.algebra import Operator as Operator
+from ._models.builtin import anderson as anderson
+from ._models.builtin import anderson_holstein as anderson_holstein
+from ._models.builtin import double_dot as double_dot
+from ._models.builtin import kanamori as kanamori
+from ._models.builtin import kondo as kondo
+from ._models.model import Model as Model
+from ._models.model import hybridize as hybridize
+from ._models.sites import Boson as Boson
+from ._models.sites import Channel as Channel
+from ._models.sites import Orbital as Orbital
+from ._models.sites import Spin as Spin
+from ._models.sites import exchange as exchange
+from ._models.sites import hopping as hopping
+from ._models.sites import pairing as pairing
+from ._rerun import rerun as rerun
+from ._results.files import load as load
+from ._results.files import save as save
+from ._results.kondo_scale import kondo_temperature as kondo_temperature
+from ._results.z_average import z_average as z_average
 from ._version import __version__ as __version__
 
 # `jax` and `torch` are left out, so that a star import cannot shadow the libraries themselves.
-__all__ = [
-    "Band",
-    "Boson",
-    "Broadening",
-    "Chain",
-    "Channel",
-    "FlatBand",
-    "Hybridization",
-    "Model",
-    "Noise",
-    "NumericalWarning",
-    "Operator",
-    "Orbital",
-    "Pseudogap",
-    "Semicircle",
-    "Shell",
-    "Spin",
-    "SpinDependent",
-    "TruncationWarning",
-    "anderson",
-    "anderson_holstein",
-    "dmft",
-    "double_dot",
-    "exchange",
-    "green",
-    "hopping",
-    "hybridize",
-    "kanamori",
-    "kondo",
-    "kondo_temperature",
-    "load",
-    "pairing",
-    "plot",
-    "rerun",
-    "save",
-    "shells",
-    "solve",
-    "thermal",
-    "wilson_chain",
-    "z_average",
-]
+__all__ = [name for name in dir() if not name.startswith("_") and name not in ("jax", "torch")]

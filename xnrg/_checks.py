@@ -8,17 +8,36 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
+from ._types import Unchecked
+
 
 class TruncationWarning(UserWarning):
-    """The cut, or a boson's cutoff, lies so low that no estimate of the error can be trusted."""
+    """The cut, or a boson's cutoff, lies so low that no estimate of the error can be trusted.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=xnrg.TruncationWarning):
+    ...     xnrg.solve(xnrg.kondo(0.3), N=6, keep=8)
+    Traceback (most recent call last):
+    TruncationWarning: ...
+    """
 
 
 class NumericalWarning(UserWarning):
-    """Part of a result failed, did not converge, or is swamped by rounding."""
+    """Part of a result failed, did not converge, or is swamped by rounding.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=xnrg.NumericalWarning):
+    ...     xnrg.kondo_temperature(xnrg.solve(xnrg.kondo(0.01), N=2))
+    Traceback (most recent call last):
+    NumericalWarning: ...
+    """
 
 
 def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
@@ -29,12 +48,12 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _unwrap(value: Any) -> Any:
+def _unwrap(value: Unchecked) -> Unchecked:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
 def number(
-    name: str, value: Any, *, above: float | None = None, least: float | None = None
+    name: str, value: Unchecked, *, above: float | None = None, least: float | None = None
 ) -> float:
     """A finite real number."""
     value = _unwrap(value)
@@ -50,20 +69,22 @@ def number(
     return result
 
 
-def integer(name: str, value: Any, *, least: int) -> int:
+def integer(name: str, value: Unchecked, *, least: int) -> int:
     """A whole number; 1e3 counts as one."""
     if not number(name, value, least=least).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value}")
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Unchecked) -> bool:
     if not isinstance(_unwrap(value), bool):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def reals(name: str, value: Any, *, max_ndim: int | None = 1, empty: bool = False) -> np.ndarray:
+def reals(
+    name: str, value: Unchecked, *, max_ndim: int | None = 1, empty: bool = False
+) -> np.ndarray:
     """A float64 copy of a finite number or array."""
     try:
         array = np.asarray(value)
@@ -82,7 +103,7 @@ def reals(name: str, value: Any, *, max_ndim: int | None = 1, empty: bool = Fals
     return array.astype(float)
 
 
-def unknown(what: str, name: Any, known: Iterable[str]) -> str:
+def unknown(what: str, name: Unchecked, known: Iterable[str]) -> str:
     """The message for a name that is not among the known ones."""
     names = list(known)
     folded = {candidate.lower(): candidate for candidate in names}
@@ -91,14 +112,14 @@ def unknown(what: str, name: Any, known: Iterable[str]) -> str:
     return f"unknown {what} {name!r}; {hint}known: {', '.join(names) or 'none'}"
 
 
-def choice(name: str, value: Any, known: Iterable[str]) -> str:
+def choice(name: str, value: Unchecked, known: Iterable[str]) -> str:
     names = list(known)
     if not isinstance(value, str) or value not in names:
         raise ValueError(unknown(name, value, names))
     return value
 
 
-def names(name: str, value: Any) -> tuple[str, ...]:
+def names(name: str, value: Unchecked) -> tuple[str, ...]:
     """One name or several, none of them twice."""
     listed = (
         tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

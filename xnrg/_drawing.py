@@ -1,16 +1,15 @@
 """What `xnrg.plot` and the command `xnrg plot` draw with."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from . import _checks
+from ._types import Axes, Label
 
 _MAX_CURVES = 64
 
 
-def axes_for(ax: Any) -> Any:
+def axes_for(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -20,7 +19,7 @@ def axes_for(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def variable(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataArray:
+def variable(run: xr.Dataset, name: str, selection: dict[str, Label]) -> xr.DataArray:
     if not isinstance(run, xr.Dataset):
         raise TypeError(f"run must be a result of xnrg, not {type(run).__name__}")
     for line in run.attrs.get("omitted", "").splitlines():
@@ -33,7 +32,7 @@ def variable(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataAr
     return values.squeeze([dim for dim in values.dims if values.sizes[dim] == 1])
 
 
-def plain_text(text: Any) -> str:
+def plain_text(text: object) -> str:
     """A user's name as matplotlib can draw it: a formula if it is one, and else to the letter."""
     from matplotlib.mathtext import MathTextParser
 
@@ -50,15 +49,17 @@ def label_of(values: xr.DataArray) -> str:
     return plain_text(values.attrs.get("long_name", values.name))
 
 
-def ticks_of(axis: xr.DataArray) -> Any:
+def ticks_of(axis: xr.DataArray) -> list[str] | np.ndarray:
     return [*map(plain_text, axis.values)] if axis.dtype.kind in "OUT" else axis.values
 
 
-def error_of(run: xr.Dataset, name: str, selection: dict[str, Any]) -> xr.DataArray | None:
+def error_of(run: xr.Dataset, name: str, selection: dict[str, Label]) -> xr.DataArray | None:
     return variable(run, f"{name}_error", selection) if f"{name}_error" in run else None
 
 
-def _band(ax: Any, x: Any, y: np.ndarray, error: np.ndarray, colour: Any) -> None:
+def _band(
+    ax: Axes, x: list[str] | np.ndarray, y: np.ndarray, error: np.ndarray, colour: object
+) -> None:
     """The curves alone set the limits of the axes."""
     limits = ax.dataLim.frozen()
     ax.fill_between(x, y - error, y + error, color=colour, alpha=0.25, linewidth=0)
@@ -67,8 +68,8 @@ def _band(ax: Any, x: Any, y: np.ndarray, error: np.ndarray, colour: Any) -> Non
 
 
 def draw_curves(
-    ax: Any, x: xr.DataArray, y: xr.DataArray, dim: str, error: xr.DataArray | None = None
-) -> Any:
+    ax: Axes | None, x: xr.DataArray, y: xr.DataArray, dim: str, error: xr.DataArray | None = None
+) -> Axes:
     """One labelled line along `dim` for every combination of the other axes, in its band."""
     if dim not in y.dims:
         raise ValueError(f"{y.name} does not run over {dim}")
@@ -99,12 +100,15 @@ def draw_curves(
     return ax
 
 
-def draw_levels(values: xr.DataArray, parity: str, ax: Any) -> Any:
+def draw_levels(values: xr.DataArray, parity: str, ax: Axes | None) -> Axes:
     if extra := set(map(str, values.dims)) - {"N", "level"}:
         raise ValueError(f"select one value of {', '.join(sorted(extra))}, as a keyword")
     if _checks.choice("parity", parity, ("even", "odd", "both")) != "both":
         values = values.isel(N=values.N.values % 2 == (parity == "odd"))
     ax = axes_for(ax)
     ax.plot(values.N.values, values.transpose("N", ...).values, color="C0", linewidth=0.9)
-    ax.set(xlabel="iteration N" + f" ({parity})" * (parity != "both"), ylabel=label_of(values))
+    ax.set(
+        xlabel="iteration N" if parity == "both" else f"iteration N ({parity})",
+        ylabel=label_of(values),
+    )
     return ax

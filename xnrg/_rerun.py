@@ -41,9 +41,28 @@ def _dmft(run: xr.Dataset, changes: Record) -> xr.Dataset:
 
 
 def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
-    """Repeat the call that made `run`, from its attributes, with `changes` to the options.
+    """Repeat the call that made a result, from its attributes.
 
-    Python functions are not recorded: pass a model with a `Band` again as `model=`.
+    Parameters
+    ----------
+    run
+        A result of `solve`, `thermal`, `green` or `dmft.solve`.
+    model
+        In place of the recorded one. Python functions are not recorded, so a model with a `Band`
+        must be passed again.
+    **changes
+        Other values for arguments of that call.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new result.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=4)
+    >>> xnrg.rerun(run, N=6).sizes["N"]
+    7
     """
     if isinstance(run, xr.Dataset) and run.attrs.get("call") == "dmft.solve" and model is None:
         return _dmft(run, changes)

@@ -8,8 +8,11 @@ import numpy as np
 import xarray as xr
 
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray  # one, or an axis of them
+Counts: TypeAlias = int | Sequence[int] | np.ndarray | xr.DataArray
 Names: TypeAlias = str | Sequence[str]
 PathLike: TypeAlias = str | os.PathLike[str]
+Unchecked: TypeAlias = Any  # what a user or a file gave, before it is checked
+Keywords: TypeAlias = dict[str, Any]  # the arguments of a call
 Arrays: TypeAlias = dict[str, np.ndarray]  # results on the host, by name
 Record: TypeAlias = dict[str, Any]  # plain data that JSON can hold
 
@@ -27,4 +30,5 @@ Device: TypeAlias = Any
 DaskClient: TypeAlias = Any
 Axes: TypeAlias = Any  # matplotlib's
 ProgressBar: TypeAlias = Any  # tqdm's
+ForeignArray: TypeAlias = Any  # JAX's or PyTorch's
 Label: TypeAlias = Any  # a value on an axis of a result

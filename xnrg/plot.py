@@ -3,7 +3,7 @@
 A variable with a `NAME_error` is drawn in a band of that half-width.
 """
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -18,12 +18,42 @@ from ._drawing import (
     ticks_of,
     variable,
 )
+from ._types import Axes, Label
 
 __all__ = ["flow", "flow_derivative", "grid_map", "spectrum", "thermodynamics"]
 
 
-def flow(run: xr.Dataset, *, parity: str = "even", ax: Any = None, **selection: Any) -> Any:
-    """The rescaled levels against N. Further keywords select a point of the grid."""
+def flow(
+    run: xr.Dataset,
+    *,
+    parity: Literal["even", "odd", "both"] = "even",
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """The rescaled levels against N.
+
+    Parameters
+    ----------
+    run
+        A result of `solve`.
+    parity
+        Which iterations.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=6, wrt="J")
+    >>> xnrg.plot.flow(run).get_xlabel()
+    'iteration N (even)'
+    """
     return draw_levels(variable(run, "levels", selection), parity, ax)
 
 
@@ -31,11 +61,36 @@ def flow_derivative(
     run: xr.Dataset,
     wrt: str | None = None,
     *,
-    parity: str = "even",
-    ax: Any = None,
-    **selection: Any,
-) -> Any:
-    """The slopes of the rescaled levels with the coupling `wrt`, against N."""
+    parity: Literal["even", "odd", "both"] = "even",
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """The slopes of the rescaled levels against N.
+
+    Parameters
+    ----------
+    run
+        A result of `solve`.
+    wrt
+        The coupling, if the result has several.
+    parity
+        Which iterations.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=6, wrt="J")
+    >>> xnrg.plot.flow_derivative(run).get_ylabel()
+    '∂(E/ω_N)/∂J'
+    """
     values = variable(run, "d_levels", selection | ({} if wrt is None else {"wrt": wrt}))
     ax = draw_levels(values, parity, ax)
     ax.set_ylabel(plain_text(f"∂(E/ω_N)/∂{values.wrt.item()}"))
@@ -43,9 +98,32 @@ def flow_derivative(
 
 
 def thermodynamics(
-    run: xr.Dataset, name: str = "entropy_imp", *, ax: Any = None, **selection: Any
-) -> Any:
-    """A variable of `solve`, `thermal` or `z_average` against temperature; χ is shown as T χ."""
+    run: xr.Dataset, name: str = "entropy_imp", *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """A variable against temperature; χ is shown as T χ.
+
+    Parameters
+    ----------
+    run
+        A result of `solve`, `thermal` or `z_average`.
+    name
+        The variable.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=6, wrt="J")
+    >>> xnrg.plot.thermodynamics(run).get_ylabel()
+    'impurity entropy'
+    """
     values = variable(run, name, selection)
     dim = "N" if "temperature" in run else "T"
     if dim not in values.dims:
@@ -65,9 +143,39 @@ def thermodynamics(
 
 
 def spectrum(
-    run: xr.Dataset, name: str = "A", *, linear: bool = False, ax: Any = None, **selection: Any
-) -> Any:
-    """A variable of `green` or `dmft.solve` against ω, logarithmic above 10 T."""
+    run: xr.Dataset,
+    name: str = "A",
+    *,
+    linear: bool = False,
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """A variable against ω.
+
+    Parameters
+    ----------
+    run
+        A result of `green` or `dmft.solve`.
+    name
+        The variable.
+    linear
+        Otherwise the axis is logarithmic above 10 T.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.green(xnrg.anderson(eps=-0.15, U=0.3, V=0.1), T=0.1, N=8)
+    >>> xnrg.plot.spectrum(run, spin="up").get_ylabel()
+    'spectral function'
+    """
     values = variable(run, name, selection)
     ax = draw_curves(
         ax,
@@ -78,15 +186,45 @@ def spectrum(
     )
     if not linear:
         T = float(np.min(run.coords["T"].values if "T" in run.coords else run.attrs["T"]))
-        ax.set_xscale("symlog", linthresh=10 ** np.round(np.log10(10 * T)))
-        ax.xaxis.get_major_locator().set_params(numticks=7)
+        from ._ticks import SpacedDecades
+
+        threshold = 10.0 ** round(np.log10(10 * T))
+        ax.set_xscale("symlog", linthresh=threshold)
+        ax.xaxis.set_major_locator(SpacedDecades(threshold))
     return ax
 
 
 def grid_map(
-    values: xr.Dataset | xr.DataArray, name: str | None = None, *, ax: Any = None, **selection: Any
-) -> Any:
-    """A colour map over two axes: of a DataArray, or of the variable `name` of a result."""
+    values: xr.Dataset | xr.DataArray,
+    name: str | None = None,
+    *,
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """A colour map over two axes.
+
+    Parameters
+    ----------
+    values
+        A DataArray, or a result.
+    name
+        The variable of a result; by default the impurity's entropy.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=[0.2, 0.3], B=[0, 0.1]), N=2)
+    >>> xnrg.plot.grid_map(run, N=2).get_xlabel()
+    'coupling J'
+    """
     if isinstance(values, xr.DataArray):
         name = str(values.name or "value")
         values = values.to_dataset(name=name)

@@ -31,6 +31,7 @@ from ._arrays import (
 from ._setup.builder import SetupBuilder
 from ._setup.options import allowed, parse
 from ._sweep.cost import Cost, cost_of
+from ._types import Keywords
 
 __all__ = ["main"]
 
@@ -40,7 +41,7 @@ _TOLERANCE = {"double": 1e-8, "single": 2e-4}
 class Case(NamedTuple):
     call: Callable[..., xr.Dataset]
     model: xnrg.Model
-    options: dict[str, Any]
+    options: Keywords
     precisions: tuple[str, ...] = ("double",)
 
     def run(self, **more: Any) -> tuple[xr.Dataset, float]:
@@ -51,7 +52,7 @@ class Case(NamedTuple):
         setup = SetupBuilder(
             self.model, parse("solve", options | {"precision": precision})
         ).finish()
-        return cost_of(setup, probes=2 * (self.call is xnrg.green))
+        return cost_of(setup, probes=2 if self.call is xnrg.green else 0)
 
 
 def _cases(quick: bool) -> dict[str, Case]:
@@ -119,7 +120,7 @@ def _machine(backend: Backend) -> list[str]:
     ]
 
 
-def _compare(name: str, case: Case, backend: Backend, device: dict[str, Any]) -> list[bool]:
+def _compare(name: str, case: Case, backend: Backend, device: Keywords) -> list[bool]:
     """Print a row for each precision. NumPy runs on one core."""
     case._replace(options=case.options | {"keep": 16}).run()  # the first call loads much
     (want, here), passed = case.run(workers=1), []
@@ -192,8 +193,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         passed = [ok for name, case in cases for ok in _compare(name, case, backend, device)]
     table = _suggest(backend, (8, 32) if arguments.quick else (8, 16, 32, 64, 128, 256))
     print(f"\nas an option: eigensolver={table}".replace("inf", 'float("inf")'))
-    print(f"{sum(passed)} passed, {len(passed) - sum(passed)} failed")
-    return int(not all(passed))
+    print(f"{passed.count(True)} passed, {passed.count(False)} failed")
+    return 0 if all(passed) else 1
 
 
 if __name__ == "__main__":

@@ -2,16 +2,23 @@
 
 Each factory returns f(theta), where the last axis of the float64 tensor theta holds the couplings
 that `wrt` names; the model gives the others. f works under `backward`, `vmap` and the transforms of
-`torch.func`. Further options are those of `xnrg.thermal` or `xnrg.green`.
+`torch.func`.
+
+Examples
+--------
+>>> import torch
+>>> F = xnrg.torch.free_energy(xnrg.anderson(-0.15, 0.3, 0.1), wrt="eps", T=0.1, N=6)
+>>> round(torch.func.grad(F)(torch.tensor([-0.15], dtype=torch.float64)).item(), 6)
+1.0
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ._calls.bridge import Bridge, Differentiable
 from ._calls.function import Function
-from ._models.model import Model
+from ._types import ForeignArray
 
 __all__ = ["expectation", "free_energy", "green_matsubara"]
 
@@ -30,13 +37,13 @@ class _Runs:
         return self.found[order]
 
 
-def _wrap(function: Function) -> Callable[[Any], Any]:
+def _wrap(function: Function) -> Differentiable:
     try:
         import torch
     except ImportError as error:
         raise ImportError('xnrg.torch needs PyTorch: install the extra "torch"') from error
 
-    def spread(tensor: Any, like: Any) -> Any:
+    def spread(tensor: ForeignArray, like: ForeignArray) -> ForeignArray:
         """With axes put in before the last, to broadcast against `like`."""
         return tensor.reshape(*tensor.shape[:-1], *[1] * (like.ndim - tensor.ndim), -1)
 
@@ -44,33 +51,37 @@ def _wrap(function: Function) -> Callable[[Any], Any]:
         """The derivative of one order. `runs` finds it, with those that will follow."""
 
         @staticmethod
-        def forward(theta: Any, order: int, runs: _Runs) -> Any:
+        def forward(theta: ForeignArray, order: int, runs: _Runs) -> ForeignArray:
             return torch.tensor(runs.get(theta.detach().cpu().numpy(), order), device=theta.device)
 
         @staticmethod
-        def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        def setup_context(
+            context: Any, inputs: tuple[ForeignArray, ...], output: ForeignArray
+        ) -> None:
             theta, context.order, context.runs = inputs
             context.save_for_backward(theta)
             context.save_for_forward(theta)
 
         @staticmethod
-        def backward(context: Any, gradient: Any) -> Any:
+        def backward(context: Any, gradient: ForeignArray) -> ForeignArray:
             (theta,) = context.saved_tensors
             higher = Derivative.apply(theta, context.order + 1, context.runs)
             terms = (gradient.conj()[..., None] * higher).real
             return terms.reshape(*theta.shape[:-1], -1, theta.shape[-1]).sum(-2), None, None
 
         @staticmethod
-        def jvp(context: Any, step: Any, *_: Any) -> Any:
+        def jvp(context: Any, step: ForeignArray, *_: object) -> ForeignArray:
             (theta,) = context.saved_tensors
             higher = Derivative.apply(theta, context.order + 1, context.runs)
             return (higher * spread(step, higher)).sum(-1)
 
         @staticmethod
-        def vmap(_: Any, dims: Any, theta: Any, order: int, runs: _Runs) -> Any:
+        def vmap(
+            _: object, dims: tuple[int, ...], theta: ForeignArray, order: int, runs: _Runs
+        ) -> ForeignArray:
             return Derivative.apply(theta.movedim(dims[0], 0), order, runs), 0
 
-    def f(theta: Any) -> Any:
+    def f(theta: ForeignArray) -> ForeignArray:
         if not isinstance(theta, torch.Tensor) or theta.dtype != torch.float64:
             raise TypeError("theta must be a tensor of dtype torch.float64")
         function.shapes(tuple(theta.shape), 0)
@@ -80,20 +91,7 @@ def _wrap(function: Function) -> Callable[[Any], Any]:
     return f
 
 
-def free_energy(model: Model, *, wrt: Any, T: float, **options: Any) -> Callable[[Any], Any]:
-    """f(theta) = F at temperature T. It can be differentiated twice."""
-    return _wrap(Function("free_energy", model, wrt, T, **options))
-
-
-def expectation(
-    model: Model, *, wrt: Any, T: float, observe: Any, **options: Any
-) -> Callable[[Any], Any]:
-    """f(theta) = the thermal averages of `observe`."""
-    return _wrap(Function("expectation", model, wrt, T, observe=observe, **options))
-
-
-def green_matsubara(
-    model: Model, *, wrt: Any, T: float, matsubara: int, **options: Any
-) -> Callable[[Any], Any]:
-    """f(theta) = G(iω_n), complex, of shape (spin, n)."""
-    return _wrap(Function("G_matsubara", model, wrt, T, matsubara=matsubara, **options))
+_bridge = Bridge(_wrap)
+free_energy = _bridge.free_energy
+expectation = _bridge.expectation
+green_matsubara = _bridge.green_matsubara

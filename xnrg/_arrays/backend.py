@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
+from .._types import Device, Namespace, Precision
 from .grouping import SolverTable
 from .threads import ThreadMap, hold_blas
 from .trees import map_arrays
@@ -20,7 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-PRECISIONS = ("double", "single")
+PRECISIONS = get_args(Precision)
 
 
 @dataclass
@@ -39,8 +40,8 @@ class Backend:
     """
 
     name: str
-    xp: Any
-    device: Any = None
+    xp: Namespace
+    device: Device = None
     workers: int = 1
     complex: bool = False
     table: SolverTable | None = None

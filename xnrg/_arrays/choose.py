@@ -1,16 +1,17 @@
 """From the options `backend` and `device` to a `Backend`."""
 
 import importlib
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
 from .. import _checks
 from .._checks import warn
+from .._types import BackendName, Device, Namespace
 from . import cusolver
 from .backend import Backend, Routes
 
-_NAMES = ("numpy", "cupy", "torch", "auto")
+_NAMES = get_args(BackendName)
 
 # Before version 2.12, PyTorch loops over a stack of larger matrices, so padding would not pay.
 _SMALL_STACKS = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
@@ -41,7 +42,7 @@ def probe(backend: Backend) -> Backend:
     return backend
 
 
-def _cupy(device: Any) -> Backend:
+def _cupy(device: Device) -> Backend:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
@@ -70,7 +71,7 @@ def _cupy(device: Any) -> Backend:
     return probe(Backend("cupy", xp, int(index), routes=routes))
 
 
-def _torch(device: Any) -> Backend:
+def _torch(device: Device) -> Backend:
     try:
         torch = importlib.import_module("torch")
     except ImportError as error:
@@ -88,7 +89,7 @@ def _torch(device: Any) -> Backend:
     return Backend("torch", xp, place, table=None if torch.__version__ >= "2.12" else _SMALL_STACKS)
 
 
-def _namespace(xp: Any, device: Any) -> Backend:
+def _namespace(xp: Namespace, device: Device) -> Backend:
     if not all(hasattr(xp, name) for name in ("asarray", "concat", "linalg", "float64")):
         raise TypeError(f"backend must be one of {', '.join(_NAMES)}, or an array namespace")
     name = getattr(xp, "__name__", type(xp).__name__)
@@ -102,7 +103,7 @@ def _namespace(xp: Any, device: Any) -> Backend:
     return Backend(f"{name} (array API)", xp, device)
 
 
-def choose_backend(backend: Any, device: Any, workers: int) -> Backend:
+def choose_backend(backend: str | Namespace, device: Device, workers: int) -> Backend:
     """Resolve a name or a namespace. Only NumPy gets our threads; the others have their own."""
     if isinstance(backend, str):
         name = _checks.choice("backend", backend, _NAMES)

@@ -6,15 +6,17 @@ It solves a whole stack in one call at any size. It needs CUDA 12.6.2 or later.
 import importlib
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+
+from .._types import Namespace
+from .backend import Array
 
 _TYPES = {"f": "CUDA_R_32F", "d": "CUDA_R_64F", "F": "CUDA_C_32F", "D": "CUDA_C_64F"}
 _of_this_thread = threading.local()  # a handle must not be shared between threads or devices
 
 
-def bindings() -> Any:
+def bindings() -> Namespace:
     """The module with `xsyev_batched`, or None if it cannot be reached."""
     try:
         module = importlib.import_module("nvmath.bindings.cusolverDn")
@@ -23,7 +25,7 @@ def bindings() -> Any:
     return module if hasattr(module, "xsyev_batched") else None
 
 
-def problem(matrices: Any, values: Any, address: Callable[[Any], int]) -> dict[str, int]:
+def problem(matrices: Array, values: Array, address: Callable[[Array], int]) -> dict[str, int]:
     """The arguments that the solver shares with its query for workspace, by their names."""
     types = importlib.import_module("nvmath").CudaDataType
     return {
@@ -40,7 +42,7 @@ def problem(matrices: Any, values: Any, address: Callable[[Any], int]) -> dict[s
     }
 
 
-def eigh(stack: Any) -> tuple[Any, Any]:
+def eigh(stack: Array) -> tuple[Array, Array]:
     """Like CuPy's, for a stack of whole Hermitian matrices. It does not wait for the device."""
     cupy, library = importlib.import_module("cupy"), bindings()
     device, handles = cupy.cuda.runtime.getDevice(), vars(_of_this_thread)

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from .._checks import NumericalWarning, warn
 from . import cusolver, grouping, lapack
 from .backend import Array, Backend
+from .grouping import BlockKey
 from .memory import may_pass_in_halves, out_of_memory
 
-Solved = tuple[np.ndarray, dict[Any, Array]]  # eigenvalues side by side, and each block's vectors
+Solved = tuple[
+    np.ndarray, dict[BlockKey, Array]
+]  # eigenvalues side by side, and each block's vectors
 
 _MAX_RESIDUAL = {"double": 1e-9, "single": 1e-3}
 _TINY = 28  # below this size a block is mostly Python
@@ -28,10 +30,10 @@ class Matrices:
     values); no two overlap.
     """
 
-    sizes: Mapping[Any, int]
+    sizes: Mapping[BlockKey, int]
     diagonal: np.ndarray
     ceiling: np.ndarray
-    below: Callable[[Any], Iterable[tuple[slice, slice, Array]]]
+    below: Callable[[BlockKey], Iterable[tuple[slice, slice, Array]]]
 
     def __post_init__(self) -> None:
         starts = accumulate(self.sizes.values(), initial=0)
@@ -39,7 +41,7 @@ class Matrices:
             k: slice(a, a + n) for (k, n), a in zip(self.sizes.items(), starts, strict=False)
         }
 
-    def lower(self, backend: Backend, keys: list[Any], share: float = 1.0) -> Array:
+    def lower(self, backend: Backend, keys: list[BlockKey], share: float = 1.0) -> Array:
         """Lower triangles [key · batch, :, :], padded alike, with a `share` of the diagonal."""
         batch, width = len(self.ceiling), self.sizes[keys[0]]
         diagonal = self.diagonal[:, self.spans[keys[0]]]
@@ -57,12 +59,12 @@ class Matrices:
         flat[:, :: width + 1] = backend.upload(diagonal if share == 1 else share * diagonal)
         return backend.reshape(flat, len(diagonal), width, width)
 
-    def whole(self, backend: Backend, keys: list[Any]) -> Array:
+    def whole(self, backend: Backend, keys: list[BlockKey]) -> Array:
         half = self.lower(backend, keys, 0.5)
         return half + backend.dagger(half)
 
     def unpadded(
-        self, groups: list[grouping.BlockGroup], values: list[Any], vectors: list[Any]
+        self, groups: list[grouping.BlockGroup], values: list[np.ndarray], vectors: list[Array]
     ) -> Solved:
         """From each group's eigenvalues, on the host, and its vectors."""
         batch, spectra, bases = len(self.ceiling), np.empty(self.diagonal.shape), {}

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .. import _checks
+from .._types import Unchecked
 
+BlockKey: TypeAlias = Any  # what the caller names a block by, such as its sector
 SolverTable = tuple[tuple[float, str], ...]  # the largest block size of each range, and its solver
 
 MAX_CALLS = 10
@@ -18,11 +20,11 @@ _MAX_MATRICES, _MAX_ELEMENTS = 2**14, 2**28
 class BlockGroup(NamedTuple):
     """Blocks, largest first, that are padded to one size; or with `alone` one call a matrix."""
 
-    keys: list[Any]
+    keys: list[BlockKey]
     alone: bool = False
 
 
-def eigensolver_table(table: Any) -> SolverTable:
+def eigensolver_table(table: Unchecked) -> SolverTable:
     """Check a user's mapping from the largest block size of a range to its solver."""
     if not isinstance(table, Mapping):
         raise TypeError('eigensolver must map block sizes to "stacked" or "single"')
@@ -39,9 +41,9 @@ def eigensolver_table(table: Any) -> SolverTable:
     )
 
 
-def by_table(table: SolverTable, sizes: Mapping[Any, int]) -> list[BlockGroup]:
+def by_table(table: SolverTable, sizes: Mapping[BlockKey, int]) -> list[BlockGroup]:
     """Sizes beyond the table get one call for each block."""
-    groups: dict[Any, BlockGroup] = {}
+    groups: dict[BlockKey, BlockGroup] = {}
     for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
         row = next((row for row in table if sizes[key] <= row[0]), (0, ""))
         name = row if row[1] == "stacked" else (None, key)
@@ -49,7 +51,7 @@ def by_table(table: SolverTable, sizes: Mapping[Any, int]) -> list[BlockGroup]:
     return list(groups.values())
 
 
-def by_work(sizes: Mapping[Any, int]) -> list[BlockGroup]:
+def by_work(sizes: Mapping[BlockKey, int]) -> list[BlockGroup]:
     """Few groups, whose padding at most doubles the sum of the cubed sizes."""
     keys = sorted(sizes, key=sizes.__getitem__, reverse=True)
     work = [sizes[key] ** 3 for key in keys]

@@ -2,15 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _checks
-from .._types import Record
+from .._types import Numbers, Record
 from .quadrature import gauss, hilbert, refine
 from .registry import register_bath
 
@@ -72,13 +72,15 @@ class Continuum(Bath, ABC):
         nodes = np.unique(np.concatenate([-side, side, edges, steps.ravel()]))
         return nodes, self._shape(nodes)
 
-    def density(self, omega: Any) -> np.ndarray:
+    def density(self, omega: Numbers) -> np.ndarray:
         """The density of states ρ(ω), normalized to 1."""
         omega = np.asarray(omega, dtype=float)
         inside = self._shape(np.clip(omega, -self.D, self.D))
         return np.where(np.abs(omega) <= self.D, inside, 0.0) / self._weight
 
-    def green(self, z: Any, derivative: bool = False) -> np.ndarray:
+    def green(
+        self, z: complex | Sequence[complex] | np.ndarray, derivative: bool = False
+    ) -> np.ndarray:
         """g(z) = ∫ ρ(ω)/(z - ω) dω for Im z ≥ 0, or dg/dz. A real z means z + i0, and Δ = V² g."""
         z = np.asarray(z)
         if (z.imag < 0).any():
@@ -106,7 +108,18 @@ class Formula(Continuum):
 @register_bath("flat")
 @dataclass(frozen=True)
 class FlatBand(Formula):
-    """Γ(ω) = Gamma for |ω| < D, so that Gamma = πV²/(2D)."""
+    """Γ(ω) = Gamma between -D and D, so that Gamma = πV²/(2D).
+
+    Parameters
+    ----------
+    D
+        The half-bandwidth.
+
+    Examples
+    --------
+    >>> xnrg.FlatBand(D=2).density([0, 3])
+    array([0.25, 0.  ])
+    """
 
     D: float = 1.0
     _even = True
@@ -126,7 +139,18 @@ class FlatBand(Formula):
 @register_bath("semicircle")
 @dataclass(frozen=True)
 class Semicircle(Formula):
-    """Γ(ω) = Gamma √(1 - ω²/D²), so that Gamma = 2V²/D."""
+    """Γ(ω) = Gamma √(1 - ω²/D²), so that Gamma = 2V²/D.
+
+    Parameters
+    ----------
+    D
+        The half-bandwidth.
+
+    Examples
+    --------
+    >>> float(xnrg.Semicircle().green(0.0).imag)
+    -2.0
+    """
 
     D: float = 1.0
     _even = True
@@ -146,7 +170,20 @@ class Semicircle(Formula):
 @register_bath("pseudogap")
 @dataclass(frozen=True)
 class Pseudogap(Formula):
-    """Γ(ω) = Gamma |ω/D|^r for |ω| < D, with r ≥ 0."""
+    """Γ(ω) = Gamma (abs(ω)/D)^r between -D and D.
+
+    Parameters
+    ----------
+    r
+        The exponent, 0 or more.
+    D
+        The half-bandwidth.
+
+    Examples
+    --------
+    >>> xnrg.Pseudogap(r=1).density([0, 0.5])
+    array([0. , 0.5])
+    """
 
     r: float
     D: float = 1.0
@@ -166,13 +203,25 @@ class Pseudogap(Formula):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Band(Formula):
-    """Γ(ω) = Gamma · shape(ω) for |ω| < D, for any function that is nowhere negative.
+    """Γ(ω) = Gamma · shape(ω) between -D and D.
 
     Steps and kinks are found by adaptive quadrature. A feature much narrower than 1% of its
     distance from ω = 0 can be missed: give such a bath as a `Hybridization`.
+
+    Parameters
+    ----------
+    shape
+        Any function of ω that is nowhere negative.
+    D
+        The half-bandwidth.
+
+    Examples
+    --------
+    >>> xnrg.Band(lambda omega: 1 + omega).density([-0.5, 0.5]).round(9)
+    array([0.25, 0.75])
     """
 
-    shape: Callable[[Any], Any]
+    shape: Callable[..., np.ndarray | float]
     D: float = 1.0
 
     # One function may give other values later, so two Bands never share a cached chain.
@@ -217,6 +266,16 @@ class SpinDependent(Bath):
     """One bath for each spin.
 
     V is the root mean square of the two spins' hoppings, and Γ_σ(ω) = Gamma · s_σ(ω).
+
+    Parameters
+    ----------
+    up, down
+        Two bands, two tables or two chains.
+
+    Examples
+    --------
+    >>> xnrg.SpinDependent(up=xnrg.FlatBand(1), down=xnrg.FlatBand(2)).D
+    2.0
     """
 
     up: Bath

@@ -3,12 +3,12 @@
 import math
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._types import Record
+from .._defaults import DEFAULT, DEFAULT_N, value_of
+from .._types import Discretization, Numbers, Record
 from .bands import Bath, Continuum, SpinDependent
 from .discretize import SCHEMES, Mesh, longest_chain, poles
 from .quadrature import Density
@@ -38,17 +38,33 @@ class Origin:
 
 @register_bath()
 class Chain(Bath):
-    """A chain given by its `hoppings` t_0 .. t_{N-1} and `energies` e_0 .. e_N (default 0).
+    """An explicit chain, which serves as a bath too.
 
-    It serves as a bath, too. `D` sets the scale ω_N, against which the hoppings should fall off,
-    and `factor` multiplies V² or J. A chain from `wilson_chain` remembers its Lambda and z, which
-    are then the defaults of a run.
+    A chain from `wilson_chain` remembers its Lambda and z, which are then the defaults of a run.
+
+    Parameters
+    ----------
+    hoppings, energies
+        t_0 to t_{N-1}, and e_0 to e_N, which are zero by default.
+    D
+        Sets the scale ω_N, against which the hoppings should fall off.
+    factor
+        Multiplies V² or J.
+
+    Examples
+    --------
+    >>> xnrg.Chain([0.5, 0.3, 0.2])
+    Chain(4 sites, D=1)
     """
 
     _origin: Origin | None = None
 
     def __init__(
-        self, hoppings: Any, energies: Any = None, D: float = 1.0, factor: float = 1.0
+        self,
+        hoppings: Numbers,
+        energies: Numbers | None = None,
+        D: float = 1.0,
+        factor: float = 1.0,
     ) -> None:
         self.hoppings = np.atleast_1d(_checks.reals("hoppings", hoppings, empty=True))
         sites = len(self.hoppings) + 1
@@ -74,12 +90,12 @@ class Chain(Bath):
         return f"Chain({len(self.energies)} sites, D={self.D:g}{mesh})"
 
 
-def scale(D: float, Lambda: float, z: Any, N: Any) -> Any:
+def scale(D: float, Lambda: float, z: float | np.ndarray, N: int | np.ndarray) -> np.ndarray:
     """ω_N."""
-    return D * Lambda ** (-(N - 1) / 2 + 1 - z)
+    return np.asarray(D * Lambda ** (-(N - 1) / 2 + 1 - z))
 
 
-def check_mesh(Lambda: Any, z: Any, discretization: Any) -> tuple[float, np.ndarray, str]:
+def check_mesh(Lambda: float, z: Numbers, discretization: str) -> tuple[float, np.ndarray, str]:
     Lambda = _checks.number("Lambda", Lambda, above=1)
     if not MIN_LAMBDA <= Lambda <= 1e3:
         raise ValueError(f"Lambda must lie between {MIN_LAMBDA} and 1000, not {Lambda}")
@@ -100,7 +116,9 @@ def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
         )
 
 
-def _tridiagonalize(energies: list[Any], weights: list[Any], sites: int) -> tuple[Any, Any]:
+def _tridiagonalize(
+    energies: list[complex], weights: list[complex], sites: int
+) -> tuple[np.ndarray, np.ndarray]:
     """On-site energies and squared hoppings, by the rotations of Gragg and Harrod (RKPW).
 
     Each pole is chased down the chain built so far. This is stable in float64 if the poles come
@@ -108,7 +126,9 @@ def _tridiagonalize(energies: list[Any], weights: list[Any], sites: int) -> tupl
     """
     diagonal, squares = energies[:sites], [weights[0]] + [0.0] * (sites - 1)
     for count, (energy, bulge) in enumerate(zip(energies[1:], weights[1:], strict=True), 2):
-        cos2, sin2, shift = 1.0, 0.0, 0.0
+        cos2: complex = 1.0
+        sin2: complex = 0.0
+        shift: complex = 0.0
         for k in range(min(count, sites)):
             square, last_sin2, last_shift = squares[k], sin2, shift
             norm = square + bulge
@@ -128,7 +148,10 @@ def _mesh(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) ->
 
 @lru_cache(maxsize=64)
 def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
-    """The chain of one spin's bath, on the mesh that starts at `D`."""
+    """The chain of one spin's bath, on the mesh that starts at `D`.
+
+    This is the mapping of the paper's Eq. (6).
+    """
     kinks = np.append(bath._kinks(), [-bath.D, bath.D])
     found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, even=bath._even)
     energy, weight = found.energy, found.weight
@@ -156,35 +179,65 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
 
 
 def chain_tangent(
-    bath: Continuum, change: Density, kinks: np.ndarray, D: float, *options: Any
+    bath: Continuum,
+    change: Density,
+    kinks: np.ndarray,
+    D: float,
+    Lambda: float,
+    z: float,
+    scheme: str,
+    N: int,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`.
-
-    `options` are Lambda, z, the scheme and N, as for `build_chain`.
-    """
+    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`."""
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
-    found = poles(_mesh(bath, D, *options), bath.density, kinks, options[-1], change)
+    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
     step = _STEP / max(np.abs(d_weight / weight).max(), np.abs(d_energy / energy).max(), 1e-200)
     onsite, squares = _tridiagonalize(
         ((energy + 1j * step * d_energy) / D).tolist(),
         (weight + 1j * step * d_weight).tolist(),
-        options[-1] + 1,
+        N + 1,
     )
     d_hoppings = D * np.sqrt(squares[1:]).imag / step
     return d_hoppings, D * onsite.imag / step, float(d_weight.sum() / weight.sum() / 2)
 
 
 def wilson_chain(
-    bath: Bath, *, Lambda: float = 3.0, z: float = 1.0, discretization: str = "zitko", N: int = 40
+    bath: Bath,
+    *,
+    Lambda: float = DEFAULT.Lambda,
+    z: float = DEFAULT.z,
+    discretization: Discretization = DEFAULT.discretization,
+    N: int = DEFAULT_N,
 ) -> Chain:
-    """The chain of `bath` up to site N, with `.hoppings` and `.energies` in physical units."""
+    """The Wilson chain of a bath.
+
+    Parameters
+    ----------
+    bath
+        That of one spin.
+    Lambda, z, discretization
+        The mesh and the scheme, as in `solve`.
+    N
+        The last site.
+
+    Returns
+    -------
+    Chain
+        With `.hoppings` and `.energies` in physical units.
+
+    Examples
+    --------
+    >>> t = xnrg.wilson_chain(xnrg.FlatBand(), Lambda=4, N=20).hoppings
+    >>> round(float(t[-2] / t[-1]), 3)
+    2.0
+    """
     if not isinstance(bath, Bath):
         raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {bath!r}")
     if isinstance(bath, SpinDependent):
         raise ValueError("bath has a chain for each spin: pass bath.up or bath.down")
-    z = _checks.number("z", z)
-    Lambda, _, scheme = check_mesh(Lambda, z, discretization)
+    z = _checks.number("z", value_of(z))
+    Lambda, _, scheme = check_mesh(value_of(Lambda), z, value_of(discretization))
     N = _checks.integer("N", N, least=0)
     check_length(bath.D, Lambda, N)
     if not isinstance(bath, Chain):

@@ -1,11 +1,11 @@
 """Which columns of a table hold ω and Γ(ω)."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._types import Unchecked
 from .reader import Table
 
 # What a column's name says, tried in this order on the name without its number and its unit.
@@ -53,7 +53,7 @@ def _header(table: Table) -> dict[int, str]:
     return {}
 
 
-def _given(table: Table, columns: Any) -> tuple[int, int]:
+def _given(table: Table, columns: Unchecked) -> tuple[int, int]:
     picked = [_checks.integer("columns", column, least=0) for column in np.ravel(columns)]
     if len(picked) != 2 or max(picked) >= table.width or picked[0] == picked[1]:
         raise ValueError(
@@ -118,7 +118,7 @@ def _is_matsubara(omega: np.ndarray, values: np.ndarray) -> bool:
     return size[-1] < 0.7 * size.max() and (product >= 0.8 * np.maximum.accumulate(product)).all()
 
 
-def omega_and_gamma(table: Table, columns: Any, values: str) -> tuple[np.ndarray, np.ndarray]:
+def omega_and_gamma(table: Table, columns: Unchecked, values: str) -> tuple[np.ndarray, np.ndarray]:
     header = _header(table)
     if columns is not None:
         first, second, kind = *_given(table, columns), ""

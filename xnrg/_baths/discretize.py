@@ -12,12 +12,14 @@ The last is the differential equation of arXiv:0810.4765, integrated once.
 
 import math
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
+from .._types import Discretization
 from .quadrature import Density, gauss, refine
 
-SCHEMES = ("zitko", "campo", "wilson")
+SCHEMES = get_args(Discretization)
 
 
 # A pole is weak if it has less than this share of the weight below it. It is folded into the next

@@ -4,12 +4,12 @@ import math
 import os
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from .. import _checks
-from .._types import Record
+from .._types import Numbers, Record
 from .bands import Continuum
 from .columns import omega_and_gamma
 from .reader import read_table
@@ -71,7 +71,7 @@ def _clean(
     if mirror:
         if omega[-1] <= 0:
             omega, Gamma = -omega[::-1], Gamma[::-1]
-        first = int(omega[0] == 0)
+        first = 1 if omega[0] == 0 else 0
         omega = np.concatenate([-omega[first:][::-1], omega])
         Gamma = np.concatenate([Gamma[first:][::-1], Gamma])
     # Zeros beyond the band edges would otherwise count towards D.
@@ -86,11 +86,24 @@ def _clean(
 class Hybridization(Continuum):
     """A tabulated Γ(ω) = -Im Δ(ω), linear between the points and zero outside. It fixes V.
 
-    `omega` rises or falls, and a repeated value is a step. `mirror=True` completes a table that
-    holds one side of a symmetric band; `clip=True` sets negative values to zero.
+    Parameters
+    ----------
+    omega, Gamma
+        Lists of one length. `omega` rises or falls, and a repeated value is a step.
+    mirror
+        Complete a table that holds one side of a symmetric band.
+    clip
+        Set negative values to zero.
+
+    Examples
+    --------
+    >>> xnrg.Hybridization([-1, 0, 1], [0, 0.0314159265, 0])
+    Hybridization(3 points, D=1, V=0.1)
     """
 
-    def __init__(self, omega: Any, Gamma: Any, *, mirror: bool = False, clip: bool = False) -> None:
+    def __init__(
+        self, omega: Numbers, Gamma: Numbers, *, mirror: bool = False, clip: bool = False
+    ) -> None:
         omega, Gamma = _checks.reals("omega", omega), _checks.reals("Gamma", Gamma)
         if omega.ndim != 1 or omega.shape != Gamma.shape:
             raise ValueError(
@@ -111,17 +124,34 @@ class Hybridization(Continuum):
         cls,
         path: str | os.PathLike[str],
         *,
-        values: str = "Gamma",
+        values: Literal["Gamma", "im_delta"] = "Gamma",
         columns: tuple[int, int] | None = None,
-        decimal: str | None = None,
+        decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
         mirror: bool = False,
         clip: bool = False,
     ) -> "Hybridization":
         """Read (ω, Γ), (ω, Δ) or (ω, Re Δ, Im Δ) from a text file, or what its header names.
 
-        `columns` picks ω and one other column, counted from 0, and `values` says what that column
-        or the second of two holds: "Gamma" or "im_delta". `decimal` is "." or ",".
+        Parameters
+        ----------
+        path
+            The file.
+        values
+            What the picked column, or the second of two, holds.
+        columns
+            Picks ω and one other column, counted from 0.
+        decimal, encoding
+            By default they are recognized.
+        mirror
+            Complete a table that holds one side of a symmetric band.
+        clip
+            Set negative values to zero.
+
+        Returns
+        -------
+        Hybridization
+            The table.
         """
         _checks.choice("values", values, ("Gamma", "im_delta"))
         table = read_table(path, decimal, encoding)

@@ -1,7 +1,6 @@
 """From a call's options to the runs that it takes."""
 
-from typing import Any
-
+import numpy as np
 import xarray as xr
 
 from .._errors.estimate import Evaluate
@@ -12,7 +11,7 @@ from .search import search
 
 
 def answer(
-    evaluate: Evaluate, model: Model, options: Options, call: str, T: Any = None
+    evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None = None
 ) -> xr.Dataset:
     """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
     require_model(model)

@@ -1,21 +1,20 @@
 """A result as a function of a vector of couplings, for other frameworks to differentiate."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._defaults import passed
 from .._models.model import Model
 from .._models.sites import spins_of
 from .._setup.builder import SetupBuilder
 from .._setup.options import parse
 from .._setup.selection import choose_orbital
+from .._types import ForeignArray, Keywords
 from .green import green
 from .thermal import check_reach, temperatures, thermal
-
-_GREEN_ONLY = (("matsubara", "G_matsubara"), ("orbital", "G_matsubara"))
 
 
 class Function:
@@ -24,11 +23,15 @@ class Function:
     Derivatives are by forward AD, so they are those of the values that it returns.
     """
 
-    def __init__(self, quantity: str, model: Model, wrt: Any, T: float, **options: Any) -> None:
-        self.quantity, self.model, self.wrt = quantity, model, _checks.names("wrt", wrt)
-        self.options = {"method": "forward_ad", **options, "T": _checks.number("T", T)}
-        own = {k: v for k, v in options.items() if (k, quantity) not in _GREEN_ONLY}
-        chosen = parse("green" if quantity == "G_matsubara" else "thermal", own)
+    def __init__(self, quantity: str, model: Model, arguments: Keywords) -> None:
+        self.quantity, self.model, self.wrt = (
+            quantity,
+            model,
+            _checks.names("wrt", arguments["wrt"]),
+        )
+        options = self.options = passed(arguments, arguments.keys() - {"self", "model", "wrt"})
+        T = options["T"] = _checks.number("T", options["T"])
+        chosen = parse("green" if quantity == "G_matsubara" else "thermal", options)
         if chosen.errors or chosen.accuracy:
             raise ValueError(
                 "errors and accuracy do not apply to a function, whose settings must stay fixed: "
@@ -36,10 +39,8 @@ class Function:
             )
         builder = SetupBuilder(model, chosen)
         check_reach(builder, temperatures(T))
-        if builder.grid.sizes or not self.wrt or "order" in options:
-            raise ValueError(
-                "model must be one point, wrt must name a coupling, and order is chosen for you"
-            )
+        if builder.grid.sizes or not self.wrt:
+            raise ValueError("model must be one point, and wrt must name a coupling")
         model.replace(**dict.fromkeys(self.wrt, 1.0))
         self.shape: tuple[int, ...] = ()
         if quantity == "expectation":
@@ -68,7 +69,7 @@ class Function:
             )
         return [theta[:-1] + self.shape + theta[-1:] * n for n in range(order + 1)]
 
-    def __call__(self, theta: Any, order: int) -> tuple[np.ndarray, ...]:
+    def __call__(self, theta: ForeignArray, order: int) -> tuple[np.ndarray, ...]:
         """The value and its derivatives up to `order`. Leading axes of `theta` run as one batch."""
         theta = np.asarray(theta)
         shapes = self.shapes(theta.shape, order)
@@ -76,11 +77,11 @@ class Function:
         model = self.model.replace(
             **{k: xr.DataArray(v, dims="point") for k, v in zip(self.wrt, columns, strict=True)}
         )
-        options: dict[str, Any] = {**self.options, "wrt": self.wrt if order else ()}
+        options: Keywords = {**self.options, "wrt": self.wrt if order else ()}
         if self.quantity == "G_matsubara":
             run = green(model, omega=[], self_energy=False, **options)
         else:
-            run = thermal(model, order=max(order, 1), **options)
+            run = thermal(model, order=2 if order == 2 else 1, **options)
         found = [run[prefix + self.quantity] for prefix in ("", "d_", "d2_")[: order + 1]]
         found = [x.mean("z", skipna=False) if "z" in x.dims else x for x in found]
         return tuple(

@@ -25,7 +25,8 @@ from .._setup.builder import SetupBuilder
 from .._setup.options import Options
 from .._setup.selection import Correlators, OrbitalChoice, Selection
 from .._setup.setup import Setup
-from .._sweep.sweep import describe, sweep
+from .._sweep.settings import describe
+from .._sweep.sweep import sweep
 from .._types import Arrays, Record
 from .thermal import check_reach
 

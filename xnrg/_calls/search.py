@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,10 @@ from .._setup.chains import reaching
 from .._setup.options import Options
 from .._setup.setup import Setup
 from .._sweep.dispatch import OutOfTime
+from .._sweep.progress import progress_bar
+from .._sweep.settings import claim_for_search
 from .._sweep.sizing import TooLarge
-from .._sweep.sweep import claim_for_search, progress_bar
+from .._types import Keywords
 from .measured import has_band, with_fewer, with_phonons, with_truncation
 
 _MAX_SHIFTS, _MIN_LAMBDA = 64, 2.0
@@ -79,7 +80,7 @@ class Search:
     """`free` names the settings that the user left open."""
 
     def __init__(
-        self, evaluate: Evaluate, model: Model, options: Options, call: str, T: Any
+        self, evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, options.accuracy, call
@@ -87,12 +88,12 @@ class Search:
         self.start = next(start for start in _STARTS if modes <= start.modes)
         if phonons.bosons(model):
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
-        settings: dict[str, Any] = {"keep": self.start.keep}
+        settings: Keywords = {"keep": self.start.keep}
         if call != "solve":
             settings["interleave"] = modes > 4
             if has_band(model):
-                finer = (call == "green" and modes <= 2) + (self.accuracy < 0.003)
-                Lambda = self.start.Lambda * 0.75**finer
+                reasons = [call == "green" and modes <= 2, self.accuracy < 0.003]
+                Lambda = self.start.Lambda * 0.75 ** reasons.count(True)
                 settings |= {"Lambda": Lambda, "z": _shifts(self.start.shifts), "N": None}
         given = options.given | ({"N"} if options.T_min is not None else set())
         settings = {name: value for name, value in settings.items() if name not in given}
@@ -108,7 +109,7 @@ class Search:
 
     def _with_length(self, options: Options) -> Options:
         """A chain that is long enough for every z, so that all runs can share theirs."""
-        if "N" not in self.free:
+        if "N" not in self.free or self.T is None:
             return options
         D = max(channel.bath.D for channel in channels_of(self.model))
         N = reaching(D, options.changed(z=np.zeros(1)), float(np.min(self.T)) / 20)
@@ -173,7 +174,7 @@ class Search:
     def affordable(self, options: Options, seconds: float) -> bool:
         if options.deadline is not None:
             return time.monotonic() + seconds < options.deadline
-        keep = options.keep / self.start.keep if "keep" in self.free else 1.0
+        keep = np.max(options.keep) / self.start.keep if "keep" in self.free else 1.0
         return options.z.size * keep**2 <= self.start.effort
 
     def advice(self, verdict: Verdict, seconds: float) -> str:
@@ -199,7 +200,9 @@ class Search:
         )
 
 
-def search(evaluate: Evaluate, model: Model, options: Options, call: str, T: Any) -> Estimate:
+def search(
+    evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None
+) -> Estimate:
     began, state = time.monotonic(), Search(evaluate, model, options, call, T)
     if options.store is not None:
         claim_for_search(model, options, call)

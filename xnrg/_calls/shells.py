@@ -1,13 +1,14 @@
 """`shells`: the iterations one by one, with their matrices."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
 
 from .. import _checks
 from .._arrays import Array, free_memory
+from .._defaults import DEFAULT, with_hints
 from .._derivatives.denominators import Denominators, Key, rotate
 from .._derivatives.dnrg import Extract, Projection, Response
 from .._derivatives.forward import Tangents
@@ -16,27 +17,55 @@ from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
 from .._setup.builder import SetupBuilder
-from .._setup.options import parse
+from .._setup.options import Observe, parse
 from .._setup.setup import Setup
 from .._sweep.connect import connector, warn_of_rounding
 from .._sweep.cost import cost_of
 from .._sweep.sizing import refuse_oversize, size_of
 from .._symmetry.symmetry import Sector
+from .._types import (
+    BackendName,
+    Counts,
+    Device,
+    Discretization,
+    Eigensolvers,
+    Names,
+    Numbers,
+    Precision,
+)
 
 
 class Shell:
-    """One iteration, before its cut. Dictionaries are keyed by sector, and energies are physical.
+    """One iteration of `shells`, before its cut.
 
-    Every array has a leading axis over the grid points (row-major, z last). Sectors are as wide
-    as their widest point; columns from `count[sector]` on are padding. Under SU(2) a column is a
-    multiplet, and matrices hold reduced elements.
+    Dictionaries are keyed by sector, and energies are physical. Every array has a leading axis
+    over the grid points (row-major, z last). Under SU(2) a column is a multiplet, and matrices hold
+    reduced elements.
 
-    On the host: `N`, `scale`, `ground_energy`, `sectors`, `count`, `kept`, `multiplicity`,
-    `quantum_numbers` (of each sector's highest member) and `basis`, which lists for each sector
-    the (previous sector, multiplet of the new site, slice of rows) of the product basis.
+    Attributes
+    ----------
+    N, scale, ground_energy
+        The iteration, its ω_N, and its lowest energy.
+    sectors, quantum_numbers, multiplicity
+        The keys, the quantum numbers of each one's highest member, and the states in a multiplet.
+    count, kept
+        The multiplets that each point has, and keeps. Sectors are as wide as their widest point,
+        and columns from `count[sector]` on are padding.
+    basis
+        For each sector, the (previous sector, multiplet of the new site, slice of rows) that make
+        up its product basis.
+    energies, vectors
+        On the device: above the ground state, and in the product basis.
+    operators
+        On the device: each of `observe`, in the eigenbasis.
 
-    On the device: `energies` above the ground state, `vectors` in the product basis, and
-    `operators[name]` in the eigenbasis, for each name in `observe`.
+    Examples
+    --------
+    A spin and one electron have their singlet at -3J/4.
+
+    >>> first = next(xnrg.shells(xnrg.kondo(J=0.2), wrt="J"))
+    >>> first.ground_energy.round(9)
+    array([-0.15])
     """
 
     def __init__(
@@ -110,11 +139,13 @@ class Shell:
         return result
 
     def d_vectors(self, wrt: str) -> dict[Sector, Array]:
-        """∂|i⟩ = Σ_j |j⟩ h_ji/(E_i - E_j), over the levels j that are not degenerate with i.
+        """`∂|i⟩ = Σ_j |j⟩ h_ji/(E_i - E_j)`, over the levels j that are not degenerate with i.
 
         The sum runs within this shell, in a product basis held fixed: what the vectors gain in
         states discarded earlier is not in it. The gauge is parallel transport, ⟨j|∂i⟩ = 0 within
         a degenerate level, so the derivative of that level's projector is exact.
+
+        This is the paper's Eq. (21b).
         """
         return self._turned(self._key(wrt))
 
@@ -144,32 +175,80 @@ def _iterate(setup: Setup, batch: Batch, response: Response) -> Iterator[Shell]:
             yield public
 
 
-def shells(model: Model, **options: Any) -> Iterator[Shell]:
+def _start(setup: Setup) -> tuple[Batch, Response]:
+    """The whole grid as one batch, if that fits."""
+    backend, sources = connector(setup, cost_of(setup))(), setup.differentiation.sources
+    shifts = setup.options.z.size
+    points, meshes = np.divmod(np.arange(setup.grid.size * shifts), shifts)
+    size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
+    size.working *= len(points)
+    refuse_oversize(setup, size, free_memory(backend), 0)
+    couplings, scale = setup.couplings.pick(points, meshes), setup.chains.scale[meshes]
+    batch = Batch(setup.compiled, backend, couplings, scale, setup.cut, drift=Drift())
+    kind = Tangents if setup.differentiation.forward else Response
+    response = kind(batch, sources.pick(points, meshes), False)
+    response.whole = True
+    return batch, response
+
+
+@with_hints
+def shells(
+    model: Model,
+    *,
+    Lambda: float = DEFAULT.Lambda,
+    z: Numbers = DEFAULT.z,
+    discretization: Discretization = DEFAULT.discretization,
+    N: int | None = None,
+    T_min: float | None = None,
+    keep: Counts = DEFAULT.keep,
+    keep_energy: float | None = None,
+    keep_min: int | None = None,
+    cut_gap: float = DEFAULT.cut_gap,
+    beta_bar: float = DEFAULT.beta_bar,
+    symmetry: str = DEFAULT.symmetry,
+    interleave: bool = DEFAULT.interleave,
+    wrt: Names = DEFAULT.wrt,
+    order: Literal[1, 2] = DEFAULT.order,
+    method: Literal["dnrg", "forward_ad"] = DEFAULT.method,
+    shell_only: bool = DEFAULT.shell_only,
+    observe: Observe = DEFAULT.observe,
+    precision: Precision = DEFAULT.precision,
+    backend: BackendName | ModuleType = DEFAULT.backend,
+    device: Device = None,
+    eigensolver: Eigensolvers | None = None,
+    workers: int | None = None,
+) -> Iterator[Shell]:
     """Iterate over N = 0, 1, ...: spectra, eigenvectors, operators and derivatives, on the device.
 
-    The options are those of `solve`. The whole grid runs as one batch, under a symmetry that
-    `wrt` and `observe` keep as well, so that every matrix stays within its sector.
+    The whole grid runs as one batch, under a symmetry that `wrt` and `observe` keep as well, so
+    that every matrix stays within its sector.
+
+    Parameters
+    ----------
+    model
+        Such as `anderson(...)`.
+
+    Yields
+    ------
+    Shell
+        One for each iteration.
+
+    Other Parameters
+    ----------------
+    Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
+        As in `solve`.
+    symmetry, interleave, wrt, order, method, shell_only, observe, precision, backend, device
+        As in `solve`.
+    eigensolver, workers
+        As in `solve`.
+
+    Examples
+    --------
+    >>> [shell.N for shell in xnrg.shells(xnrg.kondo(J=0.2), N=3)]
+    [0, 1, 2, 3]
     """
-    chosen = parse("shells", options)
+    chosen = parse("shells", locals())
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
     setup = SetupBuilder(model, chosen, one_schedule=True).finish(field=False, scalars=True)
-    backend, sources = connector(setup, cost_of(setup))(), setup.differentiation.sources
-    points, meshes = np.divmod(np.arange(setup.grid.size * chosen.z.size), chosen.z.size)
-    size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
-    refuse_oversize(
-        setup, replace(size, working=size.working * len(points)), free_memory(backend), 0
-    )
-    batch = Batch(
-        setup.compiled,
-        backend,
-        setup.couplings.pick(points, meshes),
-        setup.chains.scale[meshes],
-        setup.cut,
-        drift=Drift(),
-    )
-    response = (Tangents if setup.differentiation.forward else Response)(
-        batch, sources.pick(points, meshes), False
-    )
-    response.whole = True
-    return _iterate(setup, batch, response)
+    return _iterate(setup, *_start(setup))

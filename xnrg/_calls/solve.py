@@ -1,12 +1,16 @@
 """`solve`: thermodynamics, levels and their derivatives at every iteration."""
 
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning, TruncationWarning, warn
+from .._defaults import DEFAULT, with_hints
+from .._derivatives.regularized import Broadening, Noise
 from .._errors import phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
@@ -14,11 +18,27 @@ from .._observables.differenced import differenced_iterations
 from .._observables.iterations import iterations
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.builder import SetupBuilder
-from .._setup.options import Options, parse
+from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
-from .._sweep.sweep import describe, sweep
-from .._types import Arrays
+from .._sweep.settings import describe
+from .._sweep.sweep import sweep
+from .._types import (
+    Arrays,
+    BackendName,
+    Counts,
+    DaskClient,
+    Device,
+    Discretization,
+    Eigensolvers,
+    Method,
+    Names,
+    Numbers,
+    PathLike,
+    Precision,
+    Progress,
+    StencilName,
+)
 from .answer import answer
 
 _POOR = 0.05  # of `lost_entropy`
@@ -38,7 +58,7 @@ def _lost(arrays: Arrays, beta_bar: float) -> dict[str, Warning]:
 
 def _warn_of_trouble(arrays: Arrays) -> None:
     if "trouble" in arrays:
-        bad: Any = arrays.pop("trouble").any(axis=0)
+        bad = np.asarray(arrays.pop("trouble").any(axis=0))
         for name in arrays.keys() & {"d_free_energy", "d2_free_energy"}:
             bad |= ~np.isfinite(arrays[name].swapaxes(0, 1).reshape(len(bad), -1)).all(axis=1)
         if bad.any():
@@ -72,7 +92,7 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     measure = differenced_iterations if differenced else iterations
     settings, count = describe(setup, "solve", {}), len(setup.wrt)
     numbers = (chosen.levels + 4) * (
-        4 + (1 + differenced) * (count + (chosen.order - 1) * count**2)
+        4 + (2 if differenced else 1) * (count + (chosen.order - 1) * count**2)
     )
     results = sweep(
         setup,
@@ -93,7 +113,7 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     output.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
     output.add_per_mesh("scale", setup.chains.scale)
     for name, values in sorted(arrays.items(), key=lambda item: len(derivative_dims(item[0]))):
-        inner = ("level",) if "level" in name else ("observable",) * (name == "expectation")
+        inner = ("level",) if "level" in name else ("observable",) if name == "expectation" else ()
         output.add(name, values, ("N", *inner, *derivative_dims(name)))
     lowest = truncation.worst(cuts.all)
     doubts = (
@@ -103,37 +123,132 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
 
 
-def solve(model: Model, **options: Any) -> xr.Dataset:
+@with_hints
+def solve(
+    model: Model,
+    *,
+    Lambda: float = DEFAULT.Lambda,
+    z: Numbers = DEFAULT.z,
+    discretization: Discretization = DEFAULT.discretization,
+    N: int | None = None,
+    T_min: float | None = None,
+    keep: Counts = DEFAULT.keep,
+    keep_energy: float | None = None,
+    keep_min: int | None = None,
+    cut_gap: float = DEFAULT.cut_gap,
+    beta_bar: float = DEFAULT.beta_bar,
+    symmetry: str = DEFAULT.symmetry,
+    interleave: bool = DEFAULT.interleave,
+    wrt: Names = DEFAULT.wrt,
+    order: Literal[1, 2] = DEFAULT.order,
+    method: Method = DEFAULT.method,
+    shell_only: bool = DEFAULT.shell_only,
+    step: Numbers | None = None,
+    stencil: StencilName = DEFAULT.stencil,
+    regularize: Noise | Broadening | None = None,
+    observe: Observe = DEFAULT.observe,
+    levels: int = DEFAULT.levels,
+    errors: bool = DEFAULT.errors,
+    accuracy: float | None = None,
+    time_limit: float | None = None,
+    precision: Precision = DEFAULT.precision,
+    backend: BackendName | ModuleType = DEFAULT.backend,
+    device: Device = None,
+    eigensolver: Eigensolvers | None = None,
+    workers: int | None = None,
+    progress: Progress = None,
+    executor: Executor | DaskClient | None = None,
+    store: PathLike | None = None,
+    chunk: int | None = None,
+) -> xr.Dataset:
     """Run NRG on every point of the model's grid, with derivatives at every iteration.
 
-    Options, all keyword-only (docs/reference.md has them in full):
-
-    Lambda=3.0, z=1.0, discretization="zitko"
-        The mesh D, DΛ^-z, DΛ^-(z+1), ... A list of z is one more axis.
-    N=40 or T_min
-        The last iteration, or the lowest temperature to reach.
-    keep=500, keep_energy=None, keep_min=None, cut_gap=1e-3
-        States kept (or one count per iteration); the highest energy kept, and the fewest states
-        that this may leave; the gap at the cut. Energies are in units of ω_N.
-    beta_bar=0.9
+    Parameters
+    ----------
+    model
+        Such as `anderson(...)`. A coupling that is a list is an axis of the grid.
+    Lambda, z
+        The mesh D, DΛ^-z, DΛ^-(z+1), ..., with 1.01 ≤ Λ ≤ 1000 and 0 < z ≤ 1. A list of up to
+        1024 values of z is one more axis. An explicit chain brings its own mesh.
+    discretization
+        The scheme that gives each interval of the mesh its pole.
+    N, T_min
+        The last iteration, or the lowest T_N to reach; N ≤ 2000 and ω_N ≥ 1e-100. With neither,
+        N is 40, or the length of an explicit chain.
+    keep
+        States kept; or N + 1 counts, such as an earlier result's `kept`.
+    keep_energy, keep_min
+        Keep no state above this energy, in units of ω_N; but keep at least so many.
+    cut_gap
+        The cut moves up to the next gap of this size, in units of ω_N.
+    beta_bar
         T_N = ω_N / beta_bar.
-    symmetry="auto", interleave=False
-        Or "none", "charge+sz", "charge+spin", ...; whether channels are added one at a time.
-    wrt=(), order=1, method="dnrg"
-        The couplings to differentiate by. Other methods: "forward_ad", "finite_difference".
-    shell_only=False, regularize=None, step=None, stencil="central"
-        The paper's forms of the derivatives, and the settings of finite differences.
-    observe=(), levels=32
-        Operators to average, and how many levels to report.
-    errors=False, accuracy=None, time_limit=None
-        Results come with `NAME_error`, estimated from the one run. `errors=True` measures them
-        with further runs, by cause. `accuracy` raises `keep` until the truncation's relative error
-        is below it, for at most `time_limit` seconds.
-    precision="double"
-        Or "single", which is faster and within about 2e-4, or warns.
-    backend="numpy", device=None, eigensolver=None, workers=None, progress=None
-        Where it runs.
-    executor=None, store=None, chunk=None
-        Sweeps on other processes, and a folder from which they resume.
+    symmetry
+        "auto", "none", or parts joined by "+", such as "charge+spin".
+    interleave
+        Whether channels are added one at a time.
+    wrt
+        The couplings or chain coefficients to differentiate by. "Gamma" needs Γ > 0.
+    order
+        2 adds the second derivatives.
+    method
+        ∂NRG, the exact derivative of the truncated run, or finite differences as a check.
+    shell_only
+        Leave the discarded states out of second derivatives, as the paper does.
+    step, stencil
+        Of finite differences: one absolute step, or a list to scan. By default eight are scanned.
+    regularize
+        The paper's ways around degeneracy, for comparison.
+    observe
+        What to average: names, operators, or a dict from names to operators.
+    levels
+        How many levels to report, up to 10,000.
+    errors
+        Results come with `NAME_error`, estimated from the one run. True measures those errors
+        with further runs, and splits them by cause.
+    accuracy, time_limit
+        Raise `keep` until the truncation's relative error is below `accuracy`, for at most so
+        many seconds.
+    precision
+        "single" is faster, and is within about 2e-4 or warns.
+    backend, device
+        Where it runs: a name or an array namespace, and a device such as 1 or "cuda:1".
+    eigensolver
+        From the largest block size of each range to its solver, as the self-test suggests.
+    workers
+        CPU threads or processes, for NumPy. By default all usable cores.
+    progress
+        By default a bar shows on long work in a terminal or notebook. True or False forces it.
+    executor
+        A `concurrent.futures.Executor` or a Dask client that runs the chunks.
+    store, chunk
+        A folder from which an interrupted sweep resumes, and the points in one chunk.
+
+    Returns
+    -------
+    xarray.Dataset
+        The grid's axes come first, then z, then N. An axis with the name of a result, say `A`,
+        becomes `A_value`. The attributes hold `version`, `hamiltonian`, `model`, `options`, and
+        the `symmetry` and `backend` that ran.
+
+        - `temperature`, `scale`: T_N and ω_N.
+        - `kept`, `lost_entropy`: the states kept, and what the cut cost.
+        - `ground_energy`, `free_energy`, `entropy`: of the impurity and the chain up to site N.
+        - `entropy_imp`, `heat_capacity_imp`, `chi_imp`: less the chain alone.
+        - `levels`, `level_charge`, `level_sz`, ...: over `level`, excitation energies over ω_N
+          and their quantum numbers, one per state. They are NaN where a shell has fewer.
+        - `expectation`: over `observable`.
+        - `d_free_energy`, `d_entropy`, `d_ground_energy`, `d_levels`: over `wrt`.
+        - `d2_free_energy`, `d2_ground_energy`, `d2_levels`: over `wrt` and `wrt2`.
+        - `NAME_error`, and with further runs `NAME_error_by_cause`.
+        - `failed`: for a grid or a list of z.
+
+    Examples
+    --------
+    The derivative of F with eps is the occupation, which is 1 at particle-hole symmetry.
+
+    >>> run = xnrg.solve(xnrg.anderson(eps=-0.15, U=0.3, V=0.1), N=10, wrt="eps")
+    >>> round(run.d_free_energy.sel(N=10, wrt="eps").item(), 6)
+    1.0
     """
-    return answer(_evaluate, model, parse("solve", options), "solve")
+    return answer(_evaluate, model, parse("solve", locals()), "solve")

@@ -1,12 +1,15 @@
 """`thermal`: full-density-matrix thermodynamics at any temperatures."""
 
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._defaults import DEFAULT, with_hints
 from .._errors import phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
@@ -15,11 +18,27 @@ from .._observables.differenced import differenced_thermal
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.builder import SetupBuilder
 from .._setup.chains import reaching
-from .._setup.options import Options, parse
+from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
-from .._sweep.sweep import describe, sweep
-from .._types import Arrays
+from .._sweep.settings import describe
+from .._sweep.sweep import sweep
+from .._types import (
+    Arrays,
+    BackendName,
+    Counts,
+    DaskClient,
+    Device,
+    Discretization,
+    Eigensolvers,
+    Method,
+    Names,
+    Numbers,
+    PathLike,
+    Precision,
+    Progress,
+    StencilName,
+)
 from .answer import answer
 
 # The lowest T/ω_N: for a chain that stands for a band, and for an explicit chain used whole.
@@ -27,7 +46,7 @@ _REACH, _REACH_WHOLE = 0.5, 1e-3
 _MAX_TEMPERATURES = 10_000
 
 
-def temperatures(T: Any) -> np.ndarray:
+def temperatures(T: Numbers) -> np.ndarray:
     values = _checks.reals("T", T)
     if values.size > _MAX_TEMPERATURES:
         raise ValueError(f"T has {values.size} values, and the limit is {_MAX_TEMPERATURES}")
@@ -92,23 +111,94 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     output = DatasetBuilder(setup, results, settings)
     output.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():
-        dims = ("observable",) * ("expectation" in name) + derivative_dims(name)
+        dims = (("observable",) if "expectation" in name else ()) + derivative_dims(name)
         values = setup.as_reported(values)
-        output.add(name, values if T.ndim else values[:, 0], ("T",) * T.ndim + dims)
+        if T.ndim:
+            output.add(name, values, ("T", *dims))
+        else:
+            output.add(name, values[:, 0], dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
     return Estimate(output.build(T=T), parts, lowest, setup.coupling_sizes(), doubts)
 
 
-def thermal(model: Model, *, T: Any, **options: Any) -> xr.Dataset:
-    """Free energy, entropy, averages and their derivatives at the temperatures `T`, from one run.
+@with_hints
+def thermal(
+    model: Model,
+    *,
+    T: Numbers,
+    Lambda: float = DEFAULT.Lambda,
+    z: Numbers = DEFAULT.z,
+    discretization: Discretization = DEFAULT.discretization,
+    N: int | None = None,
+    T_min: float | None = None,
+    keep: Counts = DEFAULT.keep,
+    keep_energy: float | None = None,
+    keep_min: int | None = None,
+    cut_gap: float = DEFAULT.cut_gap,
+    beta_bar: float = DEFAULT.beta_bar,
+    symmetry: str = DEFAULT.symmetry,
+    interleave: bool = DEFAULT.interleave,
+    wrt: Names = DEFAULT.wrt,
+    order: Literal[1, 2] = DEFAULT.order,
+    method: Method = DEFAULT.method,
+    step: Numbers | None = None,
+    stencil: StencilName = DEFAULT.stencil,
+    observe: Observe = DEFAULT.observe,
+    errors: bool = DEFAULT.errors,
+    accuracy: float | None = None,
+    time_limit: float | None = None,
+    precision: Precision = DEFAULT.precision,
+    backend: BackendName | ModuleType = DEFAULT.backend,
+    device: Device = None,
+    eigensolver: Eigensolvers | None = None,
+    workers: int | None = None,
+    progress: Progress = None,
+    executor: Executor | DaskClient | None = None,
+    store: PathLike | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
+) -> xr.Dataset:
+    """Free energy, entropy, averages and their derivatives at any temperatures, from one run.
 
-    The options are those of `solve`. A list of T is an axis of the result. With both `observe`
-    and `wrt`, the result has `d_expectation`. `wrt=["hoppings", "energies"]` gives the gradient
-    in every chain coefficient, by one backward sweep of the density matrix.
+    Parameters
+    ----------
+    model
+        Such as `anderson(...)`.
+    T
+        One temperature, or up to 10,000 as an axis. The chain must reach the lowest.
+    wrt
+        As in `solve`. `["hoppings", "energies"]` gives the gradient in every chain coefficient,
+        by one backward sweep of the density matrix.
+    accuracy
+        Choose every setting that is not given, refine until the estimated relative errors are
+        within this, and return the average over z.
+    memory
+        Bytes for the shells that a backward sweep stores. The rest go to a temporary file.
 
-    `accuracy=0.01` chooses every setting that is not given, refines until the estimated errors are
-    within 1%, and returns the average over z.
+    Returns
+    -------
+    xarray.Dataset
+        `kept` over N; and over T `free_energy`, `entropy`, `entropy_imp`, `heat_capacity_imp`,
+        `chi_imp`, `expectation`, `d_free_energy`, `d2_free_energy` and `d_expectation`, as far as
+        they were asked for, with their errors.
+
+    Other Parameters
+    ----------------
+    Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
+        As in `solve`.
+    symmetry, interleave, order, method, step, stencil, observe, errors, time_limit, precision
+        As in `solve`.
+    backend, device, eigensolver, workers, progress, executor, store, chunk
+        As in `solve`.
+
+    Examples
+    --------
+    Far above all its energies, the impurity's four states have the entropy ln 4.
+
+    >>> run = xnrg.thermal(xnrg.anderson(eps=-0.15, U=0.3, V=0.1), T=[0.1, 100], N=8)
+    >>> round(run.entropy_imp.sel(T=100).item(), 3)
+    1.386
     """
-    chosen, T = parse("thermal", options, ("T",)), temperatures(T)
+    chosen, T = parse("thermal", locals()), temperatures(T)
     return answer(partial(_evaluate, T), model, chosen, "thermal", T)

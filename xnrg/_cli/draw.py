@@ -1,11 +1,11 @@
 """`xnrg plot`: a picture that suits a saved result."""
 
 from pathlib import Path
-from typing import Any
 
 from .. import plot
 from .._drawing import draw_curves, draw_levels, error_of, plain_text, variable
 from .._results.files import load
+from .._types import Label
 
 
 def draw(source: Path, output: Path, name: str | None) -> None:
@@ -27,7 +27,9 @@ def draw(source: Path, output: Path, name: str | None) -> None:
         else {}
     )
     if len(grid) == 2 and along in (None, "N", "T") and "level" not in dims:
-        rest: dict[Any, Any] = {dim: run[dim].values[0] for dim in dims if dim not in grid} | lowest
+        rest: dict[Label, Label] = {
+            dim: run[dim].values[0] for dim in dims if dim not in grid
+        } | lowest
         ax = plot.grid_map(run, name, **rest)
         ax.set_title(plain_text(", ".join(f"{dim} = {label}" for dim, label in rest.items())))
     elif "level" in dims:

@@ -15,13 +15,13 @@ from .._baths.registry import IN_JOBS
 from .._calls.entries import ENTRIES
 from .._models import builtin
 from .._setup.grid import MAX_POINTS
-from .._types import Record
+from .._types import Record, Unchecked
 
 _MODELS = ("anderson", "kondo", "double_dot", "kanamori", "anderson_holstein")
 _MAX_BYTES = 16 * 2**20
 
 
-def _table(where: str, value: Any, known: Iterable[str] | None = None) -> Record:
+def _table(where: str, value: Unchecked, known: Iterable[str] | None = None) -> Record:
     if not isinstance(value, dict):
         raise ValueError(f"{where} must be a table, not {value!r}")
     for key in value if known is not None else ():
@@ -29,7 +29,7 @@ def _table(where: str, value: Any, known: Iterable[str] | None = None) -> Record
     return dict(value)
 
 
-def _call(where: str, function: Callable[..., Any], arguments: Record) -> Any:
+def _call(where: str, function: Callable[..., Any], arguments: Record) -> Unchecked:
     parameters = inspect.signature(function).parameters
     _table(where, arguments, parameters)
     for name, parameter in parameters.items():
@@ -38,12 +38,18 @@ def _call(where: str, function: Callable[..., Any], arguments: Record) -> Any:
     return function(**arguments)
 
 
-def _values(name: str, value: Any) -> Any:
+def _values(name: str, value: Unchecked) -> Unchecked:
     """A table {start, stop, count} is a range; with `log` a geometric one; `dim` names its axis."""
     if not isinstance(value, dict):
         return value
 
-    def spaced(start: Any, stop: Any, count: Any, log: Any = False, dim: Any = None) -> Any:
+    def spaced(
+        start: Unchecked,
+        stop: Unchecked,
+        count: Unchecked,
+        log: Unchecked = False,
+        dim: Unchecked = None,
+    ) -> Unchecked:
         ends = [_checks.number(f"the range of {name}", x) for x in (start, stop)]
         if _checks.integer(f"count of {name}", count, least=1) > MAX_POINTS:
             raise ValueError(f"count of {name} is beyond the limit of {MAX_POINTS}")
@@ -70,7 +76,7 @@ def _read(path: Path) -> Record:
     return job
 
 
-def _path(job: Path, name: str, value: Any) -> Path:
+def _path(job: Path, name: str, value: Unchecked) -> Path:
     """Paths are taken from the folder of the job file."""
     if not isinstance(value, str) or not value.isprintable():
         raise ValueError(

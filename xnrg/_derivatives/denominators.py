@@ -87,6 +87,8 @@ def rotate(
     """Derivatives of R = exp(S) and of R† H R, given those of H in its eigenbasis.
 
     S is anti-Hermitian and removes H's elements wherever `inverse` = 1/`gap` is not zero.
+
+    To first order this is the paper's Eq. (18), and to second its Eq. (B2).
     """
     frames: dict[Key, Array] = {
         key: -inverse * change for key, change in changes.items() if len(key) == 1

@@ -102,6 +102,8 @@ class Response:
     """The operators that ∂NRG carries. For each shell: `project`, maybe `read`, then `carry`.
 
     Thermal sums need only the scalar part of an operator; `all_parts` keeps the rest, for levels.
+
+    Each such round is one P of the paper's Eq. (20).
     """
 
     whole = False  # whether `project` gives every element, and not only those that will be used

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,10 @@ SCAN = 10.0 ** -np.arange(1, 9)  # the default steps, relative to a coupling's s
 
 @dataclass(frozen=True)
 class Stencil:
-    """`steps[point, step, a]` falls along its second axis."""
+    """`steps[point, step, a]` falls along its second axis.
+
+    The forward rule is the paper's Eq. (5).
+    """
 
     steps: np.ndarray
     central: bool
@@ -79,9 +81,9 @@ class Stencil:
         )
         return {offset: moved[:, :, i] for i, offset in enumerate(self.offsets)}
 
-    def over_steps(self, values: Any, *key: int) -> np.ndarray:
+    def over_steps(self, values: np.ndarray | float, *key: int) -> np.ndarray:
         """`values[point, step, ...]` divided by the steps of `key`."""
-        return (values.T / np.prod(self.steps[:, :, list(key)], axis=-1).T).T
+        return (np.transpose(values) / np.prod(self.steps[:, :, list(key)], axis=-1).T).T
 
     def quotients(self, values: np.ndarray, order: int) -> np.ndarray:
         """Difference quotients [point, step, ..., a] or [point, step, ..., a, b]."""

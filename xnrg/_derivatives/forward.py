@@ -28,6 +28,8 @@ class Tangents(Response):
 
     `moving` holds the stack of each order. `ends[order][flavour]` is that derivative of f†, and
     `bases` the jet of the kept states.
+
+    It differentiates the recursion as in the paper's Eq. (19).
     """
 
     def __init__(self, batch: Batch, sources: Sources, all_parts: bool) -> None:

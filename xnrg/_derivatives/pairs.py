@@ -1,14 +1,14 @@
 """Sums over intermediate states, h^a X h^b, for all pairs (a, b) of some stacks at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._arrays import Array, Backend
 from .._engine.shell import RawShell, Widths
 from .._symmetry.blocks import Blocks, Pair
 from .._symmetry.stacks import Member, Mix, Stack, Stacks
-from .._symmetry.symmetry import Sector, Symmetry
+from .._symmetry.symmetry import Component, Sector, Symmetry
 from .denominators import Key
 
 Weighting = Callable[[Sector, Sector], Array]  # [batch, state, leading state], for a bra and a ket
@@ -33,7 +33,7 @@ class Meeting:
     columns: slice
     contributions: list[Contribution]
 
-    def components(self, c: Contribution) -> tuple[Any, Any]:
+    def components(self, c: Contribution) -> tuple[Component, Component]:
         left, right = self.left.members[self.rows][c.i], self.right.members[self.columns][c.j]
         return (self.left.rank, left.q), (self.right.rank, right.q)
 
@@ -78,10 +78,12 @@ class SecondOrder:
             for i, (name, q) in enumerate(stack.members)
             if len(name) == 2
         }
-        self._mixes: dict[Any, dict[Stack, Mix]] = {}
-        self._shared: dict[Any, Mix] = {}
+        self._mixes: dict[Hashable, dict[Stack, Mix]] = {}
+        self._shared: dict[Hashable, Mix] = {}
 
-    def _to_mixes(self, backend: Backend, entries: Any) -> dict[Stack, Mix]:
+    def _to_mixes(
+        self, backend: Backend, entries: list[tuple[Key, Component, int, float]]
+    ) -> dict[Stack, Mix]:
         """`entries` holds (pair, component, source, factor). Components not carried drop out."""
         terms: dict[Stack, list[list[tuple[int, float]]]] = {}
         for pair, part, source, factor in entries:
@@ -120,7 +122,9 @@ class SecondOrder:
             self._mixes[key] = self._to_mixes(backend, entries)
         return self._mixes[key]
 
-    def _halves(self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting) -> Any:
+    def _halves(
+        self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting
+    ) -> Iterator[tuple[Pair, dict[Stack, Array]]]:
         """For each block of the leading corner, the products of every stack that it goes to."""
         backend = shell.backend
         kernels: dict[Pair, Array] = {}

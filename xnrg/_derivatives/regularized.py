@@ -19,9 +19,23 @@ from .forward import Tangents
 
 @dataclass(frozen=True)
 class Noise:
-    """Normal noise of standard deviation `sigma`, in units of ω_N, on the diagonal of each H_N.
+    """Normal noise on the diagonal of each H_N, which lifts degeneracies as the paper does.
 
-    With `double`, ∂NRG diagonalizes twice, and only the derivatives see the noise.
+    Parameters
+    ----------
+    sigma
+        Its standard deviation, in units of ω_N.
+    seed
+        Of the random numbers.
+    double
+        ∂NRG diagonalizes twice, and only the derivatives see the noise.
+
+    Examples
+    --------
+    >>> model = xnrg.anderson(eps=-0.15, U=0.3, V=0.1)
+    >>> run = xnrg.solve(model, N=2, wrt="eps", regularize=xnrg.Noise(1e-6))
+    >>> round(run.d_free_energy[-1].item(), 4)
+    1.0
     """
 
     sigma: float
@@ -36,7 +50,20 @@ class Noise:
 
 @dataclass(frozen=True)
 class Broadening:
-    """Energy denominators 1/x become x/(x² + delta²), with `delta` in units of ω_N."""
+    """Energy denominators 1/x become x/(x² + delta²), as in the paper's appendix.
+
+    Parameters
+    ----------
+    delta
+        In units of ω_N.
+
+    Examples
+    --------
+    >>> model = xnrg.anderson(eps=-0.15, U=0.3, V=0.1)
+    >>> run = xnrg.solve(model, N=2, wrt="eps", regularize=xnrg.Broadening(1e-6))
+    >>> round(run.d_free_energy[-1].item(), 4)
+    1.0
+    """
 
     delta: float
 
@@ -56,7 +83,10 @@ def _noisy(batch: Batch, noise: Noise) -> Batch:
 
 
 class _Plain(Denominators):
-    """Denominators of perturbation theory that knows of no degeneracy."""
+    """Denominators of perturbation theory that knows of no degeneracy.
+
+    This is the f of the paper's Eq. (A1).
+    """
 
     def __init__(self, shell: RawShell, delta: float) -> None:
         super().__init__(shell, 0.0)

@@ -159,7 +159,10 @@ class Action:
 
 
 def sandwich(lifted: Lifted, left: Basis, right: Basis, pairs: list[Pair] | None = None) -> Blocks:
-    """left† O right, for some `pairs` or for all that the bases have."""
+    """left† O right, for some `pairs` or for all that the bases have.
+
+    This is the P of the paper's Eqs. (16) and (17), with the U of its Eq. (12).
+    """
     action = Action(lifted, right)
     return left.map(
         lambda pair: action.overlap(left, pair, action.image(pair)),

@@ -143,7 +143,7 @@ def _site(
         list(own),
         renewed,
         {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
-        sum(modes[i][0].spinful for i in own) / 16,
+        len([i for i in own if modes[i][0].spinful]) / 16,
     )
 
 

@@ -12,7 +12,10 @@ from .product import Product, times
 
 
 def first_shell(product: Product, couplings: Couplings, scale: np.ndarray) -> Matrices:
-    """The impurity and the first sites, which are small enough for the host."""
+    """The impurity and the first sites, which are small enough for the host.
+
+    This is the paper's Eq. (7) at N = 0.
+    """
     local = product.compiled.local(couplings).get(product.symmetry.scalar, {})
     blocks = {sector: block / scale[:, None, None] for (sector, _), block in local.items()}
     diagonal, ceiling = np.zeros((len(scale), sum(product.sizes.values()))), np.ones(len(scale))
@@ -43,7 +46,10 @@ def later_shell(
     energies: np.ndarray,
     ends: dict[int, Tensor],
 ) -> Matrices:
-    """`energies` are the old ones on the product basis, over ω_N, and infinite on padding."""
+    """`energies` are the old ones on the product basis, over ω_N, and infinite on padding.
+
+    This is the paper's Eq. (13), the matrix of its recursion (8).
+    """
     backend, N, spans = product.backend, product.N, product.spans
     # H is the diagonal, plus this half and its adjoint. Each source has a factor and a block.
     summands, factors = [], []

@@ -46,6 +46,8 @@ class Product:
 
     Derivatives of H and the energies on the device count in `unit`. `rescale` takes them there
     from the unit of the step before.
+
+    Its states are those of the paper's Eq. (10).
     """
 
     def __init__(

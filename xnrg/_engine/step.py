@@ -76,6 +76,8 @@ def step(
     """Add a site to the states that `previous` kept, and start to diagonalize.
 
     The function returned ends that and chooses the cut.
+
+    Together they are the R of the paper's Eq. (14), which solves its Eq. (9).
     """
     compiled, N = batch.compiled, batch.compiled.steps[index][0]
     backend, scale, unit = batch.backends[N], batch.scale[:, N], batch.units[N]
@@ -132,6 +134,7 @@ def _sort_and_cut(
 
 
 def _next_ends(shell: RawShell) -> dict[int, Tensor]:
+    """f† of each chain's last site on the kept states: the η_N of the paper's Eq. (13)."""
     kept = shell.kept_basis
     return {
         i: {part: sandwich(lifted, kept, kept) for part, lifted in shell.product.end(i, x).items()}
@@ -144,6 +147,8 @@ def run(batch: Batch, ahead: bool = True) -> Iterator[RawShell]:
 
     With `ahead`, other threads or the device diagonalize the next shell while this one is read.
     The reader is mostly Python and they are not, so the two overlap. The backend must stay active.
+
+    This is the paper's Eq. (15).
     """
     ones, steps = np.ones((len(batch), 1)), len(batch.compiled.steps)
     ends = {

@@ -7,7 +7,6 @@ mesh is coarse near the band edge, which changes every low energy scale by one f
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -56,7 +55,7 @@ def _misfit(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) 
         g = 1 / (1j * nu - energy - t * t * g)
     # Wilson's factor mends low frequencies only, and nothing depends on it far above the band.
     misfit = (chain.factor * g - _band(bath, D)) / np.abs(_band(bath, D))
-    return misfit * (nu > 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0))
+    return np.where(nu > 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0), misfit, 0.0)
 
 
 @lru_cache(maxsize=16)
@@ -75,7 +74,7 @@ def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
         for word, value in words_of(term.operator).items():
             weights[word] = weights.get(word, 0) + value * column
     for word, weight in weights.items():
-        leads, size = sum(isinstance(factor.site, Channel) for factor in word), np.abs(weight)
+        leads, size = len([f for f in word if isinstance(f.site, Channel)]), np.abs(weight)
         if leads:
             width = np.maximum(
                 width, size**2 / D if leads == 1 else np.where(size > 1e-14 * D, np.inf, 0)
@@ -92,7 +91,7 @@ def feels_the_bath(setup: Setup, T: np.ndarray) -> np.ndarray:
     ).reshape(T.shape)
 
 
-def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[Any, ...]]]]:
+def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[float, float, float, str, int]]]]:
     """Each band, with the further arguments of `_misfit` for each z."""
     chains, options = setup.chains, setup.options
     shifts = np.atleast_1d(options.z).tolist()

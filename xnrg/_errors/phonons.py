@@ -67,7 +67,7 @@ def top_weights(model: Model) -> dict[str, float]:
             level = np.rint(fock.matrix(site.n).diagonal())
             # A block that never leaves one level shows a conserved number, and no cutoff.
             reaches = np.bincount(blocks, level < site.levels - 1) > 0
-            top = np.bincount(blocks, weights * (level == site.levels - 1))[reaches]
+            top = np.bincount(blocks, np.where(level == site.levels - 1, weights, 0.0))[reaches]
             found[site.name] = max(found[site.name], top.max(initial=0.0))
     return found
 

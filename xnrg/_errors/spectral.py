@@ -25,7 +25,9 @@ def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> n
     result = found.copy()
     for shift in np.linspace(-width, width, 9):
         near = np.clip(np.searchsorted(sorted_u, sorted_u + shift), 0, len(u) - 1)
-        result = larger(result, found[..., near] * (np.abs(sorted_u[near] - sorted_u) <= width))
+        result = larger(
+            result, np.where(np.abs(sorted_u[near] - sorted_u) <= width, found[..., near], 0.0)
+        )
     return result[..., np.argsort(order)]
 
 

@@ -29,15 +29,15 @@ class Factor(NamedTuple):
     def adjoint(self) -> "Factor":
         return self if self.mode == "z" else self._replace(raises=not self.raises)
 
-    def order(self) -> tuple[Any, ...]:
+    def order(self) -> tuple[int, str, bool]:
         if not self.site._fermionic:
-            return (0, self.site.name)
+            return (0, self.site.name, False)
         return (1 if self.raises else 2, self.site.name, (self.mode == "up") != self.raises)
 
     def __str__(self) -> str:
         if type(self.site).__name__ == "Spin":
             return self.site.name + ("z" if self.mode == "z" else "⁺" if self.raises else "⁻")
-        return self.site.name + "†" * self.raises + _ARROWS[self.mode]
+        return self.site.name + ("†" if self.raises else "") + _ARROWS[self.mode]
 
 
 Word: TypeAlias = tuple[Factor, ...]
@@ -71,6 +71,17 @@ class Operator:
     """A local operator. Add, subtract and multiply them; `.dag` is the adjoint.
 
     They come from the attributes of `Orbital`, `Spin`, `Boson` and `Channel`.
+
+    Parameters
+    ----------
+    words
+        For xnrg's own use. Without it, the operator is zero.
+
+    Examples
+    --------
+    >>> d = xnrg.Orbital("d")
+    >>> d.up * d.up.dag + d.up.dag * d.up
+    1
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times an operator comes here
@@ -79,7 +90,7 @@ class Operator:
         self._words = {word: complex(value) for word, value in (words or {}).items() if value != 0}
 
     @staticmethod
-    def _of(value: Any) -> "Operator":
+    def _of(value: object) -> "Operator":
         if isinstance(value, Operator):
             return value
         if not isinstance(value, numbers.Complex):
@@ -192,7 +203,7 @@ def on_sites(operator: Operator, sites: Mapping[str, "Site"]) -> Operator:
     )
 
 
-def weighted(operator: Operator, weights: Mapping[Any, float]) -> Operator:
+def weighted(operator: Operator, weights: Mapping[tuple[Any, str], float]) -> Operator:
     """With every factor multiplied by the weight of its (site, mode), if it has one."""
     words = dict(operator._words)
     for word in words:

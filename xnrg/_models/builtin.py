@@ -1,11 +1,10 @@
 """Built-in models. They use the public algebra only, so they also serve as examples."""
 
-from typing import Any
-
 from .. import _checks
 from .._baths.bands import Bath, FlatBand
+from .._types import Numbers
 from .algebra import Operator
-from .model import Model, hybridize
+from .model import Model, TermLike, hybridize
 from .sites import Boson, Channel, Orbital, Spin, exchange, hopping
 
 _FLAT = FlatBand()
@@ -17,9 +16,39 @@ def _observables(d: Orbital) -> dict[str, Operator]:
 
 
 def anderson(
-    eps: Any, U: Any, V: Any = None, *, Gamma: Any = None, B: Any = 0.0, bath: Bath = _FLAT
+    eps: Numbers,
+    U: Numbers,
+    V: Numbers | None = None,
+    *,
+    Gamma: Numbers | None = None,
+    B: Numbers = 0.0,
+    bath: Bath = _FLAT,
 ) -> Model:
-    """H = eps n + U n↑n↓ + B S_z + V Σ_σ (d†_σ f_σ + h.c.) + chain. Give V or Gamma."""
+    """H = eps n + U n↑n↓ + B S_z + V Σ_σ (d†_σ f_σ + h.c.) + chain.
+
+    The impurity is that of the paper's Eq. (22).
+
+    Parameters
+    ----------
+    eps, U
+        The level and the interaction.
+    V, Gamma
+        The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
+    B
+        A field on the impurity.
+    bath
+        The bath of each channel.
+
+    Returns
+    -------
+    Model
+        Any coupling may be a list or a DataArray, which makes a grid.
+
+    Examples
+    --------
+    >>> xnrg.anderson(eps=-0.15, U=0.3, V=0.1).couplings
+    {'eps': -0.15, 'U': 0.3, 'V': 0.1, 'B': 0.0}
+    """
     d, f = Orbital("d"), Channel("f", bath)
     return Model(
         eps=(eps, d.n),
@@ -31,49 +60,95 @@ def anderson(
 
 
 def kondo(
-    J: Any,
-    B: Any = 0.0,
+    J: Numbers,
+    B: Numbers = 0.0,
     spin: float = 0.5,
     channels: int = 1,
     bath: Bath = _FLAT,
     *,
-    anisotropy: Any = None,
-    asymmetry: Any = None,
+    anisotropy: Numbers | None = None,
+    asymmetry: Numbers | None = None,
 ) -> Model:
     """H = J Σ_c S·s_c + B S_z + chains.
 
-    `anisotropy` adds a coupling to Σ_c S_z s_cz, so that J_z = J + anisotropy. `asymmetry` adds a
-    coupling to S·(s_1 - s_2).
+    Parameters
+    ----------
+    J
+        The exchange, which is antiferromagnetic if positive.
+    spin, channels
+        The size of the spin, and up to 6 channels.
+    B
+        A field on the impurity.
+    bath
+        The bath of each channel.
+    anisotropy
+        Adds a coupling to Σ_c S_z s_cz, so that J_z = J + anisotropy.
+    asymmetry
+        Adds a coupling to S·(s_1 - s_2).
+
+    Returns
+    -------
+    Model
+        Any coupling may be a list or a DataArray, which makes a grid.
+
+    Examples
+    --------
+    >>> list(xnrg.kondo(J=0.2, channels=2).sites)
+    ['S', 'f1', 'f2']
     """
     count = _checks.integer("channels", channels, least=1)
     if count > 6 or (count < 2 and asymmetry is not None):
         raise ValueError("channels must be at most 6, and at least 2 for an asymmetry")
     S = Spin("S", spin)
     fs = [Channel(f"f{c + 1}" if count > 1 else "f", bath) for c in range(count)]
-    terms = {"J": (J, sum(exchange(S, f) for f in fs)), "B": (B, S.Sz)}
+    terms: dict[str, TermLike] = {
+        "J": (J, sum((exchange(S, f) for f in fs), Operator())),
+        "B": (B, S.Sz),
+    }
     if anisotropy is not None:
-        terms["anisotropy"] = anisotropy, sum(S.Sz * f.Sz for f in fs)
+        terms["anisotropy"] = anisotropy, sum((S.Sz * f.Sz for f in fs), Operator())
     if asymmetry is not None:
         terms["asymmetry"] = asymmetry, exchange(S, fs[0]) - exchange(S, fs[1])
     return Model(terms, observables={"Sz": S.Sz})
 
 
 def double_dot(
-    eps: Any,
-    U: Any,
-    V: Any = None,
+    eps: Numbers,
+    U: Numbers,
+    V: Numbers | None = None,
     *,
-    Gamma: Any = None,
-    t: Any = 0.0,
-    J: Any = 0.0,
-    U12: Any = 0.0,
-    detuning: Any = 0.0,
-    B: Any = 0.0,
+    Gamma: Numbers | None = None,
+    t: Numbers = 0.0,
+    J: Numbers = 0.0,
+    U12: Numbers = 0.0,
+    detuning: Numbers = 0.0,
+    B: Numbers = 0.0,
     bath: Bath = _FLAT,
 ) -> Model:
     """Two Anderson impurities, each with its own channel.
 
-    Between them: t Σ_σ (d1†_σ d2_σ + h.c.) + J S1·S2 + U12 n1 n2 + detuning (n1 - n2).
+    Parameters
+    ----------
+    eps, U
+        The level and the interaction of each.
+    V, Gamma
+        The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
+    t, J, U12, detuning
+        Between them: t Σ_σ (d1†_σ d2_σ + h.c.) + J S1·S2 + U12 n1 n2 + detuning (n1 - n2).
+    B
+        A field on the impurity.
+    bath
+        The bath of each channel.
+
+    Returns
+    -------
+    Model
+        Any coupling may be a list or a DataArray, which makes a grid.
+
+    Examples
+    --------
+    >>> list(xnrg.double_dot(eps=-0.1, U=0.2, Gamma=0.02, J=0.01).sites)
+    ['d1', 'd2', 'f1', 'f2']
     """
     d1, d2, f1, f2 = Orbital("d1"), Orbital("d2"), Channel("f1", bath), Channel("f2", bath)
     return Model(
@@ -90,11 +165,37 @@ def double_dot(
 
 
 def kanamori(
-    eps: Any, U: Any, J: Any, V: Any = None, *, Gamma: Any = None, B: Any = 0.0, bath: Bath = _FLAT
+    eps: Numbers,
+    U: Numbers,
+    J: Numbers,
+    V: Numbers | None = None,
+    *,
+    Gamma: Numbers | None = None,
+    B: Numbers = 0.0,
+    bath: Bath = _FLAT,
 ) -> Model:
-    """Two orbitals with U, Hund's coupling J, U' = U - 2J, spin flip and pair hopping.
+    """Two orbitals with U' = U - 2J, spin flip and pair hopping, each with its own channel.
 
-    Each has its own channel. Half filling lies at eps = -(3U - 5J)/2.
+    Parameters
+    ----------
+    eps, U, J
+        The level, the interaction and Hund's coupling. Half filling lies at eps = -(3U - 5J)/2.
+    V, Gamma
+        The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
+    B
+        A field on the impurity.
+    bath
+        The bath of each channel.
+
+    Returns
+    -------
+    Model
+        Any coupling may be a list or a DataArray, which makes a grid.
+
+    Examples
+    --------
+    >>> xnrg.kanamori(eps=-0.5, U=0.5, J=0.1, Gamma=0.05).couplings["J"]
+    0.1
     """
     d1, d2, f1, f2 = Orbital("d1"), Orbital("d2"), Channel("f1", bath), Channel("f2", bath)
     n, pair = d1.n + d2.n, d1.up.dag * d1.down.dag * d2.down * d2.up
@@ -109,20 +210,43 @@ def kanamori(
 
 
 def anderson_holstein(
-    eps: Any,
-    U: Any,
-    V: Any = None,
+    eps: Numbers,
+    U: Numbers,
+    V: Numbers | None = None,
     *,
-    Gamma: Any = None,
-    omega0: Any,
-    g: Any,
+    Gamma: Numbers | None = None,
+    omega0: Numbers,
+    g: Numbers,
     phonons: int | None = None,
-    B: Any = 0.0,
+    B: Numbers = 0.0,
     bath: Bath = _FLAT,
 ) -> Model:
-    """The Anderson model plus omega0 a†a + g (a + a†)(n - 1), with `phonons` boson states.
+    """The Anderson model plus omega0 a†a + g (a + a†)(n - 1).
 
-    By default there are 16, and `accuracy=` takes more where they are needed.
+    Parameters
+    ----------
+    eps, U
+        The level and the interaction.
+    V, Gamma
+        The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
+    omega0, g
+        The phonon's frequency, and its coupling to the charge.
+    phonons
+        The boson's states. By default 16, and `accuracy=` takes more where they are needed.
+    B
+        A field on the impurity.
+    bath
+        The bath of each channel.
+
+    Returns
+    -------
+    Model
+        Any coupling may be a list or a DataArray, which makes a grid.
+
+    Examples
+    --------
+    >>> xnrg.anderson_holstein(-0.1, 0.2, Gamma=0.02, omega0=0.05, g=0.03).sites["a"]
+    Boson(name='a', levels=16)
     """
     d, f, b = (
         Orbital("d"),

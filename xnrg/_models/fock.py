@@ -37,7 +37,7 @@ class Fock:
         self._slots = {key: i for i, key in enumerate(sizes)}
         self._shape = tuple(sizes.values())
         self._digits = np.indices(self._shape).reshape(len(sizes), self.size)
-        self._fermions = np.array([site._fermionic for site, _ in sizes], dtype=int)
+        self._fermions = np.array([1 if site._fermionic else 0 for site, _ in sizes], int)
 
     def capacity(self, site: Fermion) -> int:
         """How many fermions the site can hold."""
@@ -59,9 +59,11 @@ class Fock:
                 if mode == "z" and isinstance(site, Spin):
                     amplitude *= digits[slot] - site.size
                     continue
-                upper, size = digits[slot] + raises, self._shape[slot]
+                upper, size = digits[slot] + 1 if raises else digits[slot], self._shape[slot]
                 amplitude *= np.sqrt(
-                    upper * (size - upper if isinstance(site, Spin) else upper < size)
+                    upper * (size - upper)
+                    if isinstance(site, Spin)
+                    else np.where(upper < size, upper, 0)
                 )
                 if site._fermionic:
                     amplitude *= 1 - 2 * (self._fermions[:slot] @ digits[:slot] % 2)

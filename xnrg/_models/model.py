@@ -3,16 +3,17 @@
 import html
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
 from .._baths.bands import v2_per_gamma
+from .._types import Keywords, Numbers, Unchecked
 from .algebra import Operator, on_sites, parities_of
 from .fock import Fock, norm
-from .sites import Channel, Fermion, Site, hopping
+from .sites import Channel, Fermion, Orbital, Site, hopping
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,10 @@ class Term:
         return (self.ratio * self.value) ** 0.5 if self.given == self.width else self.value
 
 
-def _value(name: str, value: Any) -> xr.DataArray:
+TermLike: TypeAlias = tuple[Numbers, Operator] | Term
+
+
+def _value(name: str, value: Unchecked) -> xr.DataArray:
     labelled = isinstance(value, xr.DataArray)
     listed = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(x, complex) or getattr(x, "dtype", None) == np.complex128 for x in listed):
@@ -45,7 +49,7 @@ def _value(name: str, value: Any) -> xr.DataArray:
     return value.copy(data=array) if labelled else xr.DataArray(array, dims=[name] * array.ndim)
 
 
-def _width(name: str, value: Any) -> xr.DataArray:
+def _width(name: str, value: Unchecked) -> xr.DataArray:
     width = _value(name, value)
     if (width.values < 0).any():
         raise ValueError(f"{name} must not be negative")
@@ -53,17 +57,33 @@ def _width(name: str, value: Any) -> xr.DataArray:
 
 
 def hybridize(
-    orbital: Fermion | list[Any],
+    orbital: Fermion | list[Orbital] | list[Fermion],
     channel: Channel | list[Channel],
-    V: Any = None,
-    Gamma: Any = None,
+    V: Numbers | None = None,
+    Gamma: Numbers | None = None,
     suffix: str = "",
-) -> dict[str, Any]:
-    """The term V Σ_σ (d†_σ f_σ + h.c.), to pass to `Model` with `**`.
+) -> Keywords:
+    """The term V Σ_σ (d†_σ f_σ + h.c.), whose coupling `wrt` knows as V and as Gamma.
 
-    Give V or Gamma, or neither for a bath that fixes V. Both names then work in `wrt`. `suffix`
-    is added to them, for models with several such terms. Lists of orbitals and of channels are
-    joined in pairs, by one V.
+    Parameters
+    ----------
+    orbital, channel
+        What is joined. Lists are joined in pairs, by one V.
+    V, Gamma
+        Give one, or neither for a bath that fixes V.
+    suffix
+        Is added to both names, for models with several such terms.
+
+    Returns
+    -------
+    dict
+        To pass to `Model` with `**`.
+
+    Examples
+    --------
+    >>> d, f = xnrg.Orbital("d"), xnrg.Channel("f")
+    >>> xnrg.Model(eps=(0.1, d.n), **xnrg.hybridize(d, f, Gamma=0.03)).couplings
+    {'eps': 0.1, 'Gamma': 0.03}
     """
     orbitals = orbital if isinstance(orbital, list) else [orbital]
     channels = channel if isinstance(channel, list) else [channel]
@@ -89,7 +109,7 @@ def hybridize(
     return {v: Term(v, _value(v, V), operator, gamma, ratio)}
 
 
-def _term(name: Any, term: Any) -> Term:
+def _term(name: Unchecked, term: Unchecked) -> Term:
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f"a coupling's name must be made of letters, digits and _, not {name!r}")
     if isinstance(term, Term):
@@ -102,23 +122,34 @@ def _term(name: Any, term: Any) -> Term:
 class Model:
     """H = Σ θ_a h_a + chains, from terms `name=(value, operator)`.
 
-    A value is a real number, a list (an axis of a grid) or a DataArray (broadcast by dimension
-    name). An operator is Hermitian and even in fermions, and may be complex. `observables` names
-    further operators for `observe=`.
+    This is the form of the paper's Eq. (B1).
 
-    >>> d, f = Orbital("d"), Channel("f")
-    >>> model = Model(eps=(-0.1, d.n), U=(0.3, d.n_up * d.n_down), V=(0.1, hopping(d, f)))
+    Parameters
+    ----------
+    terms, **more
+        Each coupling's value and operator, as a mapping or as keywords. A value is a real number,
+        a list (an axis of a grid) or a DataArray (broadcast by dimension name). An operator is
+        Hermitian and even in fermions, and may be complex.
+    observables
+        Further operators, by the names that `observe=` takes.
+
+    Examples
+    --------
+    >>> d, f = xnrg.Orbital("d"), xnrg.Channel("f")
+    >>> model = xnrg.Model(eps=(-0.1, d.n), V=(0.1, xnrg.hopping(d, f)))
+    >>> model.replace(eps=-0.2).couplings
+    {'eps': -0.2, 'V': 0.1}
     """
 
     _open_cutoffs = False
 
     def __init__(
         self,
-        terms: Mapping[str, Any] | None = None,
+        terms: Mapping[str, TermLike] | None = None,
         /,
         *,
         observables: Mapping[str, Operator] | None = None,
-        **more: Any,
+        **more: TermLike,
     ) -> None:
         if not isinstance(terms or {}, Mapping):
             raise TypeError("terms must map each coupling's name to (value, operator)")
@@ -149,7 +180,7 @@ class Model:
         return {site.name: site for site in self._fock.sites}
 
     @property
-    def couplings(self) -> dict[str, Any]:
+    def couplings(self) -> dict[str, float | xr.DataArray]:
         """Each coupling's value as it was given: a float, or a DataArray over the grid."""
         return {
             term.given: term.value.copy() if term.value.ndim else float(term.value)
@@ -161,7 +192,7 @@ class Model:
         """The operator of each coupling, then the observables."""
         return {name: term.operator for name, term in self._terms.items()} | self._observables
 
-    def replace(self, **couplings: Any) -> "Model":
+    def replace(self, **couplings: Numbers) -> "Model":
         """The same model with other values of some couplings."""
         terms = dict(self._terms)
         owners = {n: name for name, term in terms.items() for n in (name, term.width) if n}
@@ -192,7 +223,7 @@ class Model:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def require_model(model: Any) -> None:
+def require_model(model: Unchecked) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}")
 

@@ -102,13 +102,42 @@ class Fermion(Site, _HasSpin):
 
 @dataclass(frozen=True)
 class Orbital(Fermion):
-    """An impurity orbital: `.up`, `.down`, `.n`, `.n_up`, `.n_down`, `.Sx`, `.Sy`, `.Sz`, `.Sp`,
-    `.Sm`. With `spinful=False` it has `.c` and `.n`."""
+    """An impurity orbital.
+
+    Its operators are `.up`, `.down`, `.n`, `.n_up`, `.n_down`, `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`.
+
+    Parameters
+    ----------
+    name
+        Made of letters, digits and underscores.
+    spinful
+        Without spin, it has `.c` and `.n` only.
+
+    Examples
+    --------
+    >>> xnrg.Orbital("d").n
+    d†↑ d↑ + d†↓ d↓
+    """
 
 
 @dataclass(frozen=True)
 class Channel(Fermion):
-    """A conduction channel. Its operators, named as an `Orbital`'s, act on its first site f_0."""
+    """A conduction channel. Its operators, named as an `Orbital`'s, act on its first site f_0.
+
+    Parameters
+    ----------
+    name
+        Made of letters, digits and underscores.
+    bath
+        By default a flat band.
+    spinful
+        Without spin, it has `.c` and `.n` only.
+
+    Examples
+    --------
+    >>> xnrg.Channel("f", xnrg.Semicircle()).up.dag
+    f†↑
+    """
 
     bath: Bath = field(default_factory=FlatBand)
 
@@ -129,7 +158,20 @@ ChainMode = tuple[Channel, str]
 
 @dataclass(frozen=True)
 class Spin(Site, _HasSpin):
-    """A local spin of `size` 1/2, 1, 3/2, ...: `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`."""
+    """A local spin: `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`.
+
+    Parameters
+    ----------
+    name
+        Made of letters, digits and underscores.
+    size
+        1/2, 1, 3/2, ... up to 25.
+
+    Examples
+    --------
+    >>> xnrg.Spin("S", 1).Sz ** 2
+    Sz Sz
+    """
 
     size: float = 0.5
 
@@ -151,7 +193,20 @@ class Spin(Site, _HasSpin):
 
 @dataclass(frozen=True)
 class Boson(Site):
-    """A boson cut off at `levels` states: `.a` and `.n`."""
+    """A boson: `.a` and `.n`.
+
+    Parameters
+    ----------
+    name
+        Made of letters, digits and underscores.
+    levels
+        The number of states at which it is cut off.
+
+    Examples
+    --------
+    >>> xnrg.Boson("a", levels=8).n
+    a† a
+    """
 
     levels: int
 
@@ -175,7 +230,26 @@ def _alike(name: str, a: Fermion, b: Fermion) -> None:
 
 
 def hopping(a: Fermion, b: Fermion, phase: float = 0.0) -> Operator:
-    """Σ_σ (e^{i phase} a†_σ b_σ + h.c.)."""
+    """Σ_σ (e^{i phase} a†_σ b_σ + h.c.).
+
+    Parameters
+    ----------
+    a, b
+        Orbitals or channels, both with spin or both without.
+    phase
+        In radians.
+
+    Returns
+    -------
+    Operator
+        The Hermitian sum.
+
+    Examples
+    --------
+    >>> a, b = xnrg.Orbital("a", spinful=False), xnrg.Orbital("b", spinful=False)
+    >>> xnrg.hopping(a, b)
+    a† b + b† a
+    """
     _alike("hopping", a, b)
     half = sum((a._mode(mode).dag * b._mode(mode) for mode in a._modes), Operator())
     half *= cmath.exp(1j * _checks.number("phase", phase))
@@ -183,7 +257,25 @@ def hopping(a: Fermion, b: Fermion, phase: float = 0.0) -> Operator:
 
 
 def pairing(a: Fermion, b: Fermion | None = None, phase: float = 0.0) -> Operator:
-    """e^{i phase} P + h.c., where P is a†↑ a†↓, or a†↑ b†↓ - a†↓ b†↑, or a† b† without spin."""
+    """e^{i phase} P + h.c., where P is a†↑ a†↓, or a†↑ b†↓ - a†↓ b†↑, or a† b† without spin.
+
+    Parameters
+    ----------
+    a, b
+        Orbitals or channels. Without `b`, the pair sits on `a`.
+    phase
+        In radians.
+
+    Returns
+    -------
+    Operator
+        The Hermitian sum.
+
+    Examples
+    --------
+    >>> xnrg.pairing(xnrg.Orbital("d"))
+    d†↑ d†↓ + d↓ d↑
+    """
     _alike("pairing", a, b or a)
     if b is None:
         half = a.up.dag * a.down.dag
@@ -196,7 +288,23 @@ def pairing(a: Fermion, b: Fermion | None = None, phase: float = 0.0) -> Operato
 
 
 def exchange(a: Spin | Fermion, b: Spin | Fermion) -> Operator:
-    """S_a · S_b."""
+    """S_a · S_b.
+
+    Parameters
+    ----------
+    a, b
+        Spins, orbitals or channels.
+
+    Returns
+    -------
+    Operator
+        The scalar product.
+
+    Examples
+    --------
+    >>> xnrg.exchange(xnrg.Spin("S"), xnrg.Spin("T"))
+    Sz Tz + 0.5 S⁺ T⁻ + 0.5 S⁻ T⁺
+    """
     if not (isinstance(a, _HasSpin) and isinstance(b, _HasSpin)):
         raise TypeError("exchange joins spins, orbitals or channels")
     return a.Sz * b.Sz + (a.Sp * b.Sm + a.Sm * b.Sp) / 2

@@ -45,7 +45,8 @@ class Kernel:
             reach = v[rows[[0, -1]]] + np.array([-1, 1]) * _REACH * self.b
             near = slice(*np.searchsorted(poles, reach))
             distance = (poles[near, None] - v[rows]) / self.b
-            gaussian = np.exp(-np.minimum(distance**2, _REACH**2)) * (np.abs(distance) < _REACH)
+            gaussian = np.exp(-np.minimum(distance**2, _REACH**2))
+            gaussian[np.abs(distance) >= _REACH] = 0.0
             result[..., rows] = weights[..., near] @ gaussian * factor[rows]
         return result
 

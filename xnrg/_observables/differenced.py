@@ -1,7 +1,6 @@
 """The results of `solve` and `thermal`, with derivatives by finite differences."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class _Tracker:
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil = stencil
-        self.rows: list[Any] = []
+        self.rows: list[tuple[list[np.ndarray], np.ndarray, np.ndarray]] = []
 
     def __call__(self, levels: Levels) -> None:
         stencil, shell = self.stencil, levels.shell
@@ -77,12 +76,14 @@ class _Tracker:
             )
         self.rows.append((found, levels.real[centres], shell.scale[centres]))
 
-    def _slopes(self, energy: np.ndarray, groups: list[Any]) -> np.ndarray:
+    def _slopes(
+        self, energy: np.ndarray, groups: list[tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
         """Each side's one-sided slopes are sorted within a group, so that a kink does no harm."""
         stencil, changes = self.stencil, self.stencil.changes(energy)
         slopes = []
         for a in range(stencil.count):
-            total: Any = 0.0
+            total: np.ndarray | float = 0.0
             for offset, weight in stencil.weights(a).items():
                 if any(offset):
                     side = (weight * changes[offset]).reshape(-1, energy.shape[1])
@@ -93,7 +94,11 @@ class _Tracker:
         return np.stack(slopes, axis=-1)
 
     def _curvatures(
-        self, energy: np.ndarray, columns: np.ndarray, sectors: np.ndarray, groups: list[Any]
+        self,
+        energy: np.ndarray,
+        columns: np.ndarray,
+        sectors: np.ndarray,
+        groups: list[tuple[np.ndarray, np.ndarray]],
     ) -> np.ndarray:
         stencil, count = self.stencil, self.stencil.count
         first, second = (stencil.quotients(energy, order) for order in (1, 2))

@@ -51,7 +51,7 @@ class Ensemble:
         x = np.where(real, self.energy, 0.0) / T[:, None]
         exponent = np.where(real, self.log_count - x, -np.inf)
         peak = exponent.max(axis=1, keepdims=True)
-        weights = np.exp(np.maximum(exponent - peak, -700)) * (exponent - peak > -700)
+        weights = np.exp(exponent - peak, out=np.zeros(x.shape), where=exponent - peak > -700)
         total = weights.sum(axis=1)
         weights /= total[:, None]
         log_z, mean = peak[:, 0] + np.log(total), np.vecdot(weights, x)

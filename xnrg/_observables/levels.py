@@ -64,9 +64,9 @@ class Levels:
         self._degenerate = MARGINS[shell.backend.precision].degenerate
         sorted_energy = shell.energy[self._points, shell.order]
         self._merged, starts = merge_close(sorted_energy, self._degenerate * shell.scale[:, None])
-        dims = shell.dims[shell.order] * np.isfinite(sorted_energy)
+        dims = np.where(np.isfinite(sorted_energy), shell.dims[shell.order], 0)
         before = np.cumsum(dims, axis=1) - dims
-        dims = dims * (before[self._points, starts] < count)
+        dims = np.where(before[self._points, starts] < count, dims, 0)
         points, ranks = np.nonzero(dims)
         sizes = dims[points, ranks]
         points, ranks = np.repeat(points, sizes), np.repeat(ranks, sizes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._arrays import map_arrays
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Extract, Response, Sources
 from .._derivatives.forward import Tangents
@@ -93,7 +94,9 @@ def _read(shell: RawShell, responses: list[Response], count: int, read: bool) ->
         found.centres |= other.centres
     ensemble = ensemble_of(shell, found) if read else None
     trouble = getattr(responses[0], "trouble", False)
-    return Reading(shell, ensemble, levels, extracts[0].low, found.centres, trouble)
+    low, unit = extracts[0].low, shell.product.unit
+    low = low if unit == 1 else map_arrays(lambda block: block * unit, low)
+    return Reading(shell, ensemble, levels, low, found.centres, trouble)
 
 
 def thermal_results(sums: Sums, sources: Sources) -> Arrays:

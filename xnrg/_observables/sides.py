@@ -103,7 +103,7 @@ class Sides:
             self.discarded.densities.append(None)
             return
         if backend.precision == "single":
-            chances = chances * (chances > _NOTHING)
+            chances = np.where(chances > _NOTHING, chances, 0.0)
         whole = shell.split(chances)
         p = {sector: whole[sector][:, x] for sector, x in self.discarded.columns.items()}
         change = [self._thermal_change(p, offset, T)] if self.moving else []

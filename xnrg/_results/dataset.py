@@ -1,14 +1,13 @@
 """Name and label the results."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._observables.named.registry import OBSERVABLES
 from .._setup.setup import Setup
-from .._sweep.sweep import Rows
+from .._sweep.rows import Rows
 from .._types import Record
 from .._version import __version__
 
@@ -72,7 +71,9 @@ def long_name(name: str) -> str:
 
 
 def derivative_dims(name: str) -> tuple[str, ...]:
-    return ("wrt", "wrt2") if name.startswith("d2_") else ("wrt",) * name.startswith("d_")
+    if name.startswith("d2_"):
+        return ("wrt", "wrt2")
+    return ("wrt",) if name.startswith("d_") else ()
 
 
 class DatasetBuilder:
@@ -102,7 +103,7 @@ class DatasetBuilder:
     def add_per_mesh(self, name: str, values: np.ndarray) -> None:
         self.variables[name] = ((*self.meshes, "N"), values if self.meshes else values[0])
 
-    def build(self, axes: Record | None = None, **coords: Any) -> xr.Dataset:
+    def build(self, axes: Record | None = None, **coords: np.ndarray) -> xr.Dataset:
         """`axes` become coordinates if a variable uses them, and `coords` in any case."""
         setup, options = self.setup, self.setup.options
         if options.averaged and setup.grid.sizes:
@@ -114,7 +115,7 @@ class DatasetBuilder:
         labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)} | (
             axes or {}
         )
-        coords = (
+        labelled = (
             self.coords | {name: value for name, value in labels.items() if name in used} | coords
         )
         # An axis or a coupling gives way to a result of the same name.
@@ -129,7 +130,7 @@ class DatasetBuilder:
             key: ([names.get(dim, dim) for dim in dims], values)
             for key, (dims, values) in self.variables.items()
         }
-        run = xr.Dataset(variables, grid.coords).assign_coords(coords)
+        run = xr.Dataset(variables, grid.coords).assign_coords(labelled)
         for name, variable in run.variables.items():
             variable.attrs.setdefault("long_name", long_name(str(name)))
         run.attrs = {

@@ -38,9 +38,19 @@ def _checksum(data: xr.Dataset) -> str:
 
 
 def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result. An existing file is replaced only once the new one is whole.
+    """Write a result as netCDF. A complex variable gets a last dimension `real_imag` of length 2.
 
-    A complex variable gets a last dimension `real_imag` of length 2.
+    Parameters
+    ----------
+    run
+        Any Dataset.
+    path
+        An existing file is replaced only once the new one is whole.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=4)
+    >>> xnrg.save(run, "kondo.nc")
     """
     if not isinstance(run, xr.Dataset):
         raise TypeError(
@@ -61,7 +71,25 @@ def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result that `save` wrote."""
+    """Read a result that `save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    xarray.Dataset
+        As it was saved.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), N=4)
+    >>> xnrg.save(run, "kondo.nc")
+    >>> xnrg.load("kondo.nc").identical(run)
+    True
+    """
     with Path(path).open("rb") as file:
         try:
             data = xr.load_dataset(

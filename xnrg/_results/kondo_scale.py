@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._types import Unchecked
 from .oscillation import FILTER
 
 _WILSON = 0.0701  # T χ_imp at Wilson's T_K
@@ -54,7 +55,7 @@ def _smooth(
     return rule(T[2:-2], (moment[2:-2] - np.convolve(moment, FILTER, "valid")) / T[2:-2])
 
 
-def _temperature(run: Any, name: str) -> tuple[xr.DataArray, str]:
+def _temperature(run: Unchecked, name: str) -> tuple[xr.DataArray, str]:
     if isinstance(run, xr.Dataset) and name in run:
         for label, dim in (("temperature", "N"), ("T", "T")):
             if label in run.variables and dim in run[name].dims:
@@ -67,15 +68,35 @@ def _temperature(run: Any, name: str) -> tuple[xr.DataArray, str]:
 
 
 def kondo_temperature(
-    run: xr.Dataset, entropy: float = 0.5, *, definition: str = "entropy"
+    run: xr.Dataset,
+    entropy: float = 0.5,
+    *,
+    definition: Literal["entropy", "wilson", "chi", "conductance"] = "entropy",
 ) -> xr.DataArray:
-    """T_K at each point of a result; NaN, with a warning, where its temperatures do not show it.
+    """T_K at each point of a result.
 
+    Parameters
+    ----------
+    run
+        A result over several temperatures.
+    entropy
+        The value for the definition "entropy".
     definition
-        "entropy": the lowest T at which S_imp falls through `entropy`.
-        "wilson": where T χ_imp = 0.0701.
-        "chi": 1/4χ_imp(0), which is 2.42 times Wilson's in the Kondo limit.
-        "conductance": where the conductance of `green` is half of that at its lowest T.
+        - "entropy": the lowest T at which S_imp falls through `entropy`.
+        - "wilson": where T χ_imp = 0.0701.
+        - "chi": 1/4χ_imp(0), which is 2.42 times Wilson's in the Kondo limit.
+        - "conductance": where the conductance of `green` is half of that at its lowest T.
+
+    Returns
+    -------
+    xarray.DataArray
+        NaN, with a warning, where the temperatures do not show T_K.
+
+    Examples
+    --------
+    >>> T_K = xnrg.kondo_temperature(xnrg.solve(xnrg.kondo(J=[0.4, 0.5]), N=14))
+    >>> bool(T_K[0] < T_K[1])
+    True
     """
     target = _checks.number("entropy", entropy, above=0)
     definitions: dict[str, tuple[str, Callable[..., float], str]] = {

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._checks import warn
 from .._models.storage import as_text
-from .._types import Record
+from .._types import Record, Unchecked
 
 _PARTS = "real_imag"
 _NAME = re.compile(r"\w[^/\x00-\x1f]*(?<!\s)")
@@ -33,7 +33,7 @@ _INSTRUCTIONS = (
 def _set_aside(attrs: dict[Any, Any], reserved: tuple[str, ...]) -> Record:
     """Take out the attributes that would not come back as they are."""
 
-    def is_plain(key: Any, value: Any) -> bool:
+    def is_plain(key: Unchecked, value: Unchecked) -> bool:
         if not (isinstance(key, str) and _NAME.fullmatch(key)) or key in reserved or key[0] == "_":
             return False
         if isinstance(value, np.ndarray):

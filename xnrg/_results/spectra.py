@@ -126,7 +126,7 @@ class Spectra:
         window = np.abs(x) < _FERMI_WINDOW * max(bins.T, T.max() / 2)
         passing = product(-self._delta(x[window]).imag, weights[..., window].real)
         y = np.clip(x[window, None] / T, -_FERMI_WINDOW, _FERMI_WINDOW)
-        fermi = np.pi / (4 * T * np.cosh(y / 2) ** 2) * (np.abs(y) < _FERMI_WINDOW)
+        fermi = np.where(np.abs(y) < _FERMI_WINDOW, np.pi / (4 * T * np.cosh(y / 2) ** 2), 0.0)
         return np.array([passing.mean(axis=2) * self.spins / 2 @ (fermi * y**k) for k in range(3)])
 
     def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:

@@ -1,11 +1,10 @@
 """The average of a result over z."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._types import Numbers
 
 # What belongs to the impurity. Totals such as `free_energy` change with the length of the chain.
 _AVERAGED = (
@@ -34,12 +33,30 @@ def _interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return weights
 
 
-def z_average(run: xr.Dataset, T: Any = None) -> xr.Dataset:
-    """Average the impurity's thermodynamics and derivatives over z, on common temperatures `T`.
+def z_average(run: xr.Dataset, T: Numbers | None = None) -> xr.Dataset:
+    """Average the impurity's thermodynamics and derivatives over z.
 
     For a result of `solve`, even and odd iterations are interpolated apart and then averaged,
-    which removes their oscillation too. By default T is that of the largest z, as far as all
-    reach. A result of `thermal` has its temperatures already.
+    which removes their oscillation too.
+
+    Parameters
+    ----------
+    run
+        A result of `solve` or `thermal`, with a list of z.
+    T
+        The common temperatures, for a result of `solve`. By default those of the largest z, as far
+        as all reach.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over T. Totals such as `free_energy` are left out.
+
+    Examples
+    --------
+    >>> run = xnrg.solve(xnrg.kondo(J=0.3), z=[0.5, 1], N=8)
+    >>> xnrg.z_average(run, T=[0.1, 0.2]).entropy_imp.dims
+    ('T',)
     """
     if not isinstance(run, xr.Dataset) or "entropy_imp" not in run or "z" not in run.dims:
         raise ValueError("run must be a result of solve or thermal with a list of z")

@@ -90,7 +90,10 @@ def _hoppings(leads: list[Leads]) -> list[complex]:
 def add_changes(
     builder: SetupBuilder, along: Along | None, leads: list[Leads]
 ) -> dict[str, Change]:
-    """Add a source for each δΓ: the tangents of V and of the chain, through the discretization."""
+    """Add a source for each δΓ: the tangents of V and of the chain, through the discretization.
+
+    The change of Σ is then the paper's Eq. (26), applied to that direction.
+    """
     if along is None:
         return {}
     if not leads:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.detect import Hamiltonians, find_symmetry
 from .._models.model import Model, check_operator, fock_of, observables_of, require_model, terms_of
 from .._models.sites import Boson, total_sz
+from .._models.symmetries.generator import Generator
 from .._observables.readings import Differentiation
 from .chains import Chains, chains_of
 from .grid import Grid
@@ -80,7 +80,12 @@ class SetupBuilder:
         known = self.terms | observables_of(self.model)
         return known[_checks.choice(f"name in {argument}", item, known)]
 
-    def direction(self, column: int | None = None, size: Any = 1.0, chain: Any = None) -> Couplings:
+    def direction(
+        self,
+        column: int | None = None,
+        size: float | np.ndarray = 1.0,
+        chain: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Couplings:
         local = np.zeros((np.size(size), len(self.operators)))
         if column is not None:
             local[:, column] = size
@@ -143,6 +148,54 @@ class SetupBuilder:
             not (self.chains.onsite.any() or any(d.onsite.any() for d in directions)),
         )
 
+    def _symmetry(self, moving: list[Couplings], local: bool) -> tuple[str, tuple[Generator, ...]]:
+        """One that the `moving` directions keep: along the chain, and if `local` everywhere."""
+        narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
+        model = self._hamiltonians([], False)
+        nearby = self._hamiltonians(moving, local) if narrower else model
+        name, generators = find_symmetry(self.options.symmetry, model, nearby)
+        if name == "none" and self.options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
+            warn(
+                'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
+                f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
+                _checks.NumericalWarning,
+            )
+        return name, generators
+
+    def _sources(self, observe: bool, mixed: bool) -> Sources:
+        active, order = len(self.wrt), self.options.order
+        directions = {key: d for key, d in self.directions.items() if len(key) <= order}
+        pairs: list[Key] = [(a, b) for a in range(active) for b in range(a, active) if order == 2]
+        for i in range(len(self.observed) if observe else 0):
+            directions[(active + i,)] = self.direction(len(self.terms) + i)
+            pairs += [(active + i, b) for b in range(active) if mixed]
+        return Sources(directions, active, pairs, self.options.shell_only)
+
+    def _uniform_field(self, generators: tuple[Generator, ...]) -> Couplings | None:
+        """The source that gives χ, unless S_z is a quantum number or nothing has spin."""
+        column = len(self.terms) + len(self.observed)
+        labelled = any("sz" in generator.group.numbers(0, 0) for generator in generators)
+        if labelled or not words_of(self.operators[column]):
+            return None
+        hopping, onsite = self.chains.field()
+        onsite[:, 0] = 0.0  # the local S_z already holds the first sites
+        return self.direction(column, chain=(hopping, onsite))
+
+    def _used_operators(self, directions: list[Couplings]) -> list[Operator]:
+        """With zero in place of those that neither H nor a direction holds."""
+        used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in directions)], axis=0)
+        return [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
+
+    def _compile(
+        self, generators: tuple[Generator, ...], terms: list[Operator]
+    ) -> list[CompiledModel]:
+        schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
+        distinct = [
+            CompiledModel(fock_of(self.model), generators, terms, present, self.options.interleave)
+            for present in schedules
+        ]
+        return [distinct[i] for i in which.ravel()]
+
     def finish(
         self,
         *,
@@ -158,62 +211,23 @@ class SetupBuilder:
         for a symmetry that sources and observables all keep. With `observe` off, the caller
         averages the observables itself. `probes` may make the run complex.
         """
-        options, active, count = self.options, len(self.wrt), len(self.terms)
-        directions = {k: d for k, d in self.directions.items() if len(k) <= options.order}
-        watched = {
-            (active + i,): self.direction(count + i) for i in range(len(self.observed)) if observe
-        }
+        options, sources = self.options, self._sources(observe, mixed)
+        moving = [d for key, d in sources.directions.items() if scalars or key[0] < sources.active]
         local = scalars or options.method != "dnrg" or options.regularize is not None
-        moving = [*directions.values(), *(watched.values() if scalars else ())]
-        narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
-        model = self._hamiltonians([], False)
-        nearby = self._hamiltonians(moving, local) if narrower else model
-        name, generators = find_symmetry(options.symmetry, model, nearby)
-        if name == "none" and options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
-            warn(
-                'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
-                f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
-                _checks.NumericalWarning,
-            )
-
-        pairs: list[Key] = [
-            (a, b) for a in range(active) for b in range(a, active) if options.order == 2
-        ]
-        pairs += [(a, b) for (a,) in watched for b in range(active) if mixed]
-        sources = Sources(directions | watched, active, pairs, options.shell_only)
-        differentiation = Differentiation(
-            sources, None, options.method == "forward_ad", options.regularize
-        )
-        sz_column = count + len(self.observed)
-        if (
-            field
-            and words_of(self.operators[sz_column])
-            and not any("sz" in g.group.numbers(0, 0) for g in generators)
-        ):
-            # The local S_z already holds the first sites.
-            hopping, onsite = self.chains.field()
-            onsite[:, 0] = 0.0
-            differentiation.uniform = self.direction(sz_column, chain=(hopping, onsite))
-        every = [*sources.directions.values(), *filter(None, [differentiation.uniform])]
-        used = np.any([self.values.any(axis=0), *(d.local.any(axis=0) for d in every)], axis=0)
-        terms = [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
-        is_complex = any(value.imag for op in [*terms, *probes] for value in words_of(op).values())
-        schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
-        compiled_by_z = [
-            CompiledModel(fock_of(self.model), generators, terms, present, options.interleave)
-            for present in schedules
-        ]
-        couplings = Couplings(self.values, self.chains.hopping, self.chains.onsite)
+        symmetry, generators = self._symmetry(moving, local)
+        uniform = self._uniform_field(generators) if field else None
+        terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
+        forward = options.method == "forward_ad"
         return Setup(
-            self.model,
-            options,
-            self.grid,
-            self.chains,
-            self.wrt,
-            name,
-            generators,
-            [compiled_by_z[i] for i in which.ravel()],
-            couplings,
-            differentiation,
-            is_complex,
+            model=self.model,
+            options=options,
+            grid=self.grid,
+            chains=self.chains,
+            wrt=self.wrt,
+            symmetry=symmetry,
+            generators=generators,
+            compiled_by_z=self._compile(generators, terms),
+            couplings=Couplings(self.values, self.chains.hopping, self.chains.onsite),
+            differentiation=Differentiation(sources, uniform, forward, options.regularize),
+            complex=any(x.imag for op in [*terms, *probes] for x in words_of(op).values()),
         )

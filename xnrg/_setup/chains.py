@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from .._baths.bands import Bath, bath_of_spin
 from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, origin_of, scale
 from .._baths.schedule import fitted_lambda, lags, sizes
 from .._checks import TruncationWarning, warn
+from .._defaults import DEFAULT_N
 from .._models.model import Model, channels_of, fock_of
 from .._models.sites import ChainMode, spins_of
 from .options import Options
 
-_DEFAULT_N = 40
 _COEFFICIENT = re.compile(r"([te])_(0|[1-9]\d*)((?::\w+){0,2})", re.ASCII)
 
 
@@ -29,7 +28,7 @@ def reaching(D: float, options: Options, scale_wanted: float) -> int:
 
 
 def _by_iteration(
-    present: np.ndarray, hoppings: Any, energies: Any
+    present: np.ndarray, hoppings: np.ndarray, energies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     site = np.cumsum(present, axis=1) - 1
     hoppings = np.broadcast_to(hoppings, site[:, 1:].shape)
@@ -59,7 +58,9 @@ class Chains:
     def zeros(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.hopping.shape), np.zeros(self.onsite.shape)
 
-    def by_iteration(self, hoppings: Any, energies: Any) -> tuple[np.ndarray, np.ndarray]:
+    def by_iteration(
+        self, hoppings: np.ndarray, energies: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From arrays that broadcast to [z, site, mode]. Sites that are never added drop out."""
         return _by_iteration(self.present, hoppings, energies)
 
@@ -67,8 +68,8 @@ class Chains:
         """The change that a name like "t_3", "e_0:up" or "t_1:f2:down" stands for."""
         if (match := _COEFFICIENT.fullmatch(name)) is None:
             return None
-        changes = self.zeros()
-        target, index = changes[match[1] == "e"], int(match[2])
+        hopping, onsite = self.zeros()
+        target, index = onsite if match[1] == "e" else hopping, int(match[2])
         if index >= target.shape[1]:
             raise ValueError(f"wrt names {name}, which lies beyond the chain of N = {self.N}")
         labels = set(match[3].split(":")[1:])
@@ -76,7 +77,7 @@ class Chains:
         if not any(chosen):
             raise ValueError(f"wrt names {name}, but the model has no such channel or spin")
         target[:, index, chosen] = 1.0
-        return self.by_iteration(*changes)
+        return self.by_iteration(hopping, onsite)
 
     def expand(self, name: str) -> list[str]:
         """ "hoppings" and "energies" stand for all of them."""
@@ -128,7 +129,10 @@ def _adopt_mesh(options: Options, baths: list[Bath], cut: bool) -> None:
 
 def _waits(row: list[Chain], mesh: tuple[float, float, float], cut: bool) -> list[np.ndarray]:
     """The lags of each mode's sites. A chain typed in by hand waits only for another one."""
-    found = [lags(chain, *mesh) * (cut or origin_of(chain) is not None) for chain in row]
+    found = [
+        lags(chain, *mesh) if cut or origin_of(chain) else np.zeros(len(chain.hoppings), int)
+        for chain in row
+    ]
     if any(origin_of(chain) for chain in row):
         return found
     common = min(int(lag[-1]) if len(lag) else 0 for lag in found)
@@ -166,7 +170,7 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
     baths, shares = zip(*(bath_of_spin(c.bath, spin) for c, spin in modes), strict=True)
     explicit = [bath for bath in baths if isinstance(bath, Chain)]
     lengths = [len(chain.hoppings) for chain in explicit]
-    cut = _is_cut(model, options, options.N or min(lengths, default=_DEFAULT_N), len(modes))
+    cut = _is_cut(model, options, options.N or min(lengths, default=DEFAULT_N), len(modes))
     _adopt_mesh(options, list(baths), cut)
     D, Lambda, zs = max(bath.D for bath in baths), options.Lambda, np.atleast_1d(options.z).tolist()
 
@@ -185,7 +189,7 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
         for bath, iterations in zip(baths, arrivals(row_of(z, 0), z), strict=True)
         if isinstance(bath, Chain)
     ]
-    N = min(ends, default=_DEFAULT_N) if options.N is None else options.N
+    N = min(ends, default=DEFAULT_N) if options.N is None else options.N
     if options.T_min is not None:
         N = reaching(D, options, options.T_min * options.beta_bar)
     check_length(D, Lambda, N, "N" if options.T_min is None else "T_min")

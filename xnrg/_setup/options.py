@@ -2,23 +2,37 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
+import xarray as xr
 
 from .. import _checks
 from .._arrays import PRECISIONS, eigensolver_table, usable_cores
+from .._arrays.grouping import SolverTable
 from .._baths.chain import check_mesh
+from .._defaults import DEFAULT, passed, value_of
 from .._derivatives.regularized import Broadening, Noise
 from .._models.algebra import Operator
 from .._models.detect import parse_symmetry
 from .._models.storage import operator_data
+from .._types import (
+    DaskClient,
+    Device,
+    Keywords,
+    Method,
+    Namespace,
+    Progress,
+    Record,
+    StencilName,
+    Unchecked,
+)
 
-METHODS = ("dnrg", "forward_ad", "finite_difference")
+Observe: TypeAlias = str | Operator | Sequence[str | Operator] | Mapping[str, str | Operator]
 
 # Options that say where and how fast a result is found, and not what it is.
 RUNTIME = (
@@ -33,8 +47,8 @@ RUNTIME = (
     "memory",
     "time_limit",
 )
-# Options that came after the first release. A record leaves them out while they are None, so that
-# a store of that release still matches its call.
+# Options that came after the first release. A record leaves them out while they have their
+# defaults, so that a store of that release still matches its call.
 _ADDED = ("keep_min", "errors", "accuracy", "precision")
 _MAX_STEPS = 100
 _SWEEP = ("executor", "store", "chunk", "progress", "memory")
@@ -49,50 +63,50 @@ _NOT_FOR = {
 
 @dataclass
 class Options:
-    """See `solve` for what each one means."""
+    """See `solve` for what each one means. The types are those after the checks."""
 
-    Lambda: float = 3.0
-    z: Any = 1.0
-    discretization: str = "zitko"
-    N: int | None = None
-    T_min: float | None = None
-    keep: Any = 500
-    keep_energy: float | None = None
-    keep_min: int | None = None
-    cut_gap: float = 1e-3
-    beta_bar: float = 0.9
-    symmetry: str = "auto"
-    interleave: bool = False
-    wrt: Any = ()
-    order: int = 1
-    method: str = "dnrg"
-    shell_only: bool = False
-    step: Any = None
-    stencil: str = "central"
-    regularize: Noise | Broadening | None = None
-    observe: Any = ()
-    levels: int = 32
-    precision: str | None = None  # or "double", which is kept as None
-    backend: Any = "numpy"
-    device: Any = None
-    eigensolver: Any = None
-    workers: Any = None
-    progress: Any = None
-    executor: Any = None
-    store: Any = None
-    chunk: int | None = None
-    memory: float | None = None
-    errors: bool | None = None
-    accuracy: float | None = None
-    time_limit: float | None = None
+    Lambda: float
+    z: np.ndarray
+    discretization: str
+    N: int | None
+    T_min: float | None
+    keep: int | list[int]
+    keep_energy: float | None
+    keep_min: int | None
+    cut_gap: float
+    beta_bar: float
+    symmetry: str
+    interleave: bool
+    wrt: tuple[str, ...]
+    order: int
+    method: str
+    shell_only: bool
+    step: np.ndarray | None
+    stencil: str
+    regularize: Noise | Broadening | None
+    observe: dict[str, str | Operator]
+    levels: int
+    precision: str
+    backend: str | Namespace
+    device: Device
+    eigensolver: SolverTable | None
+    workers: int
+    progress: Progress
+    executor: Executor | DaskClient | None
+    store: Path | None
+    chunk: int | None
+    memory: float | None
+    errors: bool
+    accuracy: float | None
+    time_limit: float | None
 
     # No options, but what a call settles for the runs that it makes.
     given: frozenset[str] = field(default=frozenset(), init=False)  # the names that were passed
     chosen: tuple[str, ...] = field(default=(), init=False)  # those that `accuracy` has set
     further: bool = field(default=False, init=False)  # one of several, with a store of its own
     averaged: bool = field(default=False, init=False)  # whether `thermal` averages over z
-    omega: Any = field(default=None, init=False)  # the frequencies of the run to compare with
-    known: dict[Any, Any] | None = field(default=None, init=False)  # finished runs, for each z
+    omega: xr.DataArray | None = field(default=None, init=False)  # of the run to compare with
+    known: dict[str, Any] | None = field(default=None, init=False)  # finished runs, for each z
     deadline: float | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -129,8 +143,8 @@ class Options:
         self.order = _checks.integer("order", self.order, least=1)
         if self.order > 2:
             raise ValueError(f"order must be 1 or 2, not {self.order}")
-        _checks.choice("method", self.method, METHODS)
-        _checks.choice("stencil", self.stencil, ("central", "forward"))
+        _checks.choice("method", self.method, get_args(Method))
+        _checks.choice("stencil", self.stencil, get_args(StencilName))
         self.shell_only = _checks.flag("shell_only", self.shell_only)
         if self.shell_only and self.method != "dnrg":
             raise ValueError('shell_only needs method="dnrg"')
@@ -154,7 +168,7 @@ class Options:
 
     def _check_observe(self) -> None:
         """Afterwards `observe` maps each label to an operator, or to the name of one."""
-        given = () if self.observe is None else self.observe
+        given: Unchecked = () if self.observe is None else self.observe
         if not isinstance(given, Mapping):
             listed = given if isinstance(given, list | tuple) else [given]
             given = dict(zip(_checks.names("observe", map(str, listed)), listed, strict=True))
@@ -164,7 +178,7 @@ class Options:
         self.observe = dict(given)
 
     def _check_errors(self) -> None:
-        self.errors = (self.errors is not None and _checks.flag("errors", self.errors)) or None
+        self.errors = self.errors is not None and _checks.flag("errors", self.errors)
         if self.accuracy is not None and not 1e-5 <= self.accuracy <= 0.5:
             raise ValueError(
                 f"accuracy is relative, and must lie between 1e-05 and 0.5, not {self.accuracy:g}"
@@ -175,10 +189,8 @@ class Options:
             raise ValueError("regularize is there for comparison, and has no errors or accuracy")
 
     def _check_precision(self) -> None:
-        if self.precision is not None:
-            _checks.choice("precision", self.precision, PRECISIONS)
-        self.precision = self.precision if self.precision == "single" else None
-        if self.precision is None:
+        self.precision = "double" if self.precision is None else self.precision
+        if _checks.choice("precision", self.precision, PRECISIONS) == "double":
             return
         if self.regularize is not None or (self.method == "finite_difference" and self.wrt):
             raise ValueError(
@@ -209,16 +221,16 @@ class Options:
         """The options that the caller left for the model to settle."""
         return sorted({"Lambda", "z"} - self.given | set(self.chosen))
 
-    def changed(self, **changes: Any) -> "Options":
+    def changed(self, **changes: object) -> "Options":
         """A copy, with values that are in checked form already."""
         options = copy.copy(self)
         vars(options).update(changes)
         return options
 
-    def data(self, entry: str) -> dict[str, Any]:
+    def data(self, entry: str) -> Record:
         """The options that fix a result, as plain data."""
         data = {name: getattr(self, name) for name in allowed(entry) if name not in RUNTIME}
-        data = {k: v for k, v in data.items() if k not in _ADDED or v is not None}
+        data = {k: v for k, v in data.items() if k not in _ADDED or v != _default(k)}
         data["observe"] = {
             k: v if isinstance(v, str) else operator_data(v) for k, v in self.observe.items()
         }
@@ -231,11 +243,13 @@ def allowed(entry: str) -> list[str]:
     return [x.name for x in fields(Options) if x.init and x.name not in _NOT_FOR[entry]]
 
 
-def parse(entry: str, given: Mapping[str, Any], own: tuple[str, ...] = ()) -> Options:
-    """`own` lists the entry point's further arguments, for the hint on a misspelt name."""
-    for name in given:
-        if name not in allowed(entry):
-            raise TypeError(_checks.unknown(f"option of {entry}", name, [*own, *allowed(entry)]))
-    options = Options(**given)
+def _default(name: str) -> Unchecked:
+    return value_of(getattr(DEFAULT, name, None))
+
+
+def parse(entry: str, arguments: Keywords) -> Options:
+    """From the `locals()` of an entry point, or from some of its options."""
+    given = passed(arguments, allowed(entry))
+    options = Options(**{x.name: _default(x.name) for x in fields(Options) if x.init} | given)
     options.given = frozenset(name for name, value in given.items() if value is not None)
     return options

@@ -16,7 +16,7 @@ from .options import Options
 
 @dataclass
 class Setup:
-    """In `couplings` and `differentiation`, local arrays run over the grid and chain arrays over z."""
+    """In all `Couplings` here, local arrays run over the grid, and chain arrays over z."""
 
     model: Model
     options: Options
@@ -25,7 +25,7 @@ class Setup:
     wrt: list[str]
     symmetry: str
     generators: tuple[Generator, ...]
-    compiled_by_z: list[CompiledModel]  # one object for all that add the same sites
+    compiled_by_z: list[CompiledModel]  # those that add the same sites are one object
     couplings: Couplings
     differentiation: Differentiation
     complex: bool

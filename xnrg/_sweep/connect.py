@@ -4,22 +4,31 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Backend, choose_backend
+from .._arrays.grouping import SolverTable
 from .._checks import NumericalWarning, warn
 from .._setup.setup import Setup
+from .._types import Device, Namespace
 from .cost import Cost
 
 _GPU_START = 1.0  # seconds to load CuPy and its libraries, which a loop over runs pays once
 _ROUNDING = 2e-4  # what single precision promises
 
 
-def _connect(backend: Any, device: Any, workers: int, table: Any, **kind: Any) -> Backend:
+def _connect(
+    backend: str | Namespace,
+    device: Device,
+    workers: int,
+    table: SolverTable | None,
+    complex: bool,
+    precision: str,
+) -> Backend:
     chosen = choose_backend(backend, device, workers)
-    return replace(chosen, table=chosen.table if table is None else table, **kind)
+    table = chosen.table if table is None else table
+    return replace(chosen, table=table, complex=complex, precision=precision)
 
 
 def gpu_pays(cost: Cost, workers: int) -> bool:

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 from .._setup.setup import Setup
+from .sizing import states_of_steps
 
 
 @dataclass(frozen=True)
@@ -81,25 +82,17 @@ class Cost:
 
 def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     """`probes` counts the operators of `green`, and `stencil` the points of finite differences."""
-    compiled, sources = setup.compiled, setup.differentiation.sources
-    shapes = [group.shape for group in compiled.symmetry.groups]
+    sources, states = setup.differentiation.sources, states_of_steps(setup)
+    shapes = [group.shape for group in setup.compiled.symmetry.groups]
     divisor, large, sectors = (math.prod(x[i] for x in shapes) for i in range(3))
-    kept, steps, total = float(compiled.fock.size), [], 0.0
-    for N, site in compiled.steps:
-        states = kept * site.states
-        steps.append((max(1.0, states / divisor), large))
-        total, kept = total + states, min(states, setup.cut.keep[N])
+    steps = [(max(1.0, count / divisor), 3 * large if setup.complex else large) for count in states]
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
-    whole = len({a for pair in sources.pairs for a in pair}) + bool(probes) * sources.active * 3
-    passes = (
-        0.2
-        + (0.4 + setup.differentiation.forward) * carried
-        + 2 * whole
-        + probes * (1 + 2 * carried)
-    )
-    calls = 9 + 7 * bool(carried) + 30 * bool(whole) + 40 * bool(probes) * (1 + 2 * bool(carried))
+    whole = len({a for pair in sources.pairs for a in pair}) + (3 * sources.active if probes else 0)
+    each = 1.4 if setup.differentiation.forward else 0.4
+    passes = 0.2 + each * carried + 2 * whole + probes * (1 + 2 * carried)
+    calls = (16 if carried else 9) + (30 if whole else 0)  # for one sector of one step
+    if probes:
+        calls += 120 if carried else 40
     rows = setup.grid.size * len(setup.chains.scale) * stencil
-    precision = setup.options.precision or "double"
-    factor = 3 if setup.complex else 1
-    steps = [(size, count * factor) for size, count in steps]
-    return Cost(rows, precision, steps, calls * sectors * len(steps), total, passes)
+    calls_in_all = calls * sectors * len(steps)
+    return Cost(rows, setup.options.precision, steps, calls_in_all, sum(states), passes)

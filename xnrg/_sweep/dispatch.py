@@ -2,15 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import CancelledError, Executor, as_completed
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, Executor, Future, as_completed
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from .._arrays.threads import ThreadMap
 from .._setup.options import Options
-from .chunk import Chunk
+from .._types import DaskClient, ProgressBar
+from .chunk import Chunk, Outcome
+
+Finish = Callable[[list[Outcome]], None]
 
 
 class OutOfTime(Exception):
@@ -27,7 +29,11 @@ class _Stopped(BaseException):
 
 
 def here(
-    chunks: list[Callable[[], Chunk]], threads: int, options: Options, finish: Any, bar: Any
+    chunks: list[Callable[[], Chunk]],
+    threads: int,
+    options: Options,
+    finish: Finish,
+    bar: ProgressBar,
 ) -> None:
     stop, lock = threading.Event(), threading.Lock()
 
@@ -58,7 +64,9 @@ def here(
     ThreadMap(task, chunks, threads).finish()
 
 
-def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _interface(
+    executor: Executor | DaskClient,
+) -> tuple[Callable[..., Future], Callable[..., Iterable[Future]]]:
     """How to submit work, and to wait for it.
 
     A Dask client's own futures are used: those of its `get_executor` can be left pending for ever
@@ -73,10 +81,14 @@ def _interface(executor: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 def elsewhere(
-    chunks: list[Callable[[], Chunk]], executor: Any, options: Options, finish: Any, bar: Any
+    chunks: list[Callable[[], Chunk]],
+    executor: Executor | DaskClient,
+    options: Options,
+    finish: Finish,
+    bar: ProgressBar,
 ) -> None:
     submit, completed = _interface(executor)
-    futures: dict[Any, int] = {}
+    futures: dict[Future, int] = {}
     first_error: Exception | None = None
     try:
         for make in chunks:

@@ -24,31 +24,28 @@ class Size:
     elements: float
 
 
+def states_of_steps(setup: Setup) -> list[float]:
+    """How many states each step diagonalizes."""
+    kept, keep, found = float(setup.compiled.fock.size), setup.cut.keep, []
+    for N, site in setup.compiled.steps:
+        found.append(kept * site.states)
+        kept = min(found[-1], keep[N])
+    return found
+
+
 def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size:
     """`complete` runs keep every step's tables on the host; `matrices` counts extra operators."""
-    compiled, keep = setup.compiled, setup.cut.keep
-    sparsity = math.prod(group.sparsity for group in compiled.symmetry.groups)
-    kept, largest, total = float(compiled.fock.size), 0.0, 0.0
-    for N, site in compiled.steps:
-        states = kept * site.states
-        largest, total, kept = max(largest, states), total + states, min(states, keep[N])
-    sources = setup.differentiation.sources
+    sparsity = math.prod(group.sparsity for group in setup.compiled.symmetry.groups)
+    states, sources = states_of_steps(setup), setup.differentiation.sources
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
     full = 0 if stencil > 1 else len({a for pair in sources.pairs for a in pair})
-    shares = 0.25 + 0.75 * setup.differentiation.forward
-    copies = (
-        3
-        + 3 * (sparsity < 4)
-        + matrices
-        + shares * carried
-        + 1.5 * full
-        + 3 * bool(setup.differentiation.uniform)
-    )
-    elements = max(largest**2 / sparsity, 4 * largest)
-    tables = (total if complete else largest) * (16 + 3 * carried)
-    return Size(
-        8 * stencil * (elements * copies * (1 + setup.complex) + tables), elements * stencil
-    )
+    copies = (6 if sparsity < 4 else 3) + matrices + 1.5 * full
+    copies += (1.0 if setup.differentiation.forward else 0.25) * carried
+    copies += 3 if setup.differentiation.uniform else 0
+    copies *= 2 if setup.complex else 1
+    elements = max(max(states) ** 2 / sparsity, 4 * max(states))
+    tables = (sum(states) if complete else max(states)) * (16 + 3 * carried)
+    return Size(8 * stencil * (elements * copies + tables), elements * stencil)
 
 
 def refuse_oversize(setup: Setup, size: Size, room: float, results: float) -> None:

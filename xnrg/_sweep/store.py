@@ -8,12 +8,11 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._checks import NumericalWarning, warn
-from .._types import Record
+from .._types import Record, Unchecked
 from .chunk import Outcome
 
 FORMAT = 1
@@ -49,7 +48,7 @@ def _create(path: Path, text: str) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _difference(stored: Any, asked: Any, name: str = "") -> str | None:
+def _difference(stored: Unchecked, asked: Unchecked, name: str = "") -> str | None:
     if stored == asked:
         return None
     if isinstance(stored, dict) and isinstance(asked, dict):
@@ -63,7 +62,7 @@ def _difference(stored: Any, asked: Any, name: str = "") -> str | None:
     return f"{name.strip()} was {shown[0]} and is now {shown[1]}"
 
 
-def _comparable(data: Any) -> Any:
+def _comparable(data: Unchecked) -> Unchecked:
     """Without a chain's mesh, which shows in the options, or digits that vary with NumPy's."""
     if isinstance(data, dict):
         return {key: _comparable(value) for key, value in data.items() if key != "origin"}

@@ -11,11 +11,13 @@ from .._arrays import Array, Backend
 from .blocks import Blocks, Tensor
 from .symmetry import Component, Sector, Symmetry
 
+OperatorName: TypeAlias = Any  # the key of a derivative, or the index of a probe
+
 
 class Member(NamedTuple):
     """Component `q` of the operator `name`."""
 
-    name: Any
+    name: OperatorName
     q: int
 
 
@@ -46,7 +48,9 @@ class Stack:
 Stacks: TypeAlias = dict[Stack, Blocks]
 
 
-def stacks_of(parts: Mapping[Any, Any], role: Callable[[Any], Hashable]) -> list[Stack]:
+def stacks_of(
+    parts: Mapping[OperatorName, set[Component]], role: Callable[[OperatorName], Hashable]
+) -> list[Stack]:
     """From the components that each named operator has."""
     members: dict[tuple[Sector, Hashable], list[Member]] = {}
     for name, components in parts.items():
@@ -57,7 +61,7 @@ def stacks_of(parts: Mapping[Any, Any], role: Callable[[Any], Hashable]) -> list
 
 def filled(
     stack: Stack,
-    samples: list[Mapping[Any, Tensor]],
+    samples: list[Mapping[OperatorName, Tensor]],
     sizes: dict[Sector, int],
     batch: int,
     backend: Backend,

@@ -3,23 +3,24 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._types import Keywords
 from ._estimates import size
+from ._lattice import Guess
 from ._results import long_name
 
 # Runs a loop from a start, with other options for the solver. A name gives it a store of its own.
-Further = Callable[[Any, dict[str, Any], str], xr.Dataset]
+Further = Callable[[Guess, Keywords, str], xr.Dataset]
 
 _RESULTS = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
 _CAUSES = ("truncation", "discretization", "broadening", "convergence")
 _FLOORS = {"filling": 0.01, "double_occupancy": 0.01, "Z": 0.01, "mu": 0.1}
 _WINDOW = 0.2  # times the standard deviation of the band
 _MOST_WORK = 128  # without a time limit: values of z, times the square of keep over its first value
-START: dict[str, Any] = {
+START: Keywords = {
     "Lambda": 3.0,
     "z": [0.25, 0.5, 0.75, 1.0],
     "keep": 800,
@@ -27,13 +28,11 @@ START: dict[str, Any] = {
 }
 
 
-def _label(options: dict[str, Any]) -> str:
+def _label(options: Keywords) -> str:
     return f"keep-{np.max(options['keep'])}-z-{np.size(options['z'])}"
 
 
-def with_errors(
-    run: xr.Dataset, options: dict[str, Any], further: Further, ratio: int
-) -> xr.Dataset:
+def with_errors(run: xr.Dataset, options: Keywords, further: Further, ratio: int) -> xr.Dataset:
     """Three loops with 1/`ratio` of the states: plain, on another mesh, and less broadened."""
     z = np.atleast_1d(options["z"])
     fewer = options | {"keep": np.maximum(np.array(options["keep"]) // ratio, 1).tolist()}
@@ -97,8 +96,8 @@ def _worst(run: xr.Dataset) -> tuple[str, float, str]:
 
 
 def search(
-    start: Any,
-    options: dict[str, Any],
+    start: Guess,
+    options: Keywords,
     further: Further,
     accuracy: float,
     time_limit: float | None,

@@ -1,27 +1,23 @@
 """The errors of a solution, from the solver's own in the last iteration."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from ._lattice import Lattice
-
-LoopErrors = dict[str, Any]
+from ._lattice import Findings, Lattice
 
 # The broadening smears the bath too, which moves the solution by about this times b² for each
 # unit of 1/Z - 1.
 _FEEDBACK = 0.03
 
 
-def size(values: Any) -> Any:
+def size(values: np.ndarray) -> np.ndarray:
     """The magnitude, of each part of complex values."""
     return abs(values.real) + 1j * abs(values.imag) if np.iscomplexobj(values) else abs(values)
 
 
 def one_loop(
-    lattice: Lattice, impurity: xr.Dataset, found: dict[str, Any], residual: float, filled: bool
-) -> LoopErrors:
+    lattice: Lattice, impurity: xr.Dataset, found: Findings, residual: float, filled: bool
+) -> Findings:
     """With `filled`, μ was fitted to a filling, and takes on that error."""
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
     # Self-consistency amplifies every error, the more the closer the metal is to its end.
@@ -53,7 +49,7 @@ def one_loop(
     }
 
 
-def of_derivatives(found: dict[str, Any]) -> LoopErrors:
+def of_derivatives(found: Findings) -> Findings:
     """A derivative errs by twice the relative error of Z, and by the solver's smallest jumps."""
     share = 2 * found["Z_error"] / found["Z"] + 0.01
     errors = {}

@@ -4,14 +4,19 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
+from .._checks import warn
+from .._types import Keywords, Numbers
 from ._peaks import Averages
+
+Guess: TypeAlias = xr.Dataset | str  # what a loop starts from
+Findings: TypeAlias = dict[str, Any]  # numbers and arrays of one iteration, by name
 
 # Added to Γ, in units of `width`. In an insulator's gap the chain would end without it.
 _FLOOR = 1e-7
@@ -19,6 +24,17 @@ _FLOOR = 1e-7
 # The solver's bath ends where Γ falls below this, in the same units. Beyond lie the tails of
 # the broadening, with about 0.1% of the weight, which would only lengthen the chain.
 _TAIL = 2e-3
+
+
+class DensityOfStates(Protocol):
+    """Any continuous bath is one."""
+
+    @property
+    def D(self) -> float: ...
+
+    def density(self, omega: Numbers) -> np.ndarray: ...
+
+    def green(self, z: complex | np.ndarray, derivative: bool = False) -> np.ndarray: ...
 
 
 def mesh(D: float, reach: float, T: float) -> np.ndarray:
@@ -44,9 +60,9 @@ def matsubara_rule(T: float, top: float) -> tuple[np.ndarray, np.ndarray]:
     nu = (2 * n + 1) * np.pi * T
     # From n = 20 on the sum is an integral over ν Re G in ln ν, plus Euler and Maclaurin's term.
     spline = CubicSpline(np.log(nu), np.diag(nu))
-    weights = (spline.integrate(math.log(40 * np.pi * T), np.log(nu[-1])) + nu * (n == n[-1])) / (
-        2 * np.pi
-    )
+    weights = (
+        spline.integrate(math.log(40 * np.pi * T), np.log(nu[-1])) + np.where(n == n[-1], nu, 0.0)
+    ) / (2 * np.pi)
     weights[:20] += T
     weights[19:21] += np.array([-T, T]) / 24
     return n, weights
@@ -56,11 +72,11 @@ def matsubara_rule(T: float, top: float) -> tuple[np.ndarray, np.ndarray]:
 class Lattice:
     """H = Σ_k ε_k n_k + U Σ_i n_i↑ n_i↓ - μ N, where ε_k has the density `dos`."""
 
-    dos: Any
+    dos: DensityOfStates
     U: float
     T: float
     omega: np.ndarray
-    options: dict[str, Any]
+    options: Keywords
 
     @cached_property
     def symmetric(self) -> bool:
@@ -108,7 +124,7 @@ class Lattice:
         if along is not None:
             more["along"] = nodes, np.interp(nodes, self.omega, along)
         model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=bath)
-        own: dict[str, Any] = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
+        own: Keywords = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
         own |= {"observe": ["n", "double_occupancy"], "matsubara": self.matsubara[0]}
         # Only the last iteration's cut matters, so the loop gives that warning once, at its end.
         with warnings.catch_warnings(record=True) as caught:
@@ -118,7 +134,7 @@ class Lattice:
             if warning.category is xnrg.TruncationWarning:
                 run.attrs["doubt"] = str(warning.message)
             else:
-                warnings.warn(warning.message, stacklevel=2)
+                warn(warning.message)
         return run
 
     def _argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:

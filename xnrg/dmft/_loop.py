@@ -1,16 +1,15 @@
 """The self-consistency loop."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from .._types import Keywords
 from ._estimates import one_loop
-from ._lattice import Lattice, observables
+from ._lattice import Findings, Guess, Lattice, observables
 from ._mixing import next_guess
 
 
-def _first_guess(lattice: Lattice, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def _first_guess(lattice: Lattice, start: Guess) -> tuple[np.ndarray, np.ndarray]:
     """Γ of the free lattice, of the atomic limit, or of an earlier result.
 
     The first is sampled, and names the start in a store. The second is fit for the solver.
@@ -25,7 +24,8 @@ def _first_guess(lattice: Lattice, start: Any) -> tuple[np.ndarray, np.ndarray]:
         return Gamma, np.minimum(Gamma, 2 * float(start.Gamma.max()))
     if not isinstance(start, str) or start not in ("metal", "insulator"):
         raise ValueError('start must be "metal", "insulator" or a result of dmft.solve')
-    Sigma = lattice.U**2 / 4 / (omega + 1e-9j * lattice.dos.D) * (start == "insulator")
+    weight = lattice.U**2 / 4 if start == "insulator" else 0.0
+    Sigma = weight / (omega + 1e-9j * lattice.dos.D)
     closed = lattice.close(Sigma, lattice.centre)
     return -closed["Delta"].imag, closed["next"]
 
@@ -50,7 +50,7 @@ class Loop:
     """The unknowns are Γ and μ, over D. Exactly one of `mu` and `filling` is given."""
 
     def __init__(
-        self, lattice: Lattice, mu: float | None, filling: float | None, start: Any, mixing: float
+        self, lattice: Lattice, mu: float | None, filling: float | None, start: Guess, mixing: float
     ) -> None:
         self.lattice, self.mixing, half = lattice, mixing, lattice.centre + lattice.U / 2
         self.mirrored = lattice.symmetric and (filling == 1 or mu == half)
@@ -66,7 +66,7 @@ class Loop:
         self.stiffness += (lattice.width - lattice.dos.D) / 2
         self.inputs: list[np.ndarray] = []
         self.residuals: list[np.ndarray] = []
-        self.found: dict[str, Any] = {"residual": [], "filling_history": []}
+        self.found: Findings = {"residual": [], "filling_history": []}
         self.backend = self.doubt = ""  # of the last run of the solver
         self.inherited = False  # whether the residuals so far are those of another map
 
@@ -88,8 +88,8 @@ class Loop:
         Gamma = np.maximum((Gamma + Gamma[::-1]) / 2 if self.mirrored else Gamma, 0.0)
         # Attraction makes the charge soft, and a step of the usual size would overshoot.
         soft = self.target is not None and lattice.U < 0
-        more: dict[str, Any] = {"matsubara": 0} if self.mirrored else {}
-        impurity = lattice.impurity(Gamma, mu, correlators=["chi_charge"] * soft, **more)
+        more: Keywords = {"matsubara": 0} if self.mirrored else {}
+        impurity = lattice.impurity(Gamma, mu, correlators=["chi_charge"] if soft else [], **more)
         stiffness = (
             min(self.stiffness, 0.7 / impurity.chi_charge.sel(omega=0).item().real)
             if soft
@@ -108,7 +108,7 @@ class Loop:
             self.inputs, self.residuals, self.inherited = [], [], False
         self.inputs.append(np.append(Gamma, mu) / D)
         self.residuals.append(np.append(change, stiffness * missing / D))
-        history: dict[str, Any] = {
+        history: Findings = {
             "residual": max(_distance(lattice, Gamma, D * change), abs(missing)),
             "filling_history": new["filling"],
         }

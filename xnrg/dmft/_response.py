@@ -4,7 +4,6 @@ The solution obeys Γ = F(Γ, θ), so (1 - ∂F/∂Γ) dΓ/dθ = ∂F/∂θ. GMR
 of ∂F/∂Γ with a vector, each of which is one derivative of the impurity solver along a δΓ.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 import xnrg
 
+from .._checks import warn
 from ._lattice import observables
 from ._loop import Loop
 
@@ -22,7 +22,7 @@ Tangent = dict[str, np.ndarray]
 
 
 def derivatives(
-    loop: Loop, wrt: list[str], fixed_filling: bool, tick: Callable[[], Any]
+    loop: Loop, wrt: list[str], fixed_filling: bool, tick: Callable[[], object]
 ) -> Tangent:
     """The "d_" variable of every result, with `wrt` as its last axis."""
     from scipy.sparse.linalg import LinearOperator, gmres
@@ -66,7 +66,7 @@ def derivatives(
         )
         if failed:
             message = "the linearized self-consistency did not converge, so its derivatives are NaN"
-            warnings.warn(message, xnrg.NumericalWarning, stacklevel=4)
+            warn(message, xnrg.NumericalWarning)
             return {key: np.nan * value for key, value in direct.items()}
         # GMRES ends by checking its solution, and that product is the one needed here.
         if not (tried and np.array_equal(tried[-1][0], solution)):
@@ -74,7 +74,7 @@ def derivatives(
         return {key: value + tried[-1][1][key] for key, value in direct.items()}
 
     # Symmetry fixes dμ/dU = 1/2 at half filling, even in an insulator, where ∂n/∂μ vanishes.
-    moves = {"U": (1.0, 0.5 * (fixed_filling and loop.mirrored)), "mu": (0.0, 1.0)}
+    moves = {"U": (1.0, 0.5 if fixed_filling and loop.mirrored else 0.0), "mu": (0.0, 1.0)}
     adjust = fixed_filling and not loop.mirrored and "U" in wrt
     found = {
         name: total(*moves[name]) | {"mu": np.array(moves[name][1])}

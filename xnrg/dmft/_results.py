@@ -1,7 +1,6 @@
 """The loop's state as a Dataset, and in a store."""
 
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 import xnrg
 
+from .._checks import warn
 from .._types import Record
 from ._loop import Loop
 
@@ -44,7 +44,7 @@ def long_name(name: str) -> str:
 def dataset(loop: Loop, attrs: Record, wrt: list[str] | None = None) -> xr.Dataset:
     data = {}
     for name, values in loop.found.items():
-        outer = ("wrt",) * name.startswith("d_")
+        outer = ("wrt",) if name.startswith("d_") else ()
         inner = "iteration" if name in ("residual", "filling_history") else "omega"
         data[name] = (inner,) * (np.ndim(values) - len(outer)) + outer, values
     coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
@@ -98,8 +98,4 @@ def checkpoint(folder: Path, loop: Loop, attrs: Record) -> None:
     try:
         xnrg.save(state, folder / "dmft.nc")
     except OSError as error:
-        warnings.warn(
-            f"store {folder} cannot be written ({error}); the loop goes on",
-            xnrg.NumericalWarning,
-            stacklevel=3,
-        )
+        warn(f"store {folder} cannot be written ({error}); the loop goes on", xnrg.NumericalWarning)

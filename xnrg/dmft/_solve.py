@@ -6,24 +6,43 @@ import math
 import numbers
 import os
 import sys
-import warnings
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
+from .._checks import warn
+from .._defaults import DEFAULT, default, passed, with_hints
+from .._types import (
+    BackendName,
+    Counts,
+    DaskClient,
+    Device,
+    Discretization,
+    Eigensolvers,
+    Keywords,
+    Names,
+    Numbers,
+    Precision,
+    Record,
+    Unchecked,
+)
 from ._accuracy import search, with_errors
 from ._estimates import of_derivatives
-from ._lattice import Lattice, mesh
+from ._lattice import DensityOfStates, Guess, Lattice, mesh
 from ._loop import Loop
 from ._response import derivatives
 from ._results import checkpoint, dataset, resume
 
-_SOLVER: dict[str, Any] = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
+_SOLVER: Keywords = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
+_DEFAULT = {name: default(value) for name, value in _SOLVER.items()}
+_DERIVED = default(None)  # from T, or from the mesh; a None that is passed goes on to `green`
 _RESULT_OPTIONS = (
     *_SOLVER,
     "discretization",
@@ -43,7 +62,7 @@ _MAX_ENERGY, _MIN_T = 1e6, 1e-90
 _RUNTIME_OPTIONS = ("backend", "device", "eigensolver", "workers", "executor", "chunk", "memory")
 
 
-def _number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def _number(name: str, value: Unchecked, low: float = -math.inf, high: float = math.inf) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
@@ -52,8 +71,19 @@ def _number(name: str, value: Any, low: float = -math.inf, high: float = math.in
     return float(value)
 
 
+def _solver_options(arguments: Keywords) -> Keywords:
+    """Those that the caller has passed."""
+    given = passed(arguments, _RESULT_OPTIONS + _RUNTIME_OPTIONS)
+    return {k: v for k, v in given.items() if v is not None or k in ("T_min", "broadening")}
+
+
 def _lattice(
-    U: float, T: float, mu: float | None, filling: float | None, dos: Any, options: dict[str, Any]
+    U: float,
+    T: float,
+    mu: float | None,
+    filling: float | None,
+    dos: DensityOfStates,
+    options: Keywords,
 ) -> Lattice:
     if isinstance(dos, type) or not all(hasattr(dos, name) for name in ("density", "green", "D")):
         raise TypeError(
@@ -65,9 +95,6 @@ def _lattice(
             raise ValueError(f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D")
     if T < _MIN_T * dos.D:
         raise ValueError(f"T = {T:g} is below the limit of {_MIN_T:g} times D")
-    known = _RESULT_OPTIONS + _RUNTIME_OPTIONS
-    for name in options.keys() - set(known):
-        raise TypeError(f"unknown option {name!r}; the solver takes {', '.join(known)}")
     options = (
         _SOLVER
         | ({} if options.get("N") is not None else {"T_min": T / 10})
@@ -81,11 +108,13 @@ def _lattice(
         / max(np.size(options["z"]), 1) ** 0.5
     )
     options.setdefault("broadening", min(max(width, 0.05), 2.0))
-    doping = (filling != 1) * (abs(U) / 2 + dos.D) if mu is None else abs(mu - U / 2)
+    doping = 0.0 if filling == 1 else abs(U) / 2 + dos.D
+    if mu is not None:
+        doping = abs(mu - U / 2)
     return Lattice(dos, U, T, mesh(dos.D, abs(U) / 2 + doping, T), options)
 
 
-def _attributes(loop: Loop, settings: dict[str, Any]) -> dict[str, Any]:
+def _attributes(loop: Loop, settings: Keywords) -> Record:
     lattice = loop.lattice
     for name, values in (
         ("dos", lattice.dos.density(lattice.omega)),
@@ -112,7 +141,7 @@ class _Call:
     T: float
     mu: float | None
     filling: float | None
-    dos: Any
+    dos: DensityOfStates
     wrt: list[str]
     tolerance: float
     limit: float
@@ -120,14 +149,14 @@ class _Call:
     store: Path | None
     progress: bool | None
 
-    def further(self, start: Any, options: dict[str, Any], name: str) -> xr.Dataset:
+    def further(self, start: Guess, options: Keywords, name: str) -> xr.Dataset:
         """A loop from a solution nearby has stalled if it needs many iterations."""
         limit = self.limit if isinstance(start, str) else min(self.limit, 20)
         return replace(self, limit=limit, store=self.store and self.store / name).run(
             start, options
         )
 
-    def run(self, start: Any, options: dict[str, Any]) -> xr.Dataset:
+    def run(self, start: Guess, options: Keywords) -> xr.Dataset:
         from tqdm.auto import tqdm
 
         lattice = _lattice(self.U, self.T, self.mu, self.filling, self.dos, options)
@@ -155,15 +184,16 @@ class _Call:
         return dataset(loop, attrs | {"doubt": loop.doubt}, wrt)
 
 
+@with_hints
 def solve(
     U: float,
     T: float,
     mu: float | None = None,
     *,
     filling: float | None = None,
-    dos: Any = None,
-    wrt: Any = (),
-    start: xr.Dataset | str = "metal",
+    dos: DensityOfStates | None = None,
+    wrt: Names = (),
+    start: xr.Dataset | Literal["metal", "insulator"] = "metal",
     tolerance: float | None = None,
     max_iterations: int = 100,
     mixing: float = 1.0,
@@ -172,30 +202,80 @@ def solve(
     errors: bool = False,
     accuracy: float | None = None,
     time_limit: float | None = None,
-    **options: Any,
+    Lambda: float = _DEFAULT["Lambda"],
+    z: Numbers = _DEFAULT["z"],
+    discretization: Discretization = DEFAULT.discretization,
+    N: int | None = None,
+    T_min: float | None = _DERIVED,
+    keep: Counts = _DEFAULT["keep"],
+    keep_energy: float | None = None,
+    keep_min: int | None = None,
+    cut_gap: float = DEFAULT.cut_gap,
+    beta_bar: float = DEFAULT.beta_bar,
+    symmetry: str = DEFAULT.symmetry,
+    broadening: float | None = _DERIVED,
+    broadening_order: Literal[1, 2, 3] | None = None,
+    thermal_width: float | None = None,
+    precision: Precision = DEFAULT.precision,
+    backend: BackendName | ModuleType = DEFAULT.backend,
+    device: Device = None,
+    eigensolver: Eigensolvers | None = None,
+    workers: int | None = None,
+    executor: Executor | DaskClient | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
 ) -> xr.Dataset:
     """Solve the Hubbard model on the real axis, by default on the half-filled Bethe lattice, D = 1.
 
-    mu or filling
+    Parameters
+    ----------
+    U, T
+        The interaction and the temperature.
+    mu, filling
         The chemical potential (U/2 is half filling on a symmetric lattice), or electrons per site.
     dos
         The free density of states: any continuous bath. The default is `xnrg.Semicircle()`.
     wrt
         "U", "mu" or both. U is varied at fixed μ if `mu` is given, and else at fixed filling.
     start
-        "metal", "insulator", or an earlier result.
+        The solution to start from: a limit, or an earlier result.
     tolerance, max_iterations, mixing
         The loop ends once Γ changes by less than `tolerance` · D at every frequency. The default
         is 1e-3, or less if `accuracy` needs it.
+    store
+        A folder that holds the state after each iteration. The same call resumes from it.
+    progress
+        Whether to show a bar. By default it shows in a terminal or notebook.
     errors, accuracy, time_limit
         Results come with `NAME_error`, estimated from the one loop. `errors=True` measures them
         with further loops. `accuracy` chooses and refines the solver's settings until they are
         within that share of each result; it starts no stage that would pass `time_limit` seconds.
-    store
-        A folder that holds the state after each iteration. The same call resumes from it.
+    T_min, broadening
+        As in `xnrg.green`, but by default T/10, and three quarters of its width.
 
-    Further options go to `xnrg.green`; the defaults are Lambda=2, four values of z and keep=1000.
+    Returns
+    -------
+    xarray.Dataset
+        `A`, `G`, `Sigma`, `Delta` and `Gamma` over omega; `Z`, `filling`, `double_occupancy`, `mu`
+        and `converged`; `residual` and `filling_history` over the iterations; errors, and with
+        `wrt` derivatives.
+
+    Other Parameters
+    ----------------
+    Lambda, z, discretization, N, keep, keep_energy, keep_min, cut_gap, beta_bar, symmetry
+        As in `xnrg.green`.
+    broadening_order, thermal_width, precision, backend, device, eigensolver, workers, executor
+        As in `xnrg.green`.
+    chunk, memory
+        As in `xnrg.green`.
+
+    Examples
+    --------
+    >>> run = xnrg.dmft.solve(U=1, T=0.05, Lambda=3, z=1, keep=300)
+    >>> bool(run.converged), round(float(run.filling), 6)
+    (True, 1.0)
     """
+    options = _solver_options(locals())
     U, T = _number("U", U), _number("T", T, 0)
     if not isinstance(errors, bool | np.bool_):
         raise TypeError(f"errors must be True or False, not {errors!r}")
@@ -228,21 +308,20 @@ def solve(
     if accuracy is not None:
         run, missed = search(start, options, call.further, accuracy, time_limit)
         if missed:
-            warnings.warn(missed, xnrg.NumericalWarning, stacklevel=2)
+            warn(missed, xnrg.NumericalWarning)
     else:
         run = call.run(start, options)
         if errors and run.converged:
             run = with_errors(run, solver, call.further, 3)
     if (doubt := run.attrs.pop("doubt", "")) and not accuracy:
-        warnings.warn(doubt, xnrg.TruncationWarning, stacklevel=2)
+        warn(doubt, xnrg.TruncationWarning)
     if not run.converged:
-        warnings.warn(
+        warn(
             f"DMFT has not converged after {run.iteration.size} iterations: the residual is "
             f"{float(run.residual[-1]):.1e} and the tolerance {tolerance:g}, so no derivatives are "
             "taken. Pass this result as start= to go on; if the residual has stalled, raise keep "
             "or lower mixing",
             xnrg.NumericalWarning,
-            stacklevel=2,
         )
     own = {"tolerance": tolerance, "errors": bool(errors), "accuracy": accuracy, "wrt": wrt}
     return run.assign_attrs(loop=json.dumps(own))

@@ -1,0 +1,80 @@
+"""The shape of the source: the order of imports, private attributes, and one class to a name."""
+
+import ast
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import xnrg
+
+ROOT = Path(xnrg.__file__).parent
+SOURCES = {
+    path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")
+}
+# Each may import those before it. docs/architecture.md has the same order.
+ORDER = [
+    *("_version", "_types", "_checks", "_defaults"),
+    *("_arrays", "_symmetry", "_baths", "_models", "_engine", "_derivatives", "_observables"),
+    *("_setup", "_sweep", "_results", "_errors", "_calls"),
+    *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),
+    *("__init__", "__main__", "selftest"),
+]
+
+
+def package_of(path):
+    return Path(path.parts[0]).stem
+
+
+def imported_packages(path):
+    for node in ast.walk(SOURCES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.parts):
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from (name.split(".")[0] for name in names)
+        elif isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+            names = [node.module] if hasattr(node, "module") else [x.name for x in node.names]
+            # DMFT is written against the public names, as a user's program would be.
+            if package_of(path) != "dmft" or names != ["xnrg"]:
+                yield from ("__init__" for name in names if name.split(".")[0] == "xnrg")
+
+
+def test_imports_point_one_way():
+    assert {package_of(path) for path in SOURCES} == set(ORDER)
+    wrong = [
+        f"{path} imports {other}"
+        for path in SOURCES
+        for other in imported_packages(path)
+        if ORDER.index(other) > ORDER.index(package_of(path))
+    ]
+    assert not wrong
+
+
+def test_private_attributes_stay_in_their_package():
+    own = {package: {"_replace"} for package in ORDER}  # a named tuple's is public
+    own["_checks"].add("_getframe")
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                own[package_of(path)].add(node.name)
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                own[package_of(path)].add(getattr(node, "id", getattr(node, "attr", "")))
+    wrong = [
+        f"{path}: {ast.unparse(node)}"
+        for path, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_")
+        if not node.attr.endswith("__") and node.attr not in own[package_of(path)]
+    ]
+    assert not wrong
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for tree in SOURCES.values() for node in tree.body]
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_import_does_not_load_scipy():
+    code = "import sys, xarray; had = 'scipy' in sys.modules; import xnrg; "
+    code += "assert had or 'scipy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

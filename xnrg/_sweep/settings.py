@@ -1,0 +1,45 @@
+"""What a result or a store records of its call."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._models.model import Model
+from .._models.storage import model_data
+from .._setup.options import Options
+from .._setup.setup import Setup
+from .._types import Record
+from .store import Store, mark_of
+
+
+def describe(setup: Setup, entry: str, own: Record, derived: Sequence[str] = ()) -> Record:
+    """All that fixes a result, as plain data. `derived` names defaults that follow from it."""
+    return {
+        "call": entry,
+        "model": model_data(setup.model),
+        "options": setup.options.data(entry) | own,
+        "derived": [*setup.options.derived(), *derived],
+    }
+
+
+def claim_for_search(model: Model, options: Options, entry: str) -> None:
+    """The store of a search holds one of its own for each run."""
+    settings = {"call": f"{entry} with accuracy", "model": model_data(model), "derived": []}
+    assert options.store is not None
+    Store(options.store, settings | {"options": options.data(entry)}, 1, False)
+
+
+def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool) -> Store:
+    chains, folder, chain = setup.chains, setup.options.store, None
+    assert folder is not None
+    if '"kind": "Band"' in json.dumps(settings["model"]["sites"]):
+        # A bath that is a function is known by its chain alone.
+        numbers = np.concatenate([chains.hopping, chains.onsite], axis=1)
+        digits = np.array([f"{x:.10e}" for x in numbers.flat])
+        chain = hashlib.sha256(digits.astype("S").tobytes()).hexdigest()[:16]
+    if setup.options.further:
+        folder = folder / f"run-{mark_of(settings)}"
+    corrected |= chains.folded or not chains.present.all()
+    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected)
