@@ -1,8 +1,25 @@
+import importlib
+import importlib.util
 import math
 
 import pytest
 
 from xnrg._sweep import processes
+
+
+def has_gpu():
+    try:
+        return importlib.import_module("cupy").cuda.runtime.getDeviceCount() > 0
+    except (ImportError, RuntimeError):
+        return False
+
+
+PRESENT = {"torch": importlib.util.find_spec("torch") is not None, "cupy": has_gpu()}
+
+
+def pytest_terminal_summary(terminalreporter):
+    if missing := [name for name, there in PRESENT.items() if not there]:
+        terminalreporter.line(f"backends that cannot be tested here: {', '.join(missing)}")
 
 
 @pytest.fixture(autouse=True)
@@ -11,23 +28,16 @@ def threads_only(monkeypatch):
     monkeypatch.setattr(processes, "WORTH_STARTING", math.inf)
 
 
-@pytest.fixture(params=["numpy", pytest.param("strict", marks=pytest.mark.slow), "torch", "cupy"])
+@pytest.fixture(
+    params=[
+        "numpy",
+        pytest.param("strict", marks=pytest.mark.slow),
+        *(name for name, there in PRESENT.items() if there),
+    ]
+)
 def backend(request):
     """The options that select each array library."""
     if request.param == "strict":
         xp = pytest.importorskip("array_api_strict")
         return {"backend": xp, "device": xp.Device("device1")}
-    if request.param == "torch":
-        pytest.importorskip("torch", reason="PyTorch is not installed")
-    if request.param == "cupy":
-        cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
-        if not has_gpu(cupy):
-            pytest.skip("CuPy is installed, but there is no GPU")
     return {"backend": request.param}
-
-
-def has_gpu(cupy):
-    try:
-        return cupy.cuda.runtime.getDeviceCount() > 0
-    except RuntimeError:
-        return False

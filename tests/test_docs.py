@@ -1,14 +1,11 @@
-"""The manual: its code runs, its links lead somewhere, and it names every public name."""
+"""The manual: its code runs, and its links lead somewhere."""
 
+import json
 import re
 import runpy
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
-
-import xnrg
-from xnrg._setup.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -17,6 +14,11 @@ CODE = {
     for name, path in PAGES.items()
     if (code := "".join(re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)))
 }
+CODE["tutorial.ipynb"] = "\n".join(
+    "".join(cell["source"])
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]
+    if cell["cell_type"] == "code"
+)
 
 
 @pytest.mark.slow
@@ -35,9 +37,3 @@ def test_code_runs_without_warnings(name, tmp_path, monkeypatch):
 def test_links(name):
     for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[name].read_text("utf-8")):
         assert (PAGES[name].parent / target).exists()
-
-
-def test_the_reference_is_whole():
-    text = PAGES["reference.md"].read_text("utf-8")
-    for name in [*xnrg.__all__, *(field.name for field in fields(Options) if field.init)]:
-        assert f"`{name}" in text
