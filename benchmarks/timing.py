@@ -7,7 +7,11 @@ from collections.abc import Callable
 
 import xnrg
 from xnrg._baths.chain import build_chain
-from xnrg._sweep import bare
+
+try:
+    from xnrg._sweep import bare
+except ImportError:  # `benchmarks.release` runs this with earlier commits too
+    from xnrg._run import bare
 
 warnings.simplefilter("ignore", xnrg.TruncationWarning)
 
