@@ -32,6 +32,10 @@ class Bath:
     def _describe(self) -> Record:
         raise NotImplementedError
 
+    def _stand_ins(self) -> list["Bath"]:
+        """Plain bands or chains that have its energy scales: one, or one for each spin."""
+        return [self]
+
 
 class Continuum(Bath, ABC):
     """A bath with a density of states."""
@@ -44,6 +48,10 @@ class Continuum(Bath, ABC):
 
     def _kinks(self) -> np.ndarray:
         return np.empty(0)
+
+    def _stretch(self) -> tuple[float, float]:
+        """The factors of the mesh below ω = 0, and above."""
+        return 1.0, 1.0
 
     def _edges(self) -> np.ndarray:
         """Panels over the whole band, finer towards its centre."""
@@ -283,7 +291,7 @@ class SpinDependent(Bath):
 
     def __post_init__(self) -> None:
         for name, bath in (("up", self.up), ("down", self.down)):
-            if not isinstance(bath, Bath) or isinstance(bath, SpinDependent):
+            if not isinstance(bath, Bath) or bath._stand_ins() != [bath]:
                 raise TypeError(f"{name} must be the bath of one spin, not {bath!r}")
         kinds = {(b.fixed_V is None, isinstance(b, Continuum)) for b in (self.up, self.down)}
         if len(kinds) > 1:
@@ -299,6 +307,9 @@ class SpinDependent(Bath):
         up, down = self.up._v2_per_gamma(), self.down._v2_per_gamma()
         return None if up is None or down is None else (up + down) / 2
 
+    def _stand_ins(self) -> list[Bath]:
+        return [self.up, self.down]
+
     def _describe(self) -> Record:
         return {"kind": "SpinDependent", "up": self.up._describe(), "down": self.down._describe()}
 
@@ -312,15 +323,14 @@ class SpinBath(NamedTuple):
 
 def bath_of_spin(bath: Bath, spin: str) -> SpinBath:
     if not isinstance(bath, SpinDependent):
-        return SpinBath(bath, 1.0)
+        return SpinBath(bath._stand_ins()[0], 1.0)
     up, down = (getattr(own, "_weight", 1.0) for own in (bath.up, bath.down))
     own, weight = (bath.down, down) if spin == "down" else (bath.up, up)
     return SpinBath(own, 2 * weight / (up + down))
 
 
 def baths_in(bath: Bath) -> list[Bath]:
-    """Those of its spins."""
-    return [bath.up, bath.down] if isinstance(bath, SpinDependent) else [bath]
+    return bath._stand_ins()
 
 
 def v2_per_gamma(bath: Bath) -> float | None:

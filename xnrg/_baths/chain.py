@@ -140,7 +140,7 @@ def _tridiagonalize(
     return np.array(diagonal), np.array(squares)
 
 
-def _mesh(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
+def mesh_for(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> Mesh:
     # Enough intervals below the last site that the ones left out change it by less than rounding.
     below = math.ceil((38 + math.log(D / bath.D)) / math.log(Lambda))
     return Mesh(D, Lambda, max(z, 1e-13), scheme, N // 2 + 3 + below)
@@ -153,7 +153,14 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
     This is the mapping of the paper's Eq. (6).
     """
     kinks = np.append(bath._kinks(), [-bath.D, bath.D])
-    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, even=bath._even)
+    found = poles(
+        mesh_for(bath, D, Lambda, z, scheme, N),
+        bath.density,
+        kinks,
+        N,
+        even=bath._even,
+        stretch=bath._stretch(),
+    )
     energy, weight = found.energy, found.weight
     if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
         raise ChainEnds(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
@@ -190,7 +197,7 @@ def chain_tangent(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Tangents of the hoppings, the energies and ln V, as the density moves along `change`."""
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
-    found = poles(_mesh(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
+    found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
     step = _STEP / max(np.abs(d_weight / weight).max(), np.abs(d_energy / energy).max(), 1e-200)
     onsite, squares = _tridiagonalize(
@@ -236,6 +243,8 @@ def wilson_chain(
         raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {bath!r}")
     if isinstance(bath, SpinDependent):
         raise ValueError("bath has a chain for each spin: pass bath.up or bath.down")
+    if not isinstance(bath, Continuum | Chain):
+        raise ValueError(f"bath must be a plain band, table or chain, not {bath!r}")
     z = _checks.number("z", value_of(z))
     Lambda, _, scheme = check_mesh(value_of(Lambda), z, value_of(discretization))
     N = _checks.integer("N", N, least=0)

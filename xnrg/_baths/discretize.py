@@ -11,7 +11,7 @@ The last is the differential equation of arXiv:0810.4765, integrated once.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -140,17 +140,20 @@ def poles(
     N: int,
     change: Density | None = None,
     even: bool = False,
+    stretch: tuple[float, float] = (1.0, 1.0),
 ) -> Poles:
     """The poles for a chain of N + 1 sites, with their tangents along `change`.
 
-    If the shape is known to be `even`, one side gives the other.
+    If the shape is known to be `even`, one side gives the other. `stretch` holds the factors of
+    the mesh below ω = 0, and above.
     """
     mirrored = None if change is None else lambda omega: change(-omega)
-    above = np.array(_side(mesh, shape, kinks, change))
+    lower, upper = (replace(mesh, D=mesh.D * factor) for factor in stretch)
+    above = np.array(_side(upper, shape, kinks, change))
     if even:
         below = above.copy()
     else:
-        below = np.array(_side(mesh, lambda omega: shape(-omega), -kinks, mirrored))
+        below = np.array(_side(lower, lambda omega: shape(-omega), -kinks, mirrored))
     both = np.concatenate([above, below], axis=1)
     with np.errstate(divide="ignore", over="ignore"):
         fewer = [_fold_tails(side, both) for side in (above, below)]

@@ -1,5 +1,7 @@
 """Baths as plain data that JSON can hold."""
 
+import numpy as np
+
 from .._types import Record
 from .bands import Bath
 from .chain import Origin
@@ -10,6 +12,12 @@ def bath_data(bath: Bath) -> Record:
     return bath._describe()
 
 
+def _part_from(data: Record) -> Bath | np.ndarray:
+    if data["kind"] == "array":
+        return np.array(data["real"]) + 1j * np.array(data["imag"])
+    return bath_from(data)
+
+
 def bath_from(data: Record) -> Bath:
     if data["kind"] == "Band":
         raise ValueError(
@@ -17,7 +25,7 @@ def bath_from(data: Record) -> Bath:
             "pass the model again as model="
         )
     arguments = {
-        name: bath_from(value) if isinstance(value, dict) else value
+        name: _part_from(value) if isinstance(value, dict) else value
         for name, value in data.items()
         if name not in ("kind", "origin")
     }

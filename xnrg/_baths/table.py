@@ -23,8 +23,11 @@ def interpolate(nodes: np.ndarray, values: np.ndarray, omega: np.ndarray) -> np.
     right = np.clip(np.searchsorted(nodes, omega, side="right"), 1, len(nodes) - 1)
     low, high = nodes[right - 1], nodes[right]
     width = np.where(high > low, high - low, 1.0)
-    line = (values[right - 1] * (high - omega) + values[right] * (omega - low)) / width
-    return np.where((omega < nodes[0]) | (omega > nodes[-1]), 0.0, line)
+    outside = (omega < nodes[0]) | (omega > nodes[-1])
+    shape = np.shape(omega) + (1,) * (values.ndim - 1)
+    before, after, width = (np.reshape(x, shape) for x in (high - omega, omega - low, width))
+    line = (values[right - 1] * before + values[right] * after) / width
+    return np.where(np.reshape(outside, shape), 0.0, line)
 
 
 def rising(omega: np.ndarray, where: Callable[[int], str]) -> slice:

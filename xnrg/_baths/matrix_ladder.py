@@ -1,0 +1,151 @@
+"""The ladder of a matrix bath, over the modes of its channels."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from .block_lanczos import MatrixPoles, block_chain, matrix_poles
+from .chain import ChainEnds, mesh_for, scale
+from .discretize import Mesh
+from .ladder import Bilinears, Ladder, for_both_spins, without_rounding
+from .matrix import MatrixBath, MatrixChain
+from .matrix_table import MatrixHybridization
+
+_RESOLVED = 0.02  # below a gap, sites are computed down to hoppings of this share of it
+
+
+def _hole_signs(bath: MatrixHybridization) -> np.ndarray:
+    """A hole hops with the other sign. Turning that sign from site to site shows the spin."""
+    size = bath._hopping.shape[1]
+    return np.tile([1.0, -1.0], size // 2) if _has_holes(bath) else np.ones(size)
+
+
+def _has_holes(bath: MatrixHybridization) -> bool:
+    return bath.indices == "nambu" and bath._in_pairs
+
+
+def _from_nambu(matrices: np.ndarray) -> Bilinears:
+    """From matrices over (f↑, f†↓) of each channel, in normal order."""
+    normal, pair = np.zeros_like(matrices), np.zeros_like(matrices)
+    normal[:, ::2, ::2], normal[:, 1::2, 1::2] = (
+        matrices[:, ::2, ::2],
+        -matrices[:, 1::2, 1::2].conj(),
+    )
+    pair[:, ::2, 1::2], pair[:, 1::2, ::2] = matrices[:, ::2, 1::2], -matrices[:, 1::2, ::2].conj()
+    return Bilinears(normal, pair)
+
+
+def _spin_symmetric(terms: Bilinears, sizes: np.ndarray) -> Bilinears | None:
+    """With both spins exactly alike, if they are so within the accuracy of the chain."""
+    normal = (terms.normal[:, ::2, ::2] + terms.normal[:, 1::2, 1::2]) / 2
+    pair = (terms.pair[:, ::2, 1::2] - terms.pair[:, 1::2, ::2]) / 2
+    alike = for_both_spins(Bilinears(normal, pair))
+    miss = np.abs(alike.nambu() - terms.nambu()).max(axis=(1, 2))
+    return alike if (miss <= 1e-9 * sizes).all() else None
+
+
+def _over_modes(bath: MatrixHybridization, hoppings: np.ndarray, energies: np.ndarray) -> Ladder:
+    scales = np.abs(hoppings).max(axis=(1, 2)) if len(hoppings) else np.full(1, bath.D)
+    of_sites = np.maximum(
+        np.append(scales, scales[-1])[: len(energies)], np.abs(energies).max(axis=(1, 2))
+    )
+    of_links = np.maximum(scales, of_sites[:-1])[: len(hoppings)] if len(hoppings) else scales[:0]
+    signs = _hole_signs(bath) ** np.arange(1, len(energies) + 1)[:, None]
+    hoppings = without_rounding(
+        signs[:-1, :, None] * hoppings * signs[1:, None, :], scales[: len(hoppings)]
+    )
+    energies = (energies + energies.conj().mT) / 2
+    energies = without_rounding(signs[:, :, None] * energies * signs[:, None, :], of_sites)
+    if _has_holes(bath):
+        links, sites = _from_nambu(hoppings), _from_nambu(energies)
+    else:
+        links, sites = (Bilinears(x, np.zeros(x.shape)) for x in (hoppings, energies))
+    if bath._in_pairs:
+        alike = _spin_symmetric(links, of_links), _spin_symmetric(sites, of_sites)
+        if alike[0] is not None and alike[1] is not None:
+            return Ladder(alike[0], alike[1])
+    return Ladder(links, sites)
+
+
+def hard_gap(bath: MatrixHybridization) -> float:
+    return bath._gap
+
+
+def _above_gap(
+    bath: MatrixHybridization, mesh: Mesh, gap: float, N: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mesh is logarithmic in ξ = √(ω² - gap²), so that it closes in on the gap's edges.
+
+    Far below the gap the sites no longer matter, and rounding hides them. They repeat the last.
+    """
+
+    def density(xi: np.ndarray) -> np.ndarray:
+        omega = np.copysign(np.hypot(xi, gap), xi)
+        return bath._density(omega) * (xi / omega)[..., None, None]
+
+    outside = bath.omega[np.abs(bath.omega) > gap]
+    kinks = np.copysign(np.sqrt((outside - gap) * (outside + gap)), outside)
+    count = math.ceil(math.log(mesh.D / gap * 1e7) / math.log(mesh.Lambda))
+    xi, vectors = matrix_poles(replace(mesh, intervals=count), density, kinks)
+    last = math.ceil(2 * math.log(mesh.D / gap / _RESOLVED) / math.log(mesh.Lambda))
+    poles = MatrixPoles(np.copysign(np.hypot(xi, gap), xi), vectors)
+    hoppings, energies = block_chain(poles, last)
+    sizes = np.linalg.norm(hoppings, 2, axis=(1, 2))
+    usual = scale(mesh.D, mesh.Lambda, mesh.z, 1 + np.arange(len(sizes)))
+    good = int(np.append(np.flatnonzero(sizes > 3 * usual), len(sizes))[0])
+    if good < N and not (good > 1 and sizes[good - 1] < 5 * _RESOLVED * gap):
+        raise ChainEnds(
+            f"N = {N} is too long for this bath, whose chain ends at N = {good}: beyond its gap "
+            f"of {gap:.3g}, Γ does not rise like a superconductor's, as 1/√(ω² - gap²). Tabulate "
+            "the edges more finely, or use from_function"
+        )
+    more = np.arange(1, max(N - good, 0) + 1)[:, None, None]
+    values, axes = np.linalg.eigh(energies[good])
+    at_edge = (
+        axes
+        * np.copysign(np.maximum(gap, np.abs(values) - sizes[good - 1]), values)
+        @ axes.conj().T
+    )
+    tail = hoppings[good - 1] * mesh.Lambda ** (-more / 2)
+    # In this gauge a constant gap changes its sign from site to site.
+    hoppings = np.concatenate([hoppings[:good], tail])
+    energies = np.concatenate([energies[: good + 1], at_edge * (-1.0) ** more])
+    return hoppings[:N], energies[: N + 1]
+
+
+@lru_cache(maxsize=64)
+def _discretized(
+    bath: MatrixHybridization, D: float, Lambda: float, z: float, scheme: str, N: int
+) -> Ladder:
+    if scheme == "wilson":
+        raise ValueError('a MatrixHybridization takes discretization="zitko" or "campo"')
+    mesh = mesh_for(bath, D, Lambda, z, scheme, 2 * N)
+    if gap := hard_gap(bath):
+        return _over_modes(bath, *_above_gap(bath, mesh, gap, N))
+    hoppings, energies = block_chain(matrix_poles(mesh, bath._density, bath.omega), N)
+    if len(hoppings) < N:
+        raise ChainEnds(
+            f"N = {N} is too long for this bath: near ω = 0 some direction has no weight, so its "
+            f"chain ends at N = {len(hoppings)}"
+        )
+    return _over_modes(bath, hoppings, energies)
+
+
+def ladder_of(
+    bath: MatrixBath, spinful: bool, D: float, Lambda: float, z: float, scheme: str, N: int
+) -> Ladder:
+    """An explicit chain comes whole."""
+    if isinstance(bath, MatrixChain):
+        return bath._ladder(spinful)
+    assert isinstance(bath, MatrixHybridization)
+    ladder = _discretized(bath, D, Lambda, z, scheme, N)
+    if spinful and bath.indices == "channel":
+        return Ladder(for_both_spins(ladder.links), for_both_spins(ladder.sites))
+    return ladder
+
+
+def first_hopping(bath: MatrixHybridization) -> tuple[np.ndarray, bool]:
+    """V[a, m] of Σ d†_a V f_m + h.c.; and whether the modes m come in pairs, up and down."""
+    return bath._hopping * _hole_signs(bath), bath._in_pairs
