@@ -11,7 +11,12 @@ from ._baths.bands import Semicircle as Semicircle
 from ._baths.bands import SpinDependent as SpinDependent
 from ._baths.chain import Chain as Chain
 from ._baths.chain import wilson_chain as wilson_chain
+from ._baths.matrix import MatrixChain as MatrixChain
+from ._baths.matrix_table import MatrixHybridization as MatrixHybridization
+from ._baths.superconductor import Superconductor as Superconductor
 from ._baths.table import Hybridization as Hybridization
+from ._baths.zeeman import Zeeman as Zeeman
+from ._calls.crossing import level_crossing as level_crossing
 from ._calls.green import green as green
 from ._calls.shells import Shell as Shell
 from ._calls.shells import shells as shells
@@ -28,7 +33,6 @@ from ._models.builtin import double_dot as double_dot
 from ._models.builtin import kanamori as kanamori
 from ._models.builtin import kondo as kondo
 from ._models.model import Model as Model
-from ._models.model import hybridize as hybridize
 from ._models.sites import Boson as Boson
 from ._models.sites import Channel as Channel
 from ._models.sites import Orbital as Orbital
@@ -36,6 +40,7 @@ from ._models.sites import Spin as Spin
 from ._models.sites import exchange as exchange
 from ._models.sites import hopping as hopping
 from ._models.sites import pairing as pairing
+from ._models.terms import hybridize as hybridize
 from ._rerun import rerun as rerun
 from ._results.files import load as load
 from ._results.files import save as save

@@ -57,7 +57,7 @@ def error_of(run: xr.Dataset, name: str, selection: dict[str, Label]) -> xr.Data
     return variable(run, f"{name}_error", selection) if f"{name}_error" in run else None
 
 
-def _band(
+def draw_band(
     ax: Axes, x: list[str] | np.ndarray, y: np.ndarray, error: np.ndarray, colour: object
 ) -> None:
     """The curves alone set the limits of the axes."""
@@ -93,7 +93,7 @@ def draw_curves(
             places, values = ticks_of(x.isel(where)), pick(line)
             (drawn,) = ax.plot(places, values, label=label or None)
             if error is not None:
-                _band(ax, places, values, pick(error.isel(where).values), drawn.get_color())
+                draw_band(ax, places, values, pick(error.isel(where).values), drawn.get_color())
     if 1 < len(ax.lines) <= 12 and ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     ax.set(xlabel=label_of(x), ylabel=label_of(y))

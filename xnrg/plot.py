@@ -10,6 +10,7 @@ import xarray as xr
 
 from ._drawing import (
     axes_for,
+    draw_band,
     draw_curves,
     draw_levels,
     error_of,
@@ -20,7 +21,7 @@ from ._drawing import (
 )
 from ._types import Axes, Label
 
-__all__ = ["flow", "flow_derivative", "grid_map", "spectrum", "thermodynamics"]
+__all__ = ["flow", "flow_derivative", "grid_map", "spectrum", "subgap", "thermodynamics"]
 
 
 def flow(
@@ -191,6 +192,70 @@ def spectrum(
         threshold = 10.0 ** round(np.log10(10 * T))
         ax.set_xscale("symlog", linthresh=threshold)
         ax.xaxis.set_major_locator(SpacedDecades(threshold))
+    return ax
+
+
+def subgap(run: xr.Dataset, *, ax: Axes | None = None, **selection: Label) -> Axes:
+    """The levels within a gap, in units of the gap, against a coupling.
+
+    They are drawn from the ground state, and coloured by their spin and parity.
+
+    Parameters
+    ----------
+    run
+        A result of `solve`, with a gap in every lead.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the grid but one, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> model = xnrg.kondo(J=[0.3, 0.4], bath=xnrg.Superconductor(gap=0.01))
+    >>> xnrg.plot.subgap(xnrg.solve(model, T_min=1e-3)).get_xlabel()
+    'coupling J'
+    """
+    levels = variable(run, "subgap_levels", selection)
+    if len(axes := [dim for dim in levels.dims if dim != "level"]) != 1:
+        raise ValueError(
+            f"the levels must run over one axis, and have {axes}: select with keywords"
+        )
+    edge, error = variable(run, "gap_edge", selection), error_of(run, "subgap_levels", selection)
+    names = [
+        name
+        for name in ("parity", "spin" if "subgap_spin" in run else "sz")
+        if f"subgap_{name}" in run
+    ]
+    labels = [variable(run, f"subgap_{name}", selection) for name in names]
+    ax, x = axes_for(ax), ticks_of(levels[axes[0]])
+    kinds = (
+        np.stack([label.values.ravel() for label in labels], axis=1) if names else np.zeros((1, 0))
+    )
+    for colour, kind in enumerate(np.unique(kinds[~np.isnan(kinds).any(axis=1)], axis=0)):
+        chosen = levels.notnull()
+        for label, value in zip(labels, kind, strict=True):
+            chosen = chosen & (label == value)
+        rank = chosen.cumsum("level").where(chosen)
+        text = ", ".join(
+            ("odd" if value else "even") if name == "parity" else f"{name} {value:g}"
+            for name, value in zip(names, kind, strict=True)
+        )
+        size = round(2 * kind[-1] + 1) if "spin" in names else 1  # one line for a multiplet
+        for k in range(1, int(rank.max()) + 1, size):
+            y = (levels.where(rank == k).max("level") / edge).values
+            ax.plot(x, y, color=f"C{colour}", label=text if k == 1 else None)
+            if error is not None:
+                draw_band(
+                    ax, x, y, (error.where(rank == k).max("level") / edge).values, f"C{colour}"
+                )
+    ax.axhspan(1, 1.1, color="0.85")
+    ax.set(xlabel=label_of(levels[axes[0]]), ylabel="energy over the gap", ylim=(-0.03, 1.1))
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -93,6 +93,7 @@ def green(
     broadening_order: Literal[1, 2, 3] | None = None,
     thermal_width: float | None = None,
     raw: bool = False,
+    matrix: bool = False,
     Lambda: float = DEFAULT.Lambda,
     z: Numbers = DEFAULT.z,
     discretization: Discretization = DEFAULT.discretization,
@@ -150,6 +151,9 @@ def green(
         1, the default, has a bias of order broadening². 2 and 3 extrapolate it away.
     raw
         Also return the weights before broadening.
+    matrix
+        Also return `G_matrix` and `Sigma_matrix`, between all orbitals, spins and, if the model
+        has pairs, holes. That Σ holds the interactions alone.
     accuracy
         Choose every setting that is not given, and refine until the estimated relative errors
         are within this.
@@ -162,7 +166,8 @@ def green(
         `A`, `G` and `Sigma` over spin and omega; `G_matsubara` and `Sigma_matsubara` over spin and
         n; `Z`, `spectral_weight`, `conductance`, `thermopower`, `thermal_conductance`,
         `expectation`, and each of the `correlators`. They come with `NAME_error`, and with `wrt`
-        with `d_NAME`. The attribute `omitted` says why one is missing or NaN.
+        with `d_NAME`. The attribute `omitted` says why one is missing or NaN. With a
+        gap there are `anomalous`, `gap_edge`, `subgap_position`, `subgap_weight`, `subgap_total`.
 
     Other Parameters
     ----------------
@@ -201,5 +206,6 @@ def green(
         broadening_order=kernel_order,
         thermal_width=below_T,
         raw=raw,
+        matrix=_checks.flag("matrix", matrix),
     )
     return answer(run, model, chosen, "green", T)

@@ -17,8 +17,10 @@ from .._models.sites import Channel
 from .._observables import correlators as sweeps
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
+from .._observables.gap_bins import GapBins
 from .._observables.probes import Measurement
 from .._results.dataset import DatasetBuilder
+from .._results.gapped import MOST_POLES, GappedPoles
 from .._results.spectra import Formed, Spectra
 from .._setup.along import Along, Change, add_changes
 from .._setup.builder import SetupBuilder
@@ -67,6 +69,18 @@ def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
     return low * np.sinh(step * np.arange(-count, count + 1))
 
 
+def _around_gaps(mesh: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Even within the gaps, and logarithmic in √(ω² - gap²) beyond the edges of the first few."""
+    gaps = np.unique(edges)
+    inside = gaps[-1] * np.linspace(-1, 1, 101)
+    if len(gaps) > 4:
+        return np.unique(np.concatenate([mesh, inside]))
+    beyond = [
+        np.sign(x) * np.hypot(x, gap) for gap in gaps for x in [mesh[np.abs(mesh) > gap / 100]]
+    ]
+    return np.unique(np.concatenate([inside, *beyond]))
+
+
 def default_broadening(Lambda: float, shifts: int, order: int = 1) -> float:
     """A kernel of higher order is there to be sharp, so it starts narrower."""
     factor = 0.8 if order == 1 else 0.6
@@ -105,6 +119,7 @@ class GreenRun:
     broadening_order: int | None
     thermal_width: float | None
     raw: bool
+    matrix: bool
 
     def _record(self, selection: Selection, changes: dict[str, Change], kernel: Kernel) -> Record:
         order = {} if kernel.order == 1 else {"broadening_order": kernel.order}
@@ -129,6 +144,8 @@ class GreenRun:
             # The runs of a search share their bins and their mesh, whatever their z.
             bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)
             top = max(top, bound + 4 * extent)
+        for column, _ in chains.cross.uniform:  # each site has the gap again
+            top += 2 * chains.N * float(np.abs(builder.values[:, column]).max())
         mesh = self.omega if options.omega is None else np.asarray(options.omega)
         if mesh is None:
             mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
@@ -186,6 +203,9 @@ class GreenRun:
             jets = _stacked([one.variables[name].values[..., asked] for one in formed], over_T)
             if name in spectra.omitted and np.isnan(jets[:, 0]).all():
                 continue
+            if name == "gap_edge":
+                output.add(name, formed[0].variables[name].values[:, 0], (), by_z=False)
+                continue
             dims = ("T", *dims) if over_T else dims
             for key, values in _with_derivatives(name, jets).items():
                 output.add(key, values, dims if key == name else (*dims, "wrt"), by_z=False)
@@ -210,12 +230,29 @@ class GreenRun:
         means = {name: setup.mean_over_z(values) for name, values in arrays.items()}
         for t, kernel in enumerate(kernels):
             wide = spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
-            found = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
+            averages, matsubara = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
+            gapped = None
+            if (inner := arrays.get(f"inner{len(kernels) + t}")) is not None:
+                by_z = inner.reshape(setup.grid.size, -1, *inner.shape[1:])
+                edges = setup.mean_over_z(setup.edges())
+                gapped = GappedPoles(edges, means[f"continuum{len(kernels) + t}"], by_z)
             with np.errstate(invalid="ignore"):  # failed points are NaN
-                formed.append(spectra.form(kernel, means[f"weights{t}"], *found))
+                formed.append(
+                    spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
+                )
                 conditions = self._conditions(setup, kernel, wide, cut[:, t])
                 errors.append(spectral.errors(formed[-1], conditions))
         return formed, errors
+
+    def _omitted(self, selection: Selection) -> dict[str, str]:
+        """Why a run on a matrix bath or a superconductor lacks some variables."""
+        found: dict[str, str] = {}
+        if selection.orbital and not selection.plain:
+            found |= dict.fromkeys(("Z", "conductance"), "the bath has pairs, or is a matrix")
+            found["Sigma"] = "on this bath it is a matrix: pass matrix=True, for Sigma_matrix"
+        if self.matrix and self.self_energy and selection.interactions is None:
+            found["Sigma_matrix"] = "a lead takes part in an interaction"
+        return found
 
     def _doubts_of_mesh(self, run: xr.Dataset) -> dict[str, Warning]:
         if self.omega is not None or "Sigma" not in run:
@@ -232,14 +269,19 @@ class GreenRun:
         builder = SetupBuilder(model, options)
         check_reach(builder, self.T)
         kernels, mesh = self._kernels_and_mesh(builder)
-        selection = Selection(builder, self.orbital, self.channel, self.correlators)
+        selection = Selection(builder, self.orbital, self.channel, self.correlators, self.matrix)
         changes = add_changes(builder, self.along, selection.leads)
         if self.self_energy:
             selection.add_self_energy()
         setup = builder.finish(field=False, probes=selection.operators(), observe=False)
         n = self.matsubara
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
-        measurement = selection.measurement(setup, [kernel.bins for kernel in kernels], indices)
+        bins, edges = [kernel.bins for kernel in kernels], setup.mean_over_z(setup.edges())
+        if edges.any():
+            bins += [GapBins(x.T, x.top) for x in bins]
+            if self.omega is None and options.omega is None:
+                mesh = _around_gaps(mesh, edges)
+        measurement = selection.measurement(setup, bins, indices)
         settings = self._settings(setup, selection, changes, kernels[0])
 
         rows = sweep(
@@ -258,12 +300,15 @@ class GreenRun:
             setup, measurement, selection.leads, changes, mesh, len(spins), self.raw, anchored
         )
         formed, errors = self._form(spectra, kernels, arrays, cuts.all)
+        spectra.omitted |= self._omitted(selection)
 
         output = DatasetBuilder(setup, rows, settings)
         parts = self._add(output, spectra, formed, errors, len(mesh))
         output.add_kept(arrays["kept"])
-        axes = {"spin": [spin or "spinless" for spin in spins], "omega": mesh, "n": indices}
-        run = output.build(axes | {"pole": kernels[0].bins.edges()}, T=self.T)
+        axes: Record = {"spin": [spin or "spinless" for spin in spins], "omega": mesh, "n": indices}
+        axes |= dict.fromkeys(("row", "column"), measurement.components)
+        axes |= {"pole": kernels[0].bins.edges(), "subgap": np.arange(MOST_POLES)}
+        run = output.build(axes, T=self.T)
         if spectra.omitted:
             lines = [f"{name}: {reason}" for name, reason in sorted(spectra.omitted.items())]
             run.attrs["omitted"] = "\n".join(lines)

@@ -14,7 +14,8 @@ from .._errors.spectral import envelope
 from .._models.model import Model, channels_of
 from .._setup.options import Options
 
-_EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed")
+_EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
+_LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 
@@ -31,12 +32,7 @@ def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         other = other.sel({dim: run[dim].values for dim in ("wrt", "wrt2") if dim in run.dims})
     for key, values in run.data_vars.items():
         name = str(key)
-        if (
-            name in _EXACT
-            or name.startswith("level_")
-            or "pole" in values.dims
-            or name not in other
-        ):
+        if name in _EXACT or name.startswith(_LABELS) or "pole" in values.dims or name not in other:
             continue
         found[name] = factor * size(values.values - other.variables[name].values)
         if "omega" in values.dims:

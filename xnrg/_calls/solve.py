@@ -13,10 +13,12 @@ from .._defaults import DEFAULT, with_hints
 from .._derivatives.regularized import Broadening, Noise
 from .._errors import phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
+from .._errors.subgap import level_errors
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
 from .._observables.iterations import iterations
 from .._results.dataset import DatasetBuilder, derivative_dims
+from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
@@ -115,6 +117,13 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     for name, values in sorted(arrays.items(), key=lambda item: len(derivative_dims(item[0]))):
         inner = ("level",) if "level" in name else ("observable",) if name == "expectation" else ()
         output.add(name, values, ("N", *inner, *derivative_dims(name)))
+    if subgap := subgap_results(setup, arrays):
+        for name, values in subgap.items():
+            output.add(
+                name, values, () if name == "gap_edge" else ("level", *derivative_dims(name))
+            )
+        for cause, errors in level_errors(setup, subgap, cuts).items():
+            parts[cause] = parts.get(cause, {}) | errors
     lowest = truncation.worst(cuts.all)
     doubts = (
         _lost(arrays, chosen.beta_bar) | truncation.doubts(setup, lowest) | phonons.doubts(model)
@@ -241,6 +250,8 @@ def solve(
         - `d_free_energy`, `d_entropy`, `d_ground_energy`, `d_levels`: over `wrt`.
         - `d2_free_energy`, `d2_ground_energy`, `d2_levels`: over `wrt` and `wrt2`.
         - `NAME_error`, and with further runs `NAME_error_by_cause`.
+        - `gap_edge`; `subgap_levels`, `subgap_spin`, `subgap_sz`, `subgap_parity`,
+          `d_subgap_levels`, `d2_subgap_levels`: over `level`, where all leads have a gap.
         - `failed`: for a grid or a list of z.
 
     Examples

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._baths.bands import Bath
 from .._baths.reader import decode
 from .._baths.registry import IN_JOBS
 from .._calls.entries import ENTRIES
@@ -85,6 +86,18 @@ def _path(job: Path, name: str, value: Unchecked) -> Path:
     return job.parent / value
 
 
+def _bath(job: Path, where: str, given: Unchecked) -> Bath:
+    """A superconductor or a band in a field has its normal bath in a table of its own."""
+    bath = _table(where, given)
+    kind = IN_JOBS[_checks.choice("bath", bath.pop("name", "flat"), IN_JOBS)]
+    if "path" in bath:
+        bath["path"] = _path(job, "path", bath["path"])
+    if "bath" in bath:
+        bath["bath"] = _bath(job, where.replace("]", ".bath]"), bath["bath"])
+    bath |= {name: _values(name, bath[name]) for name in bath.keys() & {"gap", "phase"}}
+    return _call(where, kind, bath)
+
+
 def run_job(path: Path) -> xr.Dataset:
     job = _table("the job", _read(path), ("run", "store", "model", "grid", "bath", "options"))
     entry = ENTRIES[_checks.choice("run", job.get("run", "solve"), ENTRIES)]
@@ -98,11 +111,7 @@ def run_job(path: Path) -> xr.Dataset:
         raise ValueError(f"{name} stands in both [model] and [grid]")
     couplings = {name: _values(name, value) for name, value in (couplings | grid).items()}
     if "bath" in job:
-        bath = _table("[bath]", job["bath"])
-        kind = IN_JOBS[_checks.choice("bath", bath.pop("name", "flat"), IN_JOBS)]
-        if "path" in bath:
-            bath["path"] = _path(path, "path", bath["path"])
-        couplings["bath"] = _call("[bath]", kind, bath)
+        couplings["bath"] = _bath(path, "[bath]", job["bath"])
     model = _call("[model]", factory, couplings)
     options = {k: _values(k, v) if k in ("T", "omega", "z") else v for k, v in options.items()}
     if (store := job.get("store", options.get("store"))) is not None:

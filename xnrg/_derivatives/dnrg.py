@@ -12,9 +12,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._engine.basis import Frame
-from .._engine.compiled import Couplings, SiteOperator
+from .._engine.compiled import Couplings
 from .._engine.product import Lifted, Summand, times
 from .._engine.shell import RawShell, Widths
+from .._engine.site import Link
 from .._engine.step import Batch
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.stacks import Stack, Stacks, filled, product_parts, stacks_of
@@ -94,10 +95,6 @@ class PerMultiplet:
     energy: np.ndarray | None = None
 
 
-def _changes_chain(direction: Couplings | None) -> bool:
-    return direction is not None and bool(direction.hopping.any() or direction.onsite.any())
-
-
 class Response:
     """The operators that ∂NRG carries. For each shell: `project`, maybe `read`, then `carry`.
 
@@ -134,7 +131,7 @@ class Response:
         for key in self.keys:
             parts = found[key] = set(local.get(key, ()))
             direction = self.sources.directions.get(key)
-            if len(key) == 2 or _changes_chain(direction):
+            if len(key) == 2 or self.batch.compiled.changes_chain(direction):
                 parts.add(scalar)
             for a, b in orders(key, active) if key in self.sources.pairs else ():
                 for left in found[(a,)]:
@@ -150,24 +147,25 @@ class Response:
     def _along_chain(self, stack: Stack) -> Couplings | None:
         """The members' changes of the chain, on a first axis, if there are any."""
         directions = [self.sources.directions.get(member.name) for member in stack.members]
-        if not any(map(_changes_chain, directions)):
+        if not any(map(self.batch.compiled.changes_chain, directions)):
             return None
         none = Couplings(*map(np.zeros_like, self.batch.couplings.arrays()))
-        hopping, onsite = zip(*((d or none).arrays()[1:] for d in directions), strict=True)
-        return Couplings(np.zeros(0), np.stack(hopping), np.stack(onsite))
+        return Couplings(
+            *map(np.stack, zip(*((d or none).arrays() for d in directions), strict=True))
+        )
 
     def denominators(self, shell: RawShell) -> Denominators:
         return Denominators(shell, nearness(self.batch, shell))
 
-    def hopping(self, shell: RawShell, stack: Stack, flavour: int) -> Tensor:
+    def hopping(self, shell: RawShell, stack: Stack, link: Link) -> Tensor:
         """The members' derivatives of t f†_old. It is empty if there are none."""
         product, chain = shell.product, self.chains[stack]
-        if chain is None or not (d_t := product.amplitude(chain.hopping, flavour)).any():
+        if chain is None or not (d_t := product.amplitude(chain.hopping, link)).any():
             return {}
-        d_t = shell.backend.upload_real(d_t[..., None, None] / product.unit)
+        d_t = product.factors(d_t / product.unit)
         return {
             part: {pair: d_t * shell.backend.cast(block) for pair, block in blocks.items()}
-            for part, blocks in shell.ends[flavour].items()
+            for part, blocks in shell.ends[link.end].items()
         }
 
     def lift(self, shell: RawShell, stack: Stack) -> Lifted:
@@ -175,15 +173,15 @@ class Response:
         product = shell.product
         blocks = {pair: times(product.rescale, x) for pair, x in self.carried[stack].items()}
         summands = [product.older(blocks, stack.rank)]
-        for flavour in product.site.flavours if stack.scalar else ():
-            for share, (term, own) in product.hopping(flavour, self.hopping(shell, stack, flavour)):
+        for link in product.site.links if stack.scalar else ():
+            for share, (term, own) in product.hopping(link, self.hopping(shell, stack, link)):
                 half = Summand(term, [times(share, block) for block in own])
                 summands += [half, product.mirrored(half)]
         chain = self.chains.get(stack)
-        for mode in product.site.modes:
-            if chain is not None and (d_e := chain.onsite[..., shell.N, mode]).any():
-                d_e = shell.backend.upload_real(d_e[..., None, None] / product.unit)
-                summands.append(product.on_site(SiteOperator("number", mode), d_e))
+        for own_term in product.site.terms:
+            if chain is not None and (d_e := product.strength(chain, own_term)).any():
+                d_e = product.factors(d_e / product.unit)
+                summands.append(product.on_site(own_term.tensor, d_e))
         return product.lift(summands)
 
     def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:

@@ -66,7 +66,7 @@ class Stencil:
             if key[0] >= sources.active:
                 observed[(key[0] - sources.active,)] = direction
                 continue
-            amount = moves[:, key[0]] ** len(key) / len(key)
+            amount = np.prod(moves[:, list(key)], axis=1) / key.count(key[0])
             arrays = [a + (amount * d.T).T for a, d in zip(arrays, direction.arrays(), strict=True)]
         wide = replace(
             batch, couplings=Couplings(*arrays), scale=batch.scale[rows], leader=rows * self.size

@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Array
 from .._engine.basis import Basis
 from .._engine.shell import RawShell, Widths
+from .._engine.site import Link
 from .._engine.step import Batch
 from .._symmetry.blocks import Tensor, add_block
 from .._symmetry.stacks import Stack
@@ -44,9 +45,9 @@ class Tangents(Response):
     def role(self, key: Key) -> str:
         return _ORDERS[len(key) - 1] if key[0] < self.sources.active else super().role(key)
 
-    def hopping(self, shell: RawShell, stack: Stack, flavour: int) -> Tensor:
+    def hopping(self, shell: RawShell, stack: Stack, link: Link) -> Tensor:
         total, backend, product = (
-            super().hopping(shell, stack, flavour),
+            super().hopping(shell, stack, link),
             shell.backend,
             shell.product,
         )
@@ -54,9 +55,9 @@ class Tangents(Response):
             return total
 
         def add(hopping: np.ndarray, order: int, combine: Callable[[Array, Array], Array]) -> None:
-            if (t := product.amplitude(hopping, flavour)).any():
-                t = backend.upload_real(t[..., None, None] / product.unit)
-                for part, blocks in self.ends[order].get(flavour, {}).items():
+            if (t := product.amplitude(hopping, link)).any():
+                t = product.factors(t / product.unit)
+                for part, blocks in self.ends[order].get(link.end, {}).items():
                     for pair, block in blocks.items():
                         add_block(total, part, pair, combine(t, backend.cast(block[:, 0, ...])))
 

@@ -15,8 +15,10 @@ class Offsets:
     """
 
     def __init__(self, batch: Batch, sources: Sources) -> None:
-        self._constant = batch.couplings.constant
-        self._constants = {key: change.constant for key, change in sources.directions.items()}
+        self._constant = batch.compiled.constant(batch.couplings)
+        self._constants = {
+            key: batch.compiled.constant(change) for key, change in sources.directions.items()
+        }
         self._zero = self._shifts = np.zeros(len(batch))
         self._centres: dict[Key, np.ndarray] = {}
         self._N = 0

@@ -1,23 +1,21 @@
 """A model compiled to reduced blocks, and the numbers that go with a batch of points."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Backend
 from .._models.algebra import Operator, words_of
 from .._models.fock import Fock
-from .._models.sites import ChainMode, Channel, Site, annihilator_of, spins_of
+from .._models.sites import Channel, Site, annihilator_of
 from .._models.symmetries.generator import Generator, multiplets_of
 from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
-from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, Symmetry, symmetry_of
-
-SiteTensor = tuple[Component, dict[tuple[int, int], float]]
+from .._symmetry.symmetry import Symmetry
+from .site import ChainSite, CrossTerms, chain_site, excess, modes_and_flavours, on_one_site
 
 
 @dataclass(frozen=True)
@@ -28,123 +26,18 @@ class Couplings:
     where m runs over channels and spins, and n over iterations: a chain that gets no site at n has
     zeros there, and its next hopping starts from its last site.
 
-    The engine counts n_nm from 1/2; `constant` is the rest.
+    The engine counts n_nm from 1/2. Further columns of both arrays go with the `CrossTerms`.
     """
 
     local: np.ndarray
     hopping: np.ndarray
     onsite: np.ndarray
 
-    @property
-    def constant(self) -> np.ndarray:
-        return np.cumsum(self.onsite.sum(axis=-1), axis=-1) / 2
-
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.local, self.hopping, self.onsite
 
     def pick(self, points: np.ndarray, chains: np.ndarray) -> "Couplings":
         return Couplings(self.local[points], self.hopping[chains], self.onsite[chains])
-
-
-class SiteOperator(NamedTuple):
-    """A "number" belongs to the mode `of`; a "create" or a "hop" to that flavour.
-
-    A hop is the parity times the annihilator.
-    """
-
-    kind: Literal["one", "parity", "number", "create", "hop"]
-    of: int = 0
-
-
-ONE, PARITY = SiteOperator("one"), SiteOperator("parity")
-
-
-@dataclass(eq=False)
-class ChainSite:
-    """What one step adds: the next site of some channels.
-
-    `tensors` holds the η of the paper's Eq. (13). The sign of an odd operator on the older sites
-    is carried by the new site's parity, so sectors need no parity of their own.
-    """
-
-    multiplets: list[Sector]
-    states: int
-    modes: list[int]
-    flavours: list[int]
-    tensors: dict[SiteOperator, SiteTensor]
-    spin_variance: float = 0.0  # of S_z, at infinite temperature
-    landings: dict[Hashable, Any] = field(default_factory=dict)  # a cache for `Layout`
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"landings": {}}
-
-
-def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
-    ((part, blocks),) = tensor.items() or [(space.symmetry.scalar, {})]
-    starts = dict(zip(space.sizes, np.cumsum([0, *space.sizes.values()]).tolist(), strict=False))
-    return part, {
-        (starts[bra] + i, starts[ket] + j): float(value)
-        for (bra, ket), block in blocks.items()
-        for (i, j), value in np.ndenumerate(block)
-        if abs(value) > NEGLIGIBLE
-    }
-
-
-def _excess(space: Multiplets, fock: Fock, mode: ChainMode) -> Tensor:
-    """The scalar part of n - 1/2."""
-    annihilator = annihilator_of(*mode)
-    return scalar_part(
-        space.symmetry, space.reduce(fock.matrix(annihilator.dag * annihilator - 0.5))
-    )
-
-
-def _modes(
-    sites: tuple[Site, ...], generators: tuple[Generator, ...]
-) -> tuple[list[ChainMode], list[list[int]]]:
-    """Every channel and spin, and their grouping into flavours."""
-    modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in spins_of(s)]
-    related = any(generator.joins_modes for generator in generators)
-    flavours: list[list[int]] = []
-    for i, (_, mode) in enumerate(modes):
-        if mode == "down" and related:
-            flavours[-1].append(i)
-        else:
-            flavours.append([i])
-    return modes, flavours
-
-
-@lru_cache(maxsize=256)
-def _site(
-    sites: tuple[Site, ...], generators: tuple[Generator, ...], own: tuple[int, ...], odd: bool
-) -> ChainSite:
-    """The next site of the modes `own`. Runs share it, and with it the recoupling plans."""
-    if not own:
-        symmetry = symmetry_of(tuple(generator.group for generator in generators))
-        unit = (symmetry.scalar, {(0, 0): 1.0})
-        return ChainSite([symmetry.trivial], 1, [], [], {ONE: unit, PARITY: unit})
-    modes, flavours = _modes(sites, generators)
-    absent = [mode for i, mode in enumerate(modes) if i not in own]
-    fock = Fock({modes[i][0] for i in own}, absent)
-    space = multiplets_of(generators, fock, odd)
-    renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
-    one = fock.matrix(Operator({(): 1}))
-    parity = (one * (1 - 2 * fock.parity())).tocsr()
-    tensors = {ONE: space.reduce(one), PARITY: space.reduce(parity)}
-    for i in own:
-        tensors[SiteOperator("number", i)] = _excess(space, fock, modes[i])
-    for i in renewed:
-        channel, mode = modes[flavours[i][0]]
-        annihilator = fock.matrix(annihilator_of(channel, mode))
-        tensors[SiteOperator("create", i)] = space.reduce(annihilator.T.tocsr())
-        tensors[SiteOperator("hop", i)] = space.reduce(parity @ annihilator)
-    return ChainSite(
-        [sector for sector, size in space.sizes.items() for _ in range(size)],
-        fock.size,
-        list(own),
-        renewed,
-        {name: _site_tensor(space, tensor) for name, tensor in tensors.items()},
-        len([i for i in own if modes[i][0].spinful]) / 16,
-    )
 
 
 class _Skeleton(NamedTuple):
@@ -159,8 +52,8 @@ def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> _Sk
     """What depends on no term and no number."""
     fock = Fock(sites)
     space = multiplets_of(generators, fock)
-    modes, flavours = _modes(sites, generators)
-    numbers = [_excess(space, fock, mode) for mode in modes]
+    modes, flavours = modes_and_flavours(sites, generators)
+    numbers = [excess(space, fock, mode) for mode in modes]
     creators = [annihilator_of(*modes[first]).dag for first, *_ in flavours]
     ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
     return _Skeleton(space, flavours, numbers, ends)
@@ -181,6 +74,7 @@ class CompiledModel:
         terms: Sequence[Operator],
         present: np.ndarray,
         interleave: bool,
+        cross: CrossTerms,
     ) -> None:
         sites = tuple(
             Channel(s.name, spinful=s.spinful) if isinstance(s, Channel) else s for s in fock.sites
@@ -189,17 +83,36 @@ class CompiledModel:
         self.fock, self.sizes = fock, self.space.sizes
         self.symmetry: Symmetry = self.space.symmetry
         self.terms = [self.reduce(term) for term in terms]
-        channels = [channel for channel, _ in _modes(sites, generators)[0]]
+        named = modes_and_flavours(sites, generators)[0]
+        self.cross, self.modes = cross, len(named)
+        self.numbers = self.numbers + [
+            scalar_part(
+                self.symmetry,
+                self.space.reduce(Fock(sites).matrix(term.phase * on_one_site(term, named))),
+            )
+            for term in cross.sites
+        ]
+        # Modes that are added together share their first.
+        first = [min(i for i, x in enumerate(named) if x[0] == channel) for channel, _ in named]
+        for bundle in cross.bundles:
+            first = [min(bundle) if i in bundle else x for i, x in enumerate(first)]
         alternates = any(generator.alternates for generator in generators)
-        self.steps: list[tuple[int, ChainSite]] = [(0, _site(sites, generators, (), False))]
+        self.steps: list[tuple[int, ChainSite]] = [
+            (0, chain_site(sites, generators, (), False, CrossTerms()))
+        ]
         for N in range(1, len(present)):
             modes = np.flatnonzero(present[N]).tolist()
             groups = [tuple(modes)]
             if interleave and modes:
-                groups = [tuple(group) for _, group in groupby(modes, channels.__getitem__)]
+                groups = [
+                    tuple(i for i in modes if first[i] == x)
+                    for x in sorted({first[i] for i in modes})
+                ]
             # Sites wait an even number of iterations, so N tells odd ones from even ones.
             odd = alternates and N % 2 == 1
-            self.steps += [(N, _site(sites, generators, group, odd)) for group in groups]
+            self.steps += [
+                (N, chain_site(sites, generators, group, odd, cross)) for group in groups
+            ]
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes get numbers only: a bath may be a function that cannot travel."""
@@ -207,6 +120,35 @@ class CompiledModel:
 
     def reduce(self, operator: Operator) -> Tensor:
         return self.space.reduce(self.fock.matrix(operator)) if words_of(operator) else {}
+
+    def constant(self, couplings: Couplings) -> np.ndarray:
+        """[batch, N]: what H has beyond the engine's, which counts each n from 1/2."""
+        return np.cumsum(couplings.onsite[..., : self.modes].sum(axis=-1), axis=-1) / 2
+
+    def changes_chain(self, direction: Couplings | None) -> bool:
+        if direction is None:
+            return False
+        uniform = direction.local[:, [column for column, _ in self.cross.uniform]]
+        return bool(direction.hopping.any() or direction.onsite.any() or uniform.any())
+
+    def gaps(self, couplings: Couplings, N: int, modes: list[int] | None = None) -> np.ndarray:
+        """[batch, mode]: the quasiparticle energies that the pairs on a lone site N would give.
+
+        It has these `modes`, or all.
+        """
+        pairs = np.zeros((len(couplings.local), self.modes, self.modes), complex)
+        terms = [(x, couplings.onsite[:, N, c]) for c, x in enumerate(self.cross.sites, self.modes)]
+        for term, values in terms + [(x, couplings.local[:, c]) for c, x in self.cross.uniform]:
+            if term.pair and (modes is None or term.left in modes):
+                pairs[:, term.left, term.right] += term.phase * values
+        if not pairs.any():
+            return np.zeros(pairs.shape[:2])
+        return np.linalg.svd(pairs - pairs.mT, compute_uv=False)
+
+    def edge(self, couplings: Couplings, last_scale: np.ndarray) -> np.ndarray:
+        """Where the continuum begins: the smallest gap, or 0 if the chain ends above that."""
+        smallest = self.gaps(couplings, -1).min(axis=1)
+        return np.where(smallest > last_scale, smallest, 0.0)
 
     def local(self, couplings: Couplings) -> Tensor:
         """The part of H, or of a derivative of it, on the impurity and the first sites."""

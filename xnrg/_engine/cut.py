@@ -19,8 +19,13 @@ class Cut:
     least: int | None = None
     split: float = 0.0
 
-    def multiplets(self, N: int, levels: np.ndarray, dims: np.ndarray) -> np.ndarray:
-        """How many of the sorted `levels` (infinite for padding) each point keeps."""
+    def multiplets(
+        self, N: int, levels: np.ndarray, dims: np.ndarray, unit: np.ndarray
+    ) -> np.ndarray:
+        """How many of the sorted `levels` (infinite for padding) each point keeps.
+
+        `unit` is that of `energy` at each point: 1, or a superconducting gap if that is larger.
+        """
         real = np.isfinite(levels)
         gaps = np.where(real, np.inf, 0.0)
         np.subtract(levels[:, 1:], levels[:, :-1], out=gaps[:, :-1], where=real[:, :-1])
@@ -38,7 +43,7 @@ class Cut:
                 far, np.where(near.max(axis=1) >= self.split, near.argmax(axis=1), first), last
             )
         if self.energy is not None:
-            allowed = levels <= self.energy
+            allowed = levels <= self.energy * unit[:, None]
             index = np.arange(levels.shape[1])
             highest = np.where(allowed & wide, index, -1).max(axis=1)
             lowest = np.argmax(gaps >= self.split, axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, Matrices
 from .._symmetry.blocks import Tensor
 from .._symmetry.symmetry import Sector
-from .compiled import Couplings, SiteOperator
+from .compiled import Couplings
 from .product import Product, times
 
 
@@ -34,9 +34,9 @@ def first_shell(product: Product, couplings: Couplings, scale: np.ndarray) -> Ma
 
 def _coefficient(product: Product, values: np.ndarray) -> float | Array:
     """A number if all points share it, and else a device array."""
-    if (values == values[0]).all():
-        return float(values[0])
-    return product.backend.upload_real(values[:, None, None])
+    if (values == values[0]).all() and not values[0].imag:
+        return float(values[0].real)
+    return product.factors(values)
 
 
 def later_shell(
@@ -53,21 +53,26 @@ def later_shell(
     backend, N, spans = product.backend, product.N, product.spans
     # H is the diagonal, plus this half and its adjoint. Each source has a factor and a block.
     summands, factors = [], []
-    for flavour in product.site.flavours:
-        amplitude = product.amplitude(couplings.hopping, flavour) / scale
-        for share, summand in product.hopping(flavour, ends[flavour]) if amplitude.any() else ():
+    for link in product.site.links:
+        amplitude = product.amplitude(couplings.hopping, link) / scale
+        for share, summand in product.hopping(link, ends[link.end]) if amplitude.any() else ():
             factor = _coefficient(product, share * amplitude)
             if not isinstance(factor, float):
                 summand, factor = summand._replace(blocks=[factor * x for x in summand.blocks]), 1.0
             summands.append(summand)
             factors += [factor] * len(summand.blocks)
     shifts = np.zeros((len(scale), len(spans)))
-    for mode in product.site.modes:
-        if (values := couplings.onsite[:, N, mode] / scale).any():
-            plan = product.lift([number := product.on_site(SiteOperator("number", mode))]).plan
+    reach = np.abs(couplings.hopping[:, N - 1]).sum(axis=1)
+    for term in product.site.terms:
+        if (values := product.strength(couplings, term) / scale).any():
+            # A number moves a level by half its coefficient, and the others by all of theirs.
+            reach = reach + np.abs(values) * scale * (1 if term.tensor.kind == "number" else 2)
+            plan = product.lift([number := product.on_site(term.tensor)]).plan
             entries = [(i, *x) for t in plan.targets.values() for i, r in t.rows for x in r]
             own = [(row, factor) for row, _, column, factor in entries if row == column]
-            shifts[:, [row for row, _ in own]] += np.outer(values, [factor for _, factor in own])
+            shifts[:, [row for row, _ in own]] += np.outer(
+                values.real, [factor for _, factor in own]
+            )
             if len(own) < len(entries):
                 summands.append(number)
                 factors += [_coefficient(product, values / 2)] * len(number.blocks)
@@ -75,7 +80,6 @@ def later_shell(
 
     # Padding goes just above the spectrum: a huge value would cost the solver its accuracy.
     real = np.isfinite(energies)
-    reach = (np.abs(couplings.hopping[:, N - 1]) + np.abs(couplings.onsite[:, N])).sum(axis=1)
     top = np.max(energies, axis=1, where=real, initial=0.0) + reach / scale + 1
     diagonal = np.where(real, energies, top[:, None]) + np.repeat(shifts, product.widths, axis=1)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._symmetry.blocks import Pair
 from .._symmetry.symmetry import NEGLIGIBLE, Sector, Symmetry
-from .compiled import ChainSite, SiteOperator
+from .site import ChainSite, SiteOperator
 
 _REMEMBERED = 150_000  # entries of all plans together, each of about 150 bytes
 _Part = tuple[Sector, Sector, int]  # the new sector, the old one, and a multiplet of the site

@@ -12,8 +12,9 @@ import numpy as np
 from .._arrays import Array, Backend
 from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.symmetry import Component, Sector
-from .compiled import ONE, PARITY, CompiledModel, SiteOperator
+from .compiled import CompiledModel, Couplings
 from .plans import ProductTerm, RecouplingPlan, layout_of
+from .site import ONE, PARITY, Link, OnSite, SiteOperator
 
 # Sums of cubed block sizes from which threads pay: for eigensolves, and for products.
 HEAVY_EIGH = 3e5
@@ -87,20 +88,32 @@ class Product:
         scaled = factor * self.backend.eye(max(self.old.values()))
         return Summand(term, [scaled[..., :size, :size] for size in self.old.values()])
 
-    def hopping(self, flavour: int, end: Tensor) -> list[tuple[float, Summand]]:
-        """f†_old f_new without its adjoint, as (factor, summand). `end` holds f†_old."""
+    def hopping(self, link: Link, end: Tensor) -> list[tuple[float, Summand]]:
+        """A link without its adjoint, as (factor, summand). `end` holds f†_old."""
         symmetry, found = self.symmetry, []
-        (site_rank, site_q), _ = self.site.tensors[SiteOperator("hop", flavour)]
+        (site_rank, site_q), _ = self.site.tensors[link.tensor]
         for (rank, q), blocks in end.items():
+            if symmetry.trivial not in symmetry.fuse(rank, site_rank):
+                continue
             # The whole sum is a scalar, so only the scalar part of each mode's term counts.
             share = float(symmetry.clebsch(rank, site_rank, symmetry.trivial)[q, site_q, 0])
-            term = ProductTerm(tuple(blocks), rank, SiteOperator("hop", flavour), symmetry.trivial)
+            term = ProductTerm(tuple(blocks), rank, link.tensor, symmetry.trivial)
             found.append((share, Summand(term, [self.backend.cast(x) for x in blocks.values()])))
         return found
 
-    def amplitude(self, hopping: np.ndarray, flavour: int) -> np.ndarray:
-        """From `hopping[..., iteration, mode]`, the sum over a flavour's modes at this step."""
-        return hopping[..., self.N - 1, self.compiled.flavours[flavour]].sum(axis=-1)
+    def amplitude(self, hopping: np.ndarray, link: Link) -> np.ndarray:
+        """That of a link at this step, from `hopping[..., iteration, column]`."""
+        return (hopping[..., self.N - 1, link.columns] * link.weights).sum(axis=-1)
+
+    def strength(self, couplings: Couplings, term: OnSite) -> np.ndarray:
+        """What multiplies the tensor of a term on the new site."""
+        values = couplings.local if term.uniform else couplings.onsite[..., self.N, :]
+        return values[..., term.column] * term.phase
+
+    def factors(self, values: np.ndarray) -> Array:
+        """Host values [..., batch] on the device, to multiply blocks with."""
+        upload = self.backend.upload if np.iscomplexobj(values) else self.backend.upload_real
+        return upload(values[..., None, None])
 
     def mirrored(self, summand: Summand) -> Summand:
         """The adjoint, block for block."""

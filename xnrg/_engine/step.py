@@ -44,10 +44,16 @@ class Batch:
         return np.min(sizes, axis=1, where=sizes > 0, initial=np.inf)
 
     @cached_property
+    def gap(self) -> np.ndarray:
+        """The largest superconducting gap of each point. Below it, energies no longer fall."""
+        return self.compiled.gaps(self.couplings, -1).max(axis=1)
+
+    @cached_property
     def backends(self) -> list[Backend]:
         """For each iteration. A run in single precision may start in double."""
         double, count = self.backend.in_double(), self.scale.shape[1]
-        single = self.backend.precision == "single"
+        # Below a gap the levels differ by far less than their size.
+        single = self.backend.precision == "single" and not self.gap.any()
         first = first_in_single(self.scale, self.smallest) if single else count
         return [double] * first + [self.backend] * (count - first)
 
@@ -60,7 +66,8 @@ class Batch:
         """Levels are never merged across a splitting that a tiny coupling may have caused."""
         precision = self.backends[N].precision
         scale = self.scale[:, N if precision == "single" else 0]
-        return np.minimum(MARGINS[precision].rounding, 1e-3 * self.smallest / scale)[:, None]
+        margin = np.minimum(MARGINS[precision].rounding, 1e-3 * self.smallest / scale)
+        return np.maximum(margin, 1e-14 * self.gap / self.scale[:, N])[:, None]
 
 
 def _old_energies(product: Product, previous: RawShell) -> np.ndarray:
@@ -122,7 +129,8 @@ def _sort_and_cut(
     dims = np.repeat(product.layout.dims, sizes)
     final = index + 1 == len(compiled.steps)
     cut = replace(batch.cut, split=MARGINS[product.backend.precision].split)
-    count = 0 if final and batch.complete else cut.multiplets(N, levels, dims[order])[:, None]
+    unit = np.maximum(1.0, batch.gap / scale)
+    count = 0 if final and batch.complete else cut.multiplets(N, levels, dims[order], unit)[:, None]
     energy, is_kept = np.empty_like(values), np.empty(values.shape, bool)
     energy[points, order], is_kept[points, order] = levels * scale[:, None], columns < count
     if batch.leader is not None:

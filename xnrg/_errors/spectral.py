@@ -85,9 +85,13 @@ def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
     c = conditions
     parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
     for name, (dims, values) in formed.variables.items():
-        if name == "spectral_weight" or "pole" in dims:
+        if name in ("spectral_weight", "gap_edge") or "pole" in dims:
             continue
         shape, magnitude = (-1,) + (1,) * (values.ndim - 1), _magnitude(name, values)
+        if name == "subgap_position":
+            magnitude[:, :1] = (
+                formed.variables["gap_edge"].values[..., None, None] + 0 * values[:, :1]
+            )
         shifted = _shifted_by(formed, name) * (0.2 if c.anchored else 1.0)
         parts["truncation"][name] = c.truncation.reshape(shape) * magnitude + shifted
         parts["discretization"][name] = (c.scale.reshape(shape) + c.ripple) * magnitude

@@ -15,7 +15,7 @@ def governed(name: str) -> bool:
     if name in ("d_free_energy", "d2_free_energy", "d_entropy"):
         return True
     plain = name.removeprefix("d_").removeprefix("d2_")
-    return plain not in _NOT_GOVERNED and (plain != "levels" or name == plain)
+    return plain not in _NOT_GOVERNED and (not plain.endswith("levels") or name == plain)
 
 
 def _spectral_floor(run: xr.Dataset, name: str, axis: str) -> xr.Variable:
@@ -45,6 +45,11 @@ def _floor(estimate: Estimate, name: str) -> xr.Variable | float:
         # Several channels need Λ ≥ 6, where 1e-3 of a residual entropy stays as a ripple in C.
         share = abs(run.variables["entropy_imp"]) / (5 if estimate.modes > 2 else 10)
         return share.clip(min=least / 10) / T if name == "chi_imp" else share.clip(min=least)
+    if "gap_edge" in run and name in ("subgap_levels", "subgap_position", "levels"):
+        edge = run.variables["gap_edge"]
+        return (edge / run.variables["scale"]).clip(min=1.0) if name == "levels" else edge
+    if name == "subgap_weight":
+        return run.variables["subgap_total"] / 10
     if name == "thermal_conductance":
         return np.pi**2 / 3 * T * _FLOORS["conductance"]
     for axis in {"omega", "n"} & set(run.variables[name].dims):

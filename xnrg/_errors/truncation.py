@@ -38,8 +38,7 @@ def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
     `cuts` holds each iteration's own, over ω_N.
     """
     chains, Lambda = setup.chains, setup.options.Lambda
-    sizes = np.maximum(np.abs(chains.hopping), np.abs(chains.onsite[:, 1:])).max(axis=-1)
-    coming = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    coming = np.maximum.accumulate(chains.sizes[:, ::-1], axis=1)[:, ::-1]
     ratio = coming / ((1 - 1 / Lambda) / math.log(Lambda) * chains.scale[:, 1:])
     # The first hoppings of any chain overshoot a little, without harm.
     ratio = np.tile(np.clip(1.0, ratio / 1.5, ratio), (setup.grid.size, 1))

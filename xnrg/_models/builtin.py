@@ -2,10 +2,12 @@
 
 from .. import _checks
 from .._baths.bands import Bath, FlatBand
+from .._baths.matrix import MatrixChain
 from .._types import Numbers
 from .algebra import Operator
-from .model import Model, TermLike, hybridize
+from .model import Model
 from .sites import Boson, Channel, Orbital, Spin, exchange, hopping
+from .terms import TermLike, hybridize
 
 _FLAT = FlatBand()
 
@@ -100,7 +102,12 @@ def kondo(
     if count > 6 or (count < 2 and asymmetry is not None):
         raise ValueError("channels must be at most 6, and at least 2 for an asymmetry")
     S = Spin("S", spin)
-    fs = [Channel(f"f{c + 1}" if count > 1 else "f", bath) for c in range(count)]
+    baths = (
+        [bath[c] for c in range(count)]
+        if isinstance(bath, MatrixChain) and bath.channels == count
+        else [bath] * count
+    )
+    fs = [Channel(f"f{c + 1}" if count > 1 else "f", baths[c]) for c in range(count)]
     terms: dict[str, TermLike] = {
         "J": (J, sum((exchange(S, f) for f in fs), Operator())),
         "B": (B, S.Sz),

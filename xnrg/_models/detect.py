@@ -34,7 +34,10 @@ def _lies_in(part: str, larger: Collection[str]) -> bool:
 
 
 class Hamiltonians:
-    """A family of Hamiltonians: `values[i] · terms`, with chains described by two facts."""
+    """A family of Hamiltonians: `values[i] · terms`, with chains described by two facts.
+
+    Where a bath is a matrix, `blocks` holds the Nambu matrices of all links and sites.
+    """
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Hamiltonians:
         values: np.ndarray,
         spins_alike: bool,
         particle_hole: bool,
+        blocks: np.ndarray | None = None,
     ) -> None:
         used = np.asarray(values.any(axis=0))
         self.fock, self.values = fock, values[:, used]
@@ -50,6 +54,7 @@ class Hamiltonians:
         self.matrices = [fock.matrix(operator) for operator in self.terms.values()]
         self.fermions = [site for site in fock.sites if isinstance(site, Fermion)]
         self.spins_alike, self.particle_hole = spins_alike, particle_hole
+        self.blocks = blocks
         self.generators = cache(self._generators)
 
     def _breakers(self, generator: Generator) -> list[str]:
@@ -80,6 +85,25 @@ class Hamiltonians:
                 return list(itertools.compress(self.terms, column))
         return []
 
+    def _bath_keeps(self, generator: Generator) -> bool:
+        """Whether the blocks commute with the generator's action on single particles and holes."""
+        if self.blocks is None:
+            return True
+        channels = [site for site in self.fermions if isinstance(site, Channel)]
+        modes = [self.fock.matrix(f._mode(spin)) for f in channels for spin in f._modes]
+        modes += [mode.T for mode in modes]
+        weights, period = generator.weights(self.fock), getattr(generator.group, "n", None)
+        steps = np.array([np.subtract(*(weights[x[0]] for x in m.nonzero())) for m in modes])
+        changes = steps[:, None] - steps
+        if self.blocks[:, (changes % period if period else changes) != 0].any():
+            return False
+        if (raising := generator.raising(self.fock)) is None:
+            return True
+        images = [raising @ mode - mode @ raising for mode in modes]
+        action = np.array([[(x * m).sum() / (m * m).sum() for m in modes] for x in images])
+        misses = np.abs(action @ self.blocks - self.blocks @ action).max(axis=(1, 2))
+        return bool((misses <= 1e-14 * np.abs(self.blocks).max(axis=(1, 2))).all())
+
     def _clusters(self) -> list[list[Fermion]]:
         """Sets of orbitals and channels between which no term moves charge."""
         clusters = [{site} for site in self.fermions]
@@ -108,6 +132,8 @@ class Hamiltonians:
             first = next(site for site in sites if isinstance(site, Channel))
             failures = []
             for generator in kind.candidates(sites, f"_{first.name}" if kind.per_channel else ""):
+                if not self._bath_keeps(generator):
+                    return "its bath breaks it"
                 if not (breakers := self._breakers(generator)):
                     found.append(generator)
                     break

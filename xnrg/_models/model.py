@@ -2,121 +2,19 @@
 
 import html
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .._baths.bands import v2_per_gamma
-from .._types import Keywords, Numbers, Unchecked
+from .._types import Numbers, Unchecked
 from .algebra import Operator, on_sites, parities_of
+from .baths import bundles, with_superconductors
 from .fock import Fock, norm
-from .sites import Channel, Fermion, Orbital, Site, hopping
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One coupling. A hybridization has a second name, its `width`, with V² = `ratio` · width.
-
-    `given` is the name that `value` belongs to.
-    """
-
-    given: str
-    value: xr.DataArray
-    operator: Operator
-    width: str | None = None
-    ratio: float = 1.0
-
-    @property
-    def coupling(self) -> xr.DataArray:
-        return (self.ratio * self.value) ** 0.5 if self.given == self.width else self.value
-
-
-TermLike: TypeAlias = tuple[Numbers, Operator] | Term
-
-
-def _value(name: str, value: Unchecked) -> xr.DataArray:
-    labelled = isinstance(value, xr.DataArray)
-    listed = value if isinstance(value, list | tuple) else [value]
-    if any(isinstance(x, complex) or getattr(x, "dtype", None) == np.complex128 for x in listed):
-        raise TypeError(
-            f"{name} is complex, which makes its term not Hermitian; put the phase in the "
-            "operator, as in hopping(a, b, phase), or use two real couplings"
-        )
-    array = _checks.reals(name, value, max_ndim=None if labelled else 1)
-    return value.copy(data=array) if labelled else xr.DataArray(array, dims=[name] * array.ndim)
-
-
-def _width(name: str, value: Unchecked) -> xr.DataArray:
-    width = _value(name, value)
-    if (width.values < 0).any():
-        raise ValueError(f"{name} must not be negative")
-    return width
-
-
-def hybridize(
-    orbital: Fermion | list[Orbital] | list[Fermion],
-    channel: Channel | list[Channel],
-    V: Numbers | None = None,
-    Gamma: Numbers | None = None,
-    suffix: str = "",
-) -> Keywords:
-    """The term V Σ_σ (d†_σ f_σ + h.c.), whose coupling `wrt` knows as V and as Gamma.
-
-    Parameters
-    ----------
-    orbital, channel
-        What is joined. Lists are joined in pairs, by one V.
-    V, Gamma
-        Give one, or neither for a bath that fixes V.
-    suffix
-        Is added to both names, for models with several such terms.
-
-    Returns
-    -------
-    dict
-        To pass to `Model` with `**`.
-
-    Examples
-    --------
-    >>> d, f = xnrg.Orbital("d"), xnrg.Channel("f")
-    >>> xnrg.Model(eps=(0.1, d.n), **xnrg.hybridize(d, f, Gamma=0.03)).couplings
-    {'eps': 0.1, 'Gamma': 0.03}
-    """
-    orbitals = orbital if isinstance(orbital, list) else [orbital]
-    channels = channel if isinstance(channel, list) else [channel]
-    if not all(isinstance(f, Channel) for f in channels):
-        raise TypeError(f"channel must be a Channel or a list of them, not {channel!r}")
-    if len(orbitals) != len(channels) or len({f.bath for f in channels}) != 1:
-        raise ValueError("orbital and channel must be lists of one length, with one bath")
-    v, gamma = f"V{suffix}", f"Gamma{suffix}"
-    operator = sum(map(hopping, orbitals, channels), Operator())
-    fixed, ratio = channels[0].bath.fixed_V, v2_per_gamma(channels[0].bath)
-    if fixed is not None:
-        if V is not None or Gamma is not None:
-            raise ValueError(f"a tabulated bath fixes {v}: give neither {v} nor {gamma}")
-        V = fixed
-    if (V is None) == (Gamma is None):
-        raise ValueError(f"give exactly one of {v} and {gamma}")
-    if ratio is None:
-        if V is None:
-            raise ValueError(f"{gamma} has no meaning for an explicit chain: give {v}")
-        return {v: (V, operator)}
-    if V is None:
-        return {v: Term(gamma, _width(gamma, Gamma), operator, gamma, ratio)}
-    return {v: Term(v, _value(v, V), operator, gamma, ratio)}
-
-
-def _term(name: Unchecked, term: Unchecked) -> Term:
-    if not isinstance(name, str) or not name.isidentifier():
-        raise ValueError(f"a coupling's name must be made of letters, digits and _, not {name!r}")
-    if isinstance(term, Term):
-        return term
-    if not (isinstance(term, tuple | list) and len(term) == 2 and isinstance(term[1], Operator)):
-        raise TypeError(f"term {name} must be a pair (value, operator), not {term!r}")
-    return Term(name, _value(name, term[0]), term[1])
+from .sites import Channel, Site
+from .terms import Term, TermLike, as_term, checked_value, checked_width
 
 
 class Model:
@@ -155,7 +53,8 @@ class Model:
             raise TypeError("terms must map each coupling's name to (value, operator)")
         for name in more.keys() & (terms or {}).keys():
             raise ValueError(f"term {name} is given twice")
-        self._terms = {name: _term(name, term) for name, term in {**(terms or {}), **more}.items()}
+        given = {name: as_term(name, term) for name, term in {**(terms or {}), **more}.items()}
+        self._terms = with_superconductors(given)
         sites = set().union(*(term.operator._sites() for term in self._terms.values()))
         names = [site.name for site in sites]
         for name in names:
@@ -169,6 +68,7 @@ class Model:
                 raise ValueError(f"{term.width} names both a term and the width of {name}")
         if not self._channels:
             raise ValueError("the model has no bath: no term acts on a Channel")
+        bundles(self._channels)
         self._observables = dict(observables or {})
         for name, operator in self._observables.items():
             check_operator(self, f"observable {name}", operator)
@@ -190,7 +90,8 @@ class Model:
     @property
     def operators(self) -> dict[str, Operator]:
         """The operator of each coupling, then the observables."""
-        return {name: term.operator for name, term in self._terms.items()} | self._observables
+        local = {name: term.operator for name, term in self._terms.items() if not term.role}
+        return local | self._observables
 
     def replace(self, **couplings: Numbers) -> "Model":
         """The same model with other values of some couplings."""
@@ -200,14 +101,14 @@ class Model:
             name = owners[_checks.choice("coupling", given, owners)]
             if terms[name] is not self._terms[name]:
                 raise ValueError(f"give only one of {name} and {terms[name].width}")
-            checked = (_value if given == name else _width)(given, value)
+            checked = (checked_value if given == name else checked_width)(given, value)
             terms[name] = replace(terms[name], given=given, value=checked)
         model = Model(terms, observables=self._observables)
         model._open_cutoffs = self._open_cutoffs
         return model
 
     def __repr__(self) -> str:
-        terms = [f"{name} ({term.operator})" for name, term in self._terms.items()]
+        terms = [f"{name} ({term.operator})" for name, term in self._terms.items() if not term.role]
         lines = ["H = " + "\n  + ".join([*terms, "chain"])]
         for term in self._terms.values():
             value = term.value.values

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from .. import _checks
 from .._baths.bands import Bath, FlatBand, SpinDependent
+from .._baths.superconductor import Superconductor
 from .algebra import Factor, Operator
 
 
@@ -150,6 +151,8 @@ class Channel(Fermion):
             )
         if isinstance(self.bath, SpinDependent) and not self.spinful:
             raise ValueError(f"bath depends on spin, but channel {self.name} is spinless")
+        if isinstance(self.bath, Superconductor) and not self.spinful:
+            raise ValueError(f"a Superconductor pairs spins, but channel {self.name} is spinless")
 
 
 Mode = tuple[Fermion, str]  # a site and one of its spins: "up", "down", or "" if it has none

@@ -11,8 +11,9 @@ from .._baths.bands import Bath
 from .._baths.records import bath_data, bath_from
 from .._types import Record
 from .algebra import Factor, Operator
-from .model import Model, Term
+from .model import Model
 from .sites import Boson, Channel, Orbital, Site, Spin
+from .terms import Term
 
 _SITES = {kind.__name__: kind for kind in (Orbital, Channel, Spin, Boson)}
 
@@ -81,6 +82,7 @@ def model_data(model: Model) -> Record:
             "operator": operator_data(term.operator),
             "width": term.width,
             "ratio": term.ratio,
+            **({"role": term.role} if term.role else {}),
         }
         for name, term in model._terms.items()
     }
@@ -102,6 +104,7 @@ def model_from(data: Record) -> Model:
             operator_from(term["operator"], sites),
             term["width"],
             term["ratio"],
+            term.get("role"),
         )
         for name, term in data["terms"].items()
     }

@@ -29,6 +29,10 @@ class Bins:
     def edges(self, beyond: int = 0) -> np.ndarray:
         return self.T * np.sinh(STEP * np.arange(-self.half - beyond, self.half + beyond + 1))
 
+    def for_shell(self, cold: bool) -> "Bins":
+        """For a shell that has no thermal weight, or some."""
+        return self
+
     def locate(self, backend: Backend, x: Array) -> tuple[Array, Array, Array]:
         """For poles x[batch, pole]: the flat bin, the place t in it from -1/2 to 1/2, and x/T."""
         xp, batch = backend.xp, x.shape[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from .._baths.quadrature import hilbert
 from .bins import STEP, Bins, static_share
 
 _REACH = 6  # widths; the Gaussian is below rounding from here on
+
+
+class Spread(NamedTuple):
+    """Densities for each width: `fine` on the `mesh`, and `coarse` where they were asked for.
+
+    `signs[order, width]` combine them.
+    """
+
+    mesh: np.ndarray
+    fine: np.ndarray
+    coarse: np.ndarray
+    signs: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,11 @@ class Kernel:
         For bosons it is χ''(ω)/ω that is broadened, which keeps the static susceptibility. Real
         parts are the Kramers-Kronig transform on a fine mesh of their own.
         """
+        spread = self.densities(weights, odd, omega)
+        each = hilbert(spread.mesh, spread.fine, omega) - 1j * np.pi * spread.coarse
+        return np.tensordot(spread.signs, each, 1)
+
+    def densities(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> Spread:
         orders = range(self.order, self.order + (2 if self.compared else 1))
         widest = _REACH * self.b * math.sqrt(orders[-1])
         x, mesh = self.bins.edges(), self.bins.edges(math.ceil(widest / STEP))
@@ -69,9 +87,8 @@ class Kernel:
             normalized = weights / wider._spread(widths, mesh, x)
             fine.append(wider._spread(normalized, x, mesh) * np.where(odd, 1.0, -mesh))
             coarse.append(wider._spread(normalized, x, omega) * np.where(odd, 1.0, -omega))
-        each = hilbert(mesh, np.array(fine), omega) - 1j * np.pi * np.array(coarse)
         signs = [
             [(-1) ** (k + 1) * math.comb(order, k) for k in range(1, orders[-1] + 1)]
             for order in orders
         ]
-        return np.tensordot(signs, each, 1)
+        return Spread(mesh, np.array(fine), np.array(coarse), np.array(signs))

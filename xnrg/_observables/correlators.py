@@ -17,7 +17,9 @@ from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.stacks import Stack, Stacks
 from .._types import Arrays
 from .bins import Bins, on_matsubara
-from .density import average_local, complete_ensemble, later, probabilities
+from .density import average_local, complete_ensemble, probabilities
+from .environment import Environment, environment_of, later
+from .gap_bins import GapBins
 from .poles import Collector, Totals
 from .probes import Jets, Measurement, Probe, Probes
 from .readings import Differentiation
@@ -93,6 +95,14 @@ def _sides(response: Tangents, shell: RawShell, stored: _Before) -> Sides:
     return Sides(response.denominators(shell), changes)
 
 
+def _slopes(environment: Environment | None, T: float) -> np.ndarray | float:
+    """[step, source, batch]: what the later sites add to the slope of a discarded state."""
+    if environment is None or not environment.sources.active:
+        return 0.0
+    found = environment.at(np.full(len(environment.batch), T)).d_free_energy
+    return np.stack([found[(a,)] for a in range(environment.sources.active)], axis=1)
+
+
 def _backward(
     batch: Batch, response: Tangents, probes: Probes, tape: Tape[_Before], offsets: np.ndarray
 ) -> list[_Swept]:
@@ -102,6 +112,8 @@ def _backward(
         complete_ensemble(tape.shells),
         probes.measurement,
     )
+    environment = ensemble.environment = environment_of(batch, tape.shells, response.sources)
+    by_temperature = [offsets + _slopes(environment, bins.T) for bins in measurement.bins]
     chances = [
         probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T)).weights)
         for bins in measurement.bins
@@ -121,7 +133,7 @@ def _backward(
     for index, shell, stored in tape.rewind():
         sides, tasks = _sides(response, shell, stored), []
         for t, bins in enumerate(measurement.bins):
-            sides.add_density(kept[t], chances[t][index], offsets[index], bins.T)
+            sides.add_density(kept[t], chances[t][index], by_temperature[t][index], bins.T)
         for stack, jet in stored.probes.items() if sides.discarded.columns else ():
             warm = stack in taken and any(sides.discarded.densities)
             blocks = _shifted(shell, jet, taken[stack]) if warm else list(jet.values())
@@ -208,9 +220,15 @@ def correlators(
 ) -> Arrays:
     """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
 
-    They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`.
+    They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`; or for
+    `GapBins`, `continuum{t}` and `inner{t}`.
     """
     batch = replace(batch, complete=True, coldest=min(bins.T for bins in measurement.bins))
+    edges = tuple(batch.compiled.edge(batch.couplings, batch.scale[:, -1]).tolist())
+    placed = [
+        replace(x, edges_of_batch=edges) if isinstance(x, GapBins) else x for x in measurement.bins
+    ]
+    measurement = replace(measurement, bins=placed)
     directions, response = (
         differentiation.sources.directions,
         Tangents(batch, differentiation.sources, False),
@@ -223,6 +241,12 @@ def correlators(
     for t, bins in enumerate(measurement.bins):
         local = _LocalDensity(batch, directions, swept[t].density)
         moments = _moments(probes, swept[t].totals, local, t)
+        if isinstance(bins, GapBins):
+            results[f"continuum{t}"], results[f"inner{t}"] = (
+                bins.continuum(moments),
+                bins.inner(moments),
+            )
+            continue
         results[f"weights{t}"] = bins.on_edges(moments)
         if measurement.averages:
             averages = [local.average(probe) for probe in measurement.averages]

@@ -3,7 +3,6 @@
 The states discarded at each step, times all states of the later sites, are a complete basis.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,12 +15,7 @@ from .._engine.shell import RawShell
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.symmetry import Sector, Symmetry
 from .ensemble import FIELD, Ensemble
-
-
-def later(values: Sequence[np.ndarray | float]) -> np.ndarray:
-    """For each step the sum over the steps after it, added from the small end."""
-    table = np.array(values, dtype=float)
-    return np.concatenate([np.cumsum(table[:0:-1], axis=0)[::-1], np.zeros_like(table[:1])])
+from .environment import later
 
 
 def complete_ensemble(

@@ -10,6 +10,7 @@ from .._derivatives.dnrg import PerMultiplet
 from .._derivatives.offsets import Offsets
 from .._engine.shell import RawShell
 from .._symmetry.symmetry import Sector, Symmetry
+from .environment import Environment
 
 
 @dataclass
@@ -44,9 +45,27 @@ class Ensemble:
     log_count: np.ndarray
     means: dict[Key, np.ndarray]
     spreads: dict[Key, np.ndarray]
+    environment: Environment | None = None
 
     def sums(self, T: np.ndarray) -> Sums:
         """∂F is the paper's Eqs. (23) and (24), and ∂²F its Eq. (25)."""
+        if self.environment is None:
+            return self._sums(T)
+        later, spread = self.environment.at(T), self.environment.per_multiplet
+        means, spreads = dict(self.means), dict(self.spreads)
+        for key in means.keys() & later.d_free_energy.keys():
+            means[key] = means[key] + spread(later.d_free_energy[key])
+        if (FIELD, FIELD) in spreads:
+            spreads[FIELD, FIELD] = spreads[FIELD, FIELD] + spread(later.spin_variance)
+        energy, log_count = (
+            self.energy + spread(later.energy),
+            self.log_count + spread(later.entropy),
+        )
+        sums = Ensemble(energy, log_count, means, spreads)._sums(T)
+        sums.heat_capacity += np.vecdot(sums.weights, spread(later.heat_capacity))
+        return sums
+
+    def _sums(self, T: np.ndarray) -> Sums:
         real = np.isfinite(self.energy)
         x = np.where(real, self.energy, 0.0) / T[:, None]
         exponent = np.where(real, self.log_count - x, -np.inf)

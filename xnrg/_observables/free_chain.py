@@ -51,13 +51,14 @@ def free_chain(
     onsite: np.ndarray,
     present: np.ndarray,
     spins: np.ndarray,
+    gaps: np.ndarray,
     scale: np.ndarray,
     cut: Cut,
     beta_bar: float,
 ) -> dict[str, np.ndarray] | None:
     """Entropy, heat capacity and χ as [1, N]; or None if NRG with this cut would differ much.
 
-    The chain's arrays are [iteration, mode], and `spins` holds each mode's S_z.
+    The chain's arrays are [iteration, mode], and `spins` and `gaps` hold each mode's S_z and gap.
     """
     T, rows = scale / beta_bar, []
     table = np.concatenate([hopping, onsite, present])
@@ -69,9 +70,11 @@ def free_chain(
             spectrum[: len(sites)] = _excitations(
                 hopping[sites[1:] - 1, mode], onsite[sites, mode], scale[N], 45 / beta_bar
             )
-        energies = spectra[modes.ravel()]
+        energies = np.hypot(spectra[modes.ravel()], gaps[:, None])
         if len(scale) > N + 1:
-            ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * scale[N])
+            ceiling = min(
+                40 * T[N], np.inf if cut.energy is None else cut.energy * max(scale[N], gaps.max())
+            )
             x = _lowest_levels(energies.ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
             if _fermi_sums(energies, spins, T[N + 1])[0] - entropy_of(x, np.exp(-x)) > _HARMLESS:
                 return None

@@ -8,9 +8,10 @@ import numpy as np
 from .._arrays import Array
 from .._derivatives.dnrg import Sources
 from .._engine.basis import Action, Basis, Frame
-from .._engine.compiled import Couplings, SiteOperator, combine
+from .._engine.compiled import Couplings, combine
 from .._engine.product import Lifted, times
 from .._engine.shell import RawShell
+from .._engine.site import SiteOperator
 from .._engine.step import Batch
 from .density import average_local, discarded_columns, on_all_old, probabilities, summed, trace_out
 from .tape import Tape
@@ -60,10 +61,10 @@ def _halves(shell: RawShell, kept: Frame, chances: np.ndarray) -> list[tuple[Bas
 def _chain_operators(shell: RawShell, needed: Couplings) -> dict[Coefficient, tuple[float, Lifted]]:
     """∂H/∂t and ∂H/∂e for each mode that this step adds, each as a factor and an operator."""
     product, N, found = shell.product, shell.N, {}
-    for flavour in product.site.flavours:
-        for mode in product.compiled.flavours[flavour]:
+    for link in [link for link in product.site.links if link.tensor.kind == "hop"]:
+        for mode in link.columns:
             if needed.hopping[0, N - 1, mode]:
-                ((share, half),) = product.hopping(flavour, shell.ends[flavour])
+                ((share, half),) = product.hopping(link, shell.ends[link.end])
                 # A term and its adjoint have one real part.
                 found[Coefficient("hopping", N - 1, mode)] = 2 * share, product.lift([half])
             if needed.onsite[0, N, mode]:

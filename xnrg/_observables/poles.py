@@ -180,6 +180,7 @@ class Collector:
 
     def _moments(self, t: int, poles: Array, flat: Flat) -> dict[Binned, list[Array]]:
         backend, bins, (left, right) = self.backend, self.bins[t], flat
+        bins = bins.for_shell(cold=self.sides.discarded.densities[t] is None)
         index, place, scaled = bins.locate(backend, poles)
         size = 2 * bins.half * poles.shape[0]
         moments: dict[Binned, list[Array]] = {c: [] for c in self.terms}

@@ -53,13 +53,15 @@ class Measurement:
     `rows` and `means` give its places among the `correlators` and the `averages`.
     """
 
-    bins: list[Bins]  # one for each temperature
+    bins: list[Bins]  # one for each temperature; with a gap, then `GapBins` for each
     matsubara: np.ndarray  # the indices n
     probes: list[Probe] = field(default_factory=list)
     correlators: list[tuple[int, int]] = field(default_factory=list)
     averages: list[Probe] = field(default_factory=list)
     rows: dict[str, list[int]] = field(default_factory=dict)
     means: dict[str, list[int]] = field(default_factory=dict)
+    components: list[str] = field(default_factory=list)  # the labels of a matrix's rows
+    cells: list[tuple[int, int]] = field(default_factory=list)  # those that are not zero
 
     def add_probe(self, probe: Probe) -> int:
         self.probes.append(probe)

@@ -6,6 +6,7 @@ _FRACTION = 0.02
 
 # The parts of the estimator, under names that no correlator of a user can have.
 LEFT, RIGHT, BOTH, HARTREE = "<q; d>", "<d; q>", "<q; q>", "<{q, d}>"
+MATRIX = "<a, b>"  # alone for G, and else before those
 
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -77,3 +78,17 @@ def quasiparticle_weight(
     cold, liquid = first > 1, (slope[:, :1] <= 0) & (-2 * y[:, :1, :, :1] < width)
     slope = np.where(cold & liquid, slope, y[..., :1] / nu[0])
     return reciprocal(plus(1.0, -slope[..., 0])), (cold & ~liquid)[:, 0, :, 0]
+
+
+def matrix_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.concatenate([a[:, :1] @ b[:, :1], a[:, 1:] @ b[:, :1] + a[:, :1] @ b[:, 1:]], axis=1)
+
+
+def matrix_self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -> np.ndarray:
+    """Kugler's estimator for matrices [point, jet, frequency, row, column]."""
+    G = parts[MATRIX]
+    failed = ~np.isfinite(G[:, :1])
+    value = np.linalg.inv(np.where(failed, 0.0, G[:, :1]) - 1e-30j / top * np.eye(G.shape[-1]))
+    inverse = np.concatenate([value, -value @ G[:, 1:] @ value], axis=1)
+    screened = matrix_product(matrix_product(parts[MATRIX + LEFT], inverse), parts[MATRIX + RIGHT])
+    return hartree[:, :, None] + parts[MATRIX + BOTH] - screened

@@ -13,6 +13,7 @@ from .._types import Arrays
 from .density import (
     complete_ensemble,
 )
+from .environment import environment_of
 from .gradient import gradient
 from .readings import Differentiation, readings, thermal_results
 from .tape import Tape
@@ -42,6 +43,7 @@ def thermal(
     """
     batch, sources = replace(batch, complete=True, coldest=float(T.min())), differentiation.sources
     backward = not (sources.pairs or differentiation.forward) and sources.active > 2 * len(T)
+    backward = backward and not batch.compiled.cross.uniform
     if backward:
         differentiation = replace(differentiation, sources=Sources({}, 0))
     offsets, shells, parts, centres = Offsets(batch, differentiation.sources), [], [], []
@@ -56,6 +58,7 @@ def thermal(
             if tape is not None:
                 tape.append(reading.shell, None)
         ensemble = complete_ensemble(shells, parts, centres)
+        ensemble.environment = environment_of(batch, shells, differentiation.sources)
         rows: list[Arrays] = []
         weights = []
         for temperature in [*T, *nearby]:

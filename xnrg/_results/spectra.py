@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models.baths import gap_terms
+from .._models.model import terms_of
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.probes import Measurement
 from .._observables.self_energy import (
     HARTREE,
+    MATRIX,
     anchor,
     causal,
+    matrix_self_energy,
     plus,
     product,
     quasiparticle_weight,
@@ -21,6 +25,7 @@ from .._observables.self_energy import (
 from .._setup.along import Change
 from .._setup.leads import Leads
 from .._setup.setup import Setup
+from .gapped import GappedPoles
 from .oscillation import RUNGS, wave
 
 _FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
@@ -177,6 +182,31 @@ class Spectra:
                 found[name + suffix] = Variable((axis,), values[:, :, 0])
         return found
 
+    def _matrices(
+        self, parts: dict[str, np.ndarray], means: Means, bins: Bins, suffix: str, axis: str
+    ) -> Variables:
+        if MATRIX not in parts:
+            return {}
+        size, (rows, columns) = (
+            len(self.measurement.components),
+            np.transpose(self.measurement.cells),
+        )
+
+        def square(cells: np.ndarray) -> np.ndarray:
+            """From [point, jet, cell, ...] to [point, jet, ..., row, column]."""
+            cells = np.moveaxis(cells, 2, -1)
+            whole = np.zeros((*cells.shape[:-1], size, size), complex)
+            whole[..., rows, columns] = cells
+            return whole
+
+        squares = {name: square(x) for name, x in parts.items() if name.startswith(MATRIX)}
+        found = {"G_matrix": squares[MATRIX]}
+        if MATRIX + HARTREE in means:
+            hartree = square(means[MATRIX + HARTREE])
+            found["Sigma_matrix"] = matrix_self_energy(squares, hartree, bins.top)
+        dims = "row", "column", axis
+        return {k + suffix: Variable(dims, np.moveaxis(x, 2, -1)) for k, x in found.items()}
+
     def _real_axis(self, broadened: np.ndarray, means: Means, bins: Bins) -> Variables:
         found: Variables = {}
         parts = self._split(broadened)
@@ -189,6 +219,7 @@ class Spectra:
             )
         if "G" in parts:
             found["A"] = Variable(("spin", "omega"), -parts["G"].imag / np.pi)
+        found |= self._matrices(parts, means, bins, "", "omega")
         return found | self._named(parts, means, "", "omega")
 
     def _imaginary_axis(self, matsubara: np.ndarray, means: Means, bins: Bins) -> Variables:
@@ -197,7 +228,7 @@ class Spectra:
             sigma = self_energy(self._split(matsubara), means[HARTREE], bins.top)
             sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
             found["Sigma_matsubara"] = Variable(("spin", "n"), sigma)
-        return found
+        return found | self._matrices(self._split(matsubara), means, bins, "_matsubara", "n")
 
     def _for_both_spins(self, variables: Variables) -> Variables:
         """Under spin symmetry only one was computed."""
@@ -218,12 +249,23 @@ class Spectra:
         """What the orbital's poles give without broadening."""
         found, poles = formed.variables, self._split(weights)["G"]
         found["spectral_weight"] = Variable(("spin",), poles.sum(axis=-1).real)
-        transport, waves = self._transport(poles, bins)
+        transport, waves = self._transport(poles, bins) if self.leads else ({}, {})
         # A correlator of the user's keeps its name.
         formed.waves = {k: x for k, x in waves.items() if k not in self.measurement.rows}
         found |= {name: transport[name] for name in formed.waves}
         if self.raw:
             found["weight"] = Variable(("spin", "pole"), found.pop("G_weight").values.real)
+
+    def _omit_moving_edge(self, formed: Formed) -> None:
+        """The bins stay where they are, and an edge that moves through them has no derivative."""
+        gaps = [gap for gap, _ in gap_terms(terms_of(self.setup.model))]
+        moving = np.tile(np.isin(["", *self.setup.wrt], gaps), (self.setup.grid.size, 1))
+        for name, (dims, values) in formed.variables.items():
+            if "omega" in dims:
+                reason = "the edge of the continuum moves with the gap"
+                formed.variables[name] = Variable(
+                    dims, self._omit(f"d_{name}", values, moving, reason)
+                )
 
     def _add_Z(self, formed: Formed, ladder: _Ladder) -> None:
         plain, cubic = (self._quasiparticle_weight(ladder, cubic) for cubic in (False, True))
@@ -238,6 +280,7 @@ class Spectra:
         weights: np.ndarray,
         averages: np.ndarray | None,
         matsubara: np.ndarray | None,
+        gapped: GappedPoles | None,
     ) -> Formed:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
         measurement, bins = self.measurement, kernel.bins
@@ -252,6 +295,8 @@ class Spectra:
                 means[HARTREE] = means[HARTREE] + shift
         if len(self.omega):
             broadened = kernel.retarded(weights, measurement.odd, self.omega)
+            if gapped is not None:
+                gapped.retarded(kernel, measurement.odd, self.omega, broadened)
             by_order = [self._real_axis(x, means, bins) for x in broadened]
             formed.variables, formed.sharper = dict(by_order[0]), by_order[-1]
         if matsubara is not None:
@@ -260,6 +305,14 @@ class Spectra:
             formed.variables |= self._named(self._split(weights), means, "_weight", "pole")
         if "G" in measurement.rows:
             self._add_from_poles(formed, weights, bins)
+        if gapped is not None:
+            formed.variables["gap_edge"] = Variable((), gapped.edges[:, None])
+            for name, x in (
+                gapped.listed(measurement.rows["G"]).items() if "G" in measurement.rows else ()
+            ):
+                formed.variables[name] = Variable(("spin", "subgap")[: x.ndim - 2], x)
+        if gapped is not None:
+            self._omit_moving_edge(formed)
         if ladder is not None:
             self._add_Z(formed, ladder)
         if "expectation" in means:

@@ -17,6 +17,7 @@ _AVERAGED = (
     "d2_free_energy",
     "d_entropy",
 )
+_WITHIN_THE_GAP = ("gap_edge", "subgap_levels", "d_subgap_levels", "d2_subgap_levels")
 
 
 def _interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -86,4 +87,6 @@ def z_average(run: xr.Dataset, T: Numbers | None = None) -> xr.Dataset:
         averaged[name] = (
             xr.dot(values, operator, dim=["z", "N"]).transpose(*dims).assign_attrs(values.attrs)
         )
+    for name in [name for name in _WITHIN_THE_GAP if name in run]:
+        averaged[name] = run[name].mean("z", keep_attrs=True, skipna=False)
     return averaged

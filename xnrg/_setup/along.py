@@ -97,7 +97,7 @@ def add_changes(
     if along is None:
         return {}
     if not leads:
-        raise ValueError("along needs an orbital")
+        raise ValueError("along needs an orbital, on a bath that has no gap and is no matrix")
     chains, options, channel = builder.chains, builder.options, channels_of(builder.model)[0]
     hoppings = _hoppings(leads)
     # Each spin has Γ = π|V|²ρ, so δΓ changes its density by δΓ over that weight.

@@ -11,10 +11,11 @@ from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._models.algebra import Operator, on_sites, weighted, words_of
+from .._models.baths import gap_terms
 from .._models.detect import Hamiltonians, find_symmetry
 from .._models.model import Model, check_operator, fock_of, observables_of, require_model, terms_of
 from .._models.sites import Boson, total_sz
-from .._models.symmetries.generator import Generator
+from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
 from .chains import Chains, chains_of
 from .grid import Grid
@@ -46,7 +47,7 @@ class SetupBuilder:
         self.chains = chains_of(model, options, one_schedule)
         _check_step(self.chains, options)
         self.terms = {
-            name: weighted(term.operator, self.chains.weights)
+            name: term.operator if term.role else weighted(term.operator, self.chains.weights)
             for name, term in terms_of(model).items()
         }
         self.observed = {
@@ -70,6 +71,7 @@ class SetupBuilder:
         for name in options.wrt:
             for each in [name] if name in self.terms else self.chains.expand(name):
                 self._add_named(each)
+        self._add_gap_curvatures()
 
     def operator(self, argument: str, item: str | Operator) -> Operator:
         """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""
@@ -77,7 +79,8 @@ class SetupBuilder:
             # A further run may have raised the cutoff of a boson that the operator acts on.
             bosons = {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
             return on_sites(item, bosons) if self.options.further else item
-        known = self.terms | observables_of(self.model)
+        local = {k: x for k, x in self.terms.items() if not terms_of(self.model)[k].role}
+        known = local | observables_of(self.model)
         return known[_checks.choice(f"name in {argument}", item, known)]
 
     def direction(
@@ -89,7 +92,9 @@ class SetupBuilder:
         local = np.zeros((np.size(size), len(self.operators)))
         if column is not None:
             local[:, column] = size
-        return Couplings(np.broadcast_to(local, self.values.shape), *(chain or self.chains.zeros()))
+        return Couplings(
+            np.broadcast_to(local, self.values.shape), *(chain or self.chains.unchanged())
+        )
 
     def add(self, name: str, direction: Couplings) -> None:
         if name in self.wrt:
@@ -117,10 +122,34 @@ class SetupBuilder:
         tangents = [self.directions[(a,)].local for a in range(len(self.wrt))]
         return np.stack([self.values, *tangents], axis=1)[..., : len(self.terms)]
 
+    def _of_gap(self, *names: str) -> Couplings:
+        """The derivative of gap · e^{i phase} with some of one superconductor's two couplings."""
+        terms, direction = terms_of(self.model), self.direction()
+        gap, phase = next(pair for pair in gap_terms(terms) if names[0] in pair)
+        cos, sin = self.grid.turn(phase)
+        size = 1.0 if gap in names else self.grid.flat(terms[gap].value)
+        change = size * (cos + 1j * sin) * (1, 1j, -1)[names.count(phase)]
+        local = direction.local.copy()
+        local[:, list(terms).index(gap)], local[:, list(terms).index(phase)] = (
+            change.real,
+            change.imag,
+        )
+        return replace(direction, local=local)
+
+    def _add_gap_curvatures(self) -> None:
+        for gap, phase in gap_terms(terms_of(self.model)):
+            for names in ((gap, phase), (phase, phase)):
+                if set(names) <= set(self.wrt):
+                    self.directions[tuple(sorted(map(self.wrt.index, names)))] = self._of_gap(
+                        *names
+                    )
+
     def _add_named(self, name: str) -> None:
         terms = list(terms_of(self.model).values())
         widths = {term.width: i for i, term in enumerate(terms) if term.width}
-        if name in self.terms:
+        if name in self.terms and terms_of(self.model)[name].role:
+            self.add(name, self._of_gap(name))
+        elif name in self.terms:
             self.add(name, self.direction(list(self.terms).index(name)))
         elif name in widths:
             column = widths[name]
@@ -139,18 +168,28 @@ class SetupBuilder:
 
     def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Hamiltonians:
         """The model's points, and with them the directions that must keep the symmetry."""
-        rows = [self.values] + [np.diag(d.local.any(axis=0)) for d in directions if local]
-        return Hamiltonians(
-            fock_of(self.model),
-            dict(zip(self.labels, self.operators, strict=True)),
-            np.concatenate(rows),
-            self.chains.spins_alike(*(x for d in directions for x in (d.hopping, d.onsite))),
-            not (self.chains.onsite.any() or any(d.onsite.any() for d in directions)),
+        along_chain = np.isin(
+            np.arange(len(self.labels)), [c for c, _ in self.chains.cross.uniform]
         )
+        rows = [np.diag(d.local.any(axis=0) & (local | along_chain)) for d in directions]
+        terms = dict(zip(self.labels, self.operators, strict=True))
+        values = np.concatenate([self.values, *rows])
+        return self.chains.hamiltonians(fock_of(self.model), terms, values, directions)
+
+    def _is_forward(self) -> bool:
+        """A gap stands on every site, where ∂NRG's truncation errors would add up.
+
+        They would also spoil the cancellation that makes a common phase do nothing.
+        """
+        options, terms = self.options, terms_of(self.model)
+        of_gap = any(name in terms and terms[name].role for name in self.wrt)
+        plain = options.method == "dnrg" and not options.shell_only and options.regularize is None
+        return options.method == "forward_ad" or (plain and of_gap)
 
     def _symmetry(self, moving: list[Couplings], local: bool) -> tuple[str, tuple[Generator, ...]]:
         """One that the `moving` directions keep: along the chain, and if `local` everywhere."""
         narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
+        narrower = narrower or bool(moving and self.chains.cross.uniform)
         model = self._hamiltonians([], False)
         nearby = self._hamiltonians(moving, local) if narrower else model
         name, generators = find_symmetry(self.options.symmetry, model, nearby)
@@ -174,8 +213,7 @@ class SetupBuilder:
     def _uniform_field(self, generators: tuple[Generator, ...]) -> Couplings | None:
         """The source that gives χ, unless S_z is a quantum number or nothing has spin."""
         column = len(self.terms) + len(self.observed)
-        labelled = any("sz" in generator.group.numbers(0, 0) for generator in generators)
-        if labelled or not words_of(self.operators[column]):
+        if has_sz(generators) or not words_of(self.operators[column]):
             return None
         hopping, onsite = self.chains.field()
         onsite[:, 0] = 0.0  # the local S_z already holds the first sites
@@ -189,9 +227,13 @@ class SetupBuilder:
     def _compile(
         self, generators: tuple[Generator, ...], terms: list[Operator]
     ) -> list[CompiledModel]:
+        cross = self.chains.cross
+        cross = cross._replace(uniform=tuple(x for x in cross.uniform if words_of(terms[x[0]])))
         schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
         distinct = [
-            CompiledModel(fock_of(self.model), generators, terms, present, self.options.interleave)
+            CompiledModel(
+                fock_of(self.model), generators, terms, present, self.options.interleave, cross
+            )
             for present in schedules
         ]
         return [distinct[i] for i in which.ravel()]
@@ -213,11 +255,12 @@ class SetupBuilder:
         """
         options, sources = self.options, self._sources(observe, mixed)
         moving = [d for key, d in sources.directions.items() if scalars or key[0] < sources.active]
-        local = scalars or options.method != "dnrg" or options.regularize is not None
+        forward = self._is_forward()
+        local = scalars or forward or options.method != "dnrg" or options.regularize is not None
         symmetry, generators = self._symmetry(moving, local)
         uniform = self._uniform_field(generators) if field else None
         terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
-        forward = options.method == "forward_ad"
+        imaginary = any(x.imaginary for x in self.chains.cross.links + self.chains.cross.sites)
         return Setup(
             model=self.model,
             options=options,
@@ -229,5 +272,6 @@ class SetupBuilder:
             compiled_by_z=self._compile(generators, terms),
             couplings=Couplings(self.values, self.chains.hopping, self.chains.onsite),
             differentiation=Differentiation(sources, uniform, forward, options.regularize),
-            complex=any(x.imag for op in [*terms, *probes] for x in words_of(op).values()),
+            complex=imaginary
+            or any(x.imag for op in [*terms, *probes] for x in words_of(op).values()),
         )

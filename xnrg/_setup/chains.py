@@ -2,19 +2,41 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._baths.bands import Bath, bath_of_spin
-from .._baths.chain import MIN_LAMBDA, Chain, build_chain, check_length, origin_of, scale
+from .._baths.chain import (
+    MAX_SITES,
+    MIN_LAMBDA,
+    Chain,
+    ChainEnds,
+    Origin,
+    build_chain,
+    check_length,
+    origin_of,
+    scale,
+)
+from .._baths.ladder import Ladder
+from .._baths.matrix import part_of
+from .._baths.matrix_ladder import hard_gap
+from .._baths.matrix_table import MatrixHybridization
 from .._baths.schedule import fitted_lambda, lags, sizes
 from .._checks import TruncationWarning, warn
 from .._defaults import DEFAULT_N
-from .._models.model import Model, channels_of, fock_of
+from .._engine.compiled import Couplings
+from .._engine.site import CrossTerms
+from .._models.algebra import Operator
+from .._models.detect import Hamiltonians
+from .._models.fock import Fock
+from .._models.model import Model, channels_of, fock_of, terms_of
 from .._models.sites import ChainMode, spins_of
+from .cross import as_columns, ladders_of, scheduled, uniform_terms
 from .options import Options
 
+_BELOW_GAP = 1e-10  # the lowest ω_N over a gap
 _COEFFICIENT = re.compile(r"([te])_(0|[1-9]\d*)((?::\w+){0,2})", re.ASCII)
 
 
@@ -54,15 +76,36 @@ class Chains:
     weights: dict[ChainMode, float]
     whole: bool  # every bath is an explicit chain, used to its end
     folded: bool  # some bath had weak, far tails
+    sizes: np.ndarray  # [z, link]: the largest energy that it brings, but for a gap
+    cross: CrossTerms
+    blocks: np.ndarray | None = None  # all links and sites as Nambu matrices, if a bath is a matrix
 
     def zeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """Over the modes alone."""
+        return np.zeros(self.present[:, 1:].shape), np.zeros(self.present.shape)
+
+    def unchanged(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.hopping.shape), np.zeros(self.onsite.shape)
+
+    def hamiltonians(
+        self,
+        fock: Fock,
+        terms: dict[str, Operator],
+        values: np.ndarray,
+        moving: Sequence[Couplings],
+    ) -> Hamiltonians:
+        """With these chains, and with them moved along some directions."""
+        alike = self.spins_alike(*(x for d in moving for x in (d.hopping, d.onsite)))
+        uneven = self.onsite.any() or any(d.onsite.any() for d in moving) or self.cross.links
+        return Hamiltonians(fock, terms, values, alike, not uneven, self.blocks)
 
     def by_iteration(
         self, hoppings: np.ndarray, energies: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """From arrays that broadcast to [z, site, mode]. Sites that are never added drop out."""
-        return _by_iteration(self.present, hoppings, energies)
+        (hopping, onsite), count = self.unchanged(), len(self.modes)
+        hopping[..., :count], onsite[..., :count] = _by_iteration(self.present, hoppings, energies)
+        return hopping, onsite
 
     def direction(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """The change that a name like "t_3", "e_0:up" or "t_1:f2:down" stands for."""
@@ -164,6 +207,28 @@ def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None
             return
 
 
+def _longest_below_gap(model: Model, D: float, options: Options) -> int:
+    gaps = [float(np.max(x.value.values)) for x in terms_of(model).values() if x.role == "gap"]
+    for part in filter(None, (part_of(channel.bath) for channel in channels_of(model))):
+        if isinstance(part.whole, MatrixHybridization):
+            gaps.append(hard_gap(part.whole))
+    return reaching(D, options, _BELOW_GAP * max(gaps)) if any(gaps) else 2**31
+
+
+def _add_matrices(chains: Chains, ladders: list[dict[tuple[int, ...], Ladder]]) -> None:
+    """Put the `ladders` of each z in the place of their envelopes."""
+    if not ladders[0]:
+        return
+    of_links = [{own: ladder.links for own, ladder in row.items()} for row in ladders]
+    of_sites = [{own: ladder.sites for own, ladder in row.items()} for row in ladders]
+    links = scheduled(chains.hopping, chains.present[:, 1:], of_links)
+    sites = scheduled(chains.onsite, chains.present, of_sites)
+    link_terms, chains.hopping = as_columns(links, len(ladders), on_site=False)
+    site_terms, chains.onsite = as_columns(sites, len(ladders), on_site=True)
+    chains.cross = CrossTerms(link_terms, site_terms, chains.cross.uniform, tuple(ladders[0]))
+    chains.blocks = np.concatenate([links.nambu(), sites.nambu()])
+
+
 def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Chains:
     """It settles `options.Lambda` and `options.z`. `one_schedule` lets all z share one batch."""
     modes = [(channel, spin) for channel in channels_of(model) for spin in spins_of(channel)]
@@ -176,7 +241,15 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
 
     def row_of(z: float, N: int) -> list[Chain]:
         mesh = D, Lambda, z, options.discretization, N
-        return [bath if isinstance(bath, Chain) else build_chain(bath, *mesh) for bath in baths]
+        envelopes: dict[int, Chain] = {}
+        for own, ladder in ladders_of(model, modes, mesh).items():
+            # Its sites wait wherever its hoppings are small, as those of a typed chain do.
+            origin = Origin(Lambda, z, 2 * MAX_SITES, False)
+            envelopes |= dict.fromkeys(own, ladder.envelope(D, origin))
+        return [
+            bath if isinstance(bath, Chain) else envelopes.get(i) or build_chain(bath, *mesh)
+            for i, bath in enumerate(baths)
+        ]
 
     def arrivals(row: list[Chain], z: float) -> list[np.ndarray]:
         """The iteration of each site of each mode."""
@@ -189,10 +262,15 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
         for bath, iterations in zip(baths, arrivals(row_of(z, 0), z), strict=True)
         if isinstance(bath, Chain)
     ]
-    N = min(ends, default=DEFAULT_N) if options.N is None else options.N
+    longest = _longest_below_gap(model, D, options)
+    N = min(min(ends, default=DEFAULT_N), longest) if options.N is None else options.N
     if options.T_min is not None:
         N = reaching(D, options, options.T_min * options.beta_bar)
     check_length(D, Lambda, N, "N" if options.T_min is None else "T_min")
+    if longest < N:
+        raise ChainEnds(
+            f"N = {N} is too long for this gap: beyond N = {longest}, ω_N is lost in its rounding"
+        )
     if min(ends, default=N) < N:
         raise ValueError(f"N = {N} is longer than the given chain, of N = {min(ends)}")
     if isinstance(options.keep, list) and len(options.keep) != N + 1:
@@ -208,16 +286,23 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
             [[np.pad(getattr(c, name), (0, count))[:count] for c in r] for r in built]
         ).mT
 
+    hopping, onsite = _by_iteration(present, table("hoppings", N), table("energies", N + 1))
     chains = Chains(
         D,
         N,
         modes,
-        *_by_iteration(present, table("hoppings", N), table("energies", N + 1)),
+        hopping,
+        onsite,
         present,
         scale(D, Lambda, np.array(zs)[:, None], np.arange(N + 1)),
         {m: math.sqrt(c.factor * x) for m, c, x in zip(modes, built[0], shares, strict=True)},
         whole=ends == [N] * (len(baths) * len(zs)),
         folded=any(origin and origin.folded for row in built for origin in map(origin_of, row)),
+        sizes=np.maximum(np.abs(hopping), np.abs(onsite[:, 1:])).max(axis=-1),
+        cross=CrossTerms(uniform=uniform_terms(model, modes)),
+    )
+    _add_matrices(
+        chains, [ladders_of(model, modes, (D, Lambda, z, options.discretization, N)) for z in zs]
     )
     if cut:
         _check_fall(chains, built, Lambda)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._models.baths import gap_terms
 from .._models.model import Model, axes_of, terms_of
 
 MAX_POINTS = 10_000_000
@@ -46,7 +47,16 @@ class Grid:
         return value.variable.set_dims(self.sizes).values.reshape(self.size)
 
     def values(self) -> np.ndarray:
-        """[point, coupling]."""
-        return np.stack(
-            [self.flat(term.coupling) for term in terms_of(self._model).values()], axis=1
-        )
+        """[point, term]: the coefficient of each term's operator."""
+        terms = terms_of(self._model)
+        values = {name: self.flat(term.coupling) for name, term in terms.items()}
+        for gap, phase in gap_terms(terms):
+            cos, sin = self.turn(phase)
+            values[gap], values[phase] = values[gap] * cos, values[gap] * sin
+        return np.stack(list(values.values()), axis=1)
+
+    def turn(self, phase: str) -> np.ndarray:
+        """The cosine and the sine of a phase. That of π is zero, which keeps a run real."""
+        angle = self.flat(terms_of(self._model)[phase].value)
+        parts = np.array([np.cos(angle), np.sin(angle)])
+        return np.where(np.abs(parts) < 1e-15 * np.abs(angle), 0.0, parts)

@@ -9,16 +9,17 @@ import numpy as np
 from .. import _checks
 from .._baths.bands import SpinDependent, bath_of_spin
 from .._models.algebra import Operator, parities_of, words_of
-from .._models.model import Model, channels_of, check_operator
+from .._models.model import Model, channels_of, check_operator, terms_of
 from .._models.motion import anticommutator, commutator
 from .._models.sites import Channel, Fermion, Orbital, annihilator_of, spins_of
 from .._models.storage import operator_data
 from .._observables.bins import Bins
 from .._observables.named.registry import OBSERVABLES
 from .._observables.probes import Measurement, Probe
-from .._observables.self_energy import BOTH, HARTREE, LEFT, RIGHT
+from .._observables.self_energy import BOTH, HARTREE, LEFT, MATRIX, RIGHT
 from .._types import Names, Record
 from .builder import SetupBuilder
+from .components import components_of, has_pairs, interactions_of
 from .leads import Leads
 from .setup import Setup
 
@@ -86,6 +87,7 @@ class Selection:
         orbital: OrbitalChoice,
         channel: Channel | str | None,
         correlators: Correlators | None,
+        matrix: bool,
     ) -> None:
         self.builder, self.orbital = builder, choose_orbital(builder, orbital)
         channels = {site.name: site for site in channels_of(builder.model)}
@@ -102,18 +104,29 @@ class Selection:
             else _own_pair(builder, name, pair)
             for name, pair in correlators.items()
         }
-        if not (self.orbital or self.pairs):
+        if not (self.orbital or self.pairs or matrix):
             raise ValueError("with no orbital, correlators must name something to compute")
         self.spins = spins_of(self.orbital or self.channel)
         if "t_matrix" in self.pairs and spins_of(self.channel) != self.spins:
             raise ValueError(
                 "the orbital and the channel differ in spin: ask for t_matrix with orbital=False"
             )
-        self.leads = [Leads(builder, self.orbital, s) for s in self.spins] if self.orbital else []
+        self.components = components_of(builder) if matrix else {}
+        self.interactions: list[Operator] | None = None
+        # Each spin of an orbital has a Δ of its own, unless a bath has pairs or is a matrix.
+        gaps = [a for a, term in enumerate(terms_of(builder.model).values()) if term.role]
+        gapped = bool(builder.values[:, gaps].any()) or any(
+            direction.local[:, gaps].any() for direction in builder.directions.values()
+        )
+        self.plain = not gapped and builder.chains.blocks is None
+        self.leads: list[Leads] = []
+        if self.orbital and self.plain:
+            self.leads = [Leads(builder, self.orbital, spin) for spin in self.spins]
         self.sources: dict[str, list[Operator]] = {}
 
     def add_self_energy(self) -> None:
         """Call it once the draft has all its sources."""
+        self.interactions = interactions_of(self.builder)
         for leads in self.leads:
             parts = leads.source_of_sigma()
             self.sources[leads.spin] = [parts.get(a, Operator()) for a in range(1 + max(parts))]
@@ -135,6 +148,35 @@ class Selection:
                 hartree = [anticommutator(part, creator) for part in parts]
                 measurement.add_average(HARTREE, _probe(setup, hartree))
 
+    def _local_operators(self) -> list[Operator]:
+        """Those of all columns, with a superconductor's left to its lead."""
+        roles = {a for a, term in enumerate(terms_of(self.builder.model).values()) if term.role}
+        return [Operator() if a in roles else x for a, x in enumerate(self.builder.operators)]
+
+    def _add_anomalous(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
+        """⟨⟨d↑; d↓⟩⟩. The first probe is d†↑."""
+        measurement.add_correlator(
+            "anomalous", 0, measurement.add_probe(_probe(setup, orbital.down))
+        )
+
+    def _add_matrix(self, setup: Setup, measurement: Measurement) -> None:
+        psi = list(self.components.values())
+        d = [measurement.add_probe(_probe(setup, x.dag)) for x in psi]
+        parts = [set(measurement.probes[i].fixed) for i in d]
+        measurement.components = list(self.components)
+        measurement.cells = [(a, b) for a, b in np.ndindex(len(d), len(d)) if parts[a] & parts[b]]
+        for a, b in measurement.cells:
+            measurement.add_correlator(MATRIX, d[a], d[b])
+        if self.interactions is None:
+            return
+        sources = [[commutator(x, term) for term in self.interactions] for x in psi]
+        q = [measurement.add_probe(_probe(setup, [x.dag for x in s], odd=True)) for s in sources]
+        for a, b in measurement.cells:
+            for name, pair in ((LEFT, (q[a], d[b])), (RIGHT, (d[a], q[b])), (BOTH, (q[a], q[b]))):
+                measurement.add_correlator(MATRIX + name, *pair)
+            hartree = [anticommutator(part, psi[b].dag) for part in sources[a]]
+            measurement.add_average(MATRIX + HARTREE, _probe(setup, hartree))
+
     def _add_t_matrix(self, setup: Setup, measurement: Measurement) -> None:
         """T = ⟨{O, f†}⟩ + ⟨⟨O; O†⟩⟩, with O = [f, H] from the local terms."""
         for spin in _distinct_spins(setup, self.channel):
@@ -142,7 +184,7 @@ class Selection:
             # Only the discretization's factor: each spin's share of V² belongs to its T.
             share = bath_of_spin(self.channel.bath, spin).share
             weight = setup.chains.weights[self.channel, spin] / math.sqrt(share)
-            parts = [commutator(f, term) / weight for term in self.builder.operators]
+            parts = [commutator(f, term) / weight for term in self._local_operators()]
             scatterer = measurement.add_probe(_probe(setup, [x.dag for x in parts], odd=True))
             measurement.add_correlator("t_matrix", scatterer, scatterer)
             constant = [anticommutator(part, f.dag) / weight for part in parts]
@@ -152,6 +194,11 @@ class Selection:
         found = Measurement(bins, matsubara)
         if self.orbital:
             self._add_orbital(setup, found, self.orbital)
+            paired = not self.plain and self.orbital.spinful and has_pairs(self.builder)
+            if paired and "anomalous" not in self.pairs:
+                self._add_anomalous(setup, found, self.orbital)
+        if self.components:
+            self._add_matrix(setup, found)
         for name, pair in self.pairs.items():
             if pair is None:
                 self._add_t_matrix(setup, found)
@@ -186,4 +233,5 @@ class Selection:
             for k, v in self.pairs.items()
         }
         orbital = self.orbital.name if self.orbital else False
-        return {"orbital": orbital, "channel": self.channel.name, "correlators": pairs}
+        matrix = {"matrix": True} if self.components else {}
+        return {"orbital": orbital, "channel": self.channel.name, "correlators": pairs, **matrix}

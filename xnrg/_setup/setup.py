@@ -6,7 +6,7 @@ import numpy as np
 
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.cut import Cut
-from .._models.model import Model
+from .._models.model import Model, terms_of
 from .._models.symmetries.generator import Generator
 from .._observables.readings import Differentiation
 from .chains import Chains
@@ -46,11 +46,22 @@ class Setup:
         """For each name in `wrt`, its largest value; or if that is zero, the model's smallest."""
         values = np.abs(self.couplings.local).max(axis=0)
         sizes = np.full(len(self.wrt), values.min(where=values > 0, initial=self.chains.D))
-        for a in range(len(self.wrt)):
+        for a, name in enumerate(self.wrt):
+            if (term := terms_of(self.model).get(name)) is not None and term.role:
+                sizes[a] = 1.0 if term.role == "phase" else float(term.value.max()) or sizes[a]
+                continue
             change = np.abs(self.differentiation.sources.directions[(a,)].local).max(axis=0)
             if change.any() and values[change.argmax()]:
                 sizes[a] = values[change.argmax()] / change.max()
         return sizes
+
+    def edges(self) -> np.ndarray:
+        """[row]: where the continuum begins. It is 0 unless all leads have a gap."""
+        shifts = len(self.chains.scale)
+        rows = np.divmod(np.arange(self.grid.size * shifts), shifts)
+        if not (self.compiled.cross.uniform or any(x.pair for x in self.compiled.cross.sites)):
+            return np.zeros(len(rows[0]))
+        return self.compiled.edge(self.couplings.pick(*rows), self.chains.scale[rows[1], -1])
 
     @property
     def cut(self) -> Cut:

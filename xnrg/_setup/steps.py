@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._derivatives.finite import SCAN, Stencil
+from .._models.model import terms_of
 from .setup import Setup
 
 
@@ -10,6 +11,10 @@ def _size(setup: Setup, a: int) -> np.ndarray:
     """At each point, what the default steps of the source `a` are relative to."""
     directions, values = setup.differentiation.sources.directions, setup.couplings.local
     direction = directions[(a,)]
+    term = terms_of(setup.model).get(setup.wrt[a])
+    if term is not None and term.role:
+        size = setup.grid.flat(term.value) if term.role == "gap" else np.ones(len(values))
+        return np.where(size > 0, size, setup.chains.scale.min())
     if not direction.local.any():
         changed = direction.hopping if direction.hopping.any() else direction.onsite
         site = np.argmax(changed.any(axis=(0, 2)))

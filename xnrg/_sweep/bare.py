@@ -15,9 +15,12 @@ import numpy as np
 from .._arrays import choose_backend
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
-from .._models.detect import Hamiltonians, find_symmetry
+from .._models.algebra import Operator
+from .._models.baths import gap_terms
+from .._models.detect import find_symmetry
 from .._models.fock import Fock
-from .._models.model import channels_of
+from .._models.model import channels_of, terms_of
+from .._models.symmetries.generator import has_sz
 from .._observables.free_chain import free_chain
 from .._observables.readings import Differentiation
 from .._setup.setup import Setup
@@ -33,49 +36,68 @@ recent: OrderedDict[str, Arrays] = OrderedDict()
 _REMEMBERED = 64
 
 
-def _solve(setup: Setup, measure: partial[Arrays], mesh: int) -> Arrays:
-    chains, options = setup.chains, setup.options
+def _solve(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> Arrays:
+    """`gaps` holds that of each superconductor. Their phases do not matter."""
+    chains, options, terms = setup.chains, setup.options, terms_of(setup.model)
     hopping, onsite, present = chains.hopping[mesh], chains.onsite[mesh], chains.present[mesh]
-    scale = chains.scale[mesh]
-    if "beta_bar" in measure.keywords:
-        arrays = hopping, onsite, present, chains.field()[1][0, 0], scale
+    scale, field = chains.scale[mesh], [x[mesh][None] for x in chains.field()]
+    columns = [list(terms).index(gap) for gap, _ in gap_terms(terms)]
+    local = np.zeros((1, len(terms)))
+    local[0, columns] = gaps
+    uniform = tuple(x for x in chains.cross.uniform if local[0, x[0]])
+    if "beta_bar" in measure.keywords and chains.blocks is None:
+        of_modes = np.zeros(len(chains.modes))
+        for column, pair in uniform:
+            of_modes[[pair.left, pair.right]] = local[0, column]
+        arrays = hopping, onsite, present, field[1][0, 0], of_modes, scale
         if exact := free_chain(*arrays, setup.cut, options.beta_bar):
             return exact
     fock = Fock(channels_of(setup.model))
-    bare = Hamiltonians(fock, {}, np.zeros((1, 0)), chains.spins_alike(), not chains.onsite.any())
+    pairs = {k: x.operator if local[0, a] else Operator() for a, (k, x) in enumerate(terms.items())}
+    bare = chains.hamiltonians(fock, pairs, local, [])
+    generators, cross = find_symmetry("auto", bare, bare)[1], chains.cross._replace(uniform=uniform)
     compiled = CompiledModel(
-        fock, find_symmetry("auto", bare, bare)[1], [], present, options.interleave
+        fock, generators, [*pairs.values()], present, options.interleave, cross
     )
+    differentiation = Differentiation()
+    if field[1].any() and not has_sz(generators):
+        differentiation.uniform = Couplings(0 * local, *field)
     backend = choose_backend("numpy", None, options.workers)
     large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
     if large and (chosen := connector(setup, cost_of(setup))()).on_gpu:
-        backend = replace(chosen, complex=False, precision="double")
+        backend = chosen
+    imaginary = any(term.imaginary for term in cross.links + cross.sites)
+    backend = replace(backend, complex=imaginary, precision="double")
     with backend.active(), np.errstate(all="ignore"):
-        couplings = Couplings(np.zeros((1, 0)), hopping[None], onsite[None])
-        return measure(
-            Batch(compiled, backend, couplings, scale[None], setup.cut), Differentiation()
-        )
+        couplings = Couplings(local, hopping[None], onsite[None])
+        return measure(Batch(compiled, backend, couplings, scale[None], setup.cut), differentiation)
+
+
+def _recalled(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> Arrays:
+    chains = setup.chains
+    settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
+    structure = [spin for _, spin in chains.modes], chains.cross, gaps.tolist()
+    text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, structure))
+    numbers = (chains.hopping, chains.onsite, chains.present, chains.scale)
+    key = hashlib.sha256(text.encode() + b"".join(x[mesh].tobytes() for x in numbers)).hexdigest()
+    found = recent[key] = recent.pop(key, {}) or _solve(setup, measure, mesh, gaps)
+    if len(recent) > _REMEMBERED:
+        recent.popitem(last=False)
+    return found
 
 
 def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
-    """Add the impurity contributions to `arrays`. Each z is solved once, for all grid points."""
-    chains, found = setup.chains, []
-    for mesh in range(len(chains.scale)):
-        settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
-        spins = [spin for _, spin in chains.modes]
-        text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, spins))
-        numbers = (chains.hopping, chains.onsite, chains.present, chains.scale)
-        key = hashlib.sha256(
-            text.encode() + b"".join(x[mesh].tobytes() for x in numbers)
-        ).hexdigest()
-        found.append(recent.pop(key, {}) or _solve(setup, measure, mesh))
-        recent[key] = found[-1]
-        if len(recent) > _REMEMBERED:
-            recent.popitem(last=False)
+    """Add the impurity contributions to `arrays`. Each z is solved once for each gap."""
+    terms, shifts = terms_of(setup.model), len(setup.chains.scale)
+    gaps, which = np.zeros((1, 0)), np.zeros(setup.grid.size, int)
+    if columns := [setup.grid.flat(terms[gap].value) for gap, _ in gap_terms(terms)]:
+        gaps, which = np.unique(np.transpose(columns), axis=0, return_inverse=True)
+    found = [_recalled(setup, measure, mesh, row) for row in gaps for mesh in range(shifts)]
+    rows = (which.reshape(-1, 1) * shifts + np.arange(shifts)).ravel()
     arrays = dict(arrays)
     for name, impurity in _IMPURITY.items():
         for prefix in [prefix for prefix in ("", "near_") if prefix + name in arrays]:
             bare = np.concatenate([one[prefix + name] for one in found])
-            arrays[prefix + impurity] = arrays[prefix + name] - np.tile(bare, (setup.grid.size, 1))
+            arrays[prefix + impurity] = arrays[prefix + name] - bare[rows]
     del arrays["heat_capacity"], arrays["chi"]
     return arrays

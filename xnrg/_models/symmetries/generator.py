@@ -78,6 +78,11 @@ def register_symmetry(kind: type[Generator]) -> type[Generator]:
     return kind
 
 
+def has_sz(generators: tuple[Generator, ...]) -> bool:
+    """Whether S_z is among the quantum numbers."""
+    return any("sz" in generator.group.numbers(0, 0) for generator in generators)
+
+
 def whole_numbers(fock: Fock, operator: Operator) -> np.ndarray:
     """The diagonal of an operator whose values are integers."""
     return np.rint(fock.matrix(operator).diagonal()).astype(int)
