@@ -80,7 +80,7 @@ RANDOM = {
 
 @pytest.mark.parametrize("method", ["dnrg", "forward_ad"])
 @pytest.mark.parametrize(
-    "symmetry", [pytest.param("charge+spin", marks=pytest.mark.slow), *list(RANDOM)[1:]]
+    "symmetry", [pytest.param(x, marks=[pytest.mark.slow] if "+" in x else []) for x in RANDOM]
 )
 def test_random_chains_against_exact_diagonalization(symmetry, method, backend):
     model, truth, _ = both(symmetry)

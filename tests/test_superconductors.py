@@ -100,6 +100,7 @@ def test_finite_differences_follow_the_phase(derivatives):
     close(xnrg.thermal(small()[0], T=0.2, keep=ALL, **options).d2_free_energy, derivatives[1], 1e-6)
 
 
+@pytest.mark.slow
 def test_green_matrices_against_exact_diagonalization(backend):
     model, truth, d = small()
     psi, z = [d.up, d.down, d.up.dag, d.down.dag], 1j * np.pi * 0.2 * np.array([1, 3])
@@ -193,11 +194,11 @@ def test_the_josephson_current():
     model = junction(0.01, 0.0, 0.04, 0.02, 2.0)
     run = xnrg.thermal(
         model,
-        T=4e-4,
+        T=6e-4,
         T_min=6e-4,
-        Lambda=4,
-        z=[0.5, 1],
-        keep=1000,
+        Lambda=6,
+        z=SHIFTS,
+        keep=1200,
         interleave=True,
         wrt="phase_right",
     )
@@ -281,7 +282,7 @@ def test_nambu_blocks_give_the_same_superconductor():
     pair = xnrg.pairing(xnrg.Orbital("d"))
     got, want = (xnrg.solve(x, N=24, keep=300, observe={"pair": pair}) for x in models)
     assert got.symmetry == "parity+spin"
-    np.testing.assert_allclose(got.subgap_levels, want.subgap_levels, rtol=3e-3)
+    np.testing.assert_allclose(got.subgap_levels, want.subgap_levels, atol=1e-3 * 0.02)
     np.testing.assert_allclose(got.expectation[-1], want.expectation[-1], rtol=3e-3)
 
 

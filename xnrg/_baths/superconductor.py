@@ -29,7 +29,7 @@ class Superconductor(Bath):
     Examples
     --------
     >>> model = xnrg.anderson(eps=-0.1, U=0.2, Gamma=0.02, bath=xnrg.Superconductor(gap=0.01))
-    >>> run = xnrg.solve(model, T_min=1e-4, keep=200)
+    >>> run = xnrg.solve(model, T_min=1e-4)
     >>> run.subgap_spin.values[:3]
     array([0.5, 0.5, 0. ])
     """

@@ -5,7 +5,9 @@ import numpy as np
 from .._setup.setup import Setup
 from .._types import Arrays
 
-_BELOW = 1 - 1e-6  # the continuum's lowest levels lie on the edge, give or take their error
+# The continuum's lowest levels lie on the edge, but for this share: with a constant gap, and with
+# the chain of a matrix.
+_MARGIN, _MARGIN_OF_MATRIX = 1e-6, 2e-3
 
 
 def subgap_results(setup: Setup, arrays: Arrays) -> Arrays:
@@ -13,7 +15,8 @@ def subgap_results(setup: Setup, arrays: Arrays) -> Arrays:
     if not (edges := setup.edges()).any():
         return {}
     scale = np.tile(setup.chains.scale[:, -1], setup.grid.size)
-    inside = arrays["levels"][:, -1] * scale[:, None] < _BELOW * edges[:, None]
+    margin = _MARGIN_OF_MATRIX if setup.chains.cross.sites else _MARGIN
+    inside = arrays["levels"][:, -1] * scale[:, None] < (1 - margin) * edges[:, None]
     found = {"gap_edge": edges}
     for name in ("levels", "d_levels", "d2_levels"):
         if name in arrays:
