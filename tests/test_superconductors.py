@@ -196,7 +196,7 @@ def test_the_josephson_current():
         model,
         T=6e-4,
         T_min=6e-4,
-        Lambda=6,
+        Lambda=12,  # the cut errs more than the mesh: by 0.5% at Λ = 6
         z=SHIFTS,
         keep=1200,
         interleave=True,

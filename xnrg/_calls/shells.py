@@ -250,5 +250,7 @@ def shells(
     chosen = parse("shells", locals())
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
-    setup = SetupBuilder(model, chosen, one_schedule=True).finish(field=False, scalars=True)
+    setup = SetupBuilder(model, chosen, one_schedule=True).finish(
+        field=False, scalars=True, labels="same"
+    )
     return _iterate(setup, *_start(setup))

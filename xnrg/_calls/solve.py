@@ -89,7 +89,7 @@ def _estimate(
 
 
 def _evaluate(model: Model, chosen: Options) -> Estimate:
-    setup = SetupBuilder(model, chosen).finish()
+    setup = SetupBuilder(model, chosen).finish(labels="more")
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     measure = differenced_iterations if differenced else iterations
     settings, count = describe(setup, "solve", {}), len(setup.wrt)

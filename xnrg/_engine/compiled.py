@@ -10,8 +10,9 @@ import numpy as np
 from .._arrays import Backend
 from .._models.algebra import Operator, words_of
 from .._models.fock import Fock
+from .._models.frame import Frame
 from .._models.sites import Channel, Site, annihilator_of
-from .._models.symmetries.generator import Generator, multiplets_of
+from .._models.symmetries.generator import Generator, frame_of, multiplets_of
 from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import Symmetry
@@ -41,6 +42,7 @@ class Couplings:
 
 
 class _Skeleton(NamedTuple):
+    frame: Frame
     space: Multiplets
     flavours: list[list[int]]
     numbers: list[Tensor]  # n - 1/2 of each mode's first site
@@ -51,12 +53,13 @@ class _Skeleton(NamedTuple):
 def _skeleton(sites: tuple[Site, ...], generators: tuple[Generator, ...]) -> _Skeleton:
     """What depends on no term and no number."""
     fock = Fock(sites)
-    space = multiplets_of(generators, fock)
+    frame = frame_of(generators, fock)
+    space = multiplets_of(generators, frame)
     modes, flavours = modes_and_flavours(sites, generators)
     numbers = [excess(space, fock, mode) for mode in modes]
     creators = [annihilator_of(*modes[first]).dag for first, *_ in flavours]
     ends = {i: space.reduce(fock.matrix(creator)) for i, creator in enumerate(creators)}
-    return _Skeleton(space, flavours, numbers, ends)
+    return _Skeleton(frame, space, flavours, numbers, ends)
 
 
 class CompiledModel:
@@ -79,7 +82,8 @@ class CompiledModel:
         sites = tuple(
             Channel(s.name, spinful=s.spinful) if isinstance(s, Channel) else s for s in fock.sites
         )
-        self.space, self.flavours, self.numbers, self.ends = _skeleton(sites, generators)
+        skeleton = _skeleton(sites, generators)
+        self.frame, self.space, self.flavours, self.numbers, self.ends = skeleton
         self.fock, self.sizes = fock, self.space.sizes
         self.symmetry: Symmetry = self.space.symmetry
         self.terms = [self.reduce(term) for term in terms]
@@ -116,10 +120,19 @@ class CompiledModel:
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes get numbers only: a bath may be a function that cannot travel."""
-        return {key: value for key, value in self.__dict__.items() if key not in ("fock", "space")}
+        return {
+            key: value
+            for key, value in self.__dict__.items()
+            if key not in ("fock", "frame", "space")
+        }
 
     def reduce(self, operator: Operator) -> Tensor:
-        return self.space.reduce(self.fock.matrix(operator)) if words_of(operator) else {}
+        if not words_of(operator):
+            return {}
+        return self.space.reduce(self.frame.into(self.fock.matrix(operator)))
+
+    def is_complex(self, operator: Operator) -> bool:
+        return np.iscomplexobj(self.frame.into(self.fock.matrix(operator)))
 
     def constant(self, couplings: Couplings) -> np.ndarray:
         """[batch, N]: what H has beyond the engine's, which counts each n from 1/2."""

@@ -11,7 +11,7 @@ from .._baths.ladder import Bilinear
 from .._models.algebra import Operator
 from .._models.fock import Fock
 from .._models.sites import ChainMode, Channel, Site, annihilator_of, spins_of
-from .._models.symmetries.generator import Generator, multiplets_of
+from .._models.symmetries.generator import Generator, frame_of, ladders_of, multiplets_of
 from .._symmetry.blocks import Tensor, scalar_part
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, symmetry_of
@@ -109,19 +109,29 @@ def excess(space: Multiplets, fock: Fock, mode: ChainMode) -> Tensor:
     )
 
 
+@lru_cache(maxsize=32)
 def modes_and_flavours(
     sites: tuple[Site, ...], generators: tuple[Generator, ...]
 ) -> tuple[list[ChainMode], list[list[int]]]:
-    """Every channel and spin, and their grouping into flavours."""
+    """Every channel and spin, and their grouping into flavours.
+
+    Modes are of one flavour if a raising operator turns one into the other, or into its adjoint.
+    """
+    from scipy.sparse.csgraph import connected_components
+
     modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in spins_of(s)]
-    related = any(generator.joins_modes for generator in generators)
-    flavours: list[list[int]] = []
-    for i, (_, mode) in enumerate(modes):
-        if mode == "down" and related:
-            flavours[-1].append(i)
-        else:
-            flavours.append([i])
-    return modes, flavours
+    fock = Fock({channel for channel, _ in modes})
+    strides = [fock.stride(*mode) for mode in modes]
+    ladders = [x for x in ladders_of(generators, frame_of(generators, fock)) if x is not None]
+    related = np.zeros((len(modes), len(modes)))
+    for i, mode in enumerate(modes):
+        lower = fock.matrix(annihilator_of(*mode))
+        for ladder in ladders:
+            image = (ladder @ lower - lower @ ladder).tocoo()
+            moved = np.abs(image.row - image.col)[np.abs(image.data) > NEGLIGIBLE]
+            related[i, np.isin(strides, moved)] = 1.0
+    count, labels = connected_components(related, directed=False)
+    return modes, [np.flatnonzero(labels == i).tolist() for i in range(count)]
 
 
 def on_one_site(term: Bilinear, modes: list[ChainMode]) -> Operator:
@@ -159,7 +169,7 @@ def chain_site(
     modes, flavours = modes_and_flavours(sites, generators)
     absent = [mode for i, mode in enumerate(modes) if i not in own]
     fock = Fock({modes[i][0] for i in own}, absent)
-    space = multiplets_of(generators, fock, odd)
+    space = multiplets_of(generators, frame_of(generators, fock), odd)
     renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
     one = fock.matrix(Operator({(): 1}))
     parity = (one * (1 - 2 * fock.parity())).tocsr()

@@ -35,7 +35,7 @@ class Factor(NamedTuple):
         return (1 if self.raises else 2, self.site.name, (self.mode == "up") != self.raises)
 
     def __str__(self) -> str:
-        if type(self.site).__name__ == "Spin":
+        if hasattr(self.site, "size"):
             return self.site.name + ("z" if self.mode == "z" else "⁺" if self.raises else "⁻")
         return self.site.name + ("†" if self.raises else "") + _ARROWS[self.mode]
 
@@ -70,7 +70,7 @@ def _check_work(factors: int) -> None:
 class Operator:
     """A local operator. Add, subtract and multiply them; `.dag` is the adjoint.
 
-    They come from the attributes of `Orbital`, `Spin`, `Boson` and `Channel`.
+    They come from the attributes of `Orbital`, `Spin`, `OrbitalMoment`, `Boson` and `Channel`.
 
     Parameters
     ----------

@@ -171,51 +171,6 @@ def double_dot(
     )
 
 
-def kanamori(
-    eps: Numbers,
-    U: Numbers,
-    J: Numbers,
-    V: Numbers | None = None,
-    *,
-    Gamma: Numbers | None = None,
-    B: Numbers = 0.0,
-    bath: Bath = _FLAT,
-) -> Model:
-    """Two orbitals with U' = U - 2J, spin flip and pair hopping, each with its own channel.
-
-    Parameters
-    ----------
-    eps, U, J
-        The level, the interaction and Hund's coupling. Half filling lies at eps = -(3U - 5J)/2.
-    V, Gamma
-        The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
-    B
-        A field on the impurity.
-    bath
-        The bath of each channel.
-
-    Returns
-    -------
-    Model
-        Any coupling may be a list or a DataArray, which makes a grid.
-
-    Examples
-    --------
-    >>> xnrg.kanamori(eps=-0.5, U=0.5, J=0.1, Gamma=0.05).couplings["J"]
-    0.1
-    """
-    d1, d2, f1, f2 = Orbital("d1"), Orbital("d2"), Channel("f1", bath), Channel("f2", bath)
-    n, pair = d1.n + d2.n, d1.up.dag * d1.down.dag * d2.down * d2.up
-    return Model(
-        eps=(eps, n),
-        U=(U, n * (n - 1) / 2),
-        J=(J, -2.5 * d1.n * d2.n - 2 * exchange(d1, d2) + pair + pair.dag),
-        **hybridize([d1, d2], [f1, f2], V, Gamma),
-        B=(B, d1.Sz + d2.Sz),
-        observables={"n": n, "n1": d1.n, "n2": d2.n, "Sz": d1.Sz + d2.Sz},
-    )
-
-
 def anderson_holstein(
     eps: Numbers,
     U: Numbers,

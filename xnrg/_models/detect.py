@@ -1,42 +1,23 @@
-"""Find the symmetry of a model from its terms and its chains."""
+"""Which symmetries a model has, from its terms and its chains."""
 
 import itertools
-from collections.abc import Collection
-from functools import cache
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache, cached_property
 
 import numpy as np
 
-from .. import _checks
-from .algebra import Operator
+from .algebra import Operator, Word
 from .fock import Fock, norm
 from .sites import Channel, Fermion
 from .symmetries.generator import SYMMETRIES, Generator
 
 
-def parse_symmetry(name: object) -> list[str]:
-    """The parts of a name such as "charge+spin", in the order of the registry."""
-    if not isinstance(name, str):
-        raise TypeError(f'symmetry must be a name such as "charge+spin", not {name!r}')
-    if name in ("auto", "none"):
-        return []
-    parts = [part.strip() for part in name.split("+")]
-    for part in parts:
-        if part not in SYMMETRIES:
-            raise ValueError(_checks.unknown("symmetry", part, ["auto", "none", *SYMMETRIES]))
-    if len({SYMMETRIES[part].family for part in parts}) < len(parts):
-        families = dict.fromkeys(f"one {kind.family} part" for kind in SYMMETRIES.values())
-        raise ValueError(f"symmetry {name!r} must have at most {' and '.join(families)}")
-    return [part for part in SYMMETRIES if part in parts]
-
-
-def _lies_in(part: str, larger: Collection[str]) -> bool:
-    return part in larger or any(_lies_in(above, larger) for above in SYMMETRIES[part].within)
-
-
 class Hamiltonians:
-    """A family of Hamiltonians: `values[i] · terms`, with chains described by two facts.
+    """A family of Hamiltonians: `values[i] · terms`, with chains described by a few facts.
 
-    Where a bath is a matrix, `blocks` holds the Nambu matrices of all links and sites.
+    Where a bath is a matrix, `blocks` holds the Nambu matrices of all links and sites. `chains`
+    gives each channel a key that equal ones share; it is empty if a bath has more than hoppings
+    and energies.
     """
 
     def __init__(
@@ -46,7 +27,8 @@ class Hamiltonians:
         values: np.ndarray,
         spins_alike: bool,
         particle_hole: bool,
-        blocks: np.ndarray | None = None,
+        blocks: np.ndarray | None,
+        chains: Mapping[str, Hashable],
     ) -> None:
         used = np.asarray(values.any(axis=0))
         self.fock, self.values = fock, values[:, used]
@@ -54,19 +36,31 @@ class Hamiltonians:
         self.matrices = [fock.matrix(operator) for operator in self.terms.values()]
         self.fermions = [site for site in fock.sites if isinstance(site, Fermion)]
         self.spins_alike, self.particle_hole = spins_alike, particle_hole
-        self.blocks = blocks
-        self.generators = cache(self._generators)
+        self.blocks, self.chains = blocks, chains
+        self.generators, self._keeps = cache(self._generators), cache(self._is_kept)
+
+    @cached_property
+    def typical(self) -> Mapping[Word, complex]:
+        """The words of one Hamiltonian that has no more symmetry than all have."""
+        couplings = (2 + np.cos(np.arange(len(self.values)))) @ self.values
+        terms = (float(x) * term for x, term in zip(couplings, self.terms.values(), strict=True))
+        words = sum(terms, Operator())._words
+        floor = 1e-13 * np.abs(couplings).max(initial=0.0)
+        return {word: value for word, value in words.items() if abs(value) > floor}
+
+    @property
+    def complex(self) -> bool:
+        return any(np.iscomplexobj(matrix) for matrix in self.matrices)
+
+    def are_equal(self, channels: Sequence[Channel]) -> bool:
+        return len({self.chains[channel.name] for channel in channels}) == 1
 
     def _breakers(self, generator: Generator) -> list[str]:
         """The couplings that break `generator`, however small they are.
 
         Only terms that cancel each other, like eps and U at half filling, get a rounding margin.
         """
-        from scipy import sparse
-
-        action = generator.raising(self.fock)
-        if action is None:
-            action = sparse.diags_array(generator.weights(self.fock).astype(float), format="csr")
+        action = generator.action(self.fock)
         places, entries, owners = [], [], []
         for i, matrix in enumerate(self.matrices):
             commutator = action @ matrix - matrix @ action
@@ -143,22 +137,17 @@ class Hamiltonians:
                 return f"the value of {' and '.join(fewest)} breaks it"
         return tuple(found)
 
+    def _is_kept(self, generator: Generator) -> bool:
+        return not self._breakers(generator)
 
-def find_symmetry(
-    name: str, model: Hamiltonians, nearby: Hamiltonians
-) -> tuple[str, tuple[Generator, ...]]:
-    """The largest subgroup of `name` that the model and the Hamiltonians `nearby` all have.
+    def _commute(self, first: Generator, second: Generator) -> bool:
+        a, b = first.action(self.fock), second.action(self.fock)
+        return all(norm(a @ x - x @ a) < 1e-12 for x in (b, b.conj().T))
 
-    A symmetry that was asked for by name must hold for the model itself.
-    """
-    asked = parse_symmetry(name)
-    for part in asked:
-        if isinstance(reason := model.generators(part), str):
-            raise ValueError(f"symmetry {name!r}: the model has no {part} symmetry, as {reason}")
-    used: dict[str, tuple[Generator, ...]] = {}
-    for part, kind in SYMMETRIES.items():
-        is_open = all(SYMMETRIES[other].family != kind.family for other in used)
-        allowed = name == "auto" or _lies_in(part, asked)
-        if is_open and allowed and not isinstance(found := nearby.generators(part), str):
-            used[part] = found
-    return "+".join(used) or "none", sum(used.values(), ())
+    def between_channels(self, part: str, beside: Sequence[Generator]) -> Generator | None:
+        """A generator of the orbital family that commutes with others, if there is one."""
+        kind = SYMMETRIES[part]
+        for generator in () if kind.obstacle(self) else kind.among(self):
+            if self._keeps(generator) and all(self._commute(generator, x) for x in beside):
+                return generator
+        return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._symmetry.multiplets import Sparse
 from .algebra import Operator
-from .sites import Boson, Fermion, Site, Spin
+from .sites import Boson, Fermion, Moment, Site
 
 MAX_STATES = 16384
 
@@ -24,7 +24,7 @@ class Fock:
         for site in self.sites:
             if isinstance(site, Fermion):
                 sizes |= {(site, mode): 1 if (site, mode) in absent else 2 for mode in site._modes}
-            elif isinstance(site, Spin):
+            elif isinstance(site, Moment):
                 sizes[site, ""] = round(2 * site.size + 1)
             elif isinstance(site, Boson):
                 sizes[site, ""] = site.levels
@@ -43,6 +43,14 @@ class Fock:
         """How many fermions the site can hold."""
         return sum(self._shape[self._slots[site, mode]] - 1 for mode in site._modes)
 
+    def digits(self, site: Site, mode: str = "") -> np.ndarray:
+        """That of one site, in each state."""
+        return self._digits[self._slots[site, mode]]
+
+    def stride(self, site: Site, mode: str = "") -> int:
+        """How far the index of a state moves as this digit rises by 1."""
+        return math.prod(self._shape[self._slots[site, mode] + 1 :])
+
     def parity(self) -> np.ndarray:
         """The number of fermions in each state, modulo 2."""
         return self._fermions @ self._digits % 2
@@ -56,13 +64,13 @@ class Fock:
             digits, amplitude = self._digits.copy(), np.ones(self.size)
             for site, mode, raises in reversed(word):
                 slot = self._slots[site, "" if mode == "z" else mode]
-                if mode == "z" and isinstance(site, Spin):
+                if mode == "z" and isinstance(site, Moment):
                     amplitude *= digits[slot] - site.size
                     continue
                 upper, size = digits[slot] + 1 if raises else digits[slot], self._shape[slot]
                 amplitude *= np.sqrt(
                     upper * (size - upper)
-                    if isinstance(site, Spin)
+                    if isinstance(site, Moment)
                     else np.where(upper < size, upper, 0)
                 )
                 if site._fermionic:

@@ -13,7 +13,7 @@ from .._types import Numbers, Unchecked
 from .algebra import Operator, on_sites, parities_of
 from .baths import bundles, with_superconductors
 from .fock import Fock, norm
-from .sites import Channel, Site
+from .sites import Channel, OrbitalMoment, Site
 from .terms import Term, TermLike, as_term, checked_value, checked_width
 
 
@@ -40,6 +40,7 @@ class Model:
     """
 
     _open_cutoffs = False
+    _any_labels = False
 
     def __init__(
         self,
@@ -103,8 +104,11 @@ class Model:
                 raise ValueError(f"give only one of {name} and {terms[name].width}")
             checked = (checked_value if given == name else checked_width)(given, value)
             terms[name] = replace(terms[name], given=given, value=checked)
-        model = Model(terms, observables=self._observables)
-        model._open_cutoffs = self._open_cutoffs
+        return self._like(terms, self._observables)
+
+    def _like(self, terms: Mapping[str, Term], observables: Mapping[str, Operator]) -> "Model":
+        model = Model(terms, observables=observables)
+        model._open_cutoffs, model._any_labels = self._open_cutoffs, self._any_labels
         return model
 
     def __repr__(self) -> str:
@@ -154,6 +158,12 @@ def has_open_cutoffs(model: Model) -> bool:
     return model._open_cutoffs
 
 
+def takes_any_labels(model: Model) -> bool:
+    """Whether it is of a kind that came with orbital symmetry, so that no program counts on the
+    quantum numbers that it would have without."""
+    return model._any_labels or any(isinstance(x, OrbitalMoment) for x in model._fock.sites)
+
+
 def axes_of(model: Model) -> dict[str, int]:
     """The size of each axis of the grid."""
     values = {term.given: term.value for term in model._terms.values() if term.value.ndim}
@@ -186,6 +196,4 @@ def with_sites(model: Model, sites: Mapping[str, Site]) -> Model:
     """The same model, with each site replaced by the one of its name if there is one."""
     terms = {k: replace(x, operator=on_sites(x.operator, sites)) for k, x in model._terms.items()}
     observables = {k: on_sites(x, sites) for k, x in model._observables.items()}
-    changed = Model(terms, observables=observables)
-    changed._open_cutoffs = model._open_cutoffs
-    return changed
+    return model._like(terms, observables)

@@ -1,9 +1,11 @@
 """The degrees of freedom that a model is made of, and common operators on two of them."""
 
 import cmath
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
+
+import numpy as np
 
 from .. import _checks
 from .._baths.bands import Bath, FlatBand, SpinDependent
@@ -160,7 +162,24 @@ ChainMode = tuple[Channel, str]
 
 
 @dataclass(frozen=True)
-class Spin(Site, _HasSpin):
+class Moment(Site):
+    """An angular momentum of a fixed size."""
+
+    size: float
+    _kind: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = _checks.number(f"{self._kind} size", self.size, above=0)
+        if not (2 * size).is_integer() or size > 25:
+            raise ValueError(
+                f"{self._kind} size must be a multiple of 1/2 up to 25, not {self.size}"
+            )
+        object.__setattr__(self, "size", size)
+
+
+@dataclass(frozen=True)
+class Spin(Moment, _HasSpin):
     """A local spin: `.Sx`, `.Sy`, `.Sz`, `.Sp`, `.Sm`.
 
     Parameters
@@ -177,13 +196,7 @@ class Spin(Site, _HasSpin):
     """
 
     size: float = 0.5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        size = _checks.number("spin size", self.size, above=0)
-        if not (2 * size).is_integer() or size > 25:
-            raise ValueError(f"spin size must be a multiple of 1/2 up to 25, not {self.size}")
-        object.__setattr__(self, "size", size)
+    _kind: ClassVar[str] = "spin"
 
     @property
     def Sz(self) -> Operator:
@@ -192,6 +205,49 @@ class Spin(Site, _HasSpin):
     @property
     def Sm(self) -> Operator:
         return self._lower()
+
+
+@dataclass(frozen=True)
+class OrbitalMoment(Moment):
+    """A local orbital moment: `.Lx`, `.Ly`, `.Lz`, `.Lp`, `.Lm`.
+
+    It turns with the channels and orbitals, and not with the spins.
+
+    Parameters
+    ----------
+    name
+        Made of letters, digits and underscores.
+    size
+        1/2, 1, 3/2, ... up to 25.
+
+    Examples
+    --------
+    >>> xnrg.OrbitalMoment("L", 1).Lx
+    0.5 L⁺ + 0.5 L⁻
+    """
+
+    size: float = 1.0
+    _kind: ClassVar[str] = "orbital"
+
+    @property
+    def Lz(self) -> Operator:
+        return self._lower("z")
+
+    @property
+    def Lm(self) -> Operator:
+        return self._lower()
+
+    @property
+    def Lp(self) -> Operator:
+        return self.Lm.dag
+
+    @property
+    def Lx(self) -> Operator:
+        return (self.Lp + self.Lm) / 2
+
+    @property
+    def Ly(self) -> Operator:
+        return (self.Lp - self.Lm) / 2j
 
 
 @dataclass(frozen=True)
@@ -311,6 +367,44 @@ def exchange(a: Spin | Fermion, b: Spin | Fermion) -> Operator:
     if not (isinstance(a, _HasSpin) and isinstance(b, _HasSpin)):
         raise TypeError("exchange joins spins, orbitals or channels")
     return a.Sz * b.Sz + (a.Sp * b.Sm + a.Sm * b.Sp) / 2
+
+
+def one_particle(sites: Sequence[Fermion], matrix: np.ndarray) -> Operator:
+    """Σ_abσ matrix[a, b] c†_aσ c_bσ."""
+    total = Operator()
+    for (a, b), value in np.ndenumerate(matrix):
+        for mode in sites[a]._modes if value else ():
+            total += complex(value) * sites[a]._mode(mode).dag * sites[b]._mode(mode)
+    return total
+
+
+def angular_momentum(sites: Sequence[Fermion]) -> tuple[Operator, Operator, Operator]:
+    """The orbital moment of the electrons on two or three orbitals or channels.
+
+    Parameters
+    ----------
+    sites
+        Two are a doublet, with half the Pauli matrices. Three are real orbitals x, y and z, as
+        those of t2g are, with l_a = -i Σ_bcσ ε_abc c†_bσ c_cσ.
+
+    Returns
+    -------
+    tuple
+        The components x, y and z.
+
+    Examples
+    --------
+    >>> xnrg.angular_momentum([xnrg.Orbital(x, spinful=False) for x in "ab"])[2]
+    0.5 a† a - 0.5 b† b
+    """
+    if not isinstance(sites, Sequence) or len(sites) not in (2, 3) or len({*sites}) < len(sites):
+        raise ValueError("angular_momentum takes a list of two or three different sites")
+    for site in sites:
+        _alike("angular_momentum", sites[0], site)
+    halves = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
+    epsilon = np.cross(np.eye(3)[:, None], np.eye(3))
+    x, y, z = (one_particle(sites, m) for m in (halves if len(sites) == 2 else -1j * epsilon))
+    return x, y, z
 
 
 def spins_of(site: Fermion) -> tuple[str, ...]:

@@ -12,10 +12,10 @@ from .._baths.records import bath_data, bath_from
 from .._types import Record
 from .algebra import Factor, Operator
 from .model import Model
-from .sites import Boson, Channel, Orbital, Site, Spin
+from .sites import Boson, Channel, Orbital, OrbitalMoment, Site, Spin
 from .terms import Term
 
-_SITES = {kind.__name__: kind for kind in (Orbital, Channel, Spin, Boson)}
+_SITES = {kind.__name__: kind for kind in (Orbital, Channel, Spin, OrbitalMoment, Boson)}
 
 
 def operator_data(operator: Operator) -> list[Any]:
@@ -90,6 +90,7 @@ def model_data(model: Model) -> Record:
         "sites": [_site_data(site) for site in model.sites.values()],
         "terms": terms,
         "observables": {name: operator_data(op) for name, op in model._observables.items()},
+        **({"any_labels": True} if model._any_labels else {}),
     }
 
 
@@ -109,4 +110,6 @@ def model_from(data: Record) -> Model:
         for name, term in data["terms"].items()
     }
     observables = {name: operator_from(op, sites) for name, op in data["observables"].items()}
-    return Model(terms, observables=observables)
+    model = Model(terms, observables=observables)
+    model._any_labels = bool(data.get("any_labels"))
+    return model

@@ -12,8 +12,17 @@ from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.baths import gap_terms
-from .._models.detect import Hamiltonians, find_symmetry
-from .._models.model import Model, check_operator, fock_of, observables_of, require_model, terms_of
+from .._models.choose import Labels, find_symmetry
+from .._models.detect import Hamiltonians
+from .._models.model import (
+    Model,
+    check_operator,
+    fock_of,
+    observables_of,
+    require_model,
+    takes_any_labels,
+    terms_of,
+)
 from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
@@ -186,13 +195,22 @@ class SetupBuilder:
         plain = options.method == "dnrg" and not options.shell_only and options.regularize is None
         return options.method == "forward_ad" or (plain and of_gap)
 
-    def _symmetry(self, moving: list[Couplings], local: bool) -> tuple[str, tuple[Generator, ...]]:
+    def _symmetry(
+        self, moving: list[Couplings], local: bool, labels: Labels
+    ) -> tuple[str, tuple[Generator, ...]]:
         """One that the `moving` directions keep: along the chain, and if `local` everywhere."""
         narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
         narrower = narrower or bool(moving and self.chains.cross.uniform)
         model = self._hamiltonians([], False)
         nearby = self._hamiltonians(moving, local) if narrower else model
-        name, generators = find_symmetry(self.options.symmetry, model, nearby)
+        options = self.options
+        if takes_any_labels(self.model):
+            labels = "any"
+        elif options.interleave or options.regularize is not None:
+            labels = "same"  # their numbers depend on the basis
+        name, generators = find_symmetry(
+            options.symmetry, model, nearby, labels, options.interleave
+        )
         if name == "none" and self.options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
             warn(
                 'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
@@ -246,21 +264,24 @@ class SetupBuilder:
         scalars: bool = False,
         observe: bool = True,
         probes: Sequence[Operator] = (),
+        labels: Labels = "any",
     ) -> Setup:
         """Choose the symmetry and reduce the operators.
 
         `mixed` asks for derivatives of the observables, `field` for what χ needs, and `scalars`
         for a symmetry that sources and observables all keep. With `observe` off, the caller
-        averages the observables itself. `probes` may make the run complex.
+        averages the observables itself. `probes` may make the run complex. `labels` says
+        which quantum numbers the caller shows.
         """
         options, sources = self.options, self._sources(observe, mixed)
         moving = [d for key, d in sources.directions.items() if scalars or key[0] < sources.active]
         forward = self._is_forward()
         local = scalars or forward or options.method != "dnrg" or options.regularize is not None
-        symmetry, generators = self._symmetry(moving, local)
+        symmetry, generators = self._symmetry(moving, local, labels)
         uniform = self._uniform_field(generators) if field else None
         terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
         imaginary = any(x.imaginary for x in self.chains.cross.links + self.chains.cross.sites)
+        compiled = self._compile(generators, terms)
         return Setup(
             model=self.model,
             options=options,
@@ -269,9 +290,8 @@ class SetupBuilder:
             wrt=self.wrt,
             symmetry=symmetry,
             generators=generators,
-            compiled_by_z=self._compile(generators, terms),
+            compiled_by_z=compiled,
             couplings=Couplings(self.values, self.chains.hopping, self.chains.onsite),
             differentiation=Differentiation(sources, uniform, forward, options.regularize),
-            complex=imaginary
-            or any(x.imag for op in [*terms, *probes] for x in words_of(op).values()),
+            complex=imaginary or any(map(compiled[0].is_complex, [*terms, *probes])),
         )

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,7 +97,18 @@ class Chains:
         """With these chains, and with them moved along some directions."""
         alike = self.spins_alike(*(x for d in moving for x in (d.hopping, d.onsite)))
         uneven = self.onsite.any() or any(d.onsite.any() for d in moving) or self.cross.links
-        return Hamiltonians(fock, terms, values, alike, not uneven, self.blocks)
+        return Hamiltonians(fock, terms, values, alike, not uneven, self.blocks, self._keys(moving))
+
+    def _keys(self, moving: Sequence[Couplings]) -> dict[str, Hashable]:
+        """Channels share a key if their chains are equal, and stay so along the directions."""
+        if self.blocks is not None or self.cross.uniform:
+            return {}
+        changes = [x for d in moving for x in (d.hopping, d.onsite)]
+        table = np.concatenate([self.hopping, self.onsite, self.present, *changes], axis=1) + 0.0
+        return {
+            channel.name: table[..., [owner == channel for owner, _ in self.modes]].tobytes()
+            for channel, _ in self.modes
+        }
 
     def by_iteration(
         self, hoppings: np.ndarray, energies: np.ndarray

@@ -18,7 +18,7 @@ from .._baths.chain import check_mesh
 from .._defaults import DEFAULT, passed, value_of
 from .._derivatives.regularized import Broadening, Noise
 from .._models.algebra import Operator
-from .._models.detect import parse_symmetry
+from .._models.choose import parse_symmetry
 from .._models.storage import operator_data
 from .._types import (
     DaskClient,

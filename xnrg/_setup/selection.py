@@ -134,7 +134,10 @@ class Selection:
     def operators(self) -> list[Operator]:
         """All that the probes are made of."""
         paired = [operator for pair in self.pairs.values() for operator in pair or ()]
-        return [*paired, *self.builder.terms.values(), *self.builder.observed.values()]
+        chosen = [x for x in (self.orbital, "t_matrix" in self.pairs and self.channel) if x]
+        modes = [annihilator_of(site, spin) for site in chosen for spin in spins_of(site)]
+        modes += self.components.values()
+        return [*paired, *modes, *self.builder.terms.values(), *self.builder.observed.values()]
 
     def _add_orbital(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
         for spin in _distinct_spins(setup, orbital):

@@ -2,6 +2,8 @@
 
 from . import charge as charge
 from . import isospin as isospin
+from . import mirror as mirror
+from . import orbital as orbital
 from . import parity as parity
 from . import spin as spin
 from . import sz as sz

@@ -11,6 +11,7 @@ from ..._symmetry.multiplets import Multiplets, Sparse
 from ..._symmetry.symmetry import symmetry_of
 from ..algebra import Operator
 from ..fock import Fock
+from ..frame import Frame, Multiplet
 from ..sites import Fermion
 
 if TYPE_CHECKING:
@@ -22,18 +23,22 @@ class Generator:
     """One factor of a symmetry group, as a sum over sites.
 
     `signs` names the orbitals and channels that it may act on, each with a sign. `suffix` is added
-    to the names of its quantum numbers, where each channel has a generator of its own.
+    to the names of its quantum numbers, where each channel has a generator of its own. One that
+    mixes sites lists them in `multiplets`, and its `weights` and `raising` are then those of their
+    combinations.
     """
 
     signs: tuple[tuple[str, int], ...] = ()
     suffix: str = ""
+    multiplets: tuple[Multiplet, ...] = ()
 
     name: ClassVar[str]  # as in `symmetry="charge+spin"`
     family: ClassVar[str]  # a run uses at most one symmetry of each family
     preference: ClassVar[float]  # within its family, "auto" tries the highest first
     within: ClassVar[tuple[str, ...]] = ()  # the next larger symmetries, which fall back on it
     per_channel: ClassVar[bool] = False
-    joins_modes: ClassVar[bool] = False  # f↑ and f↓, or their adjoints, are one tensor
+    names_family: ClassVar[bool] = False  # its name asks for the largest of its family that holds
+    mixes_channels: ClassVar[bool] = False  # so they cannot be added one at a time
     equates_spins: ClassVar[bool] = False  # both spins have the same Green's function
     alternates: ClassVar[bool] = False  # its raising operator changes sign along a chain
 
@@ -48,6 +53,19 @@ class Generator:
     def raising(self, fock: Fock) -> "Sparse | None":
         """The raising operator, if the group is SU(2)."""
         return None
+
+    def action(self, fock: Fock) -> Sparse:
+        """What a symmetric Hamiltonian commutes with, on the model's own sites."""
+        from scipy import sparse
+
+        if (raising := self.raising(fock)) is not None:
+            return raising
+        return sparse.diags_array(self.weights(fock).astype(float), format="csr")
+
+    @classmethod
+    def among(cls, hamiltonians: "Hamiltonians") -> Iterator["Generator"]:
+        """The forms to try, for one that mixes sites."""
+        raise NotImplementedError
 
     @classmethod
     def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
@@ -72,7 +90,9 @@ SYMMETRIES: dict[str, type[Generator]] = {}
 
 def register_symmetry(kind: type[Generator]) -> type[Generator]:
     """Add it to `SYMMETRIES`, which stays sorted by family, and then by falling preference."""
-    kinds = sorted([*SYMMETRIES.values(), kind], key=lambda x: (x.family, -x.preference))
+    kinds = sorted(
+        [*SYMMETRIES.values(), kind], key=lambda x: (x.family == "orbital", x.family, -x.preference)
+    )
     SYMMETRIES.clear()
     SYMMETRIES.update({x.name: x for x in kinds})
     return kind
@@ -88,13 +108,25 @@ def whole_numbers(fock: Fock, operator: Operator) -> np.ndarray:
     return np.rint(fock.matrix(operator).diagonal()).astype(int)
 
 
-def multiplets_of(generators: tuple[Generator, ...], fock: Fock, odd: bool = False) -> Multiplets:
-    """The multiplets of `fock`; `odd` marks a chain site of odd index."""
-    weights = np.array([g.weights(fock) for g in generators], dtype=int)
-    raising = [g.raising(fock) for g in generators]
+def frame_of(generators: tuple[Generator, ...], fock: Fock) -> Frame:
+    return Frame(fock, sum((generator.multiplets for generator in generators), ()))
+
+
+def ladders_of(generators: tuple[Generator, ...], frame: Frame) -> list["Sparse | None"]:
+    """Each generator's raising operator, in the frame."""
+    found = [generator.raising(frame.fock) for generator in generators]
+    return [
+        ladder if ladder is None or generator.multiplets else frame.into(ladder)
+        for generator, ladder in zip(generators, found, strict=True)
+    ]
+
+
+def multiplets_of(generators: tuple[Generator, ...], frame: Frame, odd: bool = False) -> Multiplets:
+    """The multiplets of a space; `odd` marks a chain site of odd index."""
+    weights = np.array([g.weights(frame.fock) for g in generators], dtype=int)
     raising = [
         -ladder if odd and ladder is not None and g.alternates else ladder
-        for g, ladder in zip(generators, raising, strict=True)
+        for g, ladder in zip(generators, ladders_of(generators, frame), strict=True)
     ]
     symmetry = symmetry_of(tuple(g.group for g in generators))
-    return Multiplets(symmetry, weights.reshape(-1, fock.size).T, raising)
+    return Multiplets(symmetry, weights.reshape(-1, frame.fock.size).T, raising)

@@ -24,7 +24,7 @@ class Isospin(Generator):
 
     name, family, preference = "isospin", "charge", 3
     within: ClassVar[tuple[str, ...]] = ("channel_isospin",)
-    joins_modes = alternates = True
+    alternates = True
 
     @property
     def group(self) -> Group:

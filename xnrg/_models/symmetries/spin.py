@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @register_symmetry
 class TotalSpin(SpinProjection):
     name, preference, within = "spin", 3, ()
-    joins_modes = equates_spins = True
+    equates_spins = True
 
     @property
     def group(self) -> Group:

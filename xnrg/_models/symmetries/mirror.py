@@ -1,0 +1,74 @@
+"""Z_2: the exchange of equal leads, dots, spins or bosons."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._symmetry.groups import Group, Zn
+from ..._symmetry.multiplets import Sparse
+from ..fock import Fock
+from ..frame import Frame, Multiplet
+from ..sites import Channel, Fermion, Site
+from .generator import Generator, register_symmetry
+from .orbital import BetweenChannels
+
+if TYPE_CHECKING:
+    from ..detect import Hamiltonians
+
+_MOST_TRIED = 32
+
+
+def _pairings(names: Sequence[str]) -> Iterator[tuple[Multiplet, ...]]:
+    """Each way to pair some of them up, ending with none."""
+    if len(names) < 2:
+        yield ()
+        return
+    first, *others = names
+    for other in others:
+        for rest in _pairings([name for name in others if name != other]):
+            yield Multiplet((first, other), "even"), *rest
+    yield from _pairings(others)
+
+
+def _looks(hamiltonians: "Hamiltonians", site: Site) -> Hashable:
+    """What a site and its mirror image share: their kind, and the sizes of their terms."""
+    kind = hamiltonians.chains[site.name] if isinstance(site, Channel) else replace(site, name="_")
+    words = [(w, x) for w, x in hamiltonians.typical.items() if any(f.site == site for f in w)]
+    return kind, tuple(sorted((len(word), f"{abs(value):.8e}") for word, value in words))
+
+
+@register_symmetry
+class OrbitalMirror(BetweenChannels):
+    name, preference, within = "orbital_mirror", 1, ("orbital",)
+
+    @property
+    def group(self) -> Group:
+        return Zn("orbital_mirror")
+
+    def weights(self, fock: Fock) -> np.ndarray:
+        odd = np.zeros(fock.size, int)
+        for sites in [multiplet.sites(fock) for multiplet in self.multiplets]:
+            if isinstance(second := sites.get(1), Fermion):
+                odd += sum(fock.digits(second, mode) for mode in second._modes)
+            elif second is not None:
+                odd += np.where(fock.digits(sites[0]) > fock.digits(second), 1, 0)
+        return odd % 2
+
+    def action(self, fock: Fock) -> Sparse:
+        from scipy import sparse
+
+        signs = sparse.diags_array(1.0 - 2 * self.weights(fock), format="csr")
+        return Frame(fock, self.multiplets).out_of(signs).rint()
+
+    @classmethod
+    def among(cls, hamiltonians: "Hamiltonians") -> Iterator[Generator]:
+        alike: dict[Hashable, list[str]] = {}
+        for site in hamiltonians.fock.sites:
+            alike.setdefault(_looks(hamiltonians, site), []).append(site.name)
+        each = [list(itertools.islice(_pairings(names), _MOST_TRIED)) for names in alike.values()]
+        for chosen in itertools.islice(itertools.product(*each), _MOST_TRIED):
+            if multiplets := sum(chosen, ()):
+                yield cls(multiplets=multiplets)
