@@ -80,9 +80,7 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         options["regularize"] = (Noise if "sigma" in data else Broadening)(**data)
     for name, pair in options.get("correlators", {}).items():
         options["correlators"][name] = pair and [operator_from(data, sites) for data in pair]
-    if "along" not in changes and any(
-        isinstance(x, str) for x in (options.get("along") or {}).values()
-    ):
+    if "along" not in changes and '"function ' in json.dumps(options.get("along")):
         raise ValueError("along was a Python function, which no file holds: pass it again")
     # What `accuracy` chose stays, unless the change calls for a new search.
     anew = changes.get("accuracy", True) and (given is not None or changes.keys() - set(RUNTIME))

@@ -13,7 +13,7 @@ from .._models.model import Model
 from .._models.sites import Channel
 from .._setup.along import Along
 from .._setup.options import Observe, parse
-from .._setup.selection import Correlators, OrbitalChoice
+from .._setup.selection import Correlators, OrbitalChoices
 from .._types import (
     BackendName,
     Counts,
@@ -84,7 +84,7 @@ def green(
     T: Numbers,
     omega: Numbers | None = None,
     matsubara: Counts | None = None,
-    orbital: OrbitalChoice = None,
+    orbital: OrbitalChoices = None,
     channel: Channel | str | None = None,
     correlators: Correlators | None = None,
     along: Along | None = None,
@@ -137,11 +137,13 @@ def green(
     matsubara
         How many Matsubara frequencies, from n = 0; or a list of their indices n.
     orbital, channel
-        Whose G and whose T-matrix: by default the first by name. `orbital=False` leaves G out.
+        Whose G and whose T-matrix: by default the first by name. `orbital=False` leaves G out,
+        and a list of orbitals becomes an axis.
     correlators
         Any of "chi_spin", "chi_charge" and "t_matrix", or a dict from names to pairs (A, B).
     along
         δΓ as (omega, values) or a function, or a dict of them: further entries of `wrt`.
+        An entry may itself be a dict, from labels such as "f2" or "f2:up" to the δΓ of those.
     self_energy
         With True, G on the real axis comes from Σ by the Dyson equation. False is faster.
         "anchored" shifts Re Σ by a constant, to the value that suffers less from truncation.

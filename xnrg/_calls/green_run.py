@@ -1,8 +1,8 @@
 """One run of `green`: from its checked arguments to a result with its errors."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,14 +18,14 @@ from .._observables import correlators as sweeps
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.gap_bins import GapBins
-from .._observables.probes import Measurement
+from .._observables.probes import Measurement, joined, shares
 from .._results.dataset import DatasetBuilder
 from .._results.gapped import MOST_POLES, GappedPoles
-from .._results.spectra import Formed, Spectra
-from .._setup.along import Along, Change, add_changes
+from .._results.spectra import Formed, Spectra, Variable
+from .._setup.along import Along, Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.options import Options
-from .._setup.selection import Correlators, OrbitalChoice, Selection
+from .._setup.selection import Correlators, OrbitalChoices, Selection, selections_of
 from .._setup.setup import Setup
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
@@ -33,6 +33,11 @@ from .._types import Arrays, Record
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
+_OF_ORBITAL = (
+    "A G Sigma G_matsubara Sigma_matsubara Z spectral_weight weight conductance thermopower "
+    "thermal_conductance anomalous anomalous_matsubara anomalous_weight subgap_position "
+    "subgap_weight subgap_total"
+)
 _OPEN_CHOICES = (
     "broadening",
     "broadening_order",
@@ -103,6 +108,19 @@ def _with_derivatives(name: str, jets: np.ndarray) -> dict[str, np.ndarray]:
     return {name: jets[:, 0], **derivatives}
 
 
+def _over_orbitals(
+    formed: Sequence[Formed], errors: Sequence[dict[str, Errors]]
+) -> tuple[Formed, dict[str, Errors]]:
+    """From those of each orbital, at one temperature. The first has the shared variables too."""
+    variables, parts = dict(formed[0].variables), {k: dict(x) for k, x in errors[0].items()}
+    for name in set(_OF_ORBITAL.split()).intersection(*(one.variables for one in formed)):
+        values = np.stack([one.variables[name].values for one in formed], axis=2)
+        variables[name] = Variable(("orbital", *variables[name].dims), values)
+        for cause in [cause for cause in parts if name in parts[cause]]:
+            parts[cause][name] = np.stack([one[cause][name] for one in errors], axis=2)
+    return replace(formed[0], variables=variables), parts
+
+
 @dataclass
 class GreenRun:
     """The arguments that `green` has beside its options. None leaves the choice to the run."""
@@ -110,7 +128,7 @@ class GreenRun:
     T: np.ndarray
     omega: np.ndarray | None
     matsubara: int | list[int]
-    orbital: OrbitalChoice
+    orbital: OrbitalChoices
     channel: Channel | str | None
     correlators: Correlators | None
     along: Along | None
@@ -121,9 +139,18 @@ class GreenRun:
     raw: bool
     matrix: bool
 
-    def _record(self, selection: Selection, changes: dict[str, Change], kernel: Kernel) -> Record:
+    @property
+    def _listed(self) -> bool:
+        """Whether the result has an axis of orbitals."""
+        return isinstance(self.orbital, Sequence) and not isinstance(self.orbital, str)
+
+    def _record(
+        self, selections: list[Selection], changes: dict[str, Changes], kernel: Kernel
+    ) -> Record:
         order = {} if kernel.order == 1 else {"broadening_order": kernel.order}
-        return selection.data() | {
+        listed = {"orbital": [x.data()["orbital"] for x in selections]} if self._listed else {}
+        return selections[0].data() | {
+            **listed,
             "T": self.T.tolist(),
             "omega": None if self.omega is None else self.omega.tolist(),
             "matsubara": self.matsubara,
@@ -190,7 +217,7 @@ class GreenRun:
     def _add(
         self,
         output: DatasetBuilder,
-        spectra: Spectra,
+        omitted: dict[str, str],
         formed: list[Formed],
         errors: list[dict[str, Errors]],
         frequencies: int,
@@ -201,7 +228,7 @@ class GreenRun:
         for name, (dims, _) in formed[0].variables.items():
             asked = slice(frequencies if "omega" in dims else None)
             jets = _stacked([one.variables[name].values[..., asked] for one in formed], over_T)
-            if name in spectra.omitted and np.isnan(jets[:, 0]).all():
+            if name in omitted and np.isnan(jets[:, 0]).all():
                 continue
             if name == "gap_edge":
                 output.add(name, formed[0].variables[name].values[:, 0], (), by_z=False)
@@ -215,9 +242,9 @@ class GreenRun:
         return parts
 
     def _settings(
-        self, setup: Setup, selection: Selection, changes: dict[str, Change], kernel: Kernel
+        self, setup: Setup, selections: list[Selection], changes: dict[str, Changes], kernel: Kernel
     ) -> Record:
-        record = self._record(selection, changes, kernel)
+        record = self._record(selections, changes, kernel)
         derived = [name for name in _OPEN_CHOICES if getattr(self, name) is None and name in record]
         return describe(setup, "green", record, derived)
 
@@ -265,15 +292,30 @@ class GreenRun:
         )
         return {"mesh": NumericalWarning(message)}
 
+    def _form_all(
+        self, each: list[Spectra], kernels: list[Kernel], arrays: Arrays, cut: np.ndarray
+    ) -> tuple[list[Formed], list[dict[str, Errors]]]:
+        """For each temperature, with an axis of orbitals if they were listed."""
+        own = shares([spectra.measurement for spectra in each], arrays)
+        found = [self._form(x, kernels, part, cut) for x, part in zip(each, own, strict=True)]
+        if not self._listed:
+            return found[0]
+        merged = [
+            _over_orbitals([x[t] for x, _ in found], [x[t] for _, x in found])
+            for t in range(len(kernels))
+        ]
+        return [x for x, _ in merged], [x for _, x in merged]
+
     def __call__(self, model: Model, options: Options) -> Estimate:
         builder = SetupBuilder(model, options)
         check_reach(builder, self.T)
         kernels, mesh = self._kernels_and_mesh(builder)
-        selection = Selection(builder, self.orbital, self.channel, self.correlators, self.matrix)
-        changes = add_changes(builder, self.along, selection.leads)
-        if self.self_energy:
+        chosen = selections_of(builder, self.orbital, self.channel, self.correlators, self.matrix)
+        changes = add_changes(builder, self.along, bool(chosen[0].leads))
+        for selection in chosen if self.self_energy else ():
             selection.add_self_energy()
-        setup = builder.finish(field=False, probes=selection.operators(), observe=False)
+        probes = [operator for selection in chosen for operator in selection.operators()]
+        setup = builder.finish(field=False, probes=probes, observe=False)
         n = self.matsubara
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
         bins, edges = [kernel.bins for kernel in kernels], setup.mean_over_z(setup.edges())
@@ -281,8 +323,9 @@ class GreenRun:
             bins += [GapBins(x.T, x.top) for x in bins]
             if self.omega is None and options.omega is None:
                 mesh = _around_gaps(mesh, edges)
-        measurement = selection.measurement(setup, bins, indices)
-        settings = self._settings(setup, selection, changes, kernels[0])
+        measurements = [selection.measurement(setup, bins, indices) for selection in chosen]
+        measurement = joined(measurements)
+        settings = self._settings(setup, chosen, changes, kernels[0])
 
         rows = sweep(
             setup,
@@ -291,26 +334,29 @@ class GreenRun:
             numbers=_count_numbers(setup, measurement, mesh),
             complete=True,
             probes=len(measurement.probes),
-            corrected=selection.corrected(bool(changes)),
+            corrected=chosen[0].corrected(bool(changes)),
         )
         arrays = dict(rows.arrays)
         cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
-        anchored, spins = self.self_energy == "anchored", selection.spins
-        spectra = Spectra(
-            setup, measurement, selection.leads, changes, mesh, len(spins), self.raw, anchored
-        )
-        formed, errors = self._form(spectra, kernels, arrays, cuts.all)
-        spectra.omitted |= self._omitted(selection)
-
         output = DatasetBuilder(setup, rows, settings)
-        parts = self._add(output, spectra, formed, errors, len(mesh))
-        output.add_kept(arrays["kept"])
+        kept, anchored, spins = arrays.pop("kept"), self.self_energy == "anchored", chosen[0].spins
+        each = [
+            Spectra(setup, own, selection.leads, changes, mesh, len(spins), self.raw, anchored)
+            for selection, own in zip(chosen, measurements, strict=True)
+        ]
+        formed, errors = self._form_all(each, kernels, arrays, cuts.all)
+        omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}
+        omitted |= self._omitted(chosen[0])
+
+        parts = self._add(output, omitted, formed, errors, len(mesh))
+        output.add_kept(kept)
         axes: Record = {"spin": [spin or "spinless" for spin in spins], "omega": mesh, "n": indices}
-        axes |= dict.fromkeys(("row", "column"), measurement.components)
+        axes |= dict.fromkeys(("row", "column"), measurements[0].components)
         axes |= {"pole": kernels[0].bins.edges(), "subgap": np.arange(MOST_POLES)}
+        axes |= {"orbital": settings["options"]["orbital"]} if self._listed else {}
         run = output.build(axes, T=self.T)
-        if spectra.omitted:
-            lines = [f"{name}: {reason}" for name, reason in sorted(spectra.omitted.items())]
+        if omitted:
+            lines = [f"{name}: {reason}" for name, reason in sorted(omitted.items())]
             run.attrs["omitted"] = "\n".join(lines)
         lowest = truncation.worst(cuts.all, options.z.size)
         doubts = (

@@ -18,7 +18,15 @@ from .._models import builtin
 from .._setup.grid import MAX_POINTS
 from .._types import Record, Unchecked
 
-_MODELS = ("anderson", "kondo", "double_dot", "kanamori", "hund", "spin_orbital_kondo", "anderson_holstein")
+_MODELS = (
+    "anderson",
+    "kondo",
+    "double_dot",
+    "kanamori",
+    "hund",
+    "spin_orbital_kondo",
+    "anderson_holstein",
+)
 _MAX_BYTES = 16 * 2**20
 
 

@@ -11,6 +11,7 @@ from .._engine.compiled import Couplings, combine
 from .._engine.step import Batch
 from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.stacks import Member, Stack, filled, stacks_of
+from .._types import Arrays
 from .bins import EXACT, LINEAR, Bins
 from .mirror import Members, Mirror, mirror_of
 
@@ -95,6 +96,28 @@ class Measurement:
             for c, (i, j) in enumerate(self.correlators)
         }
         return {c: terms for c, terms in found.items() if terms}
+
+
+def joined(parts: list[Measurement]) -> Measurement:
+    """One that sweeps for all of them. Its correlators and averages are theirs in turn."""
+    whole = Measurement(parts[0].bins, parts[0].matsubara)
+    for part in parts:
+        start = len(whole.probes)
+        whole.correlators += [(start + i, start + j) for i, j in part.correlators]
+        whole.probes += part.probes
+        whole.averages += part.averages
+    return whole
+
+
+def shares(parts: list[Measurement], arrays: Arrays) -> list[Arrays]:
+    """Split the arrays [row, jet, correlator or average, ...] of a `joined` measurement."""
+    found: list[Arrays] = [{} for _ in parts]
+    for name, values in arrays.items():
+        sizes = [len(x.averages if name.startswith("averages") else x.correlators) for x in parts]
+        pieces = np.split(values, np.cumsum(sizes)[:-1], axis=2)
+        for own, piece, size in zip(found, pieces, sizes, strict=True):
+            own |= {name: piece} if size else {}
+    return found
 
 
 class Probes:

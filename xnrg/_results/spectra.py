@@ -22,7 +22,7 @@ from .._observables.self_energy import (
     reciprocal,
     self_energy,
 )
-from .._setup.along import Change
+from .._setup.along import Changes
 from .._setup.leads import Leads
 from .._setup.setup import Setup
 from .gapped import GappedPoles
@@ -76,7 +76,7 @@ class Spectra:
     setup: Setup
     measurement: Measurement
     leads: list[Leads]
-    changes: dict[str, Change]
+    changes: dict[str, Changes]
     omega: np.ndarray
     spins: int
     raw: bool
@@ -112,11 +112,16 @@ class Spectra:
 
     def _delta(self, omega: np.ndarray) -> np.ndarray:
         """[point, jet, spin, omega]."""
-        wrt = self.setup.wrt
-        changes = {
-            1 + wrt.index(k): (x.d_V2, x.hybridization(omega)) for k, x in self.changes.items()
-        }
-        return np.stack([leads.delta(omega, changes) for leads in self.leads], axis=2)
+        wrt, found = self.setup.wrt, []
+        for leads in self.leads:
+            changes = {
+                1 + wrt.index(name): (change.area, change.hybridization(omega))
+                for name, own in self.changes.items()
+                for mode, change in own.by_mode.items()
+                if leads.in_delta[:, mode].any()
+            }
+            found.append(leads.delta(omega, changes))
+        return np.stack(found, axis=2)
 
     def _dyson(self, direct: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         level = np.stack([leads.level() for leads in self.leads], axis=2)[..., None]

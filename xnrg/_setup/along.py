@@ -1,32 +1,32 @@
 """Directions in the space of hybridization functions, as sources."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from .. import _checks
-from .._baths.bands import Continuum
+from .._baths.bands import Continuum, bath_of_spin
 from .._baths.chain import chain_tangent
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
 from .._models.algebra import Operator, weighted
-from .._models.model import channels_of
-from .._models.sites import annihilator_of
+from .._models.sites import Orbital, annihilator_of, spins_of
 from .._types import Numbers
 from .builder import SetupBuilder
 from .leads import Leads
 
 Direction: TypeAlias = Sequence[Numbers] | Callable[[np.ndarray], np.ndarray | float]
-Along: TypeAlias = Direction | Mapping[str, Direction]
+Along: TypeAlias = Direction | Mapping[str, Direction | Mapping[str, Direction]]
 
 
 class Change:
     """δΓ(ω): a table (omega, values), linear between its points, or a function."""
 
-    d_V2: float  # the change of V² that it brings
+    area: float  # ∫ δΓ dω
 
     def __init__(self, given: Direction, D: float) -> None:
         self.tabulated = not callable(given)
@@ -69,61 +69,124 @@ class Change:
         )
 
 
-def _hoppings(leads: list[Leads]) -> list[complex]:
-    """The hopping V of each spin to its one lead."""
-    found = []
-    for own, seen in enumerate(leads):
-        expected = np.arange(len(seen.modes)) == own
-        simple = len(seen.modes) == len(leads) and isinstance(seen.modes[0][0].bath, Continuum)
-        if not (simple and seen.private[:, own].all() and not seen.in_delta[:, ~expected].any()):
+class Changes:
+    """One direction: the `Change` of each mode that it moves."""
+
+    def __init__(self, builder: SetupBuilder, given: Direction | Mapping[str, Direction]) -> None:
+        self.labelled, modes = isinstance(given, Mapping), builder.chains.modes
+        self.by_label: dict[str, Change] = {}
+        self.by_mode: dict[int, Change] = {}
+        for label, direction in (given if isinstance(given, Mapping) else {"": given}).items():
+            chosen = builder.chains.named(label)
+            if not chosen or self.by_mode.keys() & chosen:
+                problem = (
+                    "names a channel twice" if chosen else "is no channel or spin of the model"
+                )
+                raise ValueError(f"in along, {label!r} {problem}")
+            baths = [bath_of_spin(modes[m][0].bath, modes[m][1]).bath for m in chosen]
+            self.by_label[label] = Change(direction, min(bath.D for bath in baths))
+            self.by_mode |= dict.fromkeys(chosen, self.by_label[label])
+
+    def data(self) -> object:
+        found = {label: change.data() for label, change in self.by_label.items()}
+        return found if self.labelled else found[""]
+
+
+class Contact(NamedTuple):
+    """A mode whose Γ = `weight` · ρ belongs to one orbital, through `half` and its adjoint."""
+
+    bath: Continuum
+    weight: float
+    half: Operator
+
+
+def contacts_of(builder: SetupBuilder, modes: Iterable[int]) -> dict[int, Contact]:
+    orbitals = [site for site in builder.model.sites.values() if isinstance(site, Orbital)]
+    leads = [Leads(builder, d, spin) for d in orbitals for spin in spins_of(d)]
+    found: dict[int, Contact] = {}
+    for m in modes:
+        channel, spin = builder.chains.modes[m]
+        bath, share = bath_of_spin(channel.bath, spin)
+        seen = next((x for x in leads if x.equation.hybridization[:, m].any()), None)
+        simple = seen and seen.private[:, m].all() and not np.delete(seen.in_delta, m, 1).any()
+        if not (seen and simple and isinstance(bath, Continuum)):
             raise ValueError(
-                "along needs one orbital on one channel that nothing else couples to, with one "
-                "band for both spins"
+                "along needs one orbital on one channel that nothing else couples to, with a "
+                f"band or a table, and {channel.name} is not of that kind"
             )
-        V = seen.values @ seen.equation.hybridization[:, own]
-        if not seen.hybridized[:, own].all() or np.abs(V - V[0]).max() > 1e-14 * abs(V[0]):
+        V = seen.values @ seen.equation.hybridization[:, m]
+        if not seen.hybridized[:, m].all() or np.abs(V - V[0]).max() > 1e-14 * abs(V[0]):
             raise ValueError("along needs one V, other than 0, for the whole grid")
-        found.append(complex(V[0]))
+        weight = np.pi * abs(V[0]) ** 2 * share
+        # Rounding must not break a symmetry between modes.
+        weight = next(
+            (x.weight for x in found.values() if abs(x.weight / weight - 1) < 1e-14), weight
+        )
+        half = annihilator_of(seen.orbital, seen.spin).dag * annihilator_of(channel, spin)
+        found[m] = Contact(bath, weight, complex(V[0]) * half)
     return found
 
 
-def add_changes(
-    builder: SetupBuilder, along: Along | None, leads: list[Leads]
-) -> dict[str, Change]:
+class _Tangent(NamedTuple):
+    """Of a chain [z, site] and of ln V, for a weight of 1."""
+
+    hopping: np.ndarray
+    onsite: np.ndarray
+    log_V: float
+
+
+def _tangent(builder: SetupBuilder, bath: Continuum, change: Change) -> _Tangent:
+    options, chains = builder.options, builder.chains
+    found = [
+        chain_tangent(
+            bath,
+            change.function,
+            change.kinks,
+            chains.D,
+            options.Lambda,
+            float(z),
+            options.discretization,
+            chains.N,
+        )
+        for z in np.atleast_1d(options.z)
+    ]
+    hopping, onsite, log_V = zip(*found, strict=True)
+    return _Tangent(np.array(hopping), np.array(onsite), log_V[-1])
+
+
+def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict[str, Changes]:
     """Add a source for each δΓ: the tangents of V and of the chain, through the discretization.
 
     The change of Σ is then the paper's Eq. (26), applied to that direction.
     """
     if along is None:
         return {}
-    if not leads:
+    if not plain:
         raise ValueError("along needs an orbital, on a bath that has no gap and is no matrix")
-    chains, options, channel = builder.chains, builder.options, channels_of(builder.model)[0]
-    hoppings = _hoppings(leads)
-    # Each spin has Γ = π|V|²ρ, so δΓ changes its density by δΓ over that weight.
-    weights = np.pi * np.abs(hoppings) ** 2
-    if np.ptp(weights) < 1e-14 * weights[0]:
-        weights[:] = weights[0]  # rounding must not break the symmetry of the spins
-    half = Operator()
-    for seen, V, weight, (_, mode) in zip(leads, hoppings, weights, chains.modes, strict=True):
-        half += (
-            V / weight * annihilator_of(seen.orbital, seen.spin).dag * annihilator_of(channel, mode)
-        )
-    column = builder.add_column("the hybridization", weighted(half + half.dag, chains.weights))
-    assert isinstance(channel.bath, Continuum)
-    changes = {}
-    for name, given in (along if isinstance(along, Mapping) else {"along": along}).items():
-        change = changes[name] = Change(given, channel.bath.D)
+    named = along if isinstance(along, Mapping) else {"along": along}
+    changes = {_checks.names("along", [k])[0]: Changes(builder, x) for k, x in named.items()}
+    contacts = contacts_of(builder, sorted({m for x in changes.values() for m in x.by_mode}))
+    chains = builder.chains
+
+    @cache
+    def column(modes: tuple[int, ...]) -> int:
+        half = sum((contacts[m].half for m in modes), Operator())
+        label = f"the hybridization of modes {modes}"
+        return builder.add_column(label, weighted(half + half.dag, chains.weights))
+
+    tangent = cache(partial(_tangent, builder))
+    for name, own in changes.items():
         hopping, onsite = chains.zeros()
-        for i, z in enumerate(np.atleast_1d(options.z)):
-            mesh = options.Lambda, float(z), options.discretization, chains.N
-            t, e, log_V = chain_tangent(
-                channel.bath, change.function, change.kinks, chains.D, *mesh
-            )
-            hopping[i], onsite[i] = t[:, None] / weights, e[:, None] / weights
-        change.d_V2 = 2 * log_V / np.pi
-        builder.add(
-            _checks.names("along", [name])[0],
-            builder.direction(column, log_V, chains.by_iteration(hopping, onsite)),
-        )
+        alike: dict[float, tuple[int, ...]] = {}  # modes whose V changes alike keep their symmetry
+        for m, change in own.by_mode.items():
+            bath, weight, _ = contacts[m]
+            t, e, log_V = tangent(bath, change)
+            hopping[..., m], onsite[..., m] = t / weight, e / weight
+            change.area = 2 * log_V
+            alike[log_V / weight] = (*alike.get(log_V / weight, ()), m)
+        columns = {column(modes): size for size, modes in alike.items()}
+        direction = builder.direction(chain=chains.by_iteration(hopping, onsite))
+        local = np.zeros(direction.local.shape)
+        local[:, list(columns)] = list(columns.values())
+        builder.add(name, replace(direction, local=local))
     return changes

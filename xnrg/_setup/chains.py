@@ -118,6 +118,11 @@ class Chains:
         hopping[..., :count], onsite[..., :count] = _by_iteration(self.present, hoppings, energies)
         return hopping, onsite
 
+    def named(self, label: str) -> list[int]:
+        """The modes that "f2", "up" or "f2:down" stands for. An empty label is all of them."""
+        parts = set(str(label).split(":")) if label else set()
+        return [m for m, (channel, spin) in enumerate(self.modes) if parts <= {channel.name, spin}]
+
     def direction(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         """The change that a name like "t_3", "e_0:up" or "t_1:f2:down" stands for."""
         if (match := _COEFFICIENT.fullmatch(name)) is None:
@@ -126,9 +131,7 @@ class Chains:
         target, index = onsite if match[1] == "e" else hopping, int(match[2])
         if index >= target.shape[1]:
             raise ValueError(f"wrt names {name}, which lies beyond the chain of N = {self.N}")
-        labels = set(match[3].split(":")[1:])
-        chosen = [labels <= {channel.name, spin} for channel, spin in self.modes]
-        if not any(chosen):
+        if not (chosen := self.named(match[3][1:])):
             raise ValueError(f"wrt names {name}, but the model has no such channel or spin")
         target[:, index, chosen] = 1.0
         return self.by_iteration(hopping, onsite)

@@ -87,7 +87,7 @@ class Leads:
     def delta(self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]]) -> np.ndarray:
         """Δ = v (1/g - K)^-1 v† as [point, jet, omega], for hoppings v and potentials K.
 
-        `changes` holds δ(V²) and δ(V² g) for the entries of the jet that change the one bath.
+        `changes` holds ∫δΓ dω and δ(V² g) for the entries of the jet that change the one lead.
         """
         jets, used = self.builder.term_jets(), np.flatnonzero(self.in_delta.any(axis=0))
         inside = self.in_delta[:, None, used]
@@ -108,7 +108,8 @@ class Leads:
         total[:, 1:] += v[:, 1:].conj() @ (left * g).mT
         if K[:, 1:].any():
             total[:, 1:] += np.einsum("pwm,pjmn,pwn->pjw", left * g, K[:, 1:], g * right)
-        for index, (d_V2, change) in changes.items():
-            screening, scaled = (left / v[:, :1])[..., 0], d_V2 * g[:, 0]
+        for index, (area, change) in changes.items():
+            screening = (left / v[:, :1])[..., 0]
+            scaled = area / (np.pi * self.baths[used[0]].share) * g[:, 0]
             total[:, index] = screening * scaled + screening**2 * (change - scaled)
         return total

@@ -32,6 +32,7 @@ _TAKEN = (
 # An operator, or for each term of the model the operator that its coupling multiplies.
 LocalOperator = Operator | list[Operator]
 OrbitalChoice: TypeAlias = Orbital | str | Literal[False] | None
+OrbitalChoices: TypeAlias = OrbitalChoice | Sequence[Orbital | str]
 Correlators: TypeAlias = Names | Mapping[str, Sequence[Operator | str] | None]
 
 
@@ -88,7 +89,9 @@ class Selection:
         channel: Channel | str | None,
         correlators: Correlators | None,
         matrix: bool,
+        observe: bool = True,
     ) -> None:
+        self.observed = builder.observed if observe else {}
         self.builder, self.orbital = builder, choose_orbital(builder, orbital)
         channels = {site.name: site for site in channels_of(builder.model)}
         name = next(iter(channels)) if channel is None else getattr(channel, "name", channel)
@@ -210,7 +213,7 @@ class Selection:
             if words_of(pair[0].dag) != words_of(pair[1]):
                 left = found.add_probe(_probe(setup, pair[0].dag))
             found.add_correlator(name, left, right)
-        for operator in self.builder.observed.values():
+        for operator in self.observed.values():
             found.add_average("expectation", _probe(setup, operator))
         return found
 
@@ -238,3 +241,23 @@ class Selection:
         orbital = self.orbital.name if self.orbital else False
         matrix = {"matrix": True} if self.components else {}
         return {"orbital": orbital, "channel": self.channel.name, "correlators": pairs, **matrix}
+
+
+def selections_of(
+    builder: SetupBuilder,
+    orbital: OrbitalChoices,
+    channel: Channel | str | None,
+    correlators: Correlators | None,
+    matrix: bool,
+) -> list[Selection]:
+    """One for each orbital of a list. The first has all that does not belong to an orbital."""
+    if isinstance(orbital, str) or not isinstance(orbital, Sequence):
+        return [Selection(builder, orbital, channel, correlators, matrix)]
+    names = _checks.names("orbital", [getattr(x, "name", x) for x in orbital])
+    if not names:
+        raise ValueError("orbital must name at least one; pass False to leave G out")
+    found = [Selection(builder, names[0], channel, correlators, matrix)]
+    found += [Selection(builder, name, channel, (), False, False) for name in names[1:]]
+    if len({selection.spins for selection in found}) > 1:
+        raise ValueError("those that orbital lists must all have spin, or none")
+    return found
