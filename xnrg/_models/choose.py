@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 from .. import _checks
 from .detect import Hamiltonians
+from .sites import Channel
 from .symmetries.generator import SYMMETRIES, Generator
 
 # What "auto" owes to programs that read the quantum numbers which a run has without orbital
@@ -14,6 +15,7 @@ Labels: TypeAlias = Literal["same", "more", "any"]
 _Parts: TypeAlias = dict[str, tuple[Generator, ...]]
 
 _COMPLEX = 3.0  # the cost of complex numbers over that of real ones
+_TYPICAL_KEEP = 8000
 
 
 def parse_symmetry(name: object) -> list[str]:
@@ -44,9 +46,15 @@ def _joined(parts: _Parts) -> tuple[Generator, ...]:
     return sum(parts.values(), ())
 
 
-def _work(generators: Iterable[Generator]) -> float:
-    """That of the eigensolver, over what it would be without symmetry."""
-    return math.prod(x.group.shape.large / x.group.shape.divisor**3 for x in generators)
+def _work(generators: Iterable[Generator], model: Hamiltonians) -> float:
+    """About the seconds of a step: the eigensolver's, and those of the bookkeeping.
+
+    It goes by a typical `keep`, so that a run's quantum numbers depend on its model alone.
+    """
+    site = math.prod(2 ** len(x._modes) for x in model.fermions if isinstance(x, Channel))
+    shapes = [generator.group.shape for generator in generators]
+    cubes = (_TYPICAL_KEEP * site) ** 3 * math.prod(x.large / x.divisor**3 for x in shapes)
+    return 1e-10 * cubes + 5e-5 * site * math.prod(x.sectors for x in shapes)
 
 
 def _check(name: str, asked: list[str], model: Hamiltonians) -> None:
@@ -108,12 +116,12 @@ def find_symmetry(
         if _is_orbital(part) and not (interleave and SYMMETRIES[part].mixes_channels)
     ]
     best = base = _largest(plain, nearby)
-    least = _work(_joined(best)) * (_COMPLEX if nearby.complex else 1.0)
+    least = _work(_joined(best), nearby) * (_COMPLEX if nearby.complex else 1.0)
     # Give up one charge symmetry after another, while an orbital one could make up for it.
     while orbital and labels != "same":
-        worth = [x for x in orbital if _work([*_joined(base), SYMMETRIES[x]()]) < 0.99 * least]
+        worth = [x for x in orbital if _work([*_joined(base), SYMMETRIES[x]()], nearby) < 0.99 * least]
         if found := _with_orbital(base, worth, nearby, interleave):
-            best, least = found, _work(_joined(found))
+            best, least = found, _work(_joined(found), nearby)
         lost = [x for x in base if SYMMETRIES[x].per_channel or SYMMETRIES[x].alternates]
         if labels == "more" or not lost:
             break

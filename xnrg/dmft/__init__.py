@@ -1,4 +1,4 @@
-"""Single-site DMFT for the one-band Hubbard model, built on xnrg's public interface."""
+"""Single-site DMFT for Hubbard models of up to three bands, built on xnrg's public interface."""
 
 from ._solve import solve
 

@@ -15,16 +15,19 @@ from ._results import long_name
 # Runs a loop from a start, with other options for the solver. A name gives it a store of its own.
 Further = Callable[[Guess, Keywords, str], xr.Dataset]
 
-_RESULTS = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
+_RESULTS: tuple[str, ...] = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
+_MAGNETIC = ("occupation", "magnetization", "staggered_magnetization")
+_RESULTS += (*_MAGNETIC, "resistivity", "optical_conductivity")
 _CAUSES = ("truncation", "discretization", "broadening", "convergence")
 _FLOORS = {"filling": 0.01, "double_occupancy": 0.01, "Z": 0.01, "mu": 0.1}
+_FLOORS |= dict.fromkeys(_MAGNETIC, 0.1)
 _WINDOW = 0.2  # times the standard deviation of the band
 _MOST_WORK = 128  # without a time limit: values of z, times the square of keep over its first value
-START: Keywords = {
-    "Lambda": 3.0,
-    "z": [0.25, 0.5, 0.75, 1.0],
-    "keep": 800,
-    "broadening_order": 2,
+# Where the search begins, by the number of bands.
+_STARTS: dict[int, Keywords] = {
+    1: {"Lambda": 3.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 800},
+    2: {"Lambda": 5.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
+    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 10000},
 }
 
 
@@ -47,7 +50,7 @@ def with_errors(run: xr.Dataset, options: Keywords, further: Further, ratio: int
     for cause, (change, factor) in changes.items():
         compared[cause] = low, further(low, fewer | change, f"{_label(options)}-{cause}"), factor
     # What plain iteration would still add, if it shrank the residual by Z a step.
-    left = float(run.residual[-1]) / min(max(float(run.Z), 0.1), 1.0)
+    left = float(run.residual[-1]) / min(max(float(run.Z.min()), 0.1), 1.0)
     added = {}
     for name in [prefix + x for x in _RESULTS for prefix in ("", "d_") if prefix + x in run]:
         parts = [
@@ -59,7 +62,7 @@ def with_errors(run: xr.Dataset, options: Keywords, further: Further, ratio: int
         # Two meshes with few states differ by their truncation too, which is counted already.
         parts[1] = parts[1] * np.clip(1 - abs(parts[0]) / (abs(parts[1]) + 1e-300), 0.25, 1)
         split = np.stack([*parts, left * size(run[name].values)], axis=-1)
-        if "omega" in run[name].dims:
+        if {"omega", "Omega"} & set(run[name].dims):
             split = _widened(split)
         for key, values in (("_error", split.sum(axis=-1)), ("_error_by_cause", split)):
             dims = (*run[name].dims, "cause")[: values.ndim]
@@ -81,7 +84,7 @@ def _worst(run: xr.Dataset) -> tuple[str, float, str]:
 
     Of the spectra only A counts, near the Fermi level: no mesh resolves the Hubbard bands' edges.
     """
-    found, window = [], _WINDOW * float((run.Gamma.integrate("omega") / np.pi) ** 0.5)
+    found, window = [], _WINDOW * float((run.Gamma.integrate("omega").min() / np.pi) ** 0.5)
     run = run.sel(omega=slice(-window, window))
     for name in [x for x in ("A", *_FLOORS, *(f"d_{x}" for x in _FLOORS)) if x in run]:
         values = abs(run[name])
@@ -101,9 +104,11 @@ def search(
     further: Further,
     accuracy: float,
     time_limit: float | None,
+    bands: int,
 ) -> tuple[xr.Dataset, str]:
     """The result, and what it would take if that misses the accuracy. `options` are the user's."""
-    began, current = time.monotonic(), START | options
+    first = _STARTS[bands] | {"broadening_order": 2}
+    began, current = time.monotonic(), first | options
     while True:
         started = time.monotonic()
         start = run = further(start, current, _label(current))
@@ -124,8 +129,8 @@ def search(
             (time.monotonic() - started) * (2 if setting == "z" else 4),
         )
         if time_limit is None:
-            keep = 1.0 if "keep" in options else current["keep"] / START["keep"]
-            affordable = np.size(current["z"]) * keep**2 <= _MOST_WORK
+            keep = 1.0 if "keep" in options else current["keep"] / first["keep"]
+            affordable = np.size(current["z"]) * keep**2 <= _MOST_WORK / bands**3
         else:
             affordable = time.monotonic() + seconds < began + time_limit
         if setting in options or not affordable:

@@ -1,7 +1,8 @@
 """The errors of a solution, from the solver's own in the last iteration."""
 
+from typing import NamedTuple
+
 import numpy as np
-import xarray as xr
 
 from ._lattice import Findings, Lattice
 
@@ -9,30 +10,38 @@ from ._lattice import Findings, Lattice
 # unit of 1/Z - 1.
 _FEEDBACK = 0.03
 
+SPECTRA = ("A", "G", "Delta", "Sigma", "Gamma")
+
 
 def size(values: np.ndarray) -> np.ndarray:
     """The magnitude, of each part of complex values."""
     return abs(values.real) + 1j * abs(values.imag) if np.iscomplexobj(values) else abs(values)
 
 
+class SolverErrors(NamedTuple):
+    Sigma: np.ndarray
+    Z: float
+    n: float
+    double: float
+
+
 def one_loop(
-    lattice: Lattice, impurity: xr.Dataset, found: Findings, residual: float, filled: bool
+    lattice: Lattice, solver: SolverErrors, found: Findings, filled: bool, residual: float
 ) -> Findings:
     """With `filled`, μ was fitted to a filling, and takes on that error."""
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
     # Self-consistency amplifies every error, the more the closer the metal is to its end.
     gain = min(1 / Z, 30.0) if Z > 0.01 else 3.0
     smeared = options["broadening"] ** (2 * options.get("broadening_order", 1))
-    shift = (gain - 1) * (_FEEDBACK * smeared + residual) + gain**0.5 * float(impurity.Z_error) / Z
+    shift = (gain - 1) * (_FEEDBACK * smeared + residual) + gain**0.5 * solver.Z / Z
     Sigma, G = found["Sigma"], found["G"]
     # A shift of the scales moves every feature in ln ω.
-    Sigma_error = impurity.Sigma_error.values + shift * size(omega * np.gradient(Sigma, omega))
+    Sigma_error = solver.Sigma + shift * size(omega * np.gradient(Sigma, omega))
     slope = np.abs(
         lattice.dos.green(1 / G + found["Delta"] + lattice.centre + 1e-3j * lattice.width, True)
     )
     G_error = np.minimum(slope * np.abs(Sigma_error), np.abs(G)) * (1 + 1j)
-    n_error, double_error = impurity.expectation_error.values
-    n_error += (
+    n_error = solver.n + (
         abs(found["filling"] - 1) * shift / gain
         + residual * min(abs(lattice.U) / lattice.width, 1.0) / 2
     )
@@ -43,7 +52,7 @@ def one_loop(
         "Delta": G_error * np.abs(found["Delta"] / G),
         "Sigma": Sigma_error,
         "filling": n_error,
-        "double_occupancy": double_error + rare * shift / gain**0.5,
+        "double_occupancy": solver.double + rare * shift / gain**0.5,
         "Z": Z * shift,
         "mu": n_error * (lattice.width + abs(lattice.U)) if filled else 0.0,
     }
@@ -51,14 +60,14 @@ def one_loop(
 
 def of_derivatives(found: Findings) -> Findings:
     """A derivative errs by twice the relative error of Z, and by the solver's smallest jumps."""
-    share = 2 * found["Z_error"] / found["Z"] + 0.01
+    share = 2 * np.max(found["Z_error"] / found["Z"]) + 0.01
     errors = {}
     for name in [name for name in found if name.startswith("d_")]:
         values = found[name]
         errors[f"{name}_error"] = share * size(values)
-        if values.ndim > 1:
+        if name[2:] in SPECTRA:
             relative = np.abs(found[f"{name[2:]}_error"]) / (np.abs(found[name[2:]]) + 1e-300)
-            spread = np.minimum(2 * relative, 1.0)[:, None] * size(values) + share * size(
+            spread = np.minimum(2 * relative, 1.0)[..., None] * size(values) + share * size(
                 values
             ).mean(axis=0)
             errors[f"{name}_error"] = errors[f"{name}_error"] + spread

@@ -93,7 +93,7 @@ class Lattice:
     def variance(self) -> float:
         """Of the band energy. It is the weight of Δ, whatever Σ is."""
         far = 100j * self.dos.D
-        return float((far * self._delta(np.array(self.centre + far))).real)
+        return float((far * self.delta(np.array(self.centre + far))).real)
 
     @cached_property
     def width(self) -> float:
@@ -106,6 +106,10 @@ class Lattice:
         # At the very lowest T the first frequencies add nothing, and n would outgrow a float.
         return matsubara_rule(self.T, min(self.omega[-1], 1e12 * self.T))
 
+    @property
+    def frequencies(self) -> np.ndarray:
+        return 1j * (2 * self.matsubara[0] + 1) * np.pi * self.T
+
     def support(self, Gamma: np.ndarray) -> np.ndarray:
         """The mesh without the tails of Γ. Its ends move continuously with Γ."""
         omega, low, high = self.omega, -self.width / 4, self.width / 4
@@ -116,20 +120,22 @@ class Lattice:
             high = max(high, np.interp(0, excess[[last + 1, last]], omega[[last + 1, last]]))
         return np.concatenate([[low], omega[(omega > low) & (omega < high)], [high]])
 
-    def impurity(
-        self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
-    ) -> xr.Dataset:
+    def bath(self, Gamma: np.ndarray) -> "xnrg.Hybridization":
+        nodes, values = self.table(Gamma, Gamma)
+        return xnrg.Hybridization(nodes, values + _FLOOR * self.width)
+
+    def table(self, Gamma: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some `values` on the nodes of the bath that goes with Γ."""
         nodes = self.support(Gamma)
-        bath = xnrg.Hybridization(nodes, np.interp(nodes, self.omega, Gamma) + _FLOOR * self.width)
-        if along is not None:
-            more["along"] = nodes, np.interp(nodes, self.omega, along)
-        model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=bath)
+        return nodes, np.interp(nodes, self.omega, values)
+
+    def green(self, model: "xnrg.Model", **more: Any) -> xr.Dataset:
         own: Keywords = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
-        own |= {"observe": ["n", "double_occupancy"], "matsubara": self.matsubara[0]}
+        own |= {"matsubara": self.matsubara[0]}
         # Only the last iteration's cut matters, so the loop gives that warning once, at its end.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            run = xnrg.green(model, **own | self.options | more).sel(spin="up")
+            run = xnrg.green(model, **own | self.options | more)
         for warning in caught:
             if warning.category is xnrg.TruncationWarning:
                 run.attrs["doubt"] = str(warning.message)
@@ -137,21 +143,29 @@ class Lattice:
                 warn(warning.message)
         return run
 
-    def _argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
+    def impurity(
+        self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
+    ) -> xr.Dataset:
+        if along is not None:
+            more["along"] = self.table(Gamma, along)
+        model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=self.bath(Gamma))
+        return self.green(model, observe=["n", "double_occupancy"], **more).sel(spin="up")
+
+    def argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
         return self.omega + mu - Sigma.real + 1j * np.maximum(-Sigma.imag, 1e-12 * self.dos.D)
 
-    def _delta(self, z: np.ndarray) -> np.ndarray:
+    def delta(self, z: np.ndarray) -> np.ndarray:
         return z - 1 / self.dos.green(z) - self.centre
 
     def _slope(self, z: np.ndarray) -> np.ndarray:
         return 1 + self.dos.green(z, derivative=True) / self.dos.green(z) ** 2
 
     def _averages(self, z: np.ndarray) -> Averages:
-        return Averages(self._delta, self.omega, z, self.width, self.variance)
+        return Averages(self.delta, self.omega, z, self.width, self.variance)
 
     def close(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
         """The lattice's local G, the hybridization that gives it to the impurity, and its Γ."""
-        z = self._argument(Sigma, mu)
+        z = self.argument(Sigma, mu)
         averages = self._averages(z)
         G = 1 / (z - self.centre - averages.sampled)
         return {"G": G, "Delta": averages.sampled, "next": averages.Gamma}
@@ -159,7 +173,7 @@ class Lattice:
     def close_tangent(
         self, Sigma: np.ndarray, mu: float, d_Sigma: np.ndarray, d_mu: float
     ) -> dict[str, np.ndarray]:
-        z, dz = self._argument(Sigma, mu), d_mu - d_Sigma
+        z, dz = self.argument(Sigma, mu), d_mu - d_Sigma
         return {
             "G": self.dos.green(z, derivative=True) * dz,
             "Delta": self._slope(z) * dz,
@@ -175,12 +189,19 @@ class Lattice:
         coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So they are
         mixed with the weight Z², and the double occupancy follows as it does for free electrons.
         """
-        (n, double), (indices, weights) = averages, self.matsubara
-        G = self.dos.green(1j * (2 * indices + 1) * np.pi * self.T + mu - Sigma)
-        filling = n + min(Z, 1.0) ** 2 * (1 + 4 * G.real @ weights - n)
-        # dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare.
-        full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
-        return np.array([filling, double + full / (full + empty) * (filling - n)])
+        n, double = averages
+        filling = 2 * self.occupation(n / 2, Z, self.dos.green(self.frequencies + mu - Sigma))
+        return np.array([filling, double + double_slope(n, double) * (filling - n)])
+
+    def occupation(self, n: float, Z: float, G: np.ndarray) -> float:
+        """That mixture for one spin, from the lattice's G on its `frequencies`."""
+        return n + min(Z, 1.0) ** 2 * (0.5 + 2 * G.real @ self.matsubara[1] - n)
+
+
+def double_slope(n: np.ndarray, double: np.ndarray) -> np.ndarray:
+    """dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare."""
+    full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
+    return full / (full + empty)
 
 
 def observables(

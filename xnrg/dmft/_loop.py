@@ -1,12 +1,25 @@
 """The self-consistency loop."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
-from .._types import Keywords
-from ._estimates import one_loop
+from .._types import Keywords, Record
+from ._estimates import SolverErrors, one_loop
 from ._lattice import Findings, Guess, Lattice, observables
 from ._mixing import next_guess
+
+
+def check_start(start: Guess) -> None:
+    if isinstance(start, xr.Dataset):
+        known = {"Delta", "Gamma", "mu"} <= set(start) and "U" in start.attrs
+    else:
+        known = isinstance(start, str) and start in ("metal", "insulator")
+    if not known:
+        raise ValueError('start must be "metal", "insulator" or a result of dmft.solve')
 
 
 def _first_guess(lattice: Lattice, start: Guess) -> tuple[np.ndarray, np.ndarray]:
@@ -15,15 +28,12 @@ def _first_guess(lattice: Lattice, start: Guess) -> tuple[np.ndarray, np.ndarray
     The first is sampled, and names the start in a store. The second is fit for the solver.
     """
     omega = lattice.omega
-    if (
-        isinstance(start, xr.Dataset)
-        and {"Delta", "Gamma", "mu"} <= set(start)
-        and "U" in start.attrs
-    ):
+    check_start(start)
+    if isinstance(start, xr.Dataset):
+        if start.Delta.ndim > 1:
+            raise ValueError("start has bands, spins or sublattices, which this call has not")
         Gamma = np.interp(omega, start.omega.values, -start.Delta.values.imag, left=0.0, right=0.0)
         return Gamma, np.minimum(Gamma, 2 * float(start.Gamma.max()))
-    if not isinstance(start, str) or start not in ("metal", "insulator"):
-        raise ValueError('start must be "metal", "insulator" or a result of dmft.solve')
     weight = lattice.U**2 / 4 if start == "insulator" else 0.0
     Sigma = weight / (omega + 1e-9j * lattice.dos.D)
     closed = lattice.close(Sigma, lattice.centre)
@@ -46,24 +56,30 @@ def _distance(lattice: Lattice, Gamma: np.ndarray, change: np.ndarray) -> float:
     return max(plain.max(initial=0.0), relative.max(initial=0.0))
 
 
-class Loop:
-    """The unknowns are Γ and μ, over D. Exactly one of `mu` and `filling` is given."""
+class Step(NamedTuple):
+    """One iteration's results, with the `next` Γ. `errors` takes the residual."""
 
-    def __init__(
-        self, lattice: Lattice, mu: float | None, filling: float | None, start: Guess, mixing: float
-    ) -> None:
-        self.lattice, self.mixing, half = lattice, mixing, lattice.centre + lattice.U / 2
-        self.mirrored = lattice.symmetric and (filling == 1 or mu == half)
-        self.target = None if self.mirrored else filling
-        # Roughly the shift of μ that adds one electron.
-        self.stiffness = (lattice.dos.D + max(lattice.U, 0.0)) / 2
-        self.start, self.Gamma = _first_guess(lattice, start)
-        self.mu = half if mu is None else mu
-        if self.target is not None:
-            self.mu = half + self.stiffness * (self.target - 1)
-            if isinstance(start, xr.Dataset):
-                self.mu = float(start.mu) + (lattice.U - start.attrs["U"]) / 2
-        self.stiffness += (lattice.width - lattice.dos.D) / 2
+    found: Findings
+    errors: Callable[[float], Findings]
+    stiffness: float  # roughly the shift of μ that adds one electron
+    solver: Record  # the attributes of its run
+
+
+class Loop:
+    """The unknowns are Γ and μ, over D. μ is fitted if there is a `target` for the filling.
+
+    Γ may have further axes after that of ω. `start` names the first guess in a store.
+    """
+
+    lattice: Lattice
+    Gamma: np.ndarray
+    start: np.ndarray
+    mu: float
+    target: float | None
+    mirrored: bool  # whether particles and holes are alike
+
+    def __init__(self, mixing: float) -> None:
+        self.mixing = mixing
         self.inputs: list[np.ndarray] = []
         self.residuals: list[np.ndarray] = []
         self.found: Findings = {"residual": [], "filling_history": []}
@@ -80,14 +96,71 @@ class Loop:
             float(self.found["residual"][-1]) if self.iterations and not self.inherited else np.inf
         )
 
+    @property
+    def lattices(self) -> list[Lattice]:
+        """That of each of Γ's components, in their flat order."""
+        return [self.lattice]
+
+    def constrained(self, Gamma: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def evaluate(self, Gamma: np.ndarray, mu: float) -> Step:
+        raise NotImplementedError
+
     def iterate(self) -> None:
-        lattice, D, Gamma, mu = self.lattice, self.lattice.dos.D, self.Gamma, self.mu
+        D, Gamma, mu = self.lattice.dos.D, self.Gamma, self.mu
         if self.inputs:
             guess = D * next_guess(self.inputs, self.residuals, self.mixing)
-            Gamma, mu = guess[:-1], mu if self.target is None else float(guess[-1])
-        Gamma = np.maximum((Gamma + Gamma[::-1]) / 2 if self.mirrored else Gamma, 0.0)
+            Gamma = guess[:-1].reshape(Gamma.shape)
+            mu = mu if self.target is None else float(guess[-1])
+        Gamma = np.maximum(self.constrained(Gamma), 0.0)
+        new, errors, stiffness, solver = self.evaluate(Gamma, mu)
+        change = (new.pop("next") - Gamma) / D
+        missing = 0.0 if self.target is None else self.target - float(new["filling"])
+        if self.inherited:
+            self.inputs, self.residuals, self.inherited = [], [], False
+        self.inputs.append(np.append(Gamma, mu) / D)
+        self.residuals.append(np.append(change, stiffness * missing / D))
+        columns = (x.reshape(len(x), -1).T for x in (Gamma, D * change))
+        history: Findings = {
+            "residual": max(*map(_distance, self.lattices, *columns), abs(missing)),
+            "filling_history": new["filling"],
+        }
+        self.found = (
+            new
+            | {"Gamma": Gamma, "mu": mu}
+            | {f"{name}_error": error for name, error in errors(history["residual"]).items()}
+            | {k: np.append(self.found[k], v) for k, v in history.items()}
+        )
+        self.backend, self.doubt = solver["backend"], solver.get("doubt", "")
+
+
+class OneBandLoop(Loop):
+    """The paramagnet. Exactly one of `mu` and `filling` is given."""
+
+    def __init__(
+        self, lattice: Lattice, mu: float | None, filling: float | None, start: Guess, mixing: float
+    ) -> None:
+        super().__init__(mixing)
+        self.lattice, half = lattice, lattice.centre + lattice.U / 2
+        self.mirrored = lattice.symmetric and (filling == 1 or mu == half)
+        self.target = None if self.mirrored else filling
+        self.stiffness = (lattice.dos.D + max(lattice.U, 0.0)) / 2
+        self.start, self.Gamma = _first_guess(lattice, start)
+        self.mu = half if mu is None else mu
+        if self.target is not None:
+            self.mu = half + self.stiffness * (self.target - 1)
+            if isinstance(start, xr.Dataset):
+                self.mu = float(start.mu) + (lattice.U - start.attrs["U"]) / 2
+        self.stiffness += (lattice.width - lattice.dos.D) / 2
+
+    def constrained(self, Gamma: np.ndarray) -> np.ndarray:
+        return (Gamma + Gamma[::-1]) / 2 if self.mirrored else Gamma
+
+    def evaluate(self, Gamma: np.ndarray, mu: float) -> Step:
+        lattice, filled = self.lattice, self.target is not None
         # Attraction makes the charge soft, and a step of the usual size would overshoot.
-        soft = self.target is not None and lattice.U < 0
+        soft = filled and lattice.U < 0
         more: Keywords = {"matsubara": 0} if self.mirrored else {}
         impurity = lattice.impurity(Gamma, mu, correlators=["chi_charge"] if soft else [], **more)
         stiffness = (
@@ -102,21 +175,7 @@ class Loop:
         if not lattice.U:
             averages = np.array([averages[0], averages[0] ** 2 / 4])
         new = observables(impurity, lattice.close(impurity.Sigma.values, mu), averages)
-        change = (new.pop("next") - Gamma) / D
-        missing = 0.0 if self.target is None else self.target - float(new["filling"])
-        if self.inherited:
-            self.inputs, self.residuals, self.inherited = [], [], False
-        self.inputs.append(np.append(Gamma, mu) / D)
-        self.residuals.append(np.append(change, stiffness * missing / D))
-        history: Findings = {
-            "residual": max(_distance(lattice, Gamma, D * change), abs(missing)),
-            "filling_history": new["filling"],
-        }
-        errors = one_loop(lattice, impurity, new, history["residual"], self.target is not None)
-        self.found = (
-            new
-            | {"Gamma": Gamma, "mu": mu}
-            | {f"{name}_error": error for name, error in errors.items()}
-            | {k: np.append(self.found[k], v) for k, v in history.items()}
+        own = SolverErrors(
+            impurity.Sigma_error.values, float(impurity.Z_error), *impurity.expectation_error.values
         )
-        self.backend, self.doubt = impurity.attrs["backend"], impurity.attrs.get("doubt", "")
+        return Step(new, partial(one_loop, lattice, own, new, filled), stiffness, impurity.attrs)

@@ -10,7 +10,10 @@ import xnrg
 
 from .._checks import warn
 from .._types import Record
+from ._bands_loop import AXES
+from ._estimates import SPECTRA
 from ._loop import Loop
+from ._transport import frequencies
 
 _LONG_NAMES = {
     "A": "local spectral function",
@@ -28,6 +31,13 @@ _LONG_NAMES = {
     "omega": "frequency",
     "residual": "largest change of Γ over D, or error of the filling",
     "wrt": "coupling",
+    "Omega": "frequency of the light",
+    "optical_conductivity": "optical conductivity",
+    "resistivity": "resistivity",
+    "occupation": "electrons in the orbital and spin",
+    "magnetization": "electrons per site of spin up, less those of spin down",
+    "staggered_magnetization": "half the difference of the sublattices' magnetizations",
+    **{name: name for name in AXES},
 }
 
 
@@ -41,16 +51,26 @@ def long_name(name: str) -> str:
     )
 
 
+def _dims(name: str, values: np.ndarray) -> tuple[str, ...]:
+    plain = name.removeprefix("d_").removesuffix("_error")
+    first = {
+        "residual": "iteration",
+        "filling_history": "iteration",
+        "optical_conductivity": "Omega",
+    }
+    before = ("omega",) if plain in SPECTRA else (first[plain],) if plain in first else ()
+    after = ("wrt",) if name.startswith("d_") else ()
+    return *before, *AXES[: np.ndim(values) - len(before) - len(after)], *after
+
+
 def dataset(loop: Loop, attrs: Record, wrt: list[str] | None = None) -> xr.Dataset:
-    data = {}
-    for name, values in loop.found.items():
-        outer = ("wrt",) if name.startswith("d_") else ()
-        inner = "iteration" if name in ("residual", "filling_history") else "omega"
-        data[name] = (inner,) * (np.ndim(values) - len(outer)) + outer, values
+    data = {name: (_dims(name, values), values) for name, values in loop.found.items()}
     coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
-    run = xr.Dataset(
-        data, coords | ({"wrt": np.array(wrt)} if wrt else {}), attrs | {"backend": loop.backend}
-    )
+    coords |= {"wrt": np.array(wrt)} if wrt else {}
+    coords |= {"Omega": frequencies(loop.lattice)} if "resistivity" in data else {}
+    labels = np.array(["A", "B"]), np.array([1, 2, 3]), np.array(["up", "down"])
+    coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=False)}
+    run = xr.Dataset(data, coords, attrs | {"backend": loop.backend})
     for key, variable in run.variables.items():
         variable.attrs["long_name"] = long_name(str(key))
     return run

@@ -1,11 +1,9 @@
 """The entry point: its checks, and the order of the work."""
 
-import hashlib
 import json
-import math
-import numbers
 import os
 import sys
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +15,7 @@ import xarray as xr
 
 import xnrg
 
+from .. import _checks
 from .._checks import warn
 from .._defaults import DEFAULT, default, passed, with_hints
 from .._types import (
@@ -30,119 +29,31 @@ from .._types import (
     Names,
     Numbers,
     Precision,
-    Record,
-    Unchecked,
 )
 from ._accuracy import search, with_errors
 from ._estimates import of_derivatives
-from ._lattice import DensityOfStates, Guess, Lattice, mesh
-from ._loop import Loop
+from ._hubbard import RESULT_OPTIONS, SOLVERS, Hubbard, densities_of, number
+from ._lattice import DensityOfStates, Guess
 from ._response import derivatives
 from ._results import checkpoint, dataset, resume
+from ._transport import transport
 
-_SOLVER: Keywords = {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000}
-_DEFAULT = {name: default(value) for name, value in _SOLVER.items()}
+_DEFAULT = {name: default(value) for name, value in SOLVERS[1].items()}
 _DERIVED = default(None)  # from T, or from the mesh; a None that is passed goes on to `green`
-_RESULT_OPTIONS = (
-    *_SOLVER,
-    "discretization",
-    "N",
-    "T_min",
-    "keep_energy",
-    "keep_min",
-    "cut_gap",
-    "beta_bar",
-    "symmetry",
-    "broadening",
-    "broadening_order",
-    "thermal_width",
-    "precision",
-)
-_MAX_ENERGY, _MIN_T = 1e6, 1e-90
 _RUNTIME_OPTIONS = ("backend", "device", "eigensolver", "workers", "executor", "chunk", "memory")
-
-
-def _number(name: str, value: Unchecked, low: float = -math.inf, high: float = math.inf) -> float:
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
-    if not low < float(value) < high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
-    return float(value)
 
 
 def _solver_options(arguments: Keywords) -> Keywords:
     """Those that the caller has passed."""
-    given = passed(arguments, _RESULT_OPTIONS + _RUNTIME_OPTIONS)
+    given = passed(arguments, RESULT_OPTIONS + _RUNTIME_OPTIONS)
     return {k: v for k, v in given.items() if v is not None or k in ("T_min", "broadening")}
-
-
-def _lattice(
-    U: float,
-    T: float,
-    mu: float | None,
-    filling: float | None,
-    dos: DensityOfStates,
-    options: Keywords,
-) -> Lattice:
-    if isinstance(dos, type) or not all(hasattr(dos, name) for name in ("density", "green", "D")):
-        raise TypeError(
-            "dos must be a continuous bath, such as xnrg.Semicircle() or xnrg.Band(function, D), "
-            f"not {dos!r}"
-        )
-    for name, value in (("U", U), ("mu", mu or 0.0), ("T", T)):
-        if abs(value) > _MAX_ENERGY * dos.D:
-            raise ValueError(f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D")
-    if T < _MIN_T * dos.D:
-        raise ValueError(f"T = {T:g} is below the limit of {_MIN_T:g} times D")
-    options = (
-        _SOLVER
-        | ({} if options.get("N") is not None else {"T_min": T / 10})
-        | options
-        | {"progress": False}
-    )
-    # Narrower than `green`'s own default, whose tails would feed back into the bath.
-    width = (
-        0.6
-        * math.log(_number("Lambda", options["Lambda"], 1))
-        / max(np.size(options["z"]), 1) ** 0.5
-    )
-    options.setdefault("broadening", min(max(width, 0.05), 2.0))
-    doping = 0.0 if filling == 1 else abs(U) / 2 + dos.D
-    if mu is not None:
-        doping = abs(mu - U / 2)
-    return Lattice(dos, U, T, mesh(dos.D, abs(U) / 2 + doping, T), options)
-
-
-def _attributes(loop: Loop, settings: Keywords) -> Record:
-    lattice = loop.lattice
-    for name, values in (
-        ("dos", lattice.dos.density(lattice.omega)),
-        ("start", np.append(loop.start, loop.mu)),
-    ):
-        settings[name] = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
-    settings |= {
-        k: np.asarray(v).tolist() for k, v in lattice.options.items() if k in _RESULT_OPTIONS
-    }
-    named = {
-        "U": lattice.U,
-        "T": lattice.T,
-        "dos": repr(lattice.dos),
-        "options": json.dumps(settings),
-    }
-    return {"version": xnrg.__version__, "call": "dmft.solve", **named}
 
 
 @dataclass
 class _Call:
     """What all loops of one call share."""
 
-    U: float
-    T: float
-    mu: float | None
-    filling: float | None
-    dos: DensityOfStates
-    wrt: list[str]
+    model: Hubbard
     tolerance: float
     limit: float
     mixing: float
@@ -159,10 +70,8 @@ class _Call:
     def run(self, start: Guess, options: Keywords) -> xr.Dataset:
         from tqdm.auto import tqdm
 
-        lattice = _lattice(self.U, self.T, self.mu, self.filling, self.dos, options)
-        loop = Loop(lattice, self.mu, self.filling, start, self.mixing)
-        names = "U", "T", "mu", "filling", "mixing"
-        attrs = _attributes(loop, {name: getattr(self, name) for name in names})
+        model, loop = self.model, self.model.loop(options, start, self.mixing)
+        attrs = model.attributes(loop)
         if self.store is not None:
             resume(self.store, loop, attrs)
         seen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -177,11 +86,13 @@ class _Call:
                 bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
                 bar.update()
             loop.found["converged"] = loop.residual < self.tolerance
-            wrt = self.wrt if loop.found["converged"] else []
+            wrt = model.wrt if loop.found["converged"] else []
             if wrt:
-                loop.found |= derivatives(loop, wrt, self.filling is not None, bar.update)
-                loop.found |= of_derivatives(loop.found)
-        return dataset(loop, attrs | {"doubt": loop.doubt}, wrt)
+                loop.found |= derivatives(loop, wrt, model.filling is not None, bar.update)
+        loop.found |= transport(loop)
+        loop.found |= of_derivatives(loop.found)
+        run = dataset(loop, attrs | {"doubt": loop.doubt}, wrt)
+        return run.squeeze([x for x in ("sublattice", "band") if run.sizes.get(x) == 1], drop=True)
 
 
 @with_hints
@@ -191,7 +102,13 @@ def solve(
     mu: float | None = None,
     *,
     filling: float | None = None,
-    dos: DensityOfStates | None = None,
+    dos: DensityOfStates | Sequence[DensityOfStates] | None = None,
+    bands: int | None = None,
+    J: float = 0.0,
+    interaction: Literal["kanamori", "hund"] = "kanamori",
+    crystal_field: float = 0.0,
+    B: float = 0.0,
+    neel: bool = False,
     wrt: Names = (),
     start: xr.Dataset | Literal["metal", "insulator"] = "metal",
     tolerance: float | None = None,
@@ -213,6 +130,7 @@ def solve(
     cut_gap: float = DEFAULT.cut_gap,
     beta_bar: float = DEFAULT.beta_bar,
     symmetry: str = DEFAULT.symmetry,
+    interleave: bool = DEFAULT.interleave,
     broadening: float | None = _DERIVED,
     broadening_order: Literal[1, 2, 3] | None = None,
     thermal_width: float | None = None,
@@ -235,8 +153,18 @@ def solve(
         The chemical potential (U/2 is half filling on a symmetric lattice), or electrons per site.
     dos
         The free density of states: any continuous bath. The default is `xnrg.Semicircle()`.
+        A list has one for each band.
+    bands
+        1, 2 or 3. By default as many as `dos` lists. More bands have other default settings.
+    J, interaction, crystal_field
+        For several bands, as in `xnrg.kanamori` or `xnrg.hund`.
+    B
+        A uniform field, as B S_z.
+    neel
+        Allow Néel order along z, on a bipartite lattice.
     wrt
-        "U", "mu" or both. U is varied at fixed μ if `mu` is given, and else at fixed filling.
+        Any of "U", "mu", "B", "J" and "crystal_field". The others are varied at fixed μ if `mu` is
+        given, and else at fixed filling.
     start
         The solution to start from: a limit, or an earlier result.
     tolerance, max_iterations, mixing
@@ -257,8 +185,9 @@ def solve(
     -------
     xarray.Dataset
         `A`, `G`, `Sigma`, `Delta` and `Gamma` over omega; `Z`, `filling`, `double_occupancy`, `mu`
-        and `converged`; `residual` and `filling_history` over the iterations; errors, and with
-        `wrt` derivatives.
+        and `converged`; `residual` and `filling_history` over the iterations; `resistivity`, and
+        `optical_conductivity` over Omega; errors, and with `wrt` derivatives. Bands, a field and
+        order add the axes band, spin and sublattice, `occupation` and the magnetizations.
 
     Other Parameters
     ----------------
@@ -266,7 +195,7 @@ def solve(
         As in `xnrg.green`.
     broadening_order, thermal_width, precision, backend, device, eigensolver, workers, executor
         As in `xnrg.green`.
-    chunk, memory
+    interleave, chunk, memory
         As in `xnrg.green`.
 
     Examples
@@ -276,21 +205,22 @@ def solve(
     (True, 1.0)
     """
     options = _solver_options(locals())
-    U, T = _number("U", U), _number("T", T, 0)
+    U, T = number("U", U), number("T", T, 0)
     if not isinstance(errors, bool | np.bool_):
         raise TypeError(f"errors must be True or False, not {errors!r}")
     if accuracy is not None:
-        accuracy = _number("accuracy", accuracy, 1e-5, 0.51)
-    if time_limit is not None and not (_number("time_limit", time_limit, 0) and accuracy):
+        accuracy = number("accuracy", accuracy, 1e-5, 0.51)
+    if time_limit is not None and not (number("time_limit", time_limit, 0) and accuracy):
         raise ValueError("time_limit needs accuracy")
     usual = 1e-3 if accuracy is None else min(1e-3, accuracy / 20)
-    tolerance = usual if tolerance is None else _number("tolerance", tolerance, 0)
-    mixing = _number("mixing", mixing, 0, 2)
-    limit = _number("max_iterations", max_iterations, 0)
+    tolerance = usual if tolerance is None else number("tolerance", tolerance, 0)
+    mixing = number("mixing", mixing, 0, 2)
+    limit = number("max_iterations", max_iterations, 0)
+    count = len(densities := densities_of(dos, bands))
     if mu is None:
-        filling = _number("filling", 1 if filling is None else filling, 0, 2)
+        filling = number("filling", count if filling is None else filling, 0, 2 * count)
     elif filling is None:
-        mu = _number("mu", mu)
+        mu = number("mu", mu)
     else:
         raise ValueError("give mu or filling, not both")
     wrt = (
@@ -298,15 +228,12 @@ def solve(
     )
     if not (store is None or isinstance(store, str | os.PathLike)):
         raise TypeError(f"store must be the path of a folder, not {store!r}")
-    if not set(map(str, wrt)) <= {"U", "mu"} or len(set(wrt)) < len(wrt):
-        raise ValueError(f"wrt takes U and mu, each once, not {wrt}")
-    dos = xnrg.Semicircle() if dos is None else dos
+    fields = number("crystal_field", crystal_field), number("B", B), _checks.flag("neel", neel)
+    model = Hubbard(U, T, mu, filling, densities, number("J", J), interaction, *fields, wrt)
     folder = None if store is None else Path(store)
-    call = _Call(U, T, mu, filling, dos, wrt, tolerance, limit, mixing, folder, progress)
-    solver = _lattice(U, T, mu, filling, dos, options).options
-    del solver["progress"]
+    call, solver = _Call(model, tolerance, limit, mixing, folder, progress), model.solver(options)
     if accuracy is not None:
-        run, missed = search(start, options, call.further, accuracy, time_limit)
+        run, missed = search(start, options, call.further, accuracy, time_limit, count)
         if missed:
             warn(missed, xnrg.NumericalWarning)
     else:

@@ -1,0 +1,170 @@
+"""The lattice model of a call: its checks, and the loop that goes with it."""
+
+import hashlib
+import json
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+import xnrg
+
+from .. import _checks
+from .._types import Keywords, Record, Unchecked
+from ._bands import Bands
+from ._bands_loop import BandsLoop
+from ._lattice import DensityOfStates, Guess, Lattice, mesh
+from ._loop import Loop, OneBandLoop
+
+# By the number of bands.
+SOLVERS: dict[int, Keywords] = {
+    1: {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000},
+    2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 5000},
+    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 10000},
+}
+RESULT_OPTIONS = (
+    *SOLVERS[1],
+    "discretization",
+    "N",
+    "T_min",
+    "keep_energy",
+    "keep_min",
+    "cut_gap",
+    "beta_bar",
+    "symmetry",
+    "interleave",
+    "broadening",
+    "broadening_order",
+    "thermal_width",
+    "precision",
+)
+_MAX_ENERGY, _MIN_T = 1e6, 1e-90
+
+
+def number(name: str, value: Unchecked, low: float = -math.inf, high: float = math.inf) -> float:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not low < float(value) < high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
+    return float(value)
+
+
+def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
+    """One for each band."""
+    listed = isinstance(dos, Sequence) and not isinstance(dos, str)
+    found = list(dos) if listed else [xnrg.Semicircle() if dos is None else dos]
+    count = len(found) if bands is None else _checks.integer("bands", bands, least=1)
+    if not 1 <= count <= 3 or (listed and len(found) != count):
+        raise ValueError("bands must be 1, 2 or 3, and a list in dos must have one for each")
+    for one in found:
+        if isinstance(one, type) or not all(hasattr(one, x) for x in ("density", "green", "D")):
+            raise TypeError(
+                "dos must be a continuous bath, such as xnrg.Semicircle() or "
+                f"xnrg.Band(function, D), not {one!r}"
+            )
+    return found if listed else found * count
+
+
+def _fingerprint(values: np.ndarray) -> str:
+    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
+
+
+@dataclass
+class Hubbard:
+    """The arguments of `solve` that make the model. Exactly one of `mu` and `filling` is given."""
+
+    U: float
+    T: float
+    mu: float | None
+    filling: float | None
+    dos: list[DensityOfStates]
+    J: float
+    interaction: str
+    crystal_field: float
+    B: float
+    neel: bool
+    wrt: list[str]
+
+    def __post_init__(self) -> None:
+        _checks.choice("interaction", self.interaction, ["kanamori", "hund"])
+        for name in ("U", "mu", "T", "J", "crystal_field", "B"):
+            if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
+                raise ValueError(
+                    f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D"
+                )
+        if self.T < _MIN_T * self.D:
+            raise ValueError(f"T = {self.T:g} is below the limit of {_MIN_T:g} times D")
+        several = len(self.dos) > 1
+        if not several and (self.J or self.crystal_field or self.interaction != "kanamori"):
+            raise ValueError("J, interaction and crystal_field need bands=2 or 3")
+        known = {"U", "mu", "B"} | ({"J", "crystal_field"} if several else set())
+        if not set(map(str, self.wrt)) <= known or len(set(self.wrt)) < len(self.wrt):
+            raise ValueError(
+                "wrt takes U and mu, B, and with several bands J and crystal_field, each once, "
+                f"not {self.wrt}"
+            )
+        if self.neel and not all(x.symmetric for x in self.lattices({})):
+            raise ValueError("neel needs a bipartite lattice, whose dos is even")
+
+    @property
+    def D(self) -> float:
+        return max(dos.D for dos in self.dos)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the paramagnet of one band."""
+        return len(self.dos) == 1 and not (self.B or self.neel or "B" in self.wrt)
+
+    def solver(self, options: Keywords) -> Keywords:
+        """The options of `green`, from those that the user has passed."""
+        length = {} if options.get("N") is not None else {"T_min": self.T / 10}
+        options = SOLVERS[len(self.dos)] | length | options
+        # Narrower than `green`'s own default, whose tails would feed back into the bath.
+        period = math.log(number("Lambda", options["Lambda"], 1))
+        width = 0.6 * period / max(np.size(options["z"]), 1) ** 0.5
+        options.setdefault("broadening", min(max(width, 0.05), 2.0))
+        return options
+
+    def _bands(self, lattices: list[Lattice]) -> Bands:
+        return Bands(lattices, self.J, self.interaction, self.crystal_field, self.B, self.neel)
+
+    def lattices(self, options: Keywords) -> list[Lattice]:
+        count = len(self.dos)
+        doping = 0.0 if self.filling == count else abs(self.U) / 2 + self.D
+        if self.mu is not None:
+            slopes = Bands.slopes_of(count, self.interaction)
+            doping = abs(self.mu - slopes["U"] * self.U - slopes["J"] * self.J)
+        others = count * abs(self.J) + abs(self.crystal_field) + abs(self.B)
+        omega = mesh(self.D, abs(self.U) / 2 + doping + others, self.T)
+        options = self.solver(options) | {"progress": False}
+        return [Lattice(dos, self.U, self.T, omega, options) for dos in self.dos]
+
+    def loop(self, options: Keywords, start: Guess, mixing: float) -> Loop:
+        lattices = self.lattices(options)
+        if self.is_plain:
+            return OneBandLoop(lattices[0], self.mu, self.filling, start, mixing)
+        return BandsLoop(self._bands(lattices), self.mu, self.filling, start, mixing)
+
+    def attributes(self, loop: Loop) -> Record:
+        settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
+        settings |= {
+            "mixing": loop.mixing,
+            "dos": _fingerprint(np.array([dos.density(loop.lattice.omega) for dos in self.dos])),
+            "start": _fingerprint(np.append(loop.start, loop.mu)),
+        }
+        if not self.is_plain:
+            names = "J", "interaction", "crystal_field", "B", "neel"
+            settings |= {"bands": len(self.dos), **{name: getattr(self, name) for name in names}}
+        options = loop.lattice.options
+        settings |= {k: np.asarray(v).tolist() for k, v in options.items() if k in RESULT_OPTIONS}
+        return {
+            "version": xnrg.__version__,
+            "call": "dmft.solve",
+            "U": self.U,
+            "T": self.T,
+            "dos": ", ".join(dict.fromkeys(map(repr, self.dos))),
+            "options": json.dumps(settings),
+        }
