@@ -27,13 +27,15 @@ class Matrices:
 
     Their diagonals lie side by side in `diagonal[batch, :]`, on the host, and `ceiling[batch]` is
     above every eigenvalue. `below(key)` gives the pieces under the diagonal, as (rows, columns,
-    values); no two overlap.
+    values); no two overlap. `wanted(key, eigenvalues)`, if given, says how many vectors of a block
+    to hold on to; the blocks are then built one by one.
     """
 
     sizes: Mapping[BlockKey, int]
     diagonal: np.ndarray
     ceiling: np.ndarray
     below: Callable[[BlockKey], Iterable[tuple[slice, slice, Array]]]
+    wanted: Callable[[BlockKey, np.ndarray], int] | None = None
 
     def __post_init__(self) -> None:
         starts = accumulate(self.sizes.values(), initial=0)
@@ -98,11 +100,14 @@ def _on_threads(
         stack = built.pop(i) if i in built else matrices.lower(backend, keys)
         single = backend.precision == "single" and stack.shape[1] >= _TINY
         try:
-            return (lapack if single else np.linalg).eigh(stack)
+            values, vectors = (lapack if single else np.linalg).eigh(stack)
         except np.linalg.LinAlgError:
             # LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image.
             values, vectors = np.linalg.eigh(matrices.whole(backend, keys)[:, ::-1, ::-1])
-            return values, vectors[:, ::-1].copy()
+            vectors = vectors[:, ::-1].copy()
+        if matrices.wanted is not None and len(keys) == 1:
+            vectors = vectors[..., : matrices.wanted(keys[0], values)].copy()
+        return values, vectors
 
     # Two threads on tiny blocks would only fight for the GIL. They are one task, placed where the
     # other threads have large blocks to work on.
@@ -110,7 +115,8 @@ def _on_threads(
     tasks.insert(backend.workers, list(range(len(tasks), len(groups))))
     finish = backend.begin(lambda task: [solve(i) for i in task], tasks, heavy)
     # For the same reason this thread builds the blocks, and the others stay in LAPACK.
-    for i in range(backend.workers - 1, len(groups)) if heavy and backend.workers > 1 else ():
+    ahead = heavy and backend.workers > 1 and matrices.wanted is None
+    for i in range(backend.workers - 1, len(groups)) if ahead else ():
         if i not in begun:
             built[i] = matrices.lower(backend, groups[i].keys)
 

@@ -56,6 +56,15 @@ def _shifts(count: int) -> np.ndarray:
     return np.arange(1, count + 1) / count
 
 
+def _rotates(model: Model, options: Options) -> bool:
+    """Whether a symmetry mixes the channels, which interleaving would break.
+
+    That would cost more than it saves, and would move a run off a critical point.
+    """
+    setup = SetupBuilder(model, options.changed(interleave=False)).finish(field=False)
+    return any(generator.mixes_channels for generator in setup.generators)
+
+
 @dataclass
 class Verdict:
     """The number that is furthest from the accuracy: its relative error, and each cause's share."""
@@ -90,7 +99,7 @@ class Search:
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
         settings: Keywords = {"keep": self.start.keep}
         if call != "solve":
-            settings["interleave"] = modes > 4
+            settings["interleave"] = modes > 4 and not (modes <= 6 and _rotates(model, options))
             if has_band(model):
                 reasons = [call == "green" and modes <= 2, self.accuracy < 0.003]
                 Lambda = self.start.Lambda * 0.75 ** reasons.count(True)

@@ -13,7 +13,7 @@ from .._models.fock import Fock
 from .._models.frame import Frame
 from .._models.sites import Channel, Site, annihilator_of
 from .._models.symmetries.generator import Generator, frame_of, multiplets_of
-from .._symmetry.blocks import Tensor, add_block, map_blocks, scalar_part
+from .._symmetry.blocks import Tensor, add_block, map_blocks
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import Symmetry
 from .site import ChainSite, CrossTerms, chain_site, excess, modes_and_flavours, on_one_site
@@ -90,10 +90,7 @@ class CompiledModel:
         named = modes_and_flavours(sites, generators)[0]
         self.cross, self.modes = cross, len(named)
         self.numbers = self.numbers + [
-            scalar_part(
-                self.symmetry,
-                self.space.reduce(Fock(sites).matrix(term.phase * on_one_site(term, named))),
-            )
+            self.space.scalar(Fock(sites).matrix(term.phase * on_one_site(term, named)))
             for term in cross.sites
         ]
         # Modes that are added together share their first.

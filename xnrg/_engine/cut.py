@@ -1,8 +1,13 @@
 """Which states to keep."""
 
+import threading
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+_BEYOND = 0.1  # of ω_N: far more than the width of any level that counts as degenerate
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,10 @@ class Cut:
     gap: float
     least: int | None = None
     split: float = 0.0
+
+    def most(self, N: int) -> int:
+        """The states beyond which it goes only to end a degenerate level."""
+        return 2 * self.keep[N] + 64
 
     def multiplets(
         self, N: int, levels: np.ndarray, dims: np.ndarray, unit: np.ndarray
@@ -35,7 +44,7 @@ class Cut:
         last = np.argmax(enough & wide, axis=1)
         # A dense spectrum may have no such gap for a long way, and the next shell would be a
         # multiple of this one. Then the widest gap within reach serves.
-        limit = 2 * self.keep[N] + 64
+        limit = self.most(N)
         if (far := states[np.arange(len(last)), last] > limit).any():
             near = np.where(enough & (states <= limit), gaps, 0.0)
             first = np.argmax(enough & (gaps >= self.split), axis=1)
@@ -53,6 +62,22 @@ class Cut:
                 lowest = np.minimum(np.argmax(suffices & wide, axis=1), last)
             last = np.where(beyond, np.maximum(highest, lowest), last)
         return last + 1
+
+
+class Ceiling:
+    """For one point, a level above which nothing is kept. It falls as blocks are diagonalized."""
+
+    def __init__(self, cut: Cut, N: int, dim: Callable[[Any], int]) -> None:
+        self.most, self.dim, self.lock = cut.most(N), dim, threading.Lock()
+        self.lowest = np.empty(0)  # one for each state
+
+    def __call__(self, sector: Hashable, levels: np.ndarray) -> int:
+        """How many of a further block's `levels` lie below it."""
+        with self.lock:
+            states = np.append(self.lowest, np.repeat(levels[0, : self.most], self.dim(sector)))
+            self.lowest = lowest = np.sort(states)[: self.most]
+        top = lowest[-1] + _BEYOND if len(lowest) == self.most else np.inf
+        return int(np.searchsorted(levels[0], top))
 
 
 def merge_close(levels: np.ndarray, tolerance: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

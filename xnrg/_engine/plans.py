@@ -7,7 +7,8 @@ serves later steps, the backward sweep, and other points and runs.
 import threading
 from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .site import ChainSite, SiteOperator
 _REMEMBERED = 150_000  # entries of all plans together, each of about 150 bytes
 _Part = tuple[Sector, Sector, int]  # the new sector, the old one, and a multiplet of the site
 _Landing = tuple[Pair, _Part, _Part, float]
+_Kept = TypeVar("_Kept", "RecouplingPlan", "Entries")
 
 
 class ProductTerm(NamedTuple):
@@ -56,6 +58,20 @@ class RecouplingPlan(NamedTuple):
     size: int
 
 
+class Entries(NamedTuple):
+    """The same as a plan, in arrays: where each source lands, and with which factor.
+
+    `spans` gives the entries of each block on the product basis.
+    """
+
+    spans: dict[Pair, slice]
+    sources: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    factors: np.ndarray
+    size: int  # as the cache counts it
+
+
 class Layout:
     """A part is an old sector times a multiplet of the site, within one new sector."""
 
@@ -70,6 +86,7 @@ class Layout:
         self.parts = [part for new in self.sectors for part in found[new]]
         self.index = {part: i for i, part in enumerate(self.parts)}
         self.counts = np.array([len(found[new]) for new in self.sectors])
+        self.firsts = np.cumsum(self.counts) - self.counts
         self.dims = np.array([symmetry.dim(new) for new in self.sectors])
         place = {sector: k for k, sector in enumerate(old)}
         self.old_of = np.array([place[sector] for _, sector, _ in self.parts])
@@ -129,6 +146,41 @@ class Layout:
             targets, np.array(parts, int), np.array(factors), np.array(dims), size
         )
 
+    def _numbered(self, term: ProductTerm, pair: Pair) -> np.ndarray:
+        """The landings of one old block as rows (part, part, factor), by the site's numbering."""
+        key, numbers = ("numbered", *pair, term.rank, term.name, term.total), self.site.numbers
+        if key not in self.site.landings:
+            found = [
+                (*(numbers.setdefault(part, len(numbers)) for part in parts), factor)
+                for _, *parts, factor in self._landings(*pair, term.rank, term.name, term.total)
+            ]
+            self.site.landings[key] = np.array(found).reshape(-1, 3)
+        return self.site.landings[key]
+
+    def _make_entries(self, terms: tuple[ProductTerm, ...]) -> Entries:
+        each = [self._numbered(term, pair) for term in terms for pair in term.pairs]
+        table, numbers = np.concatenate([np.empty((0, 3)), *each]), self.site.numbers
+        own = [numbers.setdefault(part, len(numbers)) for part in self.parts]
+        index = np.zeros(len(numbers), int)
+        index[own] = np.arange(len(own))
+        rows, columns = index[table[:, :2].astype(int)].T
+        sector, count = np.repeat(np.arange(len(self.sectors)), self.counts), len(self.sectors)
+        blocks = sector[rows] * count + sector[columns]
+        order = np.argsort(blocks, kind="stable")
+        distinct, starts = np.unique(blocks[order], return_index=True)
+        pairs = [(self.sectors[x // count], self.sectors[x % count]) for x in distinct.tolist()]
+        spans = dict(
+            zip(pairs, starmap(slice, pairwise([*starts.tolist(), len(order)])), strict=True)
+        )
+        sources = np.repeat(np.arange(len(each)), [len(x) for x in each])[order]
+        return Entries(
+            spans, sources, rows[order], columns[order], table[order, 2], len(order) // 4
+        )
+
+    def entries(self, terms: tuple[ProductTerm, ...]) -> Entries:
+        """For terms that are not mirrored."""
+        return _recent.get((self, terms), lambda: self._make_entries(terms))
+
     def plan(self, terms: tuple[ProductTerm, ...], apart: bool) -> RecouplingPlan:
         """With `apart`, a part is listed once for each of its entries.
 
@@ -152,10 +204,10 @@ class _Recent:
     """The plans used last, up to a total size. One plan may have ten entries, or ten thousand."""
 
     def __init__(self) -> None:
-        self.plans: dict[Hashable, RecouplingPlan] = {}
+        self.plans: dict[Hashable, Any] = {}
         self.size, self.lock = 0, threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], RecouplingPlan]) -> RecouplingPlan:
+    def get(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
         with self.lock:
             if (plan := self.plans.pop(key, None)) is None:
                 plan = make()

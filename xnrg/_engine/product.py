@@ -5,6 +5,7 @@ says where each lands and with which factor. Blocks may have further axes in fro
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ HEAVY_EIGH = 3e5
 HEAVY_PRODUCT = 2e8
 # And those below which calls cost more than arithmetic.
 _SMALL_ON_CPU, _SMALL_ELSEWHERE = 1e7, 1e8
+_MANY_PARTS, _FINE = 6, 1000  # in a sector; and the elements between two parts
 
 
 class Summand(NamedTuple):
@@ -66,13 +68,21 @@ class Product:
         self.layout = layout = layout_of(self.symmetry, self.site, tuple(old))
         self.widths = np.array(list(old.values()))[layout.old_of]
         self.offsets = np.cumsum(self.widths) - self.widths  # with all sectors side by side
-        firsts = np.cumsum(layout.counts) - layout.counts
-        starts, sizes = self.offsets[firsts], np.add.reduceat(self.widths, firsts)
-        within = self.offsets - np.repeat(starts, layout.counts)
-        self.spans = list(map(slice, within.tolist(), (within + self.widths).tolist()))
+        starts, sizes = self.offsets[layout.firsts], np.add.reduceat(self.widths, layout.firsts)
+        self.within = self.offsets - np.repeat(starts, layout.counts)
         self.sizes = dict(zip(layout.sectors, sizes.tolist(), strict=True))
         self.starts = dict(zip(layout.sectors, starts.tolist(), strict=True))
+        self.squares = float(np.sum(sizes.astype(float) ** 2))
         self.cubes = float(np.sum(sizes.astype(float) ** 3))
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        return list(map(slice, self.within.tolist(), (self.within + self.widths).tolist()))
+
+    def is_fine(self, batch: int) -> bool:
+        """Whether it has so many small parts that an index for each row beats a call for each."""
+        many = len(self.widths) > _MANY_PARTS * len(self.sizes)
+        return many and batch * float(np.mean(self.widths**2.0)) < _FINE
 
     def older(self, blocks: Blocks, rank: Sector, odd: bool = False) -> Summand:
         """An operator on the older sites."""

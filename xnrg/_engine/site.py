@@ -12,7 +12,7 @@ from .._models.algebra import Operator
 from .._models.fock import Fock
 from .._models.sites import ChainMode, Channel, Site, annihilator_of, spins_of
 from .._models.symmetries.generator import Generator, frame_of, ladders_of, multiplets_of
-from .._symmetry.blocks import Tensor, scalar_part
+from .._symmetry.blocks import Tensor
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, symmetry_of
 
@@ -85,9 +85,10 @@ class ChainSite:
     links: list[Link] = field(default_factory=list)
     terms: list[OnSite] = field(default_factory=list)
     landings: dict[Hashable, Any] = field(default_factory=dict)  # a cache for `Layout`
+    numbers: dict[Hashable, int] = field(default_factory=dict)  # of the parts in that cache
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"landings": {}}
+        return self.__dict__ | {"landings": {}, "numbers": {}}
 
 
 def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
@@ -104,9 +105,7 @@ def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
 def excess(space: Multiplets, fock: Fock, mode: ChainMode) -> Tensor:
     """The scalar part of n - 1/2."""
     annihilator = annihilator_of(*mode)
-    return scalar_part(
-        space.symmetry, space.reduce(fock.matrix(annihilator.dag * annihilator - 0.5))
-    )
+    return space.scalar(fock.matrix(annihilator.dag * annihilator - 0.5))
 
 
 @lru_cache(maxsize=32)
@@ -195,8 +194,7 @@ def chain_site(
     for uniform, column, term in further:
         if term.left in own:
             name = SiteOperator("uniform" if uniform else "cross", len(terms))
-            whole = space.reduce(fock.matrix(on_one_site(term, modes)))
-            tensors[name] = scalar_part(space.symmetry, whole)
+            tensors[name] = space.scalar(fock.matrix(on_one_site(term, modes)))
             terms.append(OnSite(name, column, term.phase, uniform))
     return ChainSite(
         [sector for sector, size in space.sizes.items() for _ in range(size)],

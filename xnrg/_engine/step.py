@@ -10,11 +10,15 @@ from .._arrays import Backend, diagonalize
 from .._symmetry.blocks import Tensor
 from .basis import Frame, sandwich
 from .compiled import CompiledModel, Couplings, combine, upload
-from .cut import Cut, merge_close
+from .cut import Ceiling, Cut, merge_close
+from .gathered import of_site
 from .hamiltonian import first_shell, later_shell
 from .precision import MARGINS, Drift, first_in_single, units
 from .product import HEAVY_EIGH, Product
 from .shell import RawShell
+from .site import SiteOperator
+
+_HELD_AT_ONCE = 2**22  # elements of a step's blocks
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Batch:
     cut: Cut
     leader: np.ndarray | None = None  # the point whose cut each point copies
     complete: bool = False  # discard all of the last shell, as a complete basis needs
+    kept_only: bool = False  # nobody reads the eigenvectors of discarded states
     beta_bar: float = 1.0  # the largest ω_N/T at which every shell will be read
     coldest: float = np.inf  # the lowest temperature at which the last shell will be read
     disturb: Callable[[int, Product], np.ndarray] | None = None  # adds to the diagonal of a step
@@ -102,6 +107,8 @@ def step(
         noise = batch.disturb(index, product)
         matrices.diagonal += noise
         matrices.ceiling += np.abs(noise).max()
+    if batch.kept_only and len(batch) == 1 and product.squares > _HELD_AT_ONCE:
+        matrices.wanted = Ceiling(batch.cut, N, product.symmetry.dim)
     finish = diagonalize(backend, matrices, len(batch) * product.cubes > HEAVY_EIGH)
     return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())
 
@@ -143,11 +150,14 @@ def _sort_and_cut(
 
 def _next_ends(shell: RawShell) -> dict[int, Tensor]:
     """f† of each chain's last site on the kept states: the η_N of the paper's Eq. (13)."""
-    kept = shell.kept_basis
-    return {
-        i: {part: sandwich(lifted, kept, kept) for part, lifted in shell.product.end(i, x).items()}
-        for i, x in shell.ends.items()
-    }
+    kept, product, found = shell.kept_basis, shell.product, {}
+    for i, old in shell.ends.items():
+        if i in product.site.flavours and product.is_fine(len(shell.scale)):
+            name = SiteOperator("create", i)
+            found[i] = {product.site.tensors[name][0]: of_site(product.on_site(name), kept)}
+        else:
+            found[i] = {part: sandwich(x, kept, kept) for part, x in product.end(i, old).items()}
+    return found
 
 
 def run(batch: Batch, ahead: bool = True) -> Iterator[RawShell]:

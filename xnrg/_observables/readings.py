@@ -1,7 +1,7 @@
 """Run a batch with its derivative operators, and bring each shell's results to the host."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -42,10 +42,19 @@ class Reading:
 
 
 def readings(
-    batch: Batch, differentiation: Differentiation, levels: int = 0, every: bool = False
+    batch: Batch,
+    differentiation: Differentiation,
+    levels: int = 0,
+    every: bool = False,
+    whole: bool = False,
 ) -> Iterator[Reading]:
-    """Steps that close an iteration, or with `every` all of them, come with their ensemble."""
+    """Steps that close an iteration, or with `every` all of them, come with their ensemble.
+
+    `whole` says that the caller reads all eigenvectors.
+    """
     sources = differentiation.sources
+    others = sources.directions or differentiation.uniform or differentiation.regularize
+    batch = replace(batch, kept_only=not (whole or others))
     response: Response
     if differentiation.regularize is not None:
         batch, response = regularized(

@@ -48,7 +48,7 @@ def thermal(
         differentiation = replace(differentiation, sources=Sources({}, 0))
     offsets, shells, parts, centres = Offsets(batch, differentiation.sources), [], [], []
     with Tape[None](batch.backend, budget) if backward else nullcontext() as tape:
-        for reading in readings(batch, differentiation, every=True):
+        for reading in readings(batch, differentiation, every=True, whole=backward):
             assert reading.ensemble is not None
             offsets.enter(reading.shell)
             offsets.leave(reading.centres)

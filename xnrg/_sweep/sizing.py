@@ -33,9 +33,20 @@ def states_of_steps(setup: Setup) -> list[float]:
     return found
 
 
+def _sparsity(setup: Setup) -> float:
+    """The square of a step's states over the elements of its blocks.
+
+    More channels spread the states over more sectors, and SO(3) over larger multiplets.
+    """
+    spread = max(1.0, len(setup.chains.modes) / 2) ** 0.3
+    found = math.prod(spread * group.sparsity for group in setup.compiled.symmetry.groups)
+    triplets = any(len(x.names) == 3 for g in setup.generators for x in g.multiplets)
+    return 3 * found if triplets else found
+
+
 def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size:
     """`complete` runs keep every step's tables on the host; `matrices` counts extra operators."""
-    sparsity = math.prod(group.sparsity for group in setup.compiled.symmetry.groups)
+    sparsity = _sparsity(setup)
     states, sources = states_of_steps(setup), setup.differentiation.sources
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
     full = 0 if stencil > 1 else len({a for pair in sources.pairs for a in pair})

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from .._arrays import Array
-from .symmetry import Component, Sector, Symmetry
+from .symmetry import Component, Sector
 
 Pair: TypeAlias = tuple[Sector, Sector]
 Blocks: TypeAlias = dict[Pair, Array]  # (bra, ket) -> array [..., batch, row, column]
@@ -28,7 +28,3 @@ def map_blocks(function: Callable[[Sector, Sector, Array], Array], tensor: Tenso
         }
         for part, blocks in tensor.items()
     }
-
-
-def scalar_part(symmetry: Symmetry, tensor: Tensor) -> Tensor:
-    return {part: blocks for part, blocks in tensor.items() if part == symmetry.scalar}

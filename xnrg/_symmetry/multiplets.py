@@ -64,6 +64,19 @@ class Multiplets:
         self._basis = sparse.hstack(columns, format="csr")
         self._ends = np.cumsum([size * symmetry.dim(s) for s, size in self.sizes.items()])
 
+    def scalar(self, matrix: Sparse) -> Tensor:
+        """The scalar component alone, which is the mean over the members of each multiplet."""
+        whole, blocks, start = (self._basis.T @ matrix @ self._basis).tocsr(), {}, 0
+        floor = NEGLIGIBLE * np.abs(whole.data).max(initial=0.0)
+        for (sector, size), end in zip(self.sizes.items(), self._ends.tolist(), strict=True):
+            dense = (
+                whole[start:end, start:end].toarray().reshape(2 * (self.symmetry.dim(sector), size))
+            )
+            mean, start = np.einsum("mimj->ij", dense) / len(dense), end
+            if np.abs(mean).max() > floor:
+                blocks[sector, sector] = mean
+        return {self.symmetry.scalar: blocks} if blocks else {}
+
     def reduce(self, matrix: Sparse) -> Tensor:
         """Split `matrix` into irreducible components, with two-dimensional host blocks."""
         symmetry, sectors = self.symmetry, list(self.sizes)
@@ -73,13 +86,15 @@ class Multiplets:
         starts = np.concatenate([[0], self._ends])
         pairs = bras * len(sectors) + kets
         tensor: Tensor = {}
-        for pair in np.unique(pairs[np.abs(entries.data) > floor]):
-            i, j = divmod(int(pair), len(sectors))
-            bra, ket, chosen = sectors[i], sectors[j], pairs == pair
+        order = np.flatnonzero(np.abs(entries.data) > floor)
+        order = order[np.argsort(pairs[order], kind="stable")]
+        distinct, firsts = np.unique(pairs[order], return_index=True)
+        for pair, chosen in zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False):
+            i, j = divmod(pair, len(sectors))
+            bra, ket = sectors[i], sectors[j]
             dense = np.zeros((starts[i + 1] - starts[i], starts[j + 1] - starts[j]), entries.dtype)
-            dense[entries.row[chosen] - starts[i], entries.col[chosen] - starts[j]] = entries.data[
-                chosen
-            ]
+            where = entries.row[chosen] - starts[i], entries.col[chosen] - starts[j]
+            dense[where] = entries.data[chosen]
             dense = dense.reshape(symmetry.dim(bra), self.sizes[bra], symmetry.dim(ket), -1)
             for part, block in symmetry.project(bra, ket, dense.transpose(1, 3, 0, 2)).items():
                 if np.abs(block).max() > floor:
