@@ -1,4 +1,4 @@
-"""Symmetries between channels, and the models that have them. Untruncated, unless a test says so."""
+"""Symmetries between channels, and the models that have them."""
 
 import json
 from itertools import combinations

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -18,6 +19,8 @@ Solved = tuple[
 
 _MAX_RESIDUAL = {"double": 1e-9, "single": 1e-3}
 _TINY = 28  # below this size a block is mostly Python
+_PARTLY = 128  # from this size on it pays to leave out the vectors that nobody wants
+_AHEAD = 2**23  # elements that may be built ahead, where few vectors are wanted
 _JACOBI = 512  # CuPy's stacked solver is Jacobi's, which takes too many sweeps beyond this size
 
 
@@ -28,7 +31,7 @@ class Matrices:
     Their diagonals lie side by side in `diagonal[batch, :]`, on the host, and `ceiling[batch]` is
     above every eigenvalue. `below(key)` gives the pieces under the diagonal, as (rows, columns,
     values); no two overlap. `wanted(key, eigenvalues)`, if given, says how many vectors of a block
-    to hold on to; the blocks are then built one by one.
+    to hold on to.
     """
 
     sizes: Mapping[BlockKey, int]
@@ -99,15 +102,16 @@ def _on_threads(
         keys = groups[i].keys
         stack = built.pop(i) if i in built else matrices.lower(backend, keys)
         single = backend.precision == "single" and stack.shape[1] >= _TINY
+        wanted = matrices.wanted if len(keys) == 1 else None
         try:
+            if wanted and stack.shape[1] >= _PARTLY and lapack.can_stop_early(stack):
+                return lapack.eigh_lowest(stack, partial(wanted, keys[0]))
             values, vectors = (lapack if single else np.linalg).eigh(stack)
         except np.linalg.LinAlgError:
             # LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image.
             values, vectors = np.linalg.eigh(matrices.whole(backend, keys)[:, ::-1, ::-1])
             vectors = vectors[:, ::-1].copy()
-        if matrices.wanted is not None and len(keys) == 1:
-            vectors = vectors[..., : matrices.wanted(keys[0], values)].copy()
-        return values, vectors
+        return values, vectors[..., : wanted(keys[0], values)].copy() if wanted else vectors
 
     # Two threads on tiny blocks would only fight for the GIL. They are one task, placed where the
     # other threads have large blocks to work on.
@@ -115,7 +119,8 @@ def _on_threads(
     tasks.insert(backend.workers, list(range(len(tasks), len(groups))))
     finish = backend.begin(lambda task: [solve(i) for i in task], tasks, heavy)
     # For the same reason this thread builds the blocks, and the others stay in LAPACK.
-    ahead = heavy and backend.workers > 1 and matrices.wanted is None
+    fits = matrices.wanted is None or sum(n * n for n in matrices.sizes.values()) < _AHEAD
+    ahead = heavy and backend.workers > 1 and fits
     for i in range(backend.workers - 1, len(groups)) if ahead else ():
         if i not in begun:
             built[i] = matrices.lower(backend, groups[i].keys)

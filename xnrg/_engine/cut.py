@@ -70,12 +70,17 @@ class Ceiling:
     def __init__(self, cut: Cut, N: int, dim: Callable[[Any], int]) -> None:
         self.most, self.dim, self.lock = cut.most(N), dim, threading.Lock()
         self.lowest = np.empty(0)  # one for each state
+        self.seen: set[Hashable] = set()  # a solver that fails is tried again
 
     def __call__(self, sector: Hashable, levels: np.ndarray) -> int:
         """How many of a further block's `levels` lie below it."""
         with self.lock:
-            states = np.append(self.lowest, np.repeat(levels[0, : self.most], self.dim(sector)))
-            self.lowest = lowest = np.sort(states)[: self.most]
+            lowest = self.lowest
+            own = levels[0, : -(-self.most // self.dim(sector))]
+            if sector not in self.seen and (len(lowest) < self.most or own[0] < lowest[-1]):
+                states = np.append(lowest, np.repeat(own, self.dim(sector)))
+                self.lowest = lowest = np.sort(states, kind="stable")[: self.most]
+            self.seen.add(sector)
         top = lowest[-1] + _BEYOND if len(lowest) == self.most else np.inf
         return int(np.searchsorted(levels[0], top))
 

@@ -107,7 +107,8 @@ def step(
         noise = batch.disturb(index, product)
         matrices.diagonal += noise
         matrices.ceiling += np.abs(noise).max()
-    if batch.kept_only and len(batch) == 1 and product.squares > _HELD_AT_ONCE:
+    few_stay = product.site.states >= 16 and product.squares > _HELD_AT_ONCE / 32
+    if batch.kept_only and len(batch) == 1 and (few_stay or product.squares > _HELD_AT_ONCE):
         matrices.wanted = Ceiling(batch.cut, N, product.symmetry.dim)
     finish = diagonalize(backend, matrices, len(batch) * product.cubes > HEAVY_EIGH)
     return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import choose_backend
+from .._arrays import choose_backend, host_memory
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
 from .._models.algebra import Operator
@@ -27,6 +27,7 @@ from .._setup.setup import Setup
 from .._types import Arrays
 from .connect import connector
 from .cost import cost_of
+from .sizing import size_of
 
 _IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}
 _DEVICE_KEEP = 2000  # below this the blocks of one bare chain are too small for a GPU
@@ -36,7 +37,9 @@ recent: OrderedDict[str, Arrays] = OrderedDict()
 _REMEMBERED = 64
 
 
-def _solve(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> Arrays:
+def _solve(
+    setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray, workers: int
+) -> Arrays:
     """`gaps` holds that of each superconductor. Their phases do not matter."""
     chains, options, terms = setup.chains, setup.options, terms_of(setup.model)
     hopping, onsite, present = chains.hopping[mesh], chains.onsite[mesh], chains.present[mesh]
@@ -63,7 +66,7 @@ def _solve(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) 
     differentiation = Differentiation()
     if field[1].any() and not has_sz(generators):
         differentiation.uniform = Couplings(0 * local, *field)
-    backend = choose_backend("numpy", None, options.workers)
+    backend = choose_backend("numpy", None, workers)
     large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
     if large and (chosen := connector(setup, cost_of(setup))()).on_gpu:
         backend = chosen
@@ -74,17 +77,36 @@ def _solve(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) 
         return measure(Batch(compiled, backend, couplings, scale[None], setup.cut), differentiation)
 
 
-def _recalled(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> Arrays:
+def _key(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> str:
     chains = setup.chains
     settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
     structure = [spin for _, spin in chains.modes], chains.cross, gaps.tolist()
     text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, structure))
     numbers = (chains.hopping, chains.onsite, chains.present, chains.scale)
-    key = hashlib.sha256(text.encode() + b"".join(x[mesh].tobytes() for x in numbers)).hexdigest()
-    found = recent[key] = recent.pop(key, {}) or _solve(setup, measure, mesh, gaps)
-    if len(recent) > _REMEMBERED:
+    return hashlib.sha256(text.encode() + b"".join(x[mesh].tobytes() for x in numbers)).hexdigest()
+
+
+def _recalled(
+    setup: Setup, measure: partial[Arrays], cases: list[tuple[int, np.ndarray]]
+) -> list[Arrays]:
+    """For each mesh and its gaps. Those of several channels are solved side by side."""
+    keys, workers = [_key(setup, measure, *case) for case in cases], setup.options.workers
+    found = {key: recent.pop(key) for key in dict.fromkeys(keys) if key in recent}
+    missing = {key: case for key, case in zip(keys, cases, strict=True) if key not in found}
+    fits = workers * size_of(setup, 1, True, 0).working < host_memory() / 4
+    apart = len(setup.chains.modes) > 2 and len(missing) >= workers and fits
+    host = choose_backend("numpy", None, workers)
+    with host.active():
+        solved = host.map(
+            lambda case: _solve(setup, measure, *case, 1 if apart else workers),
+            list(missing.values()),
+            apart,
+        )
+    found |= zip(missing, solved, strict=True)
+    recent.update(found)
+    while len(recent) > _REMEMBERED:
         recent.popitem(last=False)
-    return found
+    return [found[key] for key in keys]
 
 
 def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
@@ -93,7 +115,7 @@ def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) 
     gaps, which = np.zeros((1, 0)), np.zeros(setup.grid.size, int)
     if columns := [setup.grid.flat(terms[gap].value) for gap, _ in gap_terms(terms)]:
         gaps, which = np.unique(np.transpose(columns), axis=0, return_inverse=True)
-    found = [_recalled(setup, measure, mesh, row) for row in gaps for mesh in range(shifts)]
+    found = _recalled(setup, measure, [(mesh, row) for row in gaps for mesh in range(shifts)])
     rows = (which.reshape(-1, 1) * shifts + np.arange(shifts)).ravel()
     arrays = dict(arrays)
     for name, impurity in _IMPURITY.items():
