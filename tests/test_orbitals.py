@@ -277,6 +277,10 @@ def test_released_calls_keep_their_quantum_numbers():
         close(run[name], plain[name])
     assert len(next(iter(xnrg.shells(dots, N=0))).sectors[0]) == 2
     assert xnrg.solve(dots, N=1, keep=50, interleave=True).symmetry == "charge+spin"
+    unequal = xnrg.kanamori(-0.3, 0.5, 0.1, 0.2, crystal_field=0.1)
+    run, plain = (xnrg.solve(unequal, N=1, keep=50, symmetry=x) for x in ("auto", "charge+spin"))
+    assert run.symmetry == "charge+spin+orbital_mirror"
+    same(numbers(run), numbers(plain))
 
 
 def test_new_models_are_saved_and_run_again(tmp_path):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._baths.chain import ChainEnds
-from .._checks import NumericalWarning
+from .._checks import NumericalWarning, TruncationWarning
 from .._errors import discretization, phonons
 from .._errors.estimate import Estimate, Evaluate
 from .._errors.tolerance import governed, relative, yardstick
@@ -256,4 +256,10 @@ def search(
             seconds = max(seconds, time.monotonic() - started)
     if least > state.accuracy:
         best.doubts["accuracy"] = NumericalWarning(advice)
+    elif "truncation" in best.doubts and "keep" in state.free:
+        best.doubts["truncation"] = TruncationWarning(
+            f"the measured errors meet accuracy={state.accuracy:g}, but some cut lies at only "
+            f"{best.cut:.1f} ω_N, where they can be too small, above all those of energy scales. "
+            f"A time_limit of about {10 * seconds:.0f} (seconds) would raise it"
+        )
     return best

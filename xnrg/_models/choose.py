@@ -6,12 +6,15 @@ from typing import Literal, TypeAlias
 
 from .. import _checks
 from .detect import Hamiltonians
+from .frame import COMBINATIONS
 from .sites import Channel
 from .symmetries.generator import SYMMETRIES, Generator
 
 # What "auto" owes to programs that read the quantum numbers which a run has without orbital
 # symmetry: the "same" ones, those and "more", or "any".
 Labels: TypeAlias = Literal["same", "more", "any"]
+# What an interleaved run adds one at a time. Its numbers depend on that.
+Interleave: TypeAlias = Literal["channels", "combinations"] | None
 _Parts: TypeAlias = dict[str, tuple[Generator, ...]]
 
 _COMPLEX = 3.0  # the cost of complex numbers over that of real ones
@@ -87,22 +90,22 @@ def _largest(parts: list[str], nearby: Hamiltonians) -> _Parts:
 
 
 def _with_orbital(
-    base: _Parts, parts: list[str], nearby: Hamiltonians, interleave: bool
+    base: _Parts, parts: list[str], nearby: Hamiltonians, interleave: Interleave
 ) -> _Parts | None:
     """With the first of the orbital `parts` that holds beside the others."""
     if any(generator.per_channel for generator in _joined(base)):
         return None
+    combinations = ["plain"] if interleave == "channels" else list(COMBINATIONS)
+    if interleave == "combinations" and any(generator.alternates for generator in _joined(base)):
+        combinations.remove("circular")  # an isospin joins opposite m, which are then no steps
     for part in parts:
-        if found := nearby.between_channels(part, _joined(base)):
-            # An isospin joins the states of opposite m, which are then no steps of their own.
-            circular = found.multiplets[0].combination == "circular"
-            if not (interleave and circular and any(x.alternates for x in _joined(base))):
-                return base | {part: (found,)}
+        if found := nearby.between_channels(part, _joined(base), combinations):
+            return base | {part: (found,)}
     return None
 
 
 def find_symmetry(
-    name: str, model: Hamiltonians, nearby: Hamiltonians, labels: Labels, interleave: bool
+    name: str, model: Hamiltonians, nearby: Hamiltonians, labels: Labels, interleave: Interleave
 ) -> tuple[str, tuple[Generator, ...]]:
     """The cheapest subgroup of `name` that the model and the Hamiltonians `nearby` all have."""
     asked = parse_symmetry(name)

@@ -1,14 +1,15 @@
 """Which symmetries a model has, from its terms and its chains."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
 
 from .algebra import Operator, Word
 from .fock import Fock, norm
-from .sites import Channel, Fermion
+from .frame import COMBINATIONS
+from .sites import Channel, Fermion, Orbital
 from .symmetries.generator import SYMMETRIES, Generator
 
 
@@ -51,6 +52,11 @@ class Hamiltonians:
     @property
     def complex(self) -> bool:
         return any(np.iscomplexobj(matrix) for matrix in self.matrices)
+
+    def hopping_to(self, channel: Channel) -> list[str]:
+        """The names of the orbitals that a one-particle term joins to it."""
+        joined = [{factor.site for factor in word} for word in self.typical if len(word) == 2]
+        return [x.name for x in self.fermions if isinstance(x, Orbital) and {x, channel} in joined]
 
     def are_equal(self, channels: Sequence[Channel]) -> bool:
         return len({self.chains[channel.name] for channel in channels}) == 1
@@ -144,10 +150,17 @@ class Hamiltonians:
         a, b = first.action(self.fock), second.action(self.fock)
         return all(norm(a @ x - x @ a) < 1e-12 for x in (b, b.conj().T))
 
-    def between_channels(self, part: str, beside: Sequence[Generator]) -> Generator | None:
+    def between_channels(
+        self, part: str, beside: Sequence[Generator], combinations: Collection[str] = COMBINATIONS
+    ) -> Generator | None:
         """A generator of the orbital family that commutes with others, if there is one."""
         kind = SYMMETRIES[part]
         for generator in () if kind.obstacle(self) else kind.among(self):
-            if self._keeps(generator) and all(self._commute(generator, x) for x in beside):
+            allowed = all(x.combination in combinations for x in generator.multiplets)
+            if (
+                allowed
+                and self._keeps(generator)
+                and all(self._commute(generator, x) for x in beside)
+            ):
                 return generator
         return None

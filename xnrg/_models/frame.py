@@ -1,7 +1,7 @@
 """The combinations of equal sites in which a symmetry between them is diagonal."""
 
 import math
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .fock import Fock, norm
 from .sites import Fermion, Site
 
 Combination: TypeAlias = Literal["plain", "even", "circular"]
+COMBINATIONS = get_args(Combination)
 
 _ROOT = math.sqrt(0.5)
 

@@ -12,7 +12,7 @@ from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.baths import gap_terms
-from .._models.choose import Labels, find_symmetry
+from .._models.choose import Interleave, Labels, find_symmetry
 from .._models.detect import Hamiltonians
 from .._models.model import (
     Model,
@@ -204,13 +204,12 @@ class SetupBuilder:
         model = self._hamiltonians([], False)
         nearby = self._hamiltonians(moving, local) if narrower else model
         options = self.options
-        if takes_any_labels(self.model):
-            labels = "any"
-        elif options.interleave or options.regularize is not None:
-            labels = "same"  # their numbers depend on the basis
-        name, generators = find_symmetry(
-            options.symmetry, model, nearby, labels, options.interleave
-        )
+        interleave: Interleave = "channels" if options.interleave else None
+        if takes_any_labels(self.model) or "orbital" in options.symmetry:
+            labels, interleave = "any", "combinations" if options.interleave else None
+        elif options.regularize is not None:
+            labels = "same"  # its noise is drawn by position in a block
+        name, generators = find_symmetry(options.symmetry, model, nearby, labels, interleave)
         if name == "none" and self.options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
             warn(
                 'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '

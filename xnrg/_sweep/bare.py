@@ -17,7 +17,7 @@ from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
 from .._models.algebra import Operator
 from .._models.baths import gap_terms
-from .._models.choose import find_symmetry
+from .._models.choose import Interleave, find_symmetry
 from .._models.fock import Fock
 from .._models.model import channels_of, terms_of
 from .._models.symmetries.generator import has_sz
@@ -58,7 +58,8 @@ def _solve(
     fock = Fock(channels_of(setup.model))
     pairs = {k: x.operator if local[0, a] else Operator() for a, (k, x) in enumerate(terms.items())}
     bare = chains.hamiltonians(fock, pairs, local, [])
-    generators = find_symmetry("auto", bare, bare, "any", options.interleave)[1]
+    interleave: Interleave = "channels" if options.interleave else None
+    generators = find_symmetry("auto", bare, bare, "any", interleave)[1]
     cross = chains.cross._replace(uniform=uniform)
     compiled = CompiledModel(
         fock, generators, [*pairs.values()], present, options.interleave, cross

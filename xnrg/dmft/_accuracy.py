@@ -27,7 +27,7 @@ _MOST_WORK = 128  # without a time limit: values of z, times the square of keep 
 _STARTS: dict[int, Keywords] = {
     1: {"Lambda": 3.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 800},
     2: {"Lambda": 5.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
-    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 10000},
+    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
 }
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 import xnrg
 
 from . import _neel
+from ._interaction import Interaction
 from ._lattice import Findings, Lattice, double_slope
 
 _SPINS = ("up", "down")
@@ -33,8 +34,7 @@ class Bands:
     """`lattices` has one for each band. `moving` names couplings that a response will change."""
 
     lattices: list[Lattice]
-    J: float
-    interaction: str
+    interaction: Interaction
     crystal_field: float
     B: float
     neel: bool
@@ -44,19 +44,9 @@ class Bands:
     def shape(self) -> tuple[int, int, int]:
         return 2 if self.neel else 1, len(self.lattices), 2
 
-    @staticmethod
-    def slopes_of(count: int, interaction: str) -> dict[str, float]:
-        """μ at half filling is these times U and J."""
-        return {"U": count - 0.5, "J": 0.75 if interaction == "hund" else -2.5 * (count - 1)}
-
-    @property
-    def half_filling_slopes(self) -> dict[str, float]:
-        return self.slopes_of(len(self.lattices), self.interaction)
-
     @property
     def half_filling(self) -> float:
-        slopes, centre = self.half_filling_slopes, np.mean([x.centre for x in self.lattices])
-        return float(centre + slopes["U"] * self.lattices[0].U + slopes["J"] * self.J)
+        return float(np.mean([x.centre for x in self.lattices]) + self.interaction.half_filling)
 
     @property
     def symmetric(self) -> bool:
@@ -90,10 +80,9 @@ class Bands:
         count = len(self.lattices)
         ds = [xnrg.Orbital(f"d{b + 1}") for b in range(count)]
         n, Sz = sum((d.n for d in ds), xnrg.Operator()), sum((d.Sz for d in ds), xnrg.Operator())
-        terms = {"mu": (mu, -n), "U": (self.lattices[0].U, n * (n - 1) / 2), "B": (self.B, Sz)}
+        terms = {"mu": (mu, -n), "B": (self.B, Sz), **self.interaction.terms(ds)}
         if count > 1:
-            built_in = getattr(xnrg, self.interaction)(0, 0, 0, 0, orbitals=count, crystal_field=0)
-            terms |= {k: (getattr(self, k), built_in.operators[k]) for k in ("J", "crystal_field")}
+            terms["crystal_field"] = self.crystal_field, ds[0].n - n / count
         observables: dict[str, xnrg.Operator] = {}
         for b, (d, lattice) in enumerate(zip(ds, self.lattices, strict=True)):
             up, down = (lattice.bath(Gamma[:, b, spin]) for spin in range(2))

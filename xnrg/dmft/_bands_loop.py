@@ -31,7 +31,7 @@ def _from_result(bands: Bands, start: xr.Dataset) -> np.ndarray:
 def _from_limit(bands: Bands, start: str) -> np.ndarray:
     """The free lattice or the atomic limit; with Néel order, moments of half their full size."""
     lattice = bands.lattices[0]
-    weight = (lattice.U + (len(bands.lattices) - 1) * bands.J) ** 2 / 4
+    weight = (lattice.U + (len(bands.lattices) - 1) * bands.interaction.J) ** 2 / 4
     pole = (weight if start == "insulator" else 0.0) / (lattice.omega + 1e-9j * lattice.dos.D)
     staggered = lattice.U / 4 * np.array([[[-1, 1]], [[1, -1]]]) if bands.neel else 0.0
     Sigma = pole[:, None, None, None] + staggered + np.zeros(bands.shape)
@@ -51,7 +51,7 @@ class BandsLoop(Loop):
         at_half = filling == count or (mu is not None and abs(mu - half) <= 1e-15 * abs(half))
         self.mirrored = bands.symmetric and at_half
         self.target = None if self.mirrored else filling
-        repulsion = max(2 * bands.half_filling_slopes["U"] * lattice.U - 3 * count * bands.J, 0.0)
+        repulsion = max(2 * bands.interaction.half_filling, 0.0)
         self.stiffness = (lattice.width + repulsion) / (2 * count)
         self.mu = half if mu is None or self.mirrored else mu
         if self.target is not None:

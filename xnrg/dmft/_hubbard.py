@@ -15,14 +15,15 @@ from .. import _checks
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
+from ._interaction import Interaction
 from ._lattice import DensityOfStates, Guess, Lattice, mesh
 from ._loop import Loop, OneBandLoop
 
 # By the number of bands.
 SOLVERS: dict[int, Keywords] = {
     1: {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000},
-    2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 5000},
-    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 10000},
+    2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
+    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
 }
 RESULT_OPTIONS = (
     *SOLVERS[1],
@@ -82,6 +83,7 @@ class Hubbard:
     filling: float | None
     dos: list[DensityOfStates]
     J: float
+    U12: float | None
     interaction: str
     crystal_field: float
     B: float
@@ -90,7 +92,7 @@ class Hubbard:
 
     def __post_init__(self) -> None:
         _checks.choice("interaction", self.interaction, ["kanamori", "hund"])
-        for name in ("U", "mu", "T", "J", "crystal_field", "B"):
+        for name in ("U", "mu", "T", "J", "U12", "crystal_field", "B"):
             if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
                 raise ValueError(
                     f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D"
@@ -98,13 +100,14 @@ class Hubbard:
         if self.T < _MIN_T * self.D:
             raise ValueError(f"T = {self.T:g} is below the limit of {_MIN_T:g} times D")
         several = len(self.dos) > 1
-        if not several and (self.J or self.crystal_field or self.interaction != "kanamori"):
-            raise ValueError("J, interaction and crystal_field need bands=2 or 3")
+        if not several and (self.J or self.U12 or self.crystal_field or self.interaction == "hund"):
+            raise ValueError("J, U12, interaction and crystal_field need bands=2 or 3")
         known = {"U", "mu", "B"} | ({"J", "crystal_field"} if several else set())
+        known |= {"U12"} if several and self.U12 is not None else set()
         if not set(map(str, self.wrt)) <= known or len(set(self.wrt)) < len(self.wrt):
             raise ValueError(
-                "wrt takes U and mu, B, and with several bands J and crystal_field, each once, "
-                f"not {self.wrt}"
+                "wrt takes U and mu, B, and with several bands J, crystal_field and a U12 that is "
+                f"given, each once, not {self.wrt}"
             )
         if self.neel and not all(x.symmetric for x in self.lattices({})):
             raise ValueError("neel needs a bipartite lattice, whose dos is even")
@@ -121,22 +124,25 @@ class Hubbard:
     def solver(self, options: Keywords) -> Keywords:
         """The options of `green`, from those that the user has passed."""
         length = {} if options.get("N") is not None else {"T_min": self.T / 10}
-        options = SOLVERS[len(self.dos)] | length | options
+        # Unequal bands have too little symmetry to be added together.
+        unequal = self.crystal_field or any(dos != self.dos[0] for dos in self.dos)
+        apart = {"interleave": True} if unequal else {}
+        options = SOLVERS[len(self.dos)] | length | apart | options
         # Narrower than `green`'s own default, whose tails would feed back into the bath.
         period = math.log(number("Lambda", options["Lambda"], 1))
         width = 0.6 * period / max(np.size(options["z"]), 1) ** 0.5
         options.setdefault("broadening", min(max(width, 0.05), 2.0))
         return options
 
-    def _bands(self, lattices: list[Lattice]) -> Bands:
-        return Bands(lattices, self.J, self.interaction, self.crystal_field, self.B, self.neel)
+    @property
+    def local(self) -> Interaction:
+        return Interaction(len(self.dos), self.interaction, self.U, self.J, self.U12)
 
     def lattices(self, options: Keywords) -> list[Lattice]:
         count = len(self.dos)
         doping = 0.0 if self.filling == count else abs(self.U) / 2 + self.D
         if self.mu is not None:
-            slopes = Bands.slopes_of(count, self.interaction)
-            doping = abs(self.mu - slopes["U"] * self.U - slopes["J"] * self.J)
+            doping = abs(self.mu - self.local.half_filling)
         others = count * abs(self.J) + abs(self.crystal_field) + abs(self.B)
         omega = mesh(self.D, abs(self.U) / 2 + doping + others, self.T)
         options = self.solver(options) | {"progress": False}
@@ -146,7 +152,8 @@ class Hubbard:
         lattices = self.lattices(options)
         if self.is_plain:
             return OneBandLoop(lattices[0], self.mu, self.filling, start, mixing)
-        return BandsLoop(self._bands(lattices), self.mu, self.filling, start, mixing)
+        bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel)
+        return BandsLoop(bands, self.mu, self.filling, start, mixing)
 
     def attributes(self, loop: Loop) -> Record:
         settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
@@ -156,7 +163,7 @@ class Hubbard:
             "start": _fingerprint(np.append(loop.start, loop.mu)),
         }
         if not self.is_plain:
-            names = "J", "interaction", "crystal_field", "B", "neel"
+            names = "J", "U12", "interaction", "crystal_field", "B", "neel"
             settings |= {"bands": len(self.dos), **{name: getattr(self, name) for name in names}}
         options = loop.lattice.options
         settings |= {k: np.asarray(v).tolist() for k, v in options.items() if k in RESULT_OPTIONS}

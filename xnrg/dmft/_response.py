@@ -68,7 +68,7 @@ class _SeveralBands:
 
     def __init__(self, loop: BandsLoop) -> None:
         self.bands, self.Gamma, self.mu = loop.bands, loop.found["Gamma"], float(loop.found["mu"])
-        self.half_filling_slopes = {"B": 0.0, **loop.bands.half_filling_slopes}
+        self.half_filling_slopes = {"B": 0.0, **loop.bands.interaction.slopes}
 
     def _tangent(self, bands: Bands, runs: list[xr.Dataset], name: str, size: float) -> Tangent:
         solved, moved = bands.read(runs), bands.read(runs, "d_{}")

@@ -105,6 +105,7 @@ def solve(
     dos: DensityOfStates | Sequence[DensityOfStates] | None = None,
     bands: int | None = None,
     J: float = 0.0,
+    U12: float | None = None,
     interaction: Literal["kanamori", "hund"] = "kanamori",
     crystal_field: float = 0.0,
     B: float = 0.0,
@@ -158,13 +159,15 @@ def solve(
         1, 2 or 3. By default as many as `dos` lists. More bands have other default settings.
     J, interaction, crystal_field
         For several bands, as in `xnrg.kanamori` or `xnrg.hund`.
+    U12
+        The repulsion between bands, in place of that model's U - 2J or U.
     B
         A uniform field, as B S_z.
     neel
         Allow Néel order along z, on a bipartite lattice.
     wrt
-        Any of "U", "mu", "B", "J" and "crystal_field". The others are varied at fixed μ if `mu` is
-        given, and else at fixed filling.
+        Any of "U", "mu", "B", "J", "U12" and "crystal_field". They are varied at fixed μ if `mu`
+        is given, and else at fixed filling.
     start
         The solution to start from: a limit, or an earlier result.
     tolerance, max_iterations, mixing
@@ -229,7 +232,8 @@ def solve(
     if not (store is None or isinstance(store, str | os.PathLike)):
         raise TypeError(f"store must be the path of a folder, not {store!r}")
     fields = number("crystal_field", crystal_field), number("B", B), _checks.flag("neel", neel)
-    model = Hubbard(U, T, mu, filling, densities, number("J", J), interaction, *fields, wrt)
+    J, U12 = number("J", J), None if U12 is None else number("U12", U12)
+    model = Hubbard(U, T, mu, filling, densities, J, U12, interaction, *fields, wrt)
     folder = None if store is None else Path(store)
     call, solver = _Call(model, tolerance, limit, mixing, folder, progress), model.solver(options)
     if accuracy is not None:

@@ -1,4 +1,4 @@
-"""Z_2: the exchange of equal leads, dots, spins or bosons."""
+"""Z_2: the exchange of equal leads, dots, spins or bosons; or the sign of one channel."""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -42,6 +42,8 @@ def _looks(hamiltonians: "Hamiltonians", site: Site) -> Hashable:
 
 @register_symmetry
 class OrbitalMirror(BetweenChannels):
+    """It swaps the sites of each of the `multiplets`, and flips those in `signs`."""
+
     name, preference, within = "orbital_mirror", 1, ("orbital",)
 
     @property
@@ -50,6 +52,8 @@ class OrbitalMirror(BetweenChannels):
 
     def weights(self, fock: Fock) -> np.ndarray:
         odd = np.zeros(fock.size, int)
+        for site, _ in self.members(fock):
+            odd += sum(fock.digits(site, mode) for mode in site._modes)
         for sites in [multiplet.sites(fock) for multiplet in self.multiplets]:
             if isinstance(second := sites.get(1), Fermion):
                 odd += sum(fock.digits(second, mode) for mode in second._modes)
@@ -72,3 +76,7 @@ class OrbitalMirror(BetweenChannels):
         for chosen in itertools.islice(itertools.product(*each), _MOST_TRIED):
             if multiplets := sum(chosen, ()):
                 yield cls(multiplets=multiplets)
+        # Pair hopping between unequal bands keeps the parity of each.
+        for channel in [site for site in hamiltonians.fermions if isinstance(site, Channel)][1:]:
+            names = channel.name, *hamiltonians.hopping_to(channel)
+            yield cls(tuple((name, -1) for name in names))

@@ -30,8 +30,7 @@ def _partners(hamiltonians: "Hamiltonians", channels: tuple[Channel, ...]) -> li
     """Orbitals that may turn with the channels: those that hop to them, all by name, or none."""
     fermions = hamiltonians.fermions
     orbitals = [x for x in fermions if isinstance(x, Orbital) and x.spinful == channels[0].spinful]
-    joined = [{factor.site for factor in word} for word in hamiltonians.typical if len(word) == 2]
-    linked = [[d.name for d in orbitals if {d, f} in joined] for f in channels]
+    linked = [[d.name for d in orbitals if d.name in hamiltonians.hopping_to(f)] for f in channels]
     found = [names for names in itertools.product(*linked) if len({*names}) == len(channels)]
     if len(orbitals) == len(channels) and not found:
         order = sorted(channels, key=lambda channel: channel.name)
