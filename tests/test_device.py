@@ -267,7 +267,7 @@ def cupy():
 
 
 def test_without_a_gpu(cupy):
-    if has_gpu(cupy):
+    if has_gpu():
         pytest.skip("there is a GPU")
     with pytest.raises(ValueError, match=r"no usable GPU.*driver"):
         xnrg.solve(xnrg.kondo(0.2), backend="cupy")
@@ -277,7 +277,7 @@ def test_without_a_gpu(cupy):
 @pytest.mark.parametrize("kind", "fdFD")
 def test_the_batched_solver_is_called_as_its_binding_declares(cupy, kind):
     """Without CUDA the real binding takes the arguments, and only then misses its library."""
-    if (library := cusolver.bindings()) is None or has_gpu(cupy):
+    if (library := cusolver.bindings()) is None or has_gpu():
         pytest.skip("it needs nvmath-python and no GPU")
     matrices, values = np.zeros((3, 5, 5), kind), np.zeros((3, 5), kind.lower())
     problem = cusolver.problem(matrices, values, lambda array: array.ctypes.data)

@@ -18,6 +18,7 @@ NARROW = [xnrg.Semicircle(1), xnrg.Semicircle(0.5)]
 ENERGY = np.linspace(-1, 1, 20001)
 
 
+@pytest.mark.slow
 def test_free_bands_in_a_field(tmp_path):
     asked = {"U": 0.0, "mu": 0.1, "dos": NARROW, "crystal_field": 0.2, "B": 0.1, "store": tmp_path}
     run = dmft.solve(**asked, **QUICK | {"z": 1.0, "keep": 30})

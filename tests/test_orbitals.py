@@ -97,7 +97,9 @@ def both_ways(terms, orbitals=0, channels=2, spinful=True, spins=None, L=None):
     return xnrg.Model(terms(own)), exact, own, sites
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x == "real" else pytest.mark.slow) for x in CASES]
+)
 def test_against_exact_diagonalization(name, backend):
     terms, shape, symmetry = CASES[name]
     model, exact, own, sites = both_ways(terms, **shape)

@@ -124,6 +124,8 @@ def test_lapack_reads_the_lower_triangle(kind):
     whole = (real + 1j * imag if kind is np.complex64 else real).astype(kind)
     whole += whole.conj().mT
     values, vectors = lapack.eigh(np.tril(whole))
-    assert vectors.dtype == kind and lapack._routine(vectors.dtype.char) is not None
+    assert (
+        vectors.dtype == kind and lapack._routine(lapack._ROUTINES[vectors.dtype.char]) is not None
+    )
     assert np.abs(whole @ vectors - vectors * values[:, None, :]).max() < 1e-4
     assert np.abs(values - np.linalg.eigvalsh(whole)).max() < 1e-4

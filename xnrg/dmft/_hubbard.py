@@ -11,7 +11,7 @@ import numpy as np
 
 import xnrg
 
-from .. import _checks
+from .._checks import choice, integer
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
@@ -57,7 +57,7 @@ def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
     """One for each band."""
     listed = isinstance(dos, Sequence) and not isinstance(dos, str)
     found = list(dos) if listed else [xnrg.Semicircle() if dos is None else dos]
-    count = len(found) if bands is None else _checks.integer("bands", bands, least=1)
+    count = len(found) if bands is None else integer("bands", bands, least=1)
     if not 1 <= count <= 3 or (listed and len(found) != count):
         raise ValueError("bands must be 1, 2 or 3, and a list in dos must have one for each")
     for one in found:
@@ -91,7 +91,7 @@ class Hubbard:
     wrt: list[str]
 
     def __post_init__(self) -> None:
-        _checks.choice("interaction", self.interaction, ["kanamori", "hund"])
+        choice("interaction", self.interaction, ["kanamori", "hund"])
         for name in ("U", "mu", "T", "J", "U12", "crystal_field", "B"):
             if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
                 raise ValueError(

@@ -15,8 +15,7 @@ import xarray as xr
 
 import xnrg
 
-from .. import _checks
-from .._checks import warn
+from .._checks import flag, warn
 from .._defaults import DEFAULT, default, passed, with_hints
 from .._types import (
     BackendName,
@@ -231,7 +230,7 @@ def solve(
     )
     if not (store is None or isinstance(store, str | os.PathLike)):
         raise TypeError(f"store must be the path of a folder, not {store!r}")
-    fields = number("crystal_field", crystal_field), number("B", B), _checks.flag("neel", neel)
+    fields = number("crystal_field", crystal_field), number("B", B), flag("neel", neel)
     J, U12 = number("J", J), None if U12 is None else number("U12", U12)
     model = Hubbard(U, T, mu, filling, densities, J, U12, interaction, *fields, wrt)
     folder = None if store is None else Path(store)

@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._baths.quadrature import hilbert
+import xnrg
+
 from ._lattice import Findings, Lattice
 from ._loop import Loop
 
@@ -34,7 +35,8 @@ def _transform(lattice: Lattice) -> Callable[[np.ndarray], np.ndarray]:
     slopes = -(middle - lattice.centre) * lattice.dos.density(middle)
     Phi = np.append(0.0, np.cumsum(slopes * np.diff(fine)))
     Phi -= Phi[-1] * np.linspace(0, 1, len(Phi))
-    return lambda z: hilbert(fine[::16], Phi[::16], z)
+    table = xnrg.Hybridization(fine[::16], Phi[::16], clip=True)
+    return lambda z: np.trapezoid(table.Gamma, table.omega) * table.green(z)
 
 
 def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
