@@ -369,7 +369,7 @@ def test_uncoupled_orbitals_each_give_the_result_of_one(count):
 
 @pytest.mark.slow
 def test_the_su4_dot_obeys_friedels_sum_rule():
-    model = xnrg.hund(eps=-0.012, U=0.03, J=0, Gamma=0.003)
+    model = xnrg.hund(eps=-0.0135, U=0.03, J=0, Gamma=0.003)
     run = xnrg.green(
         model,
         T=1e-6,
