@@ -1,6 +1,7 @@
 """A Hund impurity screens its orbital moment long before its spin.
 
 Two electrons in three orbitals have S = 1 and L = 1. It takes some minutes, unless it is --quick.
+xnrg warns, rightly, that so few states may put each scale off by a third. They lie a decade apart.
 """
 
 import argparse
@@ -31,9 +32,9 @@ run = xnrg.thermal(
 ).mean("z")
 
 figure, axes = pyplot.subplots(figsize=(5.5, 3.8), layout="constrained")
-for name, label in (("B", "spin"), ("crystal_field", "orbital")):
+for name, label, free in (("B", "spin", 2 / 3), ("crystal_field", "orbital", 2 / 9)):
     moment = -T * run.d2_free_energy.sel(wrt=name, wrt2=name)
-    screened = T[moment.values > moment.max().item() / 2].min()
+    screened = T[moment.values > free / 2].min()
     print(f"Half of the {label} moment is left at T = {screened:.1g}")
     axes.semilogx(T, moment, label=label)
 axes.set(xlabel="T", ylabel="T χ")
