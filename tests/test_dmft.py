@@ -163,7 +163,7 @@ def test_built_on_the_public_interface():
                 assert (
                     not node.attr.startswith("_")
                     or node.attr == "__version__"
-                    or ast.unparse(node.value) == "self"
+                    or ast.unparse(node.value) in ("self", "super()")
                 )
 
 
