@@ -12,9 +12,9 @@ import xarray as xr
 
 import xnrg
 
-from . import _neel
 from ._interaction import Interaction
 from ._lattice import Findings, Lattice, double_slope
+from ._neel import close_ordered, hybridization
 
 _SPINS = ("up", "down")
 
@@ -135,7 +135,7 @@ class Bands:
             potential = self.potentials(mu).item(b, spin)
             if self.neel:
                 both = (lattice.argument(own[:, i], potential) for i in (site, 1 - site))
-                found.append(_neel.close(lattice, *both))
+                found.append(close_ordered(lattice, *both))
             else:
                 found.append(lattice.close(own[:, 0], potential))
         return {k: np.stack([x[k] for x in found], -1).reshape(Sigma.shape) for k in found[0]}
@@ -146,7 +146,7 @@ class Bands:
         for site, b, spin in np.ndindex(self.shape):
             lattice, own = self.lattices[b], zeta[:, site, b, spin]
             if self.neel:
-                G = 1 / (own - _neel.hybridization(lattice, own, zeta[:, 1 - site, b, spin]))
+                G = 1 / (own - hybridization(lattice, own, zeta[:, 1 - site, b, spin]))
             else:
                 G = lattice.dos.green(own)
             found[site, b, spin] = lattice.occupation(

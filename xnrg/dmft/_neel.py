@@ -16,7 +16,7 @@ def hybridization(lattice: Lattice, own: np.ndarray, other: np.ndarray) -> np.nd
     return roots[0] / roots[1] * lattice.delta(roots[0] * roots[1])
 
 
-def close(lattice: Lattice, own: np.ndarray, other: np.ndarray) -> dict[str, np.ndarray]:
+def close_ordered(lattice: Lattice, own: np.ndarray, other: np.ndarray) -> dict[str, np.ndarray]:
     """As `Lattice.close`. Γ diverges at the edge of the gap, so it is averaged over the cells."""
     t, step = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, np.diff(lattice.omega)[:, None]
     fine = (z[:-1, None] * (1 - t) + z[1:, None] * t + 0.5j * step / _SAMPLES for z in (own, other))
