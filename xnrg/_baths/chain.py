@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ MAX_SITES = 2000
 MIN_LAMBDA = 1.01
 MAX_SHIFTS = 1024
 
+_TOGETHER = 8  # from so many directions on, arrays beat a loop over them
 _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
 
 
@@ -117,26 +119,28 @@ def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
 
 
 def _tridiagonalize(
-    energies: list[complex], weights: list[complex], sites: int
+    energies: list[Any], weights: list[Any], sites: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """On-site energies and squared hoppings, by the rotations of Gragg and Harrod (RKPW).
 
     Each pole is chased down the chain built so far. This is stable in float64 if the poles come
     by falling |energy|, where Lanczos is not. The first square is the total weight.
+    Poles may be arrays, which differ in their imaginary parts alone.
     """
-    diagonal, squares = energies[:sites], [weights[0]] + [0.0] * (sites - 1)
+    zero, plain = 0 * weights[0], not np.ndim(weights[0])
+    diagonal, squares = energies[:sites], [weights[0]] + [zero] * (sites - 1)
     for count, (energy, bulge) in enumerate(zip(energies[1:], weights[1:], strict=True), 2):
-        cos2: complex = 1.0
-        sin2: complex = 0.0
-        shift: complex = 0.0
+        cos2, sin2, shift = zero + 1, zero, zero
         for k in range(min(count, sites)):
             square, last_sin2, last_shift = squares[k], sin2, shift
             norm = square + bulge
             squares[k] = cos2 * norm
-            cos2, sin2 = (square / norm, bulge / norm) if norm.real > 0 else (1.0, 0.0)
+            turns = (norm if plain else norm[0]).real > 0
+            cos2, sin2 = (square / norm, bulge / norm) if turns else (zero + 1, zero)
             shift = sin2 * (diagonal[k] - energy) - cos2 * last_shift
-            diagonal[k] -= shift - last_shift
-            bulge = shift * (shift / sin2) if sin2.real > 0 else last_sin2 * square
+            diagonal[k] = diagonal[k] - (shift - last_shift)
+            turns = (sin2 if plain else sin2[0]).real > 0
+            bulge = shift * (shift / sin2) if turns else last_sin2 * square
     return np.array(diagonal), np.array(squares)
 
 
@@ -194,19 +198,25 @@ def chain_tangent(
     z: float,
     scheme: str,
     N: int,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`.
+
+    That and the results have the directions on their first axis.
+    """
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
     found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
-    step = _STEP / max(np.abs(d_weight / weight).max(), np.abs(d_energy / energy).max(), 1e-200)
-    onsite, squares = _tridiagonalize(
-        ((energy + 1j * step * d_energy) / D).tolist(),
-        (weight + 1j * step * d_weight).tolist(),
-        N + 1,
-    )
-    d_hoppings = D * np.sqrt(squares[1:]).imag / step
-    return d_hoppings, D * onsite.imag / step, float(d_weight.sum() / weight.sum() / 2)
+    relative = np.abs([d_weight / weight, d_energy / energy]).max(axis=(0, 2))
+    step = _STEP / np.maximum(relative, 1e-200)[:, None]
+    moved = np.array([(energy + 1j * step * d_energy) / D, weight + 1j * step * d_weight])
+    if len(step) < _TOGETHER:
+        each = [_tridiagonalize(x, w, N + 1) for x, w in moved.swapaxes(0, 1).tolist()]
+        onsite, squares = np.swapaxes(each, 0, 1)
+    else:
+        energies, weights = (list(x.T.copy()) for x in moved)
+        onsite, squares = (x.T for x in _tridiagonalize(energies, weights, N + 1))
+    d_hoppings = D * np.sqrt(squares[:, 1:]).imag / step
+    return d_hoppings, D * onsite.imag / step, d_weight.sum(axis=1) / weight.sum() / 2
 
 
 def wilson_chain(

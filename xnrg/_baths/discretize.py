@@ -41,9 +41,7 @@ class Mesh:
         return self.D * np.append(self.Lambda ** -(self.z + np.arange(self.intervals))[::-1], 1.0)
 
 
-def _side(
-    mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None
-) -> tuple[np.ndarray, ...]:
+def _side(mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None) -> np.ndarray:
     """The poles at ω > 0: the top of each one's interval, then the rows of `Poles`."""
     count, log, bounds = mesh.intervals, math.log(mesh.Lambda), mesh.bounds
     splits = math.ceil(log / 0.5)
@@ -63,9 +61,9 @@ def _side(
         """Per interval ∫s and ∫moment·s, and per panel the ∫s below it in its interval."""
         masses = density(nodes) * rule
         panels = masses.sum(axis=-1)
-        below = [np.cumsum(part) - part for part in np.split(panels, first[1:])]
-        moments = np.add.reduceat(np.sum(masses * moment, axis=-1), first)
-        return np.add.reduceat(panels, first), moments, np.concatenate(below)
+        below = [np.cumsum(part, axis=-1) - part for part in np.split(panels, first[1:], axis=-1)]
+        moments = np.add.reduceat(np.sum(masses * moment, axis=-1), first, axis=-1)
+        return np.add.reduceat(panels, first, axis=-1), moments, np.concatenate(below, axis=-1)
 
     def partial(density: Density, panel: np.ndarray, upper: np.ndarray) -> np.ndarray:
         points, weights = gauss(edges[panel], upper)
@@ -85,22 +83,25 @@ def _side(
         energy = target / weight if mesh.scheme == "wilson" else weight / target
     tops = bounds[1:][live]
     if change is None:
-        return tops, energy, weight, 0 * energy, 0 * weight
+        return np.array([tops, energy, weight])
     d_weight, d_target, d_below = integrate(change)
-    if d_weight[~live].any():
+    if d_weight[:, ~live].any():
         raise ValueError("along changes Γ where the bath has no weight, so no derivative exists")
-    d_weight, d_target = d_weight[live], d_target[live]
+    d_weight, d_target = d_weight[:, live], d_target[:, live]
     if mesh.scheme == "zitko":
-        d_energy = (d_target - d_below[panel] - partial(change, panel, energy)) / shape(energy)
+        d_energy = (d_target - d_below[:, panel] - partial(change, panel, energy)) / shape(energy)
     else:
         sign = 1 if mesh.scheme == "wilson" else -1
         d_energy = sign * energy * (d_target / target - d_weight / weight)
-    return tops, energy, weight, d_energy, d_weight
+    return np.vstack([tops, energy, weight, d_energy, d_weight])
 
 
 @dataclass(frozen=True)
 class Poles:
-    """By falling |energy|. `missing` counts the empty intervals above the lowest poles."""
+    """By falling |energy|. `missing` counts the empty intervals above the lowest poles.
+
+    The tangents are [direction, pole].
+    """
 
     energy: np.ndarray
     weight: np.ndarray
@@ -125,10 +126,10 @@ def _fold_tails(side: np.ndarray, both: np.ndarray) -> np.ndarray:
         share = weight / below[np.searchsorted(tops, top)]
         far = energy > _FAR * strong[np.searchsorted(strong, top) - 1]
         if share < (_WEAK if far else _NEGLIGIBLE):
-            _, E, w, d_E, d_w = side[:, i - 1 : i + 1]
-            inverse, d_inverse = np.sum(w / E), np.sum((d_w - w * d_E / E) / E)
-            merged = w.sum() / inverse
-            side[1:, i - 1] = merged, w.sum(), (d_w.sum() - merged * d_inverse) / inverse, d_w.sum()
+            (E, w), (d_E, d_w) = side[1:3, i - 1 : i + 1], np.split(side[3:, i - 1 : i + 1], 2)
+            inverse, d_inverse = np.sum(w / E), np.sum((d_w - w * d_E / E) / E, axis=1)
+            merged, d_total = w.sum() / inverse, d_w.sum(axis=1)
+            side[1:, i - 1] = merged, w.sum(), *(d_total - merged * d_inverse) / inverse, *d_total
             kept[i] = False
     return side[:, kept]
 
@@ -144,28 +145,28 @@ def poles(
 ) -> Poles:
     """The poles for a chain of N + 1 sites, with their tangents along `change`.
 
+    That gives its directions on a first axis.
+
     If the shape is known to be `even`, one side gives the other. `stretch` holds the factors of
     the mesh below ω = 0, and above.
     """
     mirrored = None if change is None else lambda omega: change(-omega)
     lower, upper = (replace(mesh, D=mesh.D * factor) for factor in stretch)
-    above = np.array(_side(upper, shape, kinks, change))
-    if even:
-        below = above.copy()
-    else:
-        below = np.array(_side(lower, lambda omega: shape(-omega), -kinks, mirrored))
+    above = _side(upper, shape, kinks, change)
+    below = above.copy() if even else _side(lower, lambda omega: shape(-omega), -kinks, mirrored)
     both = np.concatenate([above, below], axis=1)
     with np.errstate(divide="ignore", over="ignore"):
         fewer = [_fold_tails(side, both) for side in (above, below)]
     # A hard gap leaves so few poles that the chain may need them all.
     if longest_chain(*(side.shape[1] for side in fewer)) >= N:
         above, below = fewer
-    below[1::2] *= -1
+    below[1] *= -1
+    below[3 : (len(below) + 3) // 2] *= -1
     table = np.concatenate([above, below], axis=1)
     table = table[:, np.argsort(-np.abs(table[1]), kind="stable")]
     floor = max(side[0].min(initial=mesh.D) for side in (above, below))
     missing = 2 * np.count_nonzero(mesh.bounds > floor) - np.count_nonzero(table[0] > floor)
-    energy, weight, d_energy, d_weight = table[1:]
+    (energy, weight), (d_energy, d_weight) = table[1:3], np.split(table[3:], 2)
     return Poles(energy, weight, d_energy, d_weight, int(missing), len(energy) < both.shape[1])
 
 

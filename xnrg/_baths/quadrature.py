@@ -60,6 +60,12 @@ def hilbert(
     )
 
 
+def hilbert_transposed(nodes: np.ndarray, weights: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """From `weights[..., omega]` on the principal values, those on the `nodes`."""
+    pieces = np.array_split(np.arange(len(omega)), 1 + len(omega) * len(nodes) // 2**17)
+    return np.sum([weights[..., x] @ _weights(nodes, omega[x], False) for x in pieces], axis=0)
+
+
 def _weights(nodes: np.ndarray, z: np.ndarray, derivative: bool) -> np.ndarray:
     """What each node's value gives to `hilbert`, as [z, node]."""
     distance = z[:, None] - nodes

@@ -12,7 +12,7 @@ from .._defaults import DEFAULT, with_hints
 from .._models.model import Model
 from .._models.sites import Channel
 from .._setup.along import Along
-from .._setup.options import Observe, parse
+from .._setup.options import Observe, Options, parse
 from .._setup.selection import Correlators, OrbitalChoices
 from .._types import (
     BackendName,
@@ -21,6 +21,7 @@ from .._types import (
     Device,
     Discretization,
     Eigensolvers,
+    Keywords,
     Names,
     Numbers,
     PathLike,
@@ -75,6 +76,35 @@ def _widths(
             "broadening must be at most 2, broadening_order at most 3, thermal_width at most 100"
         )
     return broadening, order, thermal_width
+
+
+def checked(given: Keywords) -> tuple[GreenRun, Options]:
+    """From all the arguments of `green`."""
+    chosen, T = parse("green", given), temperatures(given["T"])
+    if chosen.order != 1 or chosen.method != "forward_ad":
+        raise ValueError('green has order=1 and method="forward_ad" only')
+    if (raw := _checks.flag("raw", given["raw"])) and T.ndim:
+        raise ValueError("raw needs a single T, as the poles are binned by temperature")
+    mesh, indices = _frequencies(given["omega"], given["matsubara"])
+    width, order, below_T = _widths(
+        given["broadening"], given["broadening_order"], given["thermal_width"]
+    )
+    run = GreenRun(
+        T=T,
+        omega=mesh,
+        matsubara=indices,
+        orbital=given["orbital"],
+        channel=given["channel"],
+        correlators=given["correlators"],
+        along=given["along"],
+        self_energy=_estimator(given["self_energy"]),
+        broadening=width,
+        broadening_order=order,
+        thermal_width=below_T,
+        raw=raw,
+        matrix=_checks.flag("matrix", given["matrix"]),
+    )
+    return run, chosen
 
 
 @with_hints
@@ -188,26 +218,5 @@ def green(
     >>> run.spectral_weight.values.round(9)
     array([1., 1.])
     """
-    chosen, T = parse("green", locals()), temperatures(T)
-    if chosen.order != 1 or chosen.method != "forward_ad":
-        raise ValueError('green has order=1 and method="forward_ad" only')
-    if (raw := _checks.flag("raw", raw)) and T.ndim:
-        raise ValueError("raw needs a single T, as the poles are binned by temperature")
-    mesh, indices = _frequencies(omega, matsubara)
-    width, kernel_order, below_T = _widths(broadening, broadening_order, thermal_width)
-    run = GreenRun(
-        T=T,
-        omega=mesh,
-        matsubara=indices,
-        orbital=orbital,
-        channel=channel,
-        correlators=correlators,
-        along=along,
-        self_energy=_estimator(self_energy),
-        broadening=width,
-        broadening_order=kernel_order,
-        thermal_width=below_T,
-        raw=raw,
-        matrix=_checks.flag("matrix", matrix),
-    )
-    return answer(run, model, chosen, "green", T)
+    run, chosen = checked(locals())
+    return answer(run, model, chosen, "green", run.T)

@@ -1,7 +1,7 @@
 """One run of `green`: from its checked arguments to a result with its errors."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,6 +19,7 @@ from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.gap_bins import GapBins
 from .._observables.probes import Measurement, joined, shares
+from .._observables.readings import Differentiation
 from .._results.dataset import DatasetBuilder
 from .._results.gapped import MOST_POLES, GappedPoles
 from .._results.spectra import Formed, Spectra, Variable
@@ -27,6 +28,7 @@ from .._setup.builder import SetupBuilder
 from .._setup.options import Options
 from .._setup.selection import Correlators, OrbitalChoices, Selection, selections_of
 from .._setup.setup import Setup
+from .._sweep.rows import Rows
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import Arrays, Record
@@ -122,6 +124,45 @@ def _over_orbitals(
 
 
 @dataclass
+class Prepared:
+    """A run before its sweep. The lists of `Spectra` and `Selection` run over the orbitals."""
+
+    setup: Setup
+    kernels: list[Kernel]
+    mesh: np.ndarray
+    chosen: list[Selection]
+    spectra: list[Spectra]
+    measurement: Measurement
+    settings: Record
+
+    def without_sources(self) -> "Prepared":
+        """For the values alone, in the same layout."""
+        setup = replace(self.setup, wrt=[], differentiation=Differentiation())
+        spectra = [
+            replace(
+                x, setup=setup, leads=[y.without_sources() for y in x.leads], changes={}, omitted={}
+            )
+            for x in self.spectra
+        ]
+        options = self.settings["options"] | {"wrt": [], "along": None}
+        return replace(
+            self, setup=setup, spectra=spectra, settings=self.settings | {"options": options}
+        )
+
+    def sweep(self) -> Rows:
+        setup, measurement = self.setup, self.measurement
+        return sweep(
+            setup,
+            partial(sweeps.correlators, measurement=measurement, budget=setup.options.memory),
+            self.settings,
+            numbers=_count_numbers(setup, measurement, self.mesh),
+            complete=True,
+            probes=len(measurement.probes),
+            corrected=self.chosen[0].corrected(bool(self.spectra[0].changes)),
+        )
+
+
+@dataclass
 class GreenRun:
     """The arguments that `green` has beside its options. None leaves the choice to the run."""
 
@@ -148,13 +189,15 @@ class GreenRun:
         self, selections: list[Selection], changes: dict[str, Changes], kernel: Kernel
     ) -> Record:
         order = {} if kernel.order == 1 else {"broadening_order": kernel.order}
+        given = self.along if isinstance(self.along, Mapping) else ["along"]
         listed = {"orbital": [x.data()["orbital"] for x in selections]} if self._listed else {}
         return selections[0].data() | {
             **listed,
             "T": self.T.tolist(),
             "omega": None if self.omega is None else self.omega.tolist(),
             "matsubara": self.matsubara,
-            "along": {name: change.data() for name, change in changes.items()} or None,
+            "along": {name: change.data() for name, change in changes.items() if name in given}
+            or None,
             "self_energy": self.self_energy,
             "broadening": kernel.b,
             "thermal_width": kernel.thermal,
@@ -269,6 +312,7 @@ class GreenRun:
                 )
                 conditions = self._conditions(setup, kernel, wide, cut[:, t])
                 errors.append(spectral.errors(formed[-1], conditions))
+        spectra.omega = mesh
         return formed, errors
 
     def _omitted(self, selection: Selection) -> dict[str, str]:
@@ -306,8 +350,8 @@ class GreenRun:
         ]
         return [x for x, _ in merged], [x for _, x in merged]
 
-    def __call__(self, model: Model, options: Options) -> Estimate:
-        builder = SetupBuilder(model, options)
+    def prepare(self, model: Model, options: Options) -> Prepared:
+        builder = SetupBuilder(model, options, tables=True)
         check_reach(builder, self.T)
         kernels, mesh = self._kernels_and_mesh(builder)
         chosen = selections_of(builder, self.orbital, self.channel, self.correlators, self.matrix)
@@ -324,42 +368,48 @@ class GreenRun:
             if self.omega is None and options.omega is None:
                 mesh = _around_gaps(mesh, edges)
         measurements = [selection.measurement(setup, bins, indices) for selection in chosen]
-        measurement = joined(measurements)
-        settings = self._settings(setup, chosen, changes, kernels[0])
-
-        rows = sweep(
-            setup,
-            partial(sweeps.correlators, measurement=measurement, budget=options.memory),
-            settings,
-            numbers=_count_numbers(setup, measurement, mesh),
-            complete=True,
-            probes=len(measurement.probes),
-            corrected=chosen[0].corrected(bool(changes)),
-        )
-        arrays = dict(rows.arrays)
-        cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
-        output = DatasetBuilder(setup, rows, settings)
-        kept, anchored, spins = arrays.pop("kept"), self.self_energy == "anchored", chosen[0].spins
-        each = [
-            Spectra(setup, own, selection.leads, changes, mesh, len(spins), self.raw, anchored)
+        anchored, spins = self.self_energy == "anchored", len(chosen[0].spins)
+        spectra = [
+            Spectra(setup, own, selection.leads, changes, mesh, spins, self.raw, anchored)
             for selection, own in zip(chosen, measurements, strict=True)
         ]
+        settings = self._settings(setup, chosen, changes, kernels[0])
+        return Prepared(setup, kernels, mesh, chosen, spectra, joined(measurements), settings)
+
+    def finish(self, prepared: Prepared, rows: Rows) -> Estimate:
+        setup, kernels, mesh, settings = (
+            prepared.setup,
+            prepared.kernels,
+            prepared.mesh,
+            prepared.settings,
+        )
+        chosen, each = prepared.chosen, prepared.spectra
+        arrays, spins = dict(rows.arrays), chosen[0].spins
+        cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
+        output, kept = DatasetBuilder(setup, rows, settings), arrays.pop("kept")
         formed, errors = self._form_all(each, kernels, arrays, cuts.all)
         omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}
         omitted |= self._omitted(chosen[0])
 
         parts = self._add(output, omitted, formed, errors, len(mesh))
         output.add_kept(kept)
-        axes: Record = {"spin": [spin or "spinless" for spin in spins], "omega": mesh, "n": indices}
-        axes |= dict.fromkeys(("row", "column"), measurements[0].components)
+        axes: Record = {"spin": [spin or "spinless" for spin in spins], "omega": mesh}
+        axes |= {"n": prepared.measurement.matsubara}
+        axes |= dict.fromkeys(("row", "column"), each[0].measurement.components)
         axes |= {"pole": kernels[0].bins.edges(), "subgap": np.arange(MOST_POLES)}
         axes |= {"orbital": settings["options"]["orbital"]} if self._listed else {}
         run = output.build(axes, T=self.T)
         if omitted:
             lines = [f"{name}: {reason}" for name, reason in sorted(omitted.items())]
             run.attrs["omitted"] = "\n".join(lines)
-        lowest = truncation.worst(cuts.all, options.z.size)
+        lowest = truncation.worst(cuts.all, setup.options.z.size)
         doubts = (
-            truncation.doubts(setup, lowest) | phonons.doubts(model) | self._doubts_of_mesh(run)
+            truncation.doubts(setup, lowest)
+            | phonons.doubts(setup.model)
+            | self._doubts_of_mesh(run)
         )
         return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
+
+    def __call__(self, model: Model, options: Options) -> Estimate:
+        prepared = self.prepare(model, options)
+        return self.finish(prepared, prepared.sweep())

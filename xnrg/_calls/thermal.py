@@ -16,6 +16,7 @@ from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
 from .._results.dataset import DatasetBuilder, derivative_dims
+from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import reaching
 from .._setup.options import Observe, Options, parse
@@ -88,9 +89,15 @@ def _estimate(
     return thermodynamics.with_steps(parts, steps, values)
 
 
-def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
-    builder, listed = SetupBuilder(model, chosen), np.atleast_1d(T)
+def thermal_builder(T: np.ndarray, model: Model, chosen: Options) -> SetupBuilder:
+    builder = SetupBuilder(model, chosen, tables=True)
     check_reach(builder, T)
+    add_changes(builder, None, builder.chains.blocks is None and not builder.chains.cross.uniform)
+    return builder
+
+
+def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
+    builder, listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
     setup = builder.finish(mixed=True)
     nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
@@ -169,7 +176,8 @@ def thermal(
         One temperature, or up to 10,000 as an axis. The chain must reach the lowest.
     wrt
         As in `solve`. `["hoppings", "energies"]` gives the gradient in every chain coefficient,
-        by one backward sweep of the density matrix.
+        by one backward sweep of the density matrix. "table" stands for each value of a
+        `Hybridization`.
     accuracy
         Choose every setting that is not given, refine until the estimated relative errors are
         within this, and return the average over z.

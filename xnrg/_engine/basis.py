@@ -48,20 +48,20 @@ class Basis:
             self._regrouped = Regrouped(rows, columns)
         return self._regrouped
 
-    def _spans(self, runs: list[tuple[int, int]]) -> list[slice]:
+    def spans(self, runs: list[tuple[int, int]]) -> list[slice]:
         spans = self.product.spans
         return [slice(spans[first].start, spans[last].stop) for first, last in runs]
 
     def rows(self, sector: Sector, runs: list[tuple[int, int]]) -> Array:
         """The rows in some ranges of parts."""
-        return self.backend.join([self.vectors[sector][..., x, :] for x in self._spans(runs)], -2)
+        return self.backend.join([self.vectors[sector][..., x, :] for x in self.spans(runs)], -2)
 
     def adjoint(self, sector: Sector, runs: list[tuple[int, int]]) -> Array:
         """The adjoint of those rows."""
         backend = self.backend
         if (whole := self._adjoints.get(sector)) is None:
             whole = self._adjoints[sector] = backend.packed(backend.dagger(self.vectors[sector]))
-        return backend.join([whole[..., span] for span in self._spans(runs)], -1)
+        return backend.join([whole[..., span] for span in self.spans(runs)], -1)
 
     def map(self, task: Callable[[Pair], R], pairs: list[Pair]) -> dict[Pair, R]:
         """On threads, the largest first, if that pays."""
@@ -131,15 +131,19 @@ class Action:
             for source, part, other in others:
                 piece = piece + (other / factor) * self._piece(pair[1], source, part)
             pieces.append(piece)
-        image = self.backend.join(pieces, -2)
+        return self.scaled(pair, self.backend.join(pieces, -2), in_place=len(pieces) > 1)
+
+    def scaled(self, pair: Pair, rows: Array, in_place: bool = True) -> Array:
+        """Times the first factor of each of the target's rows."""
+        target = self.targets[pair]
         if target.plain and not self.weighted:
-            return image
+            return rows
         start = self.starts[target.first]
-        factors = self.factors[start : start + image.shape[-2], :]
-        if len(pieces) == 1:
-            return image * factors
-        image *= factors
-        return image
+        factors = self.factors[start : start + rows.shape[-2], :]
+        if not in_place:
+            return rows * factors
+        rows *= factors
+        return rows
 
     def overlap(self, left: Basis, pair: Pair, image: Array, hermitian: bool = False) -> Array:
         """left† @ image. Of a large `hermitian` result, little more than half is multiplied out."""

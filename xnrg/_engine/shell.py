@@ -155,7 +155,7 @@ class RawShell:
         return found
 
     @cached_property
-    def _ground(self) -> Frame:
+    def ground(self) -> Frame:
         """1 for the points whose ground state is in the sector."""
         is_ground = np.arange(self.energy.shape[1]) == self.order[:, :1]
         return self.split(is_ground, self.widest(is_ground))
@@ -165,7 +165,7 @@ class RawShell:
 
         What is left then shrinks with ω_N as the energies do, and so does its rounding error.
         """
-        ground = [(blocks[s, s], here) for s, here in self._ground.items() if (s, s) in blocks]
+        ground = [(blocks[s, s], here) for s, here in self.ground.items() if (s, s) in blocks]
         values = [block[..., 0, 0] * here[:, 0] for block, here in ground]
         # A point that copies another's cut may not keep its own ground state.
         value = sum(values[1:], values[0]) if values else 0 * next(iter(blocks.values()))[..., 0, 0]

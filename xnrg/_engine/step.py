@@ -1,7 +1,7 @@
 """The one step routine, and the loop over it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,7 @@ class Batch:
     coldest: float = np.inf  # the lowest temperature at which the last shell will be read
     disturb: Callable[[int, Product], np.ndarray] | None = None  # adds to the diagonal of a step
     drift: Drift | None = None  # follows the rounding of single precision
+    rows: np.ndarray | slice = field(default_factory=lambda: slice(None))  # its own, in a sweep
     tick: Callable[[], None] | None = None  # called after each iteration
 
     def __len__(self) -> int:

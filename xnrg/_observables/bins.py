@@ -1,6 +1,7 @@
 """Poles collected in bins, as moments, so that the binning is accurate and differentiable."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,14 +60,36 @@ class Bins:
         weights[..., 1:] += mean + tilt
         return weights
 
+    def from_edges(self, weights: np.ndarray, count: int) -> np.ndarray:
+        """The transpose of `on_edges`, for so many orders."""
+        moments = np.zeros((*weights.shape[:-1], count, weights.shape[-1] - 1), weights.dtype)
+        moments[..., 0, :] = (weights[..., 1:] + weights[..., :-1]) / 2
+        moments[..., 1, :] = np.diff(weights, axis=-1)
+        return moments
+
+    def _nodes(self, count: int, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Chebyshev's [node, bin] in some bins, and the matrix from moments to their weights."""
+        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
+        x = self.T * np.sinh(STEP * (bins - self.half + 0.5 + nodes[:, None]))
+        return x, np.linalg.inv(np.vander(nodes, increasing=True).T)
+
     def on_nodes(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and weights of poles at Chebyshev nodes that have the same moments."""
-        count = moments.shape[-2]
-        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
         filled = np.flatnonzero(moments.any(axis=tuple(range(moments.ndim - 1))))
-        weights = np.linalg.inv(np.vander(nodes, increasing=True).T) @ moments[..., filled]
-        x = self.T * np.sinh(STEP * (filled - self.half + 0.5 + nodes[:, None]))
+        x, matrix = self._nodes(moments.shape[-2], filled)
+        weights = matrix @ moments[..., filled]
         return x.ravel(), weights.reshape(*weights.shape[:-2], -1)
+
+    def from_matsubara(
+        self, values: np.ndarray, indices: np.ndarray, odd: np.ndarray
+    ) -> np.ndarray:
+        """The transpose of the way from moments to `values[batch, correlator, n]`."""
+        x, matrix = self._nodes(EXACT, np.arange(2 * self.half))
+        weights = np.zeros((*values.shape[:2], x.size), complex)
+        for kind in set(odd.tolist()):
+            for own, kernel in _kernels(x.ravel(), self.T, indices, kind):
+                weights[:, odd == kind] += values[:, odd == kind][..., own] @ kernel.conj().T
+        return matrix.T @ weights.reshape(*values.shape[:2], *x.shape)
 
 
 def static_share(x: np.ndarray, T: float) -> np.ndarray:
@@ -74,18 +97,22 @@ def static_share(x: np.ndarray, T: float) -> np.ndarray:
     return np.where(x == 0, 0.5 / T, np.tanh(x / (2 * T)) / np.where(x == 0, 1.0, x))
 
 
+def _kernels(
+    x: np.ndarray, T: float, indices: np.ndarray, odd: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Places among the `indices`, and what a pole's weight gives there: a few at a time."""
+    for own in np.array_split(np.arange(len(indices)), 1 + len(indices) * len(x) // 2**19):
+        n = indices[own]
+        if odd:
+            yield own, 1 / (1j * (2 * n + 1) * np.pi * T - x[:, None])
+        else:
+            ratio = x[:, None] / (x[:, None] - 2j * np.maximum(n, 1) * np.pi * T)
+            yield own, static_share(x, T)[:, None] * np.where(n == 0, 1.0, ratio)
+
+
 def on_matsubara(
     x: np.ndarray, weights: np.ndarray, T: float, indices: np.ndarray, odd: bool
 ) -> np.ndarray:
     """G(iω_n) for fermions, or χ(iν_n) for bosons, from anticommutator weights."""
-    pieces = []
-    for n in np.array_split(indices, 1 + len(indices) * len(x) // 2**19):
-        if odd:
-            kernel = 1 / (1j * (2 * n + 1) * np.pi * T - x[:, None])
-        else:
-            ratio = np.where(
-                n == 0, 1.0, x[:, None] / (x[:, None] - 2j * np.maximum(n, 1) * np.pi * T)
-            )
-            kernel = static_share(x, T)[:, None] * ratio
-        pieces.append(weights @ kernel.real + 1j * (weights @ kernel.imag))
-    return np.concatenate(pieces, axis=-1)
+    kernels = _kernels(x, T, indices, odd)
+    return np.concatenate([weights @ k.real + 1j * (weights @ k.imag) for _, k in kernels], axis=-1)

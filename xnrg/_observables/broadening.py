@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._baths.quadrature import hilbert
+from .._baths.quadrature import hilbert, hilbert_transposed
 from .bins import STEP, Bins, static_share
 
 _REACH = 6  # widths; the Gaussian is below rounding from here on
@@ -75,20 +75,41 @@ class Kernel:
         each = hilbert(spread.mesh, spread.fine, omega) - 1j * np.pi * spread.coarse
         return np.tensordot(spread.signs, each, 1)
 
+    def _orders(self) -> range:
+        return range(self.order, self.order + (2 if self.compared else 1))
+
+    def _mesh(self) -> np.ndarray:
+        widest = _REACH * self.b * math.sqrt(self._orders()[-1])
+        return self.bins.edges(math.ceil(widest / STEP))
+
+    def _wider(self, k: int, mesh: np.ndarray) -> tuple["Kernel", np.ndarray]:
+        """The Gaussian of width b √k, and the weight that it gives each edge."""
+        wider = replace(self, b=self.b * math.sqrt(k), thermal=self.thermal * math.sqrt(k))
+        return wider, wider._spread(STEP * np.hypot(mesh, self.bins.T), mesh, self.bins.edges())
+
     def densities(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> Spread:
-        orders = range(self.order, self.order + (2 if self.compared else 1))
-        widest = _REACH * self.b * math.sqrt(orders[-1])
-        x, mesh = self.bins.edges(), self.bins.edges(math.ceil(widest / STEP))
-        widths, odd = STEP * np.hypot(mesh, self.bins.T), odd[:, None]
+        orders, x, mesh, odd = self._orders(), self.bins.edges(), self._mesh(), odd[:, None]
         weights = weights * np.where(odd, 1.0, static_share(x, self.bins.T))
         fine, coarse = [], []
         for k in range(1, orders[-1] + 1):
-            wider = replace(self, b=self.b * math.sqrt(k), thermal=self.thermal * math.sqrt(k))
-            normalized = weights / wider._spread(widths, mesh, x)
-            fine.append(wider._spread(normalized, x, mesh) * np.where(odd, 1.0, -mesh))
-            coarse.append(wider._spread(normalized, x, omega) * np.where(odd, 1.0, -omega))
-        signs = [
-            [(-1) ** (k + 1) * math.comb(order, k) for k in range(1, orders[-1] + 1)]
-            for order in orders
-        ]
+            wider, norm = self._wider(k, mesh)
+            fine.append(wider._spread(weights / norm, x, mesh) * np.where(odd, 1.0, -mesh))
+            coarse.append(wider._spread(weights / norm, x, omega) * np.where(odd, 1.0, -omega))
+        signs = [[_sign(order, k) for k in range(1, orders[-1] + 1)] for order in orders]
         return Spread(mesh, np.array(fine), np.array(coarse), np.array(signs))
+
+    def transposed(self, values: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        """From cotangents of `retarded`, at its own order, those of the weights."""
+        x, mesh, odd, rising = self.bins.edges(), self._mesh(), odd[:, None], np.argsort(omega)
+        fine = hilbert_transposed(mesh, values, omega) * np.where(odd, 1.0, -mesh)
+        coarse = (1j * np.pi * values * np.where(odd, 1.0, -omega))[..., rising]
+        total = np.zeros((*values.shape[:-1], len(x)), complex)
+        for k in range(1, self.order + 1):
+            wider, norm = self._wider(k, mesh)
+            both = wider._spread(fine, mesh, x) + wider._spread(coarse, omega[rising], x)
+            total += _sign(self.order, k) * both / norm
+        return total * np.where(odd, 1.0, static_share(x, self.bins.T))
+
+
+def _sign(order: int, k: int) -> int:
+    return (-1) ** (k + 1) * math.comb(order, k)

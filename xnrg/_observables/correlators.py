@@ -30,7 +30,7 @@ from .thermal import cuts_of
 
 
 @dataclass
-class _Before:
+class Before:
     """What a step starts from, as the backward sweep needs it."""
 
     probes: Jets
@@ -55,12 +55,12 @@ def _is_centred(stack: Stack) -> bool:
     return stack.scalar and stack.role == "even"
 
 
-def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape[_Before]) -> np.ndarray:
+def record(batch: Batch, response: Tangents, jets: Jets, tape: Tape[Before]) -> np.ndarray:
     """Fill the tape. Returns the offsets [step, source, batch] of ∂H from that of the last step."""
     centres = {}
     taken: dict[Stack, dict[int, Array]] = {}
     for index, shell in enumerate(run(batch)):
-        tape.append(shell, _Before(jets, taken, dict(response.carried), response.ends))
+        tape.append(shell, Before(jets, taken, dict(response.carried), response.ends))
         if not shell.kept:
             continue
         for centre in response.carry(response.project(shell, read=False)).values():
@@ -78,7 +78,7 @@ def _forward(batch: Batch, response: Tangents, jets: Jets, tape: Tape[_Before]) 
     return -later([zero] + [host[i].real if host else zero for i in range(index)])
 
 
-def _shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
+def shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
     """Scalars on the old states, less multiples of the identity."""
     found, eye = [], shell.backend.eye(max(shell.product.old.values()))
     for order, blocks in jet.items():
@@ -87,7 +87,7 @@ def _shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> l
     return found
 
 
-def _sides(response: Tangents, shell: RawShell, stored: _Before) -> Sides:
+def _sides(response: Tangents, shell: RawShell, stored: Before) -> Sides:
     response.carried, response.ends = stored.carried, stored.tangents
     changes: Blocks = {}
     for stack in response.moving:
@@ -104,7 +104,7 @@ def _slopes(environment: Environment | None, T: float) -> np.ndarray | float:
 
 
 def _backward(
-    batch: Batch, response: Tangents, probes: Probes, tape: Tape[_Before], offsets: np.ndarray
+    batch: Batch, response: Tangents, probes: Probes, tape: Tape[Before], offsets: np.ndarray
 ) -> list[_Swept]:
     """For each temperature, on the host."""
     backend, ensemble, measurement = (
@@ -136,7 +136,7 @@ def _backward(
             sides.add_density(kept[t], chances[t][index], by_temperature[t][index], bins.T)
         for stack, jet in stored.probes.items() if sides.discarded.columns else ():
             warm = stack in taken and any(sides.discarded.densities)
-            blocks = _shifted(shell, jet, taken[stack]) if warm else list(jet.values())
+            blocks = shifted(shell, jet, taken[stack]) if warm else list(jet.values())
             if terms := probes.terms[stack]:
                 how = measurement.bins, measurement.moments, stack in probes.mirrors
                 tasks += Collector(sides, stack, blocks, terms, *how).tasks()
@@ -234,8 +234,8 @@ def correlators(
         Tangents(batch, differentiation.sources, False),
     )
     probes = Probes(batch, directions, measurement)
-    with Tape[_Before](batch.backend, budget) as tape:
-        offsets = _forward(batch, response, probes.jets, tape)
+    with Tape[Before](batch.backend, budget) as tape:
+        offsets = record(batch, response, probes.jets, tape)
         results = cuts_of(tape.shells)
         swept = _backward(batch, response, probes, tape, offsets)
     for t, bins in enumerate(measurement.bins):

@@ -4,6 +4,7 @@ The states discarded at each step, times all states of the later sites, are a co
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -117,7 +118,7 @@ def on_all_old(shell: RawShell, frame: Frame, *leading: int) -> Frame:
     }
 
 
-def summed(first: Frame, second: Frame) -> Frame:
+def summed(first: dict[Any, Array], second: dict[Any, Array]) -> dict[Any, Array]:
     return first | {s: first[s] + x if s in first else x for s, x in second.items()}
 
 

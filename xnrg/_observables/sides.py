@@ -31,6 +31,7 @@ class Side:
     columns: dict[Sector, slice]
     bases: list[Basis]
     energies: Frame
+    masks: Frame
     rest: Scalar = field(default_factory=Scalar)
     densities: list[list[Scalar] | None] = field(default_factory=list)
 
@@ -54,29 +55,29 @@ class Sides:
         self.discarded = self._side(columns, masks)
         self._turns: Frame = {}  # Ω among the kept states
         if changes:
-            self._add_motion(denominators, changes, masks)
+            self._add_motion(denominators, changes)
 
     def _side(self, columns: dict[Sector, slice], masks: Frame) -> Side:
         vectors = {sector: self.shell.vectors[sector][..., x] for sector, x in columns.items()}
         vectors |= {sector: vectors[sector] * mask[:, None, :] for sector, mask in masks.items()}
         energies = {sector: self._energies[sector][:, x] for sector, x in columns.items()}
-        return Side(columns, [Basis(self.shell.product, vectors)], energies)
+        return Side(columns, [Basis(self.shell.product, vectors)], energies, masks)
 
-    def _add_motion(self, denominators: Denominators, changes: Blocks, of_discarded: Frame) -> None:
+    def _add_motion(self, denominators: Denominators, changes: Blocks) -> None:
         shell, backend = self.shell, self.backend
-        sides = (self.kept, shell.masks), (self.discarded, of_discarded)
-        for side, _ in sides:
+        sides = self.kept, self.discarded
+        for side in sides:
             side.bases.append(Basis(shell.product, dict.fromkeys(side.columns)))
 
         def task(sector: Sector) -> None:
             change = changes[sector, sector][:, None, ...]
             inverse, near = denominators.inverse(sector, sector)
             turn = change * -inverse
-            for side, masks in sides:
+            for side in sides:
                 if (columns := side.columns.get(sector)) is None:
                     continue
                 own = turn[..., columns]
-                own = own * masks[sector][:, None, :] if sector in masks else own
+                own = own * side.masks[sector][:, None, :] if sector in side.masks else own
                 side.bases[1].vectors[sector] = shell.vectors[sector] @ own
                 block = change[..., columns, columns]
                 if near is None:

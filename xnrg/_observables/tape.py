@@ -1,6 +1,7 @@
 """Shells stored for a backward sweep: in memory up to a budget, and on disk beyond it."""
 
 import math
+import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from .._engine.shell import RawShell
 from .._symmetry.blocks import Tensor
 
 Extras = TypeVar("Extras")
+Tree = TypeVar("Tree")
 
 
 class _Spilled(NamedTuple):
@@ -48,7 +50,7 @@ class Tape(Generic[Extras]):
         if self.room >= 0:
             return array
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-        spilled = _Spilled(self._file.tell())
+        spilled = _Spilled(self._file.seek(0, os.SEEK_END))
         try:
             np.save(self._file, self.backend.to_host(array), allow_pickle=False)
         except OSError as error:
@@ -65,9 +67,16 @@ class Tape(Generic[Extras]):
         self._file.seek(item.position)
         return self.backend.place(np.load(self._file, allow_pickle=False))
 
+    def put(self, tree: Tree) -> Tree:
+        """Store a tree of device arrays. `get` takes what this returns."""
+        return map_arrays(self._store, tree)
+
+    def get(self, stored: Tree) -> Tree:
+        return map_arrays(self._load, stored)
+
     def append(self, shell: RawShell, extras: Extras) -> None:
         """Store a shell, and a tree of device arrays that go with it."""
-        arrays = map_arrays(self._store, _Matrices(shell.vectors, shell.ends, extras))
+        arrays = self.put(_Matrices(shell.vectors, shell.ends, extras))
         self._records.append((shell.without_matrices(), arrays))
 
     @property
@@ -75,10 +84,14 @@ class Tape(Generic[Extras]):
         """Without their matrices."""
         return [shell for shell, _ in self._records]
 
+    def read(self, index: int) -> tuple[RawShell, Extras]:
+        shell, stored = self._records[index]
+        arrays = self.get(stored)
+        return replace(shell, vectors=arrays.vectors, ends=arrays.ends), arrays.extras
+
     def rewind(self) -> Iterator[tuple[int, RawShell, Extras]]:
         """The records from last to first, each dropped as it is read."""
         while self._records:
-            shell, arrays = self._records.pop()
-            arrays = map_arrays(self._load, arrays)
-            whole = replace(shell, vectors=arrays.vectors, ends=arrays.ends)
-            yield len(self._records), whole, arrays.extras
+            shell, extras = self.read(-1)
+            self._records.pop()
+            yield len(self._records), shell, extras

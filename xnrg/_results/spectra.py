@@ -70,6 +70,30 @@ class Formed:
 
 
 @dataclass
+class Linear:
+    """What the variables are made of, as [point, jet, ...]: sums over the poles, and the leads.
+
+    The sums are over correlators, and then the edges, `omega`, n, or the rungs of the ladder.
+    `currents` ends in [3, temperature], and `delta` in [spin, omega].
+    """
+
+    weights: np.ndarray
+    broadened: np.ndarray | None = None
+    matsubara: np.ndarray | None = None
+    ladder: np.ndarray | None = None
+    totals: np.ndarray | None = None
+    averages: np.ndarray | None = None
+    currents: np.ndarray | None = None
+    delta: np.ndarray | None = None
+    level: np.ndarray | None = None
+
+
+def rungs(bins: Bins) -> np.ndarray:
+    """Up to where nothing is left, so that the bound on the poles does not matter."""
+    return np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
+
+
+@dataclass
 class Spectra:
     """`omitted` collects the reason for each variable that is left out, or NaN somewhere."""
 
@@ -96,6 +120,7 @@ class Spectra:
         for a, name in enumerate(setup.wrt):
             moves_local = setup.differentiation.sources.directions[(a,)].local.any()
             self.on_chain[:, 1 + a] = name not in self.changes and not moves_local
+        self.without_delta = self.on_chain | self.jumps  # G then changes as its poles do
 
     def _anywhere(self, mask: str) -> np.ndarray:
         """[point]: whether a mask of `Leads` holds for either spin."""
@@ -110,7 +135,7 @@ class Spectra:
             np.expand_dims(where, tuple(range(where.ndim, values.ndim))), np.nan, values
         )
 
-    def _delta(self, omega: np.ndarray) -> np.ndarray:
+    def delta(self, omega: np.ndarray) -> np.ndarray:
         """[point, jet, spin, omega]."""
         wrt, found = self.setup.wrt, []
         for leads in self.leads:
@@ -123,26 +148,30 @@ class Spectra:
             found.append(leads.delta(omega, changes))
         return np.stack(found, axis=2)
 
-    def _dyson(self, direct: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        level = np.stack([leads.level() for leads in self.leads], axis=2)[..., None]
+    def _dyson(self, direct: np.ndarray, sigma: np.ndarray, linear: Linear) -> np.ndarray:
+        assert linear.level is not None and linear.delta is not None
         frequency = self.omega + 1e-30j * self.setup.chains.D
-        G = reciprocal(plus(frequency, -level - self._delta(self.omega) - sigma))
-        no_delta = self._anywhere("on_a_chain")[:, None] | self.on_chain | self.jumps
+        G = reciprocal(plus(frequency, -linear.level[..., None] - linear.delta - sigma))
+        no_delta = self._anywhere("on_a_chain")[:, None] | self.without_delta
         return np.where(no_delta[..., None, None], direct, G)
 
-    def _moments(self, weights: np.ndarray, bins: Bins, T: np.ndarray) -> np.ndarray:
-        """[3, point, jet, T]: ∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
-        x = bins.edges()
+    def window(self, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+        """The edges near the Fermi level; and π (-f') (ω/T)^k there, as [3, edge, temperature]."""
+        x, T = bins.edges(), bins.T * self.setup.options.Lambda ** (RUNGS / 4)
         window = np.abs(x) < _FERMI_WINDOW * max(bins.T, T.max() / 2)
-        passing = product(-self._delta(x[window]).imag, weights[..., window].real)
         y = np.clip(x[window, None] / T, -_FERMI_WINDOW, _FERMI_WINDOW)
         fermi = np.where(np.abs(y) < _FERMI_WINDOW, np.pi / (4 * T * np.cosh(y / 2) ** 2), 0.0)
-        return np.array([passing.mean(axis=2) * self.spins / 2 @ (fermi * y**k) for k in range(3)])
+        return window, np.array([self.spins / 2 * fermi * y**k for k in range(3)])
 
-    def _transport(self, weights: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
+    def currents(self, weights: np.ndarray, bins: Bins) -> np.ndarray:
+        """∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
+        (window, table), poles = self.window(bins), self._split(weights)["G"]
+        passing = product(-self.delta(bins.edges()[window]).imag, poles[..., window].real)
+        return np.moveaxis(passing.mean(axis=2) @ table[:, None], 0, 2)
+
+    def _transport(self, currents: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
         """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
-        periods = self.setup.options.Lambda ** (RUNGS / 4)
-        G, first, second = self._moments(weights, bins, bins.T * periods)
+        G, first, second = np.moveaxis(currents, 2, 0)
         closed = ~(G[:, 0, 4] > 0)
         mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
         heat = bins.T * (second - product(mean, first))
@@ -212,13 +241,15 @@ class Spectra:
         dims = "row", "column", axis
         return {k + suffix: Variable(dims, np.moveaxis(x, 2, -1)) for k, x in found.items()}
 
-    def _real_axis(self, broadened: np.ndarray, means: Means, bins: Bins) -> Variables:
+    def _real_axis(
+        self, broadened: np.ndarray, linear: Linear, means: Means, bins: Bins
+    ) -> Variables:
         found: Variables = {}
         parts = self._split(broadened)
         parts |= {name: causal(parts[name]) for name in parts.keys() & {"G", "t_matrix"}}
         if HARTREE in means:
             sigma = self_energy(parts, means[HARTREE], bins.top)
-            parts["G"] = self._dyson(parts["G"], sigma)
+            parts["G"] = self._dyson(parts["G"], sigma, linear)
             found["Sigma"] = Variable(
                 ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
             )
@@ -244,17 +275,12 @@ class Spectra:
             for name, (dims, x) in variables.items()
         }
 
-    def _on_ladder(self, weights: np.ndarray, hartree: np.ndarray, bins: Bins) -> _Ladder:
-        # Up to where nothing is left, so that the bound on the poles does not matter.
-        nu = np.pi * bins.T * 2.0 ** np.arange(25 + max(0, np.log2(bins.top / bins.T)))
-        parts = self._split(weights @ (1 / (1j * nu - bins.edges()[:, None])))
-        return _Ladder(nu, parts, self_energy(parts, hartree, bins.top))
-
-    def _add_from_poles(self, formed: Formed, weights: np.ndarray, bins: Bins) -> None:
+    def _add_from_poles(self, formed: Formed, linear: Linear, bins: Bins) -> None:
         """What the orbital's poles give without broadening."""
-        found, poles = formed.variables, self._split(weights)["G"]
-        found["spectral_weight"] = Variable(("spin",), poles.sum(axis=-1).real)
-        transport, waves = self._transport(poles, bins) if self.leads else ({}, {})
+        assert linear.totals is not None
+        found, currents = formed.variables, linear.currents
+        found["spectral_weight"] = Variable(("spin",), self._split(linear.totals)["G"].real)
+        transport, waves = ({}, {}) if currents is None else self._transport(currents, bins)
         # A correlator of the user's keeps its name.
         formed.waves = {k: x for k, x in waves.items() if k not in self.measurement.rows}
         found |= {name: transport[name] for name in formed.waves}
@@ -279,6 +305,55 @@ class Spectra:
         formed.variables["Z"] = Variable(("spin",), plain)
         formed.sharper["Z"] = Variable(("spin",), cubic)
 
+    def linear(
+        self,
+        weights: np.ndarray,
+        averages: np.ndarray | None,
+        matsubara: np.ndarray | None,
+        bins: Bins,
+    ) -> Linear:
+        """All but the broadened sums. The arguments are averaged over z already."""
+        found = Linear(weights, matsubara=matsubara, averages=averages, totals=weights.sum(axis=-1))
+        if self.leads:
+            found.currents = self.currents(weights, bins)
+        if HARTREE in self.measurement.means:
+            found.ladder = weights @ (1 / (1j * rungs(bins) - bins.edges()[:, None]))
+            if len(self.omega):
+                found.delta = self.delta(self.omega)
+                found.level = np.stack([leads.level() for leads in self.leads], axis=2)
+        return found
+
+    def assemble(self, linear: Linear, bins: Bins, sharper: np.ndarray | None = None) -> Formed:
+        """`sharper` holds the broadened sums of the next order."""
+        measurement, formed, ladder, means = self.measurement, Formed({}, {}, {}, None), None, {}
+        if linear.averages is not None:
+            means = {name: linear.averages[:, :, rows] for name, rows in measurement.means.items()}
+        if linear.ladder is not None:
+            parts = self._split(linear.ladder)
+            ladder = _Ladder(rungs(bins), parts, self_energy(parts, means[HARTREE], bins.top))
+            shift = anchor(ladder.parts, ladder.sigma)
+            formed.anchor = np.repeat(shift, self.spins // shift.shape[2], axis=2)
+            if self.anchored:
+                means[HARTREE] = means[HARTREE] + shift
+        if linear.broadened is not None:
+            formed.variables = self._real_axis(linear.broadened, linear, means, bins)
+            formed.sharper = dict(formed.variables)
+            if sharper is not None:
+                formed.sharper = self._real_axis(sharper, linear, means, bins)
+        if linear.matsubara is not None:
+            formed.variables |= self._imaginary_axis(linear.matsubara, means, bins)
+        if self.raw:
+            formed.variables |= self._named(self._split(linear.weights), means, "_weight", "pole")
+        if "G" in measurement.rows:
+            self._add_from_poles(formed, linear, bins)
+        if ladder is not None:
+            self._add_Z(formed, ladder)
+        if "expectation" in means:
+            formed.variables["expectation"] = Variable(("observable",), means["expectation"].real)
+        formed.variables = self._for_both_spins(formed.variables)
+        formed.sharper = self._for_both_spins(formed.sharper)
+        return formed
+
     def form(
         self,
         kernel: Kernel,
@@ -289,39 +364,17 @@ class Spectra:
     ) -> Formed:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
         measurement, bins = self.measurement, kernel.bins
-        formed, ladder, means = Formed({}, {}, {}, None), None, {}
-        if averages is not None:
-            means = {name: averages[:, :, rows] for name, rows in measurement.means.items()}
-        if HARTREE in means:
-            ladder = self._on_ladder(weights, means[HARTREE], bins)
-            shift = anchor(ladder.parts, ladder.sigma)
-            formed.anchor = np.repeat(shift, self.spins // shift.shape[2], axis=2)
-            if self.anchored:
-                means[HARTREE] = means[HARTREE] + shift
+        linear, sharper = self.linear(weights, averages, matsubara, bins), None
         if len(self.omega):
             broadened = kernel.retarded(weights, measurement.odd, self.omega)
             if gapped is not None:
                 gapped.retarded(kernel, measurement.odd, self.omega, broadened)
-            by_order = [self._real_axis(x, means, bins) for x in broadened]
-            formed.variables, formed.sharper = dict(by_order[0]), by_order[-1]
-        if matsubara is not None:
-            formed.variables |= self._imaginary_axis(matsubara, means, bins)
-        if self.raw:
-            formed.variables |= self._named(self._split(weights), means, "_weight", "pole")
-        if "G" in measurement.rows:
-            self._add_from_poles(formed, weights, bins)
+            linear.broadened, sharper = broadened[0], broadened[1] if kernel.compared else None
+        formed = self.assemble(linear, bins, sharper)
         if gapped is not None:
+            poles = gapped.listed(measurement.rows["G"]) if "G" in measurement.rows else {}
+            listed = {k: Variable(("spin", "subgap")[: x.ndim - 2], x) for k, x in poles.items()}
             formed.variables["gap_edge"] = Variable((), gapped.edges[:, None])
-            for name, x in (
-                gapped.listed(measurement.rows["G"]).items() if "G" in measurement.rows else ()
-            ):
-                formed.variables[name] = Variable(("spin", "subgap")[: x.ndim - 2], x)
-        if gapped is not None:
+            formed.variables |= self._for_both_spins(listed)
             self._omit_moving_edge(formed)
-        if ladder is not None:
-            self._add_Z(formed, ladder)
-        if "expectation" in means:
-            formed.variables["expectation"] = Variable(("observable",), means["expectation"].real)
-        formed.variables = self._for_both_spins(formed.variables)
-        formed.sharper = self._for_both_spins(formed.sharper)
         return formed

@@ -12,7 +12,7 @@ from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
 from .._baths.chain import chain_tangent
 from .._baths.quadrature import hilbert, refine
-from .._baths.table import interpolate, rising
+from .._baths.table import Hybridization, interpolate, rising
 from .._models.algebra import Operator, weighted
 from .._models.sites import Orbital, annihilator_of, spins_of
 from .._types import Numbers
@@ -135,37 +135,73 @@ class _Tangent(NamedTuple):
     log_V: float
 
 
-def _tangent(builder: SetupBuilder, bath: Continuum, change: Change) -> _Tangent:
+def _tangents(
+    builder: SetupBuilder, bath: Continuum, changes: list[Change]
+) -> dict[Change, _Tangent]:
     options, chains = builder.options, builder.chains
+    kinks = np.unique(np.concatenate([change.kinks for change in changes]))
+
+    def all_of(omega: np.ndarray) -> np.ndarray:
+        return np.array([change.function(omega) for change in changes])
+
     found = [
         chain_tangent(
-            bath,
-            change.function,
-            change.kinks,
-            chains.D,
-            options.Lambda,
-            float(z),
-            options.discretization,
-            chains.N,
+            bath, all_of, kinks, chains.D, options.Lambda, z, options.discretization, chains.N
         )
-        for z in np.atleast_1d(options.z)
+        for z in np.atleast_1d(options.z).tolist()
     ]
-    hopping, onsite, log_V = zip(*found, strict=True)
-    return _Tangent(np.array(hopping), np.array(onsite), log_V[-1])
+    hopping, onsite, log_V = (np.stack(x, axis=1) for x in zip(*found, strict=True))
+    return dict(zip(changes, map(_Tangent, hopping, onsite, log_V[:, -1].tolist()), strict=True))
+
+
+def hat(omega: np.ndarray, j: int) -> Direction:
+    """The δΓ that raises a table at one of its points."""
+    near = np.arange(max(j - 1, 0), min(j + 2, len(omega)))
+    return omega[near], np.where(near == j, 1.0, 0.0)
+
+
+def _of_table(builder: SetupBuilder, name: str) -> dict[str, dict[str, Direction]]:
+    """The directions that "table", "table_3" or "table:f2:up" stands for."""
+    if builder.options.order > 1:
+        raise ValueError(f"wrt names {name}, which has first derivatives only")
+    head, _, label = name.partition(":")
+    modes = [builder.chains.modes[m] for m in builder.chains.named(label)]
+    tables = [bath_of_spin(channel.bath, spin).bath for channel, spin in modes]
+    nodes = [table.omega for table in tables if isinstance(table, Hybridization)]
+    if not nodes or len(nodes) < len(tables):
+        raise ValueError(f"wrt names {name}, which needs a channel whose bath is a Hybridization")
+    if not all(np.array_equal(x, nodes[0]) for x in nodes):
+        example = ":".join([head, modes[0][0].name, modes[0][1]])
+        raise ValueError(
+            f"wrt names {name}, but the tables differ in omega: name one, as {example}"
+        )
+    points = range(len(nodes[0])) if head == "table" else [int(head.removeprefix("table_"))]
+    if points[-1] >= len(nodes[0]):
+        raise ValueError(f"wrt names {name}, but the table has {len(nodes[0])} points")
+    suffix = f":{label}" if label else ""
+    return {f"table_{j}{suffix}": {label: hat(nodes[0], j)} for j in points}
 
 
 def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict[str, Changes]:
-    """Add a source for each δΓ: the tangents of V and of the chain, through the discretization.
+    """Add a source for each δΓ, and for each value of a table that `wrt` names.
 
-    The change of Σ is then the paper's Eq. (26), applied to that direction.
+    That holds the tangents of V and of the chain, through the discretization. The change of Σ is
+    then the paper's Eq. (26), applied to that direction.
     """
-    if along is None:
+    if along is None and not builder.tables:
         return {}
     if not plain:
         raise ValueError("along needs an orbital, on a bath that has no gap and is no matrix")
-    named = along if isinstance(along, Mapping) else {"along": along}
-    changes = {_checks.names("along", [k])[0]: Changes(builder, x) for k, x in named.items()}
+    listed = [item for name in builder.tables for item in _of_table(builder, name).items()]
+    named = along if isinstance(along, Mapping) else {} if along is None else {"along": along}
+    names = _checks.names("along", [*(name for name, _ in listed), *named])
+    directions = [*(x for _, x in listed), *named.values()]
+    changes = {k: Changes(builder, x) for k, x in zip(names, directions, strict=True)}
     contacts = contacts_of(builder, sorted({m for x in changes.values() for m in x.by_mode}))
+    by_bath: dict[Continuum, dict[Change, None]] = {}
+    for m, change in (item for own in changes.values() for item in own.by_mode.items()):
+        by_bath.setdefault(contacts[m].bath, {})[change] = None
+    tangents = {bath: _tangents(builder, bath, list(own)) for bath, own in by_bath.items()}
     chains = builder.chains
 
     @cache
@@ -174,13 +210,12 @@ def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict
         label = f"the hybridization of modes {modes}"
         return builder.add_column(label, weighted(half + half.dag, chains.weights))
 
-    tangent = cache(partial(_tangent, builder))
     for name, own in changes.items():
         hopping, onsite = chains.zeros()
         alike: dict[float, tuple[int, ...]] = {}  # modes whose V changes alike keep their symmetry
         for m, change in own.by_mode.items():
             bath, weight, _ = contacts[m]
-            t, e, log_V = tangent(bath, change)
+            t, e, log_V = tangents[bath][change]
             hopping[..., m], onsite[..., m] = t / weight, e / weight
             change.area = 2 * log_V
             alike[log_V / weight] = (*alike.get(log_V / weight, ()), m)

@@ -1,5 +1,7 @@
 """Compile a model and its options: sources, symmetry, and the numbers of every point."""
 
+import copy
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -34,6 +36,7 @@ from .setup import Setup
 MAX_COUPLING = 1e100
 _PARITY_GROWTH = 1e11
 _MAX_MODES = 8
+_TABLE = re.compile(r"table(_(0|[1-9]\d*))?(:\w+){0,2}", re.ASCII)
 
 
 def _check_step(chains: Chains, options: Options) -> None:
@@ -50,7 +53,10 @@ def _check_step(chains: Chains, options: Options) -> None:
 class SetupBuilder:
     """A setup before its symmetry is chosen, to which an entry point may add sources."""
 
-    def __init__(self, model: Model, options: Options, one_schedule: bool = False) -> None:
+    def __init__(
+        self, model: Model, options: Options, one_schedule: bool = False, tables: bool = False
+    ) -> None:
+        """With `tables`, the caller will add the sources for a table's values."""
         require_model(model)
         self.model, self.options, self.grid = model, options, Grid(model)
         self.chains = chains_of(model, options, one_schedule)
@@ -77,7 +83,10 @@ class SetupBuilder:
                 raise ValueError(f"{name} is beyond the limit of {MAX_COUPLING:g}")
         self.wrt: list[str] = []
         self.directions: dict[Key, Couplings] = {}
-        for name in options.wrt:
+        self.tables = [
+            x for x in options.wrt if tables and _TABLE.fullmatch(x) and x not in self.terms
+        ]
+        for name in [name for name in options.wrt if name not in self.tables]:
             for each in [name] if name in self.terms else self.chains.expand(name):
                 self._add_named(each)
         self._add_gap_curvatures()
@@ -125,6 +134,11 @@ class SetupBuilder:
         self.labels.append(label)
         self.operators.append(operator)
         return len(self.operators) - 1
+
+    def without_sources(self) -> "SetupBuilder":
+        plain = copy.copy(self)
+        plain.wrt = []
+        return plain
 
     def term_jets(self) -> np.ndarray:
         """The couplings of the model's terms, then their tangents, as [point, jet, term]."""

@@ -4,6 +4,8 @@ A lead is private if nothing but the orbital and other private leads couples to 
 one-particle terms. Those leads, with any potential on their first sites, form Δ. All else is in Σ.
 """
 
+import copy
+
 import numpy as np
 
 from .._baths.bands import Continuum, bath_of_spin
@@ -44,6 +46,11 @@ class Leads:
         self.lead_in_sigma = (self.hybridized & ~self.private).any(axis=1)
         self.lead_in_sigma |= ~self.private.any(axis=1)
         self.hopping_in_sigma = holds(self.equation.hopping(), self.values)
+
+    def without_sources(self) -> "Leads":
+        plain = copy.copy(self)
+        plain.builder = self.builder.without_sources()
+        return plain
 
     def _links(self, values: np.ndarray) -> np.ndarray:
         return nonzero(self.equation.potential, values) & ~np.eye(len(self.modes), dtype=bool)

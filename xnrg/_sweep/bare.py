@@ -7,12 +7,14 @@ keep=500 it is 0.13 in the entropy.
 
 import hashlib
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .._arrays import choose_backend, host_memory
+from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
 from .._models.algebra import Operator
@@ -38,7 +40,12 @@ _REMEMBERED = 64
 
 
 def _solve(
-    setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray, workers: int
+    setup: Setup,
+    measure: partial[Arrays],
+    mesh: int,
+    gaps: np.ndarray,
+    workers: int,
+    sources: Sources | None = None,
 ) -> Arrays:
     """`gaps` holds that of each superconductor. Their phases do not matter."""
     chains, options, terms = setup.chains, setup.options, terms_of(setup.model)
@@ -64,7 +71,7 @@ def _solve(
     compiled = CompiledModel(
         fock, generators, [*pairs.values()], present, options.interleave, cross
     )
-    differentiation = Differentiation()
+    differentiation = Differentiation(sources) if sources else Differentiation()
     if field[1].any() and not has_sz(generators):
         differentiation.uniform = Couplings(0 * local, *field)
     backend = choose_backend("numpy", None, workers)
@@ -125,3 +132,29 @@ def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) 
             arrays[prefix + impurity] = arrays[prefix + name] - bare[rows]
     del arrays["heat_capacity"], arrays["chi"]
     return arrays
+
+
+def bare_gradient(setup: Setup, measure_of: Callable[[int], partial[Arrays]]) -> np.ndarray:
+    """[row, wrt]: the "gradient" that `measure_of(row)` finds on that row's bare chain."""
+    terms, shifts, sources = (
+        terms_of(setup.model),
+        len(setup.chains.scale),
+        setup.differentiation.sources,
+    )
+    pairs = [[list(terms).index(name) for name in names] for names in gap_terms(terms)]
+    found = np.zeros((setup.grid.size * shifts, sources.active))
+    for row in range(len(found)):
+        point, mesh = divmod(row, shifts)
+        values, directions = setup.couplings.local[point], {}
+        gaps = np.array([np.hypot(*values[pair]) for pair in pairs])
+        for key, direction in sources.pick(np.array([point]), np.array([mesh])).directions.items():
+            local = np.zeros((1, len(terms)))
+            for pair, gap in zip(pairs, gaps, strict=True):
+                local[0, pair[0]] = direction.local[0, pair] @ values[pair] / (gap or 1.0)
+            directions[key] = replace(direction, local=local)
+        if any(x.any() for direction in directions.values() for x in direction.arrays()):
+            own = Sources(directions, sources.active)
+            found[row] = _solve(setup, measure_of(row), mesh, gaps, setup.options.workers, own)[
+                "gradient"
+            ]
+    return found

@@ -65,7 +65,9 @@ class Chunk:
     def _measure(self) -> Arrays:
         # A backend tracks the threads of one run, and chunks may run side by side.
         drift = Drift()
-        batch = replace(self.batch, backend=replace(self.batch.backend), drift=drift)
+        batch = replace(
+            self.batch, backend=replace(self.batch.backend), drift=drift, rows=self.rows
+        )
         extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
         threads = 1 if batch.compiled.symmetry.groups else batch.backend.workers

@@ -10,7 +10,9 @@ import numpy as np
 
 from .._arrays import Backend, choose_backend, free_memory
 from .._checks import warn
+from .._derivatives.dnrg import Sources
 from .._engine.step import Batch
+from .._observables.readings import Differentiation
 from .._setup.options import Options
 from .._setup.setup import Setup
 from .._setup.steps import stencil_of
@@ -98,17 +100,25 @@ def sweep(
     complete: bool = False,
     probes: int = 0,
     corrected: bool = False,
+    backward: bool = False,
 ) -> Rows:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
 
     A `complete` run keeps every step, and carries so many `probes` for correlators.
-    `corrected` says that the first release had other numbers for this call.
+    `corrected` says that the first release had other numbers for this call. A `backward` run costs
+    about what one source does going forward, however many it has.
     """
     options, stencil = setup.options, stencil_of(setup)
     copies = stencil.size if stencil else 1
-    matrices = (1 + len(setup.wrt)) * (4 + 3 * probes) if probes else 0
-    size = size_of(setup, copies, complete, matrices)
-    place = _place(setup, cost_of(setup, probes, copies), size, numbers)
+    alike = setup
+    if backward:
+        one = Sources({(0,): setup.differentiation.sources.directions[(0,)]}, 1)
+        alike = replace(
+            setup, wrt=setup.wrt[:1], differentiation=Differentiation(one, forward=True)
+        )
+    matrices = (1 + len(alike.wrt)) * (4 + 3 * probes) if probes or backward else 0
+    size = size_of(alike, copies, complete, matrices)
+    place = _place(setup, cost_of(alike, probes, copies), size, numbers)
 
     rows, store = Rows(setup.grid.size * options.z.size), None
     recall(setup, rows)

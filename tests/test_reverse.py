@@ -1,0 +1,176 @@
+"""Reverse mode against forward AD, of which it is the transpose. Runs are truncated."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xnrg
+
+pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
+
+SHORT = {"N": 4, "keep": 30, "T": 0.1}
+OMEGA = np.linspace(-1, 1, 9)
+TABLE = xnrg.Hybridization(OMEGA, 0.05 + 0.02 * np.sin(3 * OMEGA + 1))
+
+
+def compare(call, model, names=None, tolerance=1e-7, **options):
+    """For random weights on all variables that have a derivative, or on some."""
+    random, options = np.random.default_rng(1), SHORT | options
+    run, back = xnrg.pullback(call, model, **options)
+    forward = call(model, method="forward_ad", **options | {"precision": "double"})
+    names = names or [x for x in run.data_vars if f"d_{x}" in forward and not x.endswith("_error")]
+    weights, want = {}, 0
+    for name in names:
+        np.testing.assert_allclose(run[name], forward[name], rtol=tolerance, atol=tolerance)
+        weight = run[name].copy(data=random.normal(size=(*run[name].shape, 2)) @ [1, 1j])
+        weights[name] = weight / (abs(forward[f"d_{name}"]).max() + 1e-3)
+        terms = (weights[name].conj() * forward[f"d_{name}"]).real
+        inner = [
+            x for x in run[name].dims if x == "z" or "failed" not in run or x not in run.failed.dims
+        ]
+        want = want + terms.sum(inner, skipna=False)
+    np.testing.assert_allclose(back(weights), want, rtol=0, atol=tolerance * len(names))
+    return run, back
+
+
+def test_every_variable_of_green(backend):
+    model = xnrg.anderson(-0.1, 0.3, Gamma=0.05)
+    asked = {"omega": [0.3, -0.05], "matsubara": 3, "observe": "n", "correlators": "chi_charge"}
+    run, _ = compare(xnrg.green, model, wrt=["eps", "U", "Gamma"], **asked, **backend)
+    assert {"A", "Z", "Sigma_matsubara", "thermopower", "chi_charge"} <= set(run)
+
+
+DOT, S, F = xnrg.Orbital("d"), xnrg.Spin("S"), xnrg.Channel("f")
+RING = xnrg.Model(
+    eps=(-0.1, DOT.n),
+    U=(0.3, DOT.n_up * DOT.n_down),
+    V=(0.15, xnrg.hopping(DOT, F, 0.3)),
+    By=(0.02, DOT.Sy),
+    pair=(0.0, xnrg.pairing(DOT)),
+)
+HALF = xnrg.anderson(-0.15, 0.3, 0.15)
+GAPPED = xnrg.anderson(-0.1, 0.3, 0.15, bath=xnrg.Superconductor(0.2, 0.4))
+ASIDE = ["G_matsubara", "anomalous_matsubara", "G_matrix_matsubara", "Sigma_matrix_matsubara"]
+FINITE = ["G_matsubara", "Sigma_matsubara", "A", "conductance", "chi_spin_matsubara"]
+CASES = {
+    "isospin": (HALF, {"wrt": "V", "correlators": ["chi_spin", "t_matrix"]}),
+    "degenerate": (HALF, {"wrt": ["B", "eps"], "correlators": ["chi_spin"], "symmetry": "charge"}),
+    "free": (
+        HALF.replace(U=0, eps=0),
+        {"wrt": ["U", "eps"], "names": ["G_matsubara", "Sigma", "A"]},
+    ),
+    "complex": (RING, {"wrt": ["eps", "V", "By", "pair"], "matrix": True}),
+    "grid": (
+        HALF.replace(U=[0.1, 0.5], B=[0, 0.1]),
+        {"wrt": ["U", "B"], "z": [0.4, 1], "T": [0.2, 0.3]},
+    ),
+    "chain": (HALF, {"wrt": ["hoppings", "e_2:up", "U"], "names": ["A", "G_matsubara", "Z"]}),
+    "table": (
+        xnrg.anderson(-0.1, 0.3, bath=TABLE),
+        {"wrt": ["U", "table"], "self_energy": "anchored"},
+    ),
+    "along": (HALF, {"wrt": (), "along": np.cos, "raw": True, "broadening_order": 2}),
+    "cold": (
+        HALF.replace(V=0.1),
+        {"wrt": ["U", "B"], "N": 40, "T": 1e-9, "correlators": "chi_spin", "names": FINITE},
+    ),
+    "kondo": (
+        xnrg.kondo(0.4, channels=2),
+        {"wrt": ["J", "t_1:f2"], "interleave": True, "N": 3, "T": 0.2},
+    ),
+    "orbitals": (
+        xnrg.hund(-0.3, 0.5, 0.1, 0.2),
+        {
+            "wrt": ["J", "e_1"],
+            "orbital": ["d1", "d2"],
+            "N": 1,
+            "T": 0.5,
+            "names": ["G_matsubara", "Sigma"],
+        },
+    ),
+    "gap": (GAPPED, {"wrt": ["gap", "phase", "U"], "matrix": True, "names": ASIDE}),
+    "beside a gap": (GAPPED, {"wrt": ["U"], "names": ["A", "subgap_total"]}),
+    "on disk": (HALF, {"wrt": ["U"], "memory": 1}),
+    "single": (
+        HALF,
+        {"wrt": ["U", "eps"], "precision": "single", "tolerance": 2e-4, "N": 10, "T": 0.005},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_green(name):
+    model, options = CASES[name]
+    compare(xnrg.green, model, **{"omega": [0.3, -0.05], "matsubara": 2} | options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_matrix_chains(seed):
+    random = np.random.default_rng(seed)
+    links, sites = random.normal(size=(2, 3, 2, 2, 2)) @ [0.1, 0.1j]
+    chain = xnrg.MatrixChain(links[:2], sites + sites.conj().mT, indices="spin")
+    model = xnrg.anderson(*random.uniform(0, 0.3, 3), bath=chain)
+    asked = {"wrt": ["eps", "V", "t_1", "e_2"], "N": 2, "keep": 20}
+    compare(xnrg.green, model, omega=[], matsubara=2, matrix=True, **asked)
+    compare(xnrg.thermal, model, observe="n", **asked)
+
+
+@pytest.mark.parametrize("name", ["degenerate", "grid", "chain", "table", "cold", "gap"])
+def test_thermal(name):
+    model, options = CASES[name]
+    options = {k: x for k, x in options.items() if k in ("wrt", "N", "T", "z", "symmetry")}
+    compare(xnrg.thermal, model, observe=["n", "Sz"], **options)
+
+
+@pytest.mark.parametrize("variable", ["entropy", "entropy_imp", "heat_capacity_imp", "chi_imp"])
+def test_thermodynamics_against_differences(variable):
+    """Forward AD has no derivative of these."""
+
+    def model(U=0.3, gap=0.2, t=0.3):
+        bath = xnrg.Superconductor(gap, bath=xnrg.Chain([0.5, t, 0.15], [0, 0.02, 0, 0]))
+        return xnrg.anderson(-0.1, U, 0.15, bath=bath)
+
+    options = {"T": 0.1, "keep": 20, "Lambda": 3}
+    _, back = xnrg.pullback(xnrg.thermal, model(), wrt=["U", "gap", "t_1"], **options)
+    for slope, (name, x) in zip(
+        back({variable: 1}), {"U": 0.3, "gap": 0.2, "t": 0.3}.items(), strict=True
+    ):
+        above, below = (
+            xnrg.thermal(model(**{name: x + h}), **options)[variable] for h in (1e-5, -1e-5)
+        )
+        assert slope.item() == pytest.approx((above - below).item() / 2e-5, abs=1e-7)
+
+
+def test_the_values_of_a_table_against_differences():
+    def G(Gamma, **more):
+        model = xnrg.anderson(-0.1, 0.3, bath=xnrg.Hybridization(OMEGA, Gamma))
+        return xnrg.green(model, omega=[], matsubara=1, **SHORT, **more).sel(spin="up", n=0)
+
+    slopes = G(TABLE.Gamma, wrt="table").d_G_matsubara
+    for j in (0, 4, 5):
+        above, below = (G(TABLE.Gamma + h * np.eye(9)[j]).G_matsubara for h in (1e-6, -1e-6))
+        assert slopes.sel(wrt=f"table_{j}").item() == pytest.approx(
+            (above - below).item() / 2e-6, rel=1e-6
+        )
+
+
+def test_weights_and_their_errors():
+    run, back = xnrg.pullback(xnrg.green, HALF, wrt="U", omega=[], matsubara=2, **SHORT)
+    assert not any(name.startswith("d_") for name in run.data_vars)
+    labelled = back({"G_matsubara": xr.DataArray([1j, 2j], dims="n")})
+    assert labelled.identical(back({"G_matsubara": [[1j, 2j], [1j, 2j]]}))
+    for weights, message in [
+        ({"G_matsubra": 1}, "did you mean 'G_matsubara'"),
+        ({"Z_error": 1}, "variable in the weights"),
+        ({"G_matsubara": [1, 2]}, "must have its shape"),
+        ({"Z": np.nan}, "finite"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            back(weights)
+    for options, message in [
+        ({"accuracy": 0.1}, "accuracy=None"),
+        ({"wrt": "table"}, "Hybridization"),
+        ({}, "wrt must"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            xnrg.pullback(xnrg.green, HALF, **SHORT, **options)

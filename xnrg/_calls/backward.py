@@ -1,0 +1,173 @@
+"""The way back through `green` and through `thermal`, from weights to a gradient [point, wrt]."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from .._models.algebra import words_of
+from .._models.model import Model
+from .._models.sites import total_sz
+from .._models.symmetries.generator import has_sz
+from .._observables.bins import Bins
+from .._observables.probes import Measurement, Probe, shares
+from .._results.cotangents import Transposed
+from .._results.spectra import Linear
+from .._reverse.levels import THERMAL
+from .._reverse.sweeps import gradient
+from .._setup.options import parse
+from .._setup.setup import Setup
+from .._sweep.bare import bare_gradient
+from .._sweep.sweep import sweep
+from .._types import Arrays, Keywords
+from .green import checked
+from .thermal import temperatures, thermal, thermal_builder
+
+Weights = dict[str, xr.Variable]  # each with the axis "point" first, in place of the grid's
+
+
+def _measure(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -> partial[Arrays]:
+    """Temperatures without any weight are left out."""
+    used = [t for t, own in enumerate(cotangents) if any(x.any() for x in own.values())] or [0]
+    return partial(
+        gradient,
+        measurement=replace(measurement, bins=[measurement.bins[t] for t in used]),
+        cotangents=[cotangents[t] for t in used],
+        coldest=min(bins.T for bins in measurement.bins),
+        budget=setup.options.memory,
+    )
+
+
+def _swept(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -> np.ndarray:
+    """[row, wrt]."""
+    rows = sweep(
+        setup,
+        _measure(setup, measurement, cotangents),
+        {"call": "back"},
+        numbers=len(setup.wrt),
+        complete=True,
+        probes=len(measurement.probes),
+        backward=True,
+    )
+    return rows.arrays["gradient"]
+
+
+class GreenBackward:
+    def __init__(self, model: Model, arguments: Keywords) -> None:
+        self.call, self.options = checked(arguments)
+        self.prepared = self.call.prepare(model, self.options)
+        self.setup, self.plain = self.prepared.setup, self.prepared.without_sources()
+
+    def run(self) -> xr.Dataset:
+        rows = self.plain.sweep()
+        sums = {k: self.setup.mean_over_z(x) for k, x in rows.arrays.items() if k[-1].isdigit()}
+        self.sums = shares([spectra.measurement for spectra in self.plain.spectra], sums)
+        return self.call.finish(self.plain, rows).dataset(by_cause=False)
+
+    @cached_property
+    def _linear(self) -> list[list[Linear]]:
+        """For each temperature and orbital."""
+        found: list[list[Linear]] = []
+        for t, kernel in enumerate(self.plain.kernels):
+            found.append([])
+            for spectra, sums in zip(self.plain.spectra, self.sums, strict=True):
+                averages, matsubara = (sums.get(f"{name}{t}") for name in ("averages", "matsubara"))
+                linear = spectra.linear(sums[f"weights{t}"], averages, matsubara, kernel.bins)
+                if len(spectra.omega):
+                    own = linear.weights, spectra.measurement.odd, spectra.omega
+                    linear.broadened = replace(kernel, compared=False).retarded(*own)[0]
+                found[-1].append(linear)
+        return found
+
+    def _transposed(self, weights: Weights, t: int) -> list[Transposed]:
+        found = []
+        for i, (spectra, linear) in enumerate(
+            zip(self.prepared.spectra, self._linear[t], strict=True)
+        ):
+            own = {
+                name: x.isel({"T": t, "orbital": i}, missing_dims="ignore")
+                for name, x in weights.items()
+                if "orbital" in x.dims or not i
+            }
+            if not any("omega" in x.dims for x in own.values()):
+                linear = replace(linear, broadened=None, delta=None, level=None)
+            values = {name: x.values for name, x in own.items()}
+            found.append(Transposed(spectra, self.prepared.kernels[t], linear, values))
+        return found
+
+    def _through_poles(self, each: list[list[Transposed]], dyson: bool) -> np.ndarray:
+        setup, shifts, cotangents = self.setup, self.options.z.size, []
+        for orbitals in each:
+            found = [one.of_poles(dyson) for one in orbitals]
+            joined = {k: np.concatenate([x[k] for x in found if k in x], axis=1) for k in found[0]}
+            cotangents.append(
+                {k: np.nan_to_num(x).repeat(shifts, axis=0) for k, x in joined.items()}
+            )
+        measurement = self.prepared.measurement
+        measurement = replace(measurement, bins=measurement.bins[: len(each)])
+        return setup.mean_over_z(_swept(setup, measurement, cotangents))
+
+    def _forward(self, weights: Weights) -> np.ndarray:
+        """The continuum beside a gap, and the poles within it, have no transpose."""
+        run, total = self.call.finish(self.prepared, self.prepared.sweep()).run, 0.0
+        for name, weight in weights.items():
+            slopes = run[f"d_{name}"].values.reshape(*weight.shape, -1)
+            terms = np.where(
+                weight.values[..., None] != 0, weight.values[..., None].conj() * slopes, 0
+            )
+            total = total + terms.real.reshape(len(slopes), -1, slopes.shape[-1]).sum(axis=1)
+        return np.asarray(total)
+
+    def back(self, weights: Weights) -> np.ndarray:
+        beside_gap = [k for k, x in weights.items() if "omega" in x.dims or k.startswith("subgap")]
+        if beside_gap and self.setup.edges().any():
+            return self._forward(weights)
+        each = [self._transposed(weights, t) for t in range(len(self.prepared.kernels))]
+        with np.errstate(invalid="ignore"):  # failed points are NaN
+            total = np.sum([one.direct() for orbitals in each for one in orbitals], axis=0)
+            apart = np.any([x.without_delta[:, 1:] for x in self.prepared.spectra], axis=0)
+            apart &= bool(weights.keys() & {"A", "G"}) and bool(self.call.self_energy)
+            for dyson in [x for x, used in ((True, ~apart), (False, apart)) if used.any()]:
+                total += np.where(apart != dyson, self._through_poles(each, dyson), 0.0)
+        return total
+
+
+class ThermalBackward:
+    def __init__(self, model: Model, arguments: Keywords) -> None:
+        self.options, self.T = parse("thermal", arguments), temperatures(arguments["T"])
+        self.builder = thermal_builder(self.T, model, self.options)
+        self.observed = list(self.builder.observed.values())
+        self.setup = self.builder.finish(field=False, observe=False, probes=self.observed)
+        self.plain: Keywords = arguments | {"wrt": ()}
+
+    def run(self) -> xr.Dataset:
+        return thermal(**self.plain)
+
+    def _by_row(self, weights: Weights, name: str, *more: int) -> np.ndarray:
+        shape = self.setup.grid.size * self.options.z.size, self.T.size, *more
+        return weights[name].values.real.reshape(shape) if name in weights else np.zeros(shape)
+
+    def back(self, weights: Weights) -> np.ndarray:
+        setup, count = self.setup, self.T.size
+        has_spin = words_of(total_sz(setup.model.sites.values()))
+        if "chi_imp" in weights and has_spin and not has_sz(setup.generators):
+            raise ValueError("chi_imp has a gradient only where the model and wrt conserve S_z")
+        of_impurity = {name: self._by_row(weights, f"{name}_imp") for name in THERMAL}
+        whole = {name: x + self._by_row(weights, name) for name, x in of_impurity.items()}
+        measurement = bare = Measurement([Bins(T, T) for T in self.T.ravel().tolist()], np.empty(0))
+        if "expectation" in weights:
+            whole["averages"] = self._by_row(weights, "expectation", len(self.observed))
+            probes = [Probe(setup.compiled.reduce(operator)) for operator in self.observed]
+            measurement = replace(bare, averages=probes)
+
+        def by_temperature(arrays: Arrays, rows: slice) -> list[Arrays]:
+            return [{name: x[rows, t] for name, x in arrays.items()} for t in range(count)]
+
+        found = _swept(setup, measurement, by_temperature(whole, slice(None)))
+        if any(x.any() for x in of_impurity.values()):
+            found -= bare_gradient(
+                setup,
+                lambda row: _measure(setup, bare, by_temperature(of_impurity, slice(row, row + 1))),
+            )
+        return setup.mean_over_z(found) * self.options.z.size

@@ -1,0 +1,114 @@
+"""`pullback`: the gradient of a weighted sum of results, in any number of parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from .. import _checks
+from .._models.model import Model, require_model
+from .._types import Names, Unchecked
+from .backward import GreenBackward, ThermalBackward
+from .green import green
+from .thermal import thermal
+
+Back: TypeAlias = Callable[[Mapping[str, Any]], xr.DataArray]
+
+_FIXED = {"order": 1, "method": "forward_ad", "errors": False, "accuracy": None, "store": None}
+_CONSTANT = ("kept", "failed", "gap_edge")
+
+
+def _weight(run: xr.Dataset, name: str, given: Unchecked) -> xr.Variable:
+    """Shaped like the variable, with its grid as it stands."""
+    known = [str(x) for x in run.data_vars if x not in _CONSTANT and not str(x).endswith("_error")]
+    variable = run[_checks.choice("variable in the weights", name, known)]
+    if isinstance(given, xr.DataArray):
+        if extra := set(given.dims) - set(variable.dims):
+            raise ValueError(
+                f"the weights of {name} have the axis {extra.pop()!r}, which it has not"
+            )
+        try:
+            given = xr.align(given, variable, join="exact")[0].variable.set_dims(variable.sizes)
+        except ValueError:
+            raise ValueError(f"the weights of {name} must have the labels that it has") from None
+    values = np.asarray(given)
+    if values.dtype.kind not in "biufc" or not np.isfinite(values).all():
+        raise ValueError(f"the weights of {name} must be finite numbers")
+    if values.ndim and values.shape != variable.shape:
+        raise ValueError(
+            f"the weights of {name} must have its shape {dict(variable.sizes)}, and not "
+            f"{values.shape}; a DataArray may leave axes out"
+        )
+    return xr.Variable(variable.dims, np.broadcast_to(values * 1.0, variable.shape))
+
+
+def pullback(
+    call: Callable[..., xr.Dataset], model: Model, *, wrt: Names = (), **options: Any
+) -> tuple[xr.Dataset, Back]:
+    """Reverse mode: a run, and a function from weights on its results to their gradient.
+
+    The gradient is that of forward AD, and costs a few runs however long `wrt` is.
+
+    Parameters
+    ----------
+    call
+        `xnrg.green` or `xnrg.thermal`.
+    model
+        Such as `anderson(...)`.
+    wrt
+        As in that call: couplings, a gap or a phase, "hoppings" and "energies" or single ones of
+        them, and "table" for the values of a `Hybridization`. `along` adds to them.
+    **options
+        Those of the call, but for `errors`, `accuracy` and `store`.
+
+    Returns
+    -------
+    run : xarray.Dataset
+        The call's result, without derivatives.
+    back : callable
+        It takes a dict from names of variables to weights: arrays of their shape, DataArrays or
+        numbers. It returns the gradient of Re Σ conj(weights) · values, over `wrt` and for each
+        point of the grid. Call it as often as you like.
+
+    Examples
+    --------
+    >>> model = xnrg.anderson(eps=-0.15, U=0.3, V=0.1)
+    >>> run, back = xnrg.pullback(xnrg.thermal, model, wrt=["eps", "hoppings"], T=0.1, N=6)
+    >>> gradient = back({"free_energy": 1})
+    >>> gradient.size, round(gradient.sel(wrt="eps").item(), 6)
+    (7, 1.0)
+    """
+    if call is not green and call is not thermal:
+        raise ValueError(f"call must be xnrg.green or xnrg.thermal, not {call!r}")
+    require_model(model)
+    signature = inspect.signature(call)
+    for name in options.keys() - signature.parameters.keys():
+        raise TypeError(_checks.unknown(f"option of {call.__name__}", name, signature.parameters))
+    for name in [name for name, value in _FIXED.items() if options.get(name, value) != value]:
+        raise ValueError(f"pullback has {name}={_FIXED[name]!r} only: its settings must stay fixed")
+    bound = signature.bind(model, wrt=wrt, **options | {"method": "forward_ad"})
+    bound.apply_defaults()
+    backward = (GreenBackward if call is green else ThermalBackward)(model, bound.arguments)
+    setup = backward.setup
+    if not setup.wrt:
+        raise ValueError("wrt must name something to differentiate by")
+    run, axes = backward.run(), len(setup.grid.sizes)
+
+    def back(weights: Mapping[str, Any]) -> xr.DataArray:
+        if not isinstance(weights, Mapping) or not weights:
+            raise TypeError("back takes a dict from names of variables to their weights")
+        shaped = {name: _weight(run, name, given) for name, given in weights.items()}
+        flat = {
+            name: xr.Variable(
+                ("point", *x.dims[axes:]), x.values.reshape(setup.grid.size, *x.shape[axes:])
+            )
+            for name, x in shaped.items()
+        }
+        grid = next(iter(shaped.values())).dims[:axes]
+        coords = {k: x for k, x in run.coords.items() if x.dims and set(x.dims) <= set(grid)}
+        values = backward.back(flat).reshape(*setup.grid.sizes.values(), -1)
+        return xr.DataArray(values, coords | {"wrt": setup.wrt}, (*grid, "wrt"), name="gradient")
+
+    return run, back

@@ -1,0 +1,239 @@
+"""Four passes along the chain give the gradient of a weighted sum of results.
+
+1. Forward: the shells and the probes, onto a tape.
+2. Backward: the density matrix.
+3. Forward: the operator whose average in it is the weighted sum, and what the poles ask of H.
+4. Backward: the cotangents of H, of the chains' ends and of the probes.
+
+Thermodynamics needs the first and the last alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._derivatives.denominators import Denominators, nearness
+from .._derivatives.dnrg import Sources
+from .._derivatives.forward import Tangents
+from .._engine.basis import Frame
+from .._engine.compiled import Couplings, combine
+from .._engine.shell import RawShell
+from .._engine.site import Link
+from .._engine.step import Batch
+from .._observables.correlators import Before, record, shifted
+from .._observables.density import average_local
+from .._observables.probes import Measurement, Probes
+from .._observables.readings import Differentiation
+from .._observables.sides import Sides
+from .._observables.tape import Tape
+from .._symmetry.blocks import Blocks, Tensor, add_block
+from .._symmetry.stacks import Stack
+from .._types import Arrays
+from .levels import THERMAL, Discarded
+from .poles import Polynomials
+from .shell import Demands, TransposedShell
+from .step import Carried, Term, TransposedStep
+
+
+def _dot(cotangent: Blocks, blocks: Blocks) -> np.ndarray | float:
+    """Re Σ conj(X̄) X for each point, on the host."""
+    each = (
+        np.einsum("bij,ij->b", cotangent[p].conj(), x) for p, x in blocks.items() if p in cotangent
+    )
+    return np.real(sum(each))
+
+
+class _Passes:
+    """`cotangents` are those of the arrays of `correlators` and of `THERMAL`, for each T."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        measurement: Measurement,
+        cotangents: list[Arrays],
+        tape: Tape[Before],
+        anywhere: Couplings,
+    ) -> None:
+        self.batch, self.measurement, self.cotangents, self.tape = (
+            batch,
+            measurement,
+            cotangents,
+            tape,
+        )
+        # A probe that vanishes here may not do so nearby, and then needs its place in a stack.
+        probes = Probes(batch, {(0,): anywhere}, measurement).jets if measurement.probes else {}
+        jets = {stack: {0: jet[0]} for stack, jet in probes.items()}
+        record(batch, Tangents(batch, Sources({}, 0), False), jets, tape)
+        self.terms = {stack: measurement.terms(stack) for stack in jets}
+        self.levels = Discarded(batch, tape.shells)
+        self.chances = [self.levels.chances(bins.T) for bins in measurement.bins]
+        self.found = Couplings(*map(np.zeros_like, batch.couplings.arrays()))
+        self.densities: dict[int, list[Frame]] = {}
+        self.shifts: dict[int, dict[Stack, Array]] = {}
+        self.demands: dict[int, Demands] = {}
+        self.means: list[dict[Stack, Array]] = [{} for _ in measurement.bins]
+
+    def _denominators(self, shell: RawShell) -> Denominators:
+        return Denominators(shell, nearness(self.batch, shell))
+
+    def _mean(self, shell: RawShell, blocks: Blocks, density: Frame) -> Array:
+        backend, xp, dim = shell.backend, shell.backend.xp, shell.symmetry.dim
+        traces = [
+            dim(s) * xp.sum(backend.widened(backend.cast(x) * density[s].mT), axis=(-2, -1))
+            for (s, _), x in blocks.items()
+        ]
+        return sum(traces[1:], traces[0])
+
+    def sweep_densities(self) -> list[Frame]:
+        """The second pass. Returns the local ρ at each temperature, on the host."""
+        kept: list[Frame] = [{} for _ in self.chances]
+        taken: dict[Stack, Array] = {}  # what the later steps took out of the probes
+        for index in reversed(range(len(self.tape.shells))):
+            shell, stored = self.tape.read(index)
+            sides = Sides(self._denominators(shell), {})
+            self.densities[index], self.shifts[index] = self.tape.put(kept), dict(taken)
+            for rho, chances, bins in zip(kept, self.chances, self.measurement.bins, strict=True):
+                sides.add_density([rho], chances[index], None, bins.T)
+            kept = [sides.step_back(t)[0] for t in range(len(kept))]
+            for t in [t for t, warm in enumerate(sides.discarded.densities) if warm]:
+                for stack in [x for x in stored.probes if x.scalar and x.role == "even"]:
+                    mean = self._mean(shell, stored.probes[stack][0], kept[t])
+                    self.means[t][stack] = mean - taken.get(stack, 0.0)
+            for stack, centres in stored.taken.items():
+                taken[stack] = shell.backend.widened(centres[0]) + taken.get(stack, 0.0)
+        return self.batch.backend.fetch(kept)
+
+    def _polynomials(self, t: int) -> Polynomials:
+        measurement, backend, own = self.measurement, self.batch.backend, self.cotangents[t]
+        bins, tables = measurement.bins[t], {}
+        if measurement.correlators:
+            moments = bins.from_edges(own["weights"], measurement.moments)
+            if len(measurement.matsubara):
+                moments = moments + bins.from_matsubara(
+                    own["matsubara"], measurement.matsubara, measurement.odd
+                )
+            moments = moments if backend.complex else moments.real
+            flat = moments.transpose(1, 2, 0, 3).reshape(*moments.shape[1:3], -1)
+            tables = dict(enumerate(map(backend.place, np.ascontiguousarray(flat))))
+        return Polynomials(bins, tables, self.means[t])
+
+    def _local_operator(self, t: int, density: Frame) -> Blocks:
+        """The Hermitian scalar whose average is the weighted sum of the local averages."""
+        batch, symmetry, total = self.batch, self.batch.compiled.symmetry, Tensor()
+        for sector, size in batch.compiled.sizes.items():
+            add_block(total, symmetry.scalar, (sector, sector), np.zeros((len(batch), size, size)))
+        for a, probe in enumerate(self.measurement.averages):
+            weight, (value,) = (
+                self.cotangents[t]["averages"][:, a].conj(),
+                probe.jet(batch.couplings, {}),
+            )
+            weight = weight if batch.backend.complex else weight.real
+            for pair, block in value.get(symmetry.scalar, {}).items():
+                add_block(total, symmetry.scalar, pair, weight[:, None, None] * block)
+            for column, tensor in enumerate(probe.linear):
+                average = average_local(
+                    symmetry, density, combine([tensor], np.ones((len(batch), 1)))
+                )
+                self.found.local[:, column] += (weight * average).real
+        upload = batch.backends[0].upload
+        return {p: upload((x + x.conj().mT) / 2) for p, x in total[symmetry.scalar].items()}
+
+    def sweep_operators(self, densities: list[Frame]) -> None:
+        """The third pass."""
+        operators = [self._local_operator(t, rho) for t, rho in enumerate(densities)]
+        polynomials, worth = [self._polynomials(t) for t in range(len(densities))], []
+        for index in range(len(self.tape.shells)):
+            shell, stored = self.tape.read(index)
+            chances, shifts = [x[index] for x in self.chances], self.shifts[index]
+            kept = self.tape.get(self.densities.pop(index))
+            own = TransposedShell(self._denominators(shell), kept, chances, polynomials)
+            warm = any(own.sides.discarded.densities)
+            probes = {
+                x: shifted(shell, jet, {0: shifts[x]})[0] if warm and x in shifts else jet[0]
+                for x, jet in stored.probes.items()
+            }
+            on_probes = own.add_poles(probes, self.terms)
+            operators = [own.add_trace(t, operator) for t, operator in enumerate(operators)]
+            self.demands[index] = self.tape.put(Demands(own.changes(), on_probes))
+            worth.append(own.worth)
+        host, zero = self.batch.backend.fetch(worth), np.zeros(len(self.batch))
+        for t, bins in enumerate(self.measurement.bins):
+            self.levels.add_normalization(bins.T, np.array([sum(x[t], zero).real for x in host]))
+
+    def _add_terms(self, terms: list[Term]) -> None:
+        found = self.found
+        for (N, of, _), worth in zip(
+            terms, self.batch.backend.fetch([x.worth for x in terms]), strict=True
+        ):
+            if isinstance(of, Link):
+                found.hopping[:, N - 1, of.columns] += (worth[:, None] * of.weights).real
+            else:
+                (found.local if of.uniform else found.onsite[:, N])[:, of.column] += (
+                    worth * of.phase
+                ).real
+
+    def _add_local(self, carried: Carried) -> None:
+        compiled, found, scalar = (
+            self.batch.compiled,
+            self.found,
+            self.batch.compiled.symmetry.scalar,
+        )
+        for target, tensors in (
+            (found.local, compiled.terms),
+            (found.onsite[:, 0], compiled.numbers),
+        ):
+            for a, tensor in enumerate(tensors):
+                target[:, a] += _dot(carried.changes, tensor.get(scalar, {}))
+        for stack, blocks in carried.probes.items():
+            for m, (name, q) in enumerate(stack.members):
+                own = {pair: block[m] for pair, block in blocks.items()}
+                for a, tensor in enumerate(self.measurement.probes[name].linear):
+                    found.local[:, a] += _dot(own, tensor.get((stack.rank, q), {}))
+
+    def sweep_back(self) -> Couplings:
+        """The last pass. Returns the gradient in every coefficient of H."""
+        carried, terms, traces = Carried(), list[Term](), self.levels.traces()
+        for index, shell, stored in self.tape.rewind():
+            step = TransposedStep(self._denominators(shell), self.batch.couplings, carried)
+            demands = self.tape.get(self.demands.pop(index, Demands({}, {})))
+            probes = {stack: jet[0] for stack, jet in stored.probes.items()}
+            step.run(demands, self.levels.of_step(index), traces[index], probes)
+            carried, terms = step.before, terms + step.terms
+        self._add_terms(terms)
+        self._add_local(self.batch.backend.fetch(replace(carried, ends={})))
+        self.found.onsite[..., : self.batch.compiled.modes] += self.levels.total[:, None, None] / 2
+        return replace(self.found, local=self.found.local + self.levels.on_gaps)
+
+
+def gradient(
+    batch: Batch,
+    differentiation: Differentiation,
+    measurement: Measurement,
+    cotangents: list[Arrays],
+    coldest: float,
+    budget: float | None,
+) -> Arrays:
+    """[batch, source]. `cotangents` has those of each temperature, for every row of the grid."""
+    batch = replace(batch, complete=True, coldest=coldest)
+    directions = [
+        differentiation.sources.directions[key] for key in differentiation.sources.singles
+    ]
+    own = [{name: x[batch.rows] for name, x in each.items()} for each in cotangents]
+    anywhere = replace(batch.couplings, local=np.abs([d.local for d in directions]).sum(axis=0))
+    with Tape[Before](batch.backend, budget) as tape:
+        passes = _Passes(batch, measurement, own, tape, anywhere)
+        if measurement.probes or measurement.averages:
+            passes.sweep_operators(passes.sweep_densities())
+        for bins, each in zip(measurement.bins, own, strict=True):
+            if THERMAL[0] in each:
+                passes.levels.add_thermal(bins.T, each)
+        found = passes.sweep_back().arrays()
+    slopes = [
+        sum(
+            np.sum(x * dx, axis=tuple(range(1, x.ndim)))
+            for x, dx in zip(found, d.arrays(), strict=True)
+        )
+        for d in directions
+    ]
+    return {"gradient": np.stack(slopes, axis=1)}
