@@ -129,7 +129,7 @@ def test_bad_models(no_work, make, message):
         ({"wrt": ["U", "U"]}, "twice"),
         ({"wrt": "t_40"}, "beyond the chain"),
         ({"wrt": "t_1:g"}, "no such channel"),
-        ({"order": 3}, "order"),
+        ({"order": 5}, "order"),
         ({"method": "backward"}, "method"),
         ({"step": 1e-3}, "step"),
         ({"symmetry": "isospin+spin"}, "isospin.*eps and U"),

@@ -12,6 +12,7 @@ from .._errors import phonons, truncation
 from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
 from .._errors.spectral import envelope
 from .._models.model import Model, channels_of
+from .._results.dataset import WRT
 from .._setup.options import Options
 
 _EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
@@ -29,7 +30,7 @@ def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
     found = {}
     if "wrt" in run.dims and run.sizes["wrt"] != other.sizes["wrt"]:
         # A longer chain has more coefficients.
-        other = other.sel({dim: run[dim].values for dim in ("wrt", "wrt2") if dim in run.dims})
+        other = other.sel({dim: run[dim].values for dim in WRT if dim in run.dims})
     for key, values in run.data_vars.items():
         name = str(key)
         if name in _EXACT or name.startswith(_LABELS) or "pole" in values.dims or name not in other:

@@ -250,6 +250,8 @@ def shells(
     chosen = parse("shells", locals())
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
+    if chosen.order > 2:
+        raise ValueError("shells has order=1 or 2; solve and thermal have 3 and 4")
     setup = SetupBuilder(model, chosen, one_schedule=True).finish(
         field=False, scalars=True, labels="same"
     )

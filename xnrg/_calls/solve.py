@@ -16,6 +16,7 @@ from .._errors.estimate import Errors, Estimate
 from .._errors.subgap import level_errors
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
+from .._observables.higher import of_iterations, with_higher
 from .._observables.iterations import iterations
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._results.subgap import subgap_results
@@ -96,9 +97,14 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     numbers = (chosen.levels + 4) * (
         4 + (2 if differenced else 1) * (count + (chosen.order - 1) * count**2)
     )
+    task = partial(measure, beta_bar=chosen.beta_bar, levels=chosen.levels)
+    if setup.differentiation.series:
+        task = partial(
+            with_higher, task, partial(of_iterations, order=chosen.order, beta_bar=chosen.beta_bar)
+        )
     results = sweep(
         setup,
-        partial(measure, beta_bar=chosen.beta_bar, levels=chosen.levels),
+        task,
         settings,
         numbers=numbers * (setup.chains.N + 1),
         corrected=setup.differentiation.uniform is not None,
@@ -149,7 +155,7 @@ def solve(
     symmetry: str = DEFAULT.symmetry,
     interleave: bool = DEFAULT.interleave,
     wrt: Names = DEFAULT.wrt,
-    order: Literal[1, 2] = DEFAULT.order,
+    order: Literal[1, 2, 3, 4] = DEFAULT.order,
     method: Method = DEFAULT.method,
     shell_only: bool = DEFAULT.shell_only,
     step: Numbers | None = None,
@@ -199,7 +205,8 @@ def solve(
     wrt
         The couplings or chain coefficients to differentiate by. "Gamma" needs Γ > 0.
     order
-        2 adds the second derivatives.
+        2 adds the second derivatives. 3 and 4 add `d3_free_energy` and `d4_free_energy`, by forward
+        AD, for up to four names.
     method
         ∂NRG, the exact derivative of the truncated run, or finite differences as a check.
     shell_only

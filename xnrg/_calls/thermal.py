@@ -15,6 +15,7 @@ from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
+from .._observables.higher import of_temperatures, with_higher
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
@@ -104,9 +105,12 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
     sources = setup.differentiation.sources
+    task = partial(differenced_thermal, plain) if differenced else plain
+    if setup.differentiation.series:
+        task = partial(with_higher, task, partial(of_temperatures, order=chosen.order, T=listed))
     results = sweep(
         setup,
-        partial(differenced_thermal, plain) if differenced else plain,
+        task,
         settings,
         numbers=(T.size + nearby.size) * (5 + len(sources.singles) + 2 * len(sources.pairs)),
         complete=True,
@@ -147,7 +151,7 @@ def thermal(
     symmetry: str = DEFAULT.symmetry,
     interleave: bool = DEFAULT.interleave,
     wrt: Names = DEFAULT.wrt,
-    order: Literal[1, 2] = DEFAULT.order,
+    order: Literal[1, 2, 3, 4] = DEFAULT.order,
     method: Method = DEFAULT.method,
     step: Numbers | None = None,
     stencil: StencilName = DEFAULT.stencil,

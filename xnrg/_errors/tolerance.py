@@ -7,6 +7,8 @@ from .estimate import Estimate, larger, size
 
 # Totals belong to the chain that was chosen, and a sum rule holds by construction.
 _NOT_GOVERNED = ("free_energy", "entropy", "ground_energy", "spectral_weight")
+# Many of these vanish by symmetry, and have no floor that their neighbours would give.
+_HIGHER = ("d3_free_energy", "d4_free_energy")
 _FEW = 32  # frequencies
 _FLOORS = {"expectation": 0.01, "conductance": 0.01, "thermopower": 0.1, "Z": 1e-6, "levels": 1.0}
 
@@ -15,7 +17,7 @@ def governed(name: str) -> bool:
     if name in ("d_free_energy", "d2_free_energy", "d_entropy"):
         return True
     plain = name.removeprefix("d_").removeprefix("d2_")
-    return plain not in _NOT_GOVERNED and (not plain.endswith("levels") or name == plain)
+    return plain not in _NOT_GOVERNED + _HIGHER and (not plain.endswith("levels") or name == plain)
 
 
 def _spectral_floor(run: xr.Dataset, name: str, axis: str) -> xr.Variable:

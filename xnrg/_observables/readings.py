@@ -21,12 +21,16 @@ from .levels import Levels
 
 @dataclass
 class Differentiation:
-    """What to carry along a batch. `uniform` is the field that gives χ where no label holds S_z."""
+    """What to carry along a batch. `uniform` is the field that gives χ where no label holds S_z.
+
+    `series` holds the Taylor coefficients of H, for derivatives beyond the second.
+    """
 
     sources: Sources = field(default_factory=lambda: Sources({}, 0))
     uniform: Couplings | None = None
     forward: bool = False
     regularize: Noise | Broadening | None = None
+    series: Sources | None = None
 
 
 @dataclass

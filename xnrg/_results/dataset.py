@@ -11,6 +11,7 @@ from .._sweep.rows import Rows
 from .._types import Record
 from .._version import __version__
 
+WRT = ("wrt", "wrt2", "wrt3", "wrt4")
 _LONG_NAMES = {
     "A": "spectral function",
     "G": "retarded Green's function",
@@ -57,6 +58,10 @@ _LONG_NAMES = {
     "weight": "unbroadened spectral weight",
     "wrt": "coupling",
     "wrt2": "second coupling",
+    "wrt3": "third coupling",
+    "wrt4": "fourth coupling",
+    "d3_free_energy": "third derivative of the free energy",
+    "d4_free_energy": "fourth derivative of the free energy",
     "z": "shift of the mesh",
 }
 _AFFIXES = (
@@ -83,9 +88,7 @@ def long_name(name: str) -> str:
 
 
 def derivative_dims(name: str) -> tuple[str, ...]:
-    if name.startswith("d2_"):
-        return ("wrt", "wrt2")
-    return ("wrt",) if name.startswith("d_") else ()
+    return WRT[: {"d_": 1, "d2_": 2, "d3_": 3, "d4_": 4}.get(name[: name.find("_") + 1], 0)]
 
 
 class DatasetBuilder:
@@ -124,7 +127,7 @@ class DatasetBuilder:
         elif setup.grid.sizes or self.meshes:
             self.add("failed", ~self.results.done, ())
         used = {dim for dims, _ in self.variables.values() for dim in dims}
-        labels = {"wrt": setup.wrt, "wrt2": setup.wrt, "observable": list(options.observe)} | (
+        labels = {**dict.fromkeys(WRT, setup.wrt), "observable": list(options.observe)} | (
             axes or {}
         )
         labelled = (

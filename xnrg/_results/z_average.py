@@ -15,6 +15,8 @@ _AVERAGED = (
     "d_expectation",
     "d_free_energy",
     "d2_free_energy",
+    "d3_free_energy",
+    "d4_free_energy",
     "d_entropy",
 )
 _WITHIN_THE_GAP = ("gap_edge", "subgap_levels", "d_subgap_levels", "d2_subgap_levels")

@@ -36,6 +36,7 @@ from .setup import Setup
 MAX_COUPLING = 1e100
 _PARITY_GROWTH = 1e11
 _MAX_MODES = 8
+_MAX_HIGHER = 4
 _TABLE = re.compile(r"table(_(0|[1-9]\d*))?(:\w+){0,2}", re.ASCII)
 
 
@@ -207,7 +208,7 @@ class SetupBuilder:
         options, terms = self.options, terms_of(self.model)
         of_gap = any(name in terms and terms[name].role for name in self.wrt)
         plain = options.method == "dnrg" and not options.shell_only and options.regularize is None
-        return options.method == "forward_ad" or (plain and of_gap)
+        return options.method == "forward_ad" or (plain and (of_gap or options.order > 2))
 
     def _symmetry(
         self, moving: list[Couplings], local: bool, labels: Labels
@@ -235,11 +236,31 @@ class SetupBuilder:
     def _sources(self, observe: bool, mixed: bool) -> Sources:
         active, order = len(self.wrt), self.options.order
         directions = {key: d for key, d in self.directions.items() if len(key) <= order}
-        pairs: list[Key] = [(a, b) for a in range(active) for b in range(a, active) if order == 2]
+        pairs: list[Key] = [(a, b) for a in range(active) for b in range(a, active) if order > 1]
         for i in range(len(self.observed) if observe else 0):
             directions[(active + i,)] = self.direction(len(self.terms) + i)
             pairs += [(active + i, b) for b in range(active) if mixed]
         return Sources(directions, active, pairs, self.options.shell_only)
+
+    def _series(self) -> Sources | None:
+        """H is linear in every source but a width Γ, which gives V = √(ratio · Γ)."""
+        if self.options.order <= 2 or not self.wrt:
+            return None
+        if len(self.wrt) > _MAX_HIGHER or any(
+            terms_of(self.model)[x].role for x in self.wrt if x in self.terms
+        ):
+            raise ValueError(
+                f"order={self.options.order} takes at most {_MAX_HIGHER} names in wrt, "
+                "and no gap or phase"
+            )
+        found: dict[Key, Couplings] = {k: d for k, d in self.directions.items() if len(k) == 1}
+        for a in [a for a in range(len(self.wrt)) if (a, a) in self.directions]:
+            slope = local = found[(a,)].local
+            per_width = 2 * slope / np.where(slope != 0, self.values, 1.0)
+            for n in range(1, self.options.order):
+                local = local * per_width * (0.5 - n) / (n + 1)
+                found[(a,) * (n + 1)] = replace(found[(a,)], local=local)
+        return Sources(found, len(self.wrt))
 
     def _uniform_field(self, generators: tuple[Generator, ...]) -> Couplings | None:
         """The source that gives χ, unless S_z is a quantum number or nothing has spin."""
@@ -305,6 +326,8 @@ class SetupBuilder:
             generators=generators,
             compiled_by_z=compiled,
             couplings=Couplings(self.values, self.chains.hopping, self.chains.onsite),
-            differentiation=Differentiation(sources, uniform, forward, options.regularize),
+            differentiation=Differentiation(
+                sources, uniform, forward, options.regularize, self._series()
+            ),
             complex=imaginary or any(map(compiled[0].is_complex, [*terms, *probes])),
         )

@@ -141,8 +141,11 @@ class Options:
     def _check_derivatives(self) -> None:
         self.wrt = _checks.names("wrt", () if self.wrt is None else self.wrt)
         self.order = _checks.integer("order", self.order, least=1)
-        if self.order > 2:
-            raise ValueError(f"order must be 1 or 2, not {self.order}")
+        if self.order > 4:
+            raise ValueError(f"order must be 1, 2, 3 or 4, not {self.order}")
+        others = self.method == "finite_difference" or self.shell_only or self.regularize
+        if self.order > 2 and (others or self.precision == "single"):
+            raise ValueError(f"order={self.order} needs forward AD, in double precision")
         _checks.choice("method", self.method, get_args(Method))
         _checks.choice("stencil", self.stencil, get_args(StencilName))
         self.shell_only = _checks.flag("shell_only", self.shell_only)

@@ -56,6 +56,7 @@ class Chunk:
             differentiation=replace(
                 differentiation,
                 sources=differentiation.sources.pick(points, chains),
+                series=differentiation.series and differentiation.series.pick(points, chains),
                 uniform=differentiation.uniform and differentiation.uniform.pick(points, chains),
             ),
             rows=rows,
