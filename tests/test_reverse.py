@@ -52,6 +52,7 @@ HALF = xnrg.anderson(-0.15, 0.3, 0.15)
 GAPPED = xnrg.anderson(-0.1, 0.3, 0.15, bath=xnrg.Superconductor(0.2, 0.4))
 ASIDE = ["G_matsubara", "anomalous_matsubara", "G_matrix_matsubara", "Sigma_matrix_matsubara"]
 FINITE = ["G_matsubara", "Sigma_matsubara", "A", "conductance", "chi_spin_matsubara"]
+QUICK = ("degenerate", "complex", "table")
 CASES = {
     "isospin": (HALF, {"wrt": "V", "correlators": ["chi_spin", "t_matrix"]}),
     "degenerate": (HALF, {"wrt": ["B", "eps"], "correlators": ["chi_spin"], "symmetry": "charge"}),
@@ -98,12 +99,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in CASES]
+)
 def test_green(name):
     model, options = CASES[name]
     compare(xnrg.green, model, **{"omega": [0.3, -0.05], "matsubara": 2} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_matrix_chains(seed):
     random = np.random.default_rng(seed)
@@ -115,6 +119,7 @@ def test_random_matrix_chains(seed):
     compare(xnrg.thermal, model, observe="n", **asked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["degenerate", "grid", "chain", "table", "cold", "gap"])
 def test_thermal(name):
     model, options = CASES[name]
@@ -122,6 +127,7 @@ def test_thermal(name):
     compare(xnrg.thermal, model, observe=["n", "Sz"], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["entropy", "entropy_imp", "heat_capacity_imp", "chi_imp"])
 def test_thermodynamics_against_differences(variable):
     """Forward AD has no derivative of these."""
@@ -174,3 +180,30 @@ def test_weights_and_their_errors():
     ]:
         with pytest.raises(ValueError, match=message):
             xnrg.pullback(xnrg.green, HALF, **SHORT, **options)
+
+
+@pytest.mark.slow
+def test_the_kernel_against_second_order_perturbation_theory():
+    """At half filling, and for an even δΓ, Σ(τ) = U² G_0(τ)³."""
+    T, U, mesh = 0.05, 0.004, np.linspace(-1, 1, 11)
+    nu, tau = (2 * np.arange(4000) + 1) * np.pi * T, (np.arange(400) + 0.5) / 400 / T
+
+    def second_order(Gamma):
+        table = xnrg.Hybridization(mesh, Gamma)
+        rest = (1 / (1j * nu - table.fixed_V**2 * table.green(1j * nu)) - 1 / (1j * nu)).imag
+        G = -0.5 + 2 * T * np.sin(np.outer(tau, nu)) @ rest
+        return U**2 * np.sin(np.outer(nu[:2], tau)) @ G**3 / 400 / T
+
+    options = {"T": T, "T_min": T / 10, "Lambda": 2.5, "z": [0.5, 1], "keep": 400, "matsubara": 2}
+    kernel = xnrg.self_energy_kernel(xnrg.anderson(-U / 2, U, Gamma=0.2), mesh, **options)
+    for j in (3, 4, 5):
+        change = np.eye(11)[j] + np.eye(11)[10 - j]
+        want = (second_order(0.2 + 1e-4 * change) - second_order(0.2 - 1e-4 * change)) / 2e-4
+        np.testing.assert_allclose(0.2 * kernel[0].imag.values @ change, want, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_the_kernel_by_either_way():
+    options = {"mesh": np.linspace(-1, 1, 17), "bath": "up", **SHORT}
+    few, many = (xnrg.self_energy_kernel(HALF, matsubara=n, **options) for n in (1, 2))
+    np.testing.assert_allclose(few, many[:, :1], atol=1e-9)

@@ -18,6 +18,7 @@ from ._baths.table import Hybridization as Hybridization
 from ._baths.zeeman import Zeeman as Zeeman
 from ._calls.crossing import level_crossing as level_crossing
 from ._calls.green import green as green
+from ._calls.kernel import self_energy_kernel as self_energy_kernel
 from ._calls.pullback import pullback as pullback
 from ._calls.shells import Shell as Shell
 from ._calls.shells import shells as shells

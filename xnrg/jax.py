@@ -12,13 +12,70 @@ Examples
 1.0
 """
 
+from collections.abc import Callable
 from functools import partial
 
-from ._calls.bridge import Bridge, Differentiable
+from ._calls.bridge import Differentiable
+from ._calls.bridge_spectra import SpectralBridge
 from ._calls.function import Function
 from ._types import ForeignArray
 
-__all__ = ["expectation", "free_energy", "green_matsubara"]
+__all__ = [
+    "conductance",
+    "expectation",
+    "free_energy",
+    "green_matsubara",
+    "self_energy",
+    "spectrum",
+]
+
+_Linear = Callable[[ForeignArray, ForeignArray], ForeignArray]
+
+
+def _reversible(function: Function, forward: _Linear) -> _Linear:
+    """`forward(theta, step)` as a primitive of JAX, whose transpose is xnrg's reverse mode.
+
+    With `custom_vjp` in its place, `jacfwd` and `hessian` would stop working.
+    """
+    import jax
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    @jax.custom_jvp
+    def pull(theta: ForeignArray, cotangent: ForeignArray) -> ForeignArray:
+        kind = jax.ShapeDtypeStruct(theta.shape, theta.dtype)
+        return jax.pure_callback(
+            function.pull, kind, theta, cotangent.conj(), vmap_method="broadcast_all"
+        )
+
+    def pull_by_jacobian(theta: ForeignArray, cotangent: ForeignArray) -> ForeignArray:
+        return jax.vjp(partial(forward, theta), theta)[1](cotangent)[0]
+
+    def transpose(cotangent: ForeignArray, theta: ForeignArray, _: object) -> ForeignArray:
+        return None, pull(theta, ad.instantiate_zeros(cotangent))
+
+    def batched(arguments: tuple[ForeignArray, ...], axes: tuple[int | None, ...]) -> ForeignArray:
+        if axes[0] is None:  # many steps from one point share its Jacobian
+            return jax.vmap(forward, axes)(*arguments), 0
+        theta, step = (
+            x if a is None else jax.numpy.moveaxis(x, a, 0)
+            for x, a in zip(arguments, axes, strict=True)
+        )
+        return primitive.bind(theta, jax.numpy.broadcast_to(step, theta.shape)), 0
+
+    pull.defjvp(partial(jax.jvp, pull_by_jacobian))
+    primitive = Primitive("xnrg_tangent")
+    primitive.def_impl(forward)
+    primitive.def_abstract_eval(
+        lambda theta, _: jax.core.ShapedArray(function.shapes(theta.shape, 0)[0], function.dtype)
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(forward, multiple_results=False))
+    ad.primitive_jvps[primitive] = lambda x, dx: jax.jvp(
+        forward, tuple(x), tuple(map(ad.instantiate_zeros, dx))
+    )
+    ad.primitive_transposes[primitive] = transpose
+    batching.primitive_batchers[primitive] = batched
+    return primitive.bind
 
 
 def _wrap(function: Function) -> Differentiable:
@@ -36,16 +93,21 @@ def _wrap(function: Function) -> Differentiable:
             partial(function, order=order), kinds, theta, vmap_method="expand_dims"
         )
 
+    def moved(slopes: ForeignArray, step: ForeignArray) -> ForeignArray:
+        spread = jax.numpy.expand_dims(step, range(step.ndim - 1, slopes.ndim - 1))
+        return jax.numpy.sum(slopes * spread, -1)
+
+    if function.reverse:
+        push = _reversible(function, lambda theta, step: moved(jet(1, theta)[1], step))
+
     @jet.defjvp
     def tangent(
         order: int, primals: tuple[ForeignArray, ...], tangents: tuple[ForeignArray, ...]
     ) -> ForeignArray:
-        higher, (step,) = jet(order + 1, *primals), tangents
-        moved = (
-            jax.numpy.sum(x * jax.numpy.expand_dims(step, range(step.ndim - 1, x.ndim - 1)), -1)
-            for x in higher[1:]
-        )
-        return higher[:-1], tuple(moved)
+        if function.reverse and not order:
+            return jet(0, *primals), (push(*primals, *tangents),)
+        higher = jet(order + 1, *primals)
+        return higher[:-1], tuple(moved(x, *tangents) for x in higher[1:])
 
     def f(theta: ForeignArray) -> ForeignArray:
         if not jax.config.jax_enable_x64:
@@ -55,7 +117,10 @@ def _wrap(function: Function) -> Differentiable:
     return f
 
 
-_bridge = Bridge(_wrap)
+_bridge = SpectralBridge(_wrap)
 free_energy = _bridge.free_energy
 expectation = _bridge.expectation
 green_matsubara = _bridge.green_matsubara
+spectrum = _bridge.spectrum
+self_energy = _bridge.self_energy
+conductance = _bridge.conductance

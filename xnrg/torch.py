@@ -16,11 +16,19 @@ from typing import Any
 
 import numpy as np
 
-from ._calls.bridge import Bridge, Differentiable
+from ._calls.bridge import Differentiable
+from ._calls.bridge_spectra import SpectralBridge
 from ._calls.function import Function
 from ._types import ForeignArray
 
-__all__ = ["expectation", "free_energy", "green_matsubara"]
+__all__ = [
+    "conductance",
+    "expectation",
+    "free_energy",
+    "green_matsubara",
+    "self_energy",
+    "spectrum",
+]
 
 
 class _Runs:
@@ -47,6 +55,54 @@ def _wrap(function: Function) -> Differentiable:
         """With axes put in before the last, to broadcast against `like`."""
         return tensor.reshape(*tensor.shape[:-1], *[1] * (like.ndim - tensor.ndim), -1)
 
+    def weighted(theta: ForeignArray, weights: ForeignArray, slopes: ForeignArray) -> ForeignArray:
+        terms = (weights.conj()[..., None] * slopes).real
+        return terms.reshape(*theta.shape[:-1], -1, theta.shape[-1]).sum(-2)
+
+    class Pulled(torch.autograd.Function):
+        """A gradient by reverse mode. Its own derivatives come from forward AD."""
+
+        @staticmethod
+        def forward(theta: ForeignArray, weights: ForeignArray) -> ForeignArray:
+            host = (x.detach().resolve_conj().cpu().numpy() for x in (theta, weights))
+            return torch.tensor(function.pull(*host), device=theta.device)
+
+        @staticmethod
+        def setup_context(context: Any, inputs: tuple[ForeignArray, ...], _: object) -> None:
+            context.save_for_backward(*inputs)
+            context.save_for_forward(*inputs)
+
+        @staticmethod
+        def _curvature(
+            theta: ForeignArray, weights: ForeignArray, step: ForeignArray
+        ) -> ForeignArray:
+            second = Derivative.apply(theta, 2, _Runs(function, 2))
+            return weighted(theta, weights, (second * spread(step, second)).sum(-1))
+
+        @staticmethod
+        def backward(context: Any, step: ForeignArray) -> ForeignArray:
+            theta, weights = context.saved_tensors
+            slopes = Derivative.apply(theta, 1, _Runs(function, 1))
+            return Pulled._curvature(theta, weights, step), (slopes * spread(step, slopes)).sum(-1)
+
+        @staticmethod
+        def jvp(context: Any, step: ForeignArray, change: ForeignArray) -> ForeignArray:
+            theta, weights = context.saved_tensors
+            slopes = Derivative.apply(theta, 1, _Runs(function, 1))
+            return Pulled._curvature(theta, weights, step) + weighted(theta, change, slopes)
+
+        @staticmethod
+        def vmap(info: Any, dims: tuple[int | None, ...], *inputs: ForeignArray) -> ForeignArray:
+            theta, weights = (
+                x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+                for x, dim in zip(inputs, dims, strict=True)
+            )
+            if dims[0] is None:  # many weights at one point share its Jacobian
+                return weighted(
+                    theta, weights, Derivative.apply(inputs[0], 1, _Runs(function, 1))
+                ), 0
+            return Pulled.apply(theta, weights), 0
+
     class Derivative(torch.autograd.Function):
         """The derivative of one order. `runs` finds it, with those that will follow."""
 
@@ -65,9 +121,10 @@ def _wrap(function: Function) -> Differentiable:
         @staticmethod
         def backward(context: Any, gradient: ForeignArray) -> ForeignArray:
             (theta,) = context.saved_tensors
+            if function.reverse and not context.order:
+                return Pulled.apply(theta, gradient), None, None
             higher = Derivative.apply(theta, context.order + 1, context.runs)
-            terms = (gradient.conj()[..., None] * higher).real
-            return terms.reshape(*theta.shape[:-1], -1, theta.shape[-1]).sum(-2), None, None
+            return weighted(theta, gradient, higher), None, None
 
         @staticmethod
         def jvp(context: Any, step: ForeignArray, *_: object) -> ForeignArray:
@@ -85,13 +142,16 @@ def _wrap(function: Function) -> Differentiable:
         if not isinstance(theta, torch.Tensor) or theta.dtype != torch.float64:
             raise TypeError("theta must be a tensor of dtype torch.float64")
         function.shapes(tuple(theta.shape), 0)
-        wants_gradient = theta.requires_grad and torch.is_grad_enabled()
+        wants_gradient = theta.requires_grad and torch.is_grad_enabled() and not function.reverse
         return Derivative.apply(theta, 0, _Runs(function, 1 if wants_gradient else 0))
 
     return f
 
 
-_bridge = Bridge(_wrap)
+_bridge = SpectralBridge(_wrap)
 free_energy = _bridge.free_energy
 expectation = _bridge.expectation
 green_matsubara = _bridge.green_matsubara
+spectrum = _bridge.spectrum
+self_energy = _bridge.self_energy
+conductance = _bridge.conductance

@@ -79,7 +79,8 @@ class Bridge:
         model
             One point. It gives the couplings that `wrt` does not name.
         wrt
-            The couplings along the last axis of the function's argument.
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
         T
             The temperature.
         errors, accuracy
@@ -144,7 +145,8 @@ class Bridge:
         model
             One point. It gives the couplings that `wrt` does not name.
         wrt
-            The couplings along the last axis of the function's argument.
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
         T
             The temperature.
         observe
@@ -211,7 +213,8 @@ class Bridge:
         model
             One point. It gives the couplings that `wrt` does not name.
         wrt
-            The couplings along the last axis of the function's argument.
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
         T
             The temperature.
         matsubara, orbital

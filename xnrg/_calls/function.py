@@ -1,37 +1,46 @@
-"""A result as a function of a vector of couplings, for other frameworks to differentiate."""
+"""A result as a function of a vector of parameters, for other frameworks to differentiate."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._baths.table import Hybridization
 from .._defaults import passed
-from .._models.model import Model
+from .._models.model import Model, channels_of, with_sites
 from .._models.sites import spins_of
 from .._setup.builder import SetupBuilder
 from .._setup.options import parse
 from .._setup.selection import choose_orbital
 from .._types import ForeignArray, Keywords
 from .green import green
+from .pullback import Back, pullback
 from .thermal import check_reach, temperatures, thermal
+
+_MANY = 6  # parameters, beyond which a way back beats carrying them all forward
+_THERMAL = ("free_energy", "expectation")
+_OPTIONS: dict[str, Keywords] = {
+    "G_matsubara": {"omega": [], "self_energy": False},
+    "Sigma_matsubara": {"omega": []},
+    "conductance": {"omega": [], "self_energy": False},
+}
 
 
 class Function:
-    """`quantity` is "free_energy", "expectation" or "G_matsubara".
+    """`quantity` names a variable of `thermal` or of `green`.
 
-    Derivatives are by forward AD, so they are those of the values that it returns.
+    Derivatives are by forward or reverse AD, so they are those of the values that it returns.
     """
 
     def __init__(self, quantity: str, model: Model, arguments: Keywords) -> None:
-        self.quantity, self.model, self.wrt = (
-            quantity,
-            model,
-            _checks.names("wrt", arguments["wrt"]),
-        )
+        self.quantity, self.model = quantity, model
+        self.call = thermal if quantity in _THERMAL else green
         options = self.options = passed(arguments, arguments.keys() - {"self", "model", "wrt"})
+        options |= _OPTIONS.get(quantity, {})
         T = options["T"] = _checks.number("T", options["T"])
-        chosen = parse("green" if quantity == "G_matsubara" else "thermal", options)
+        chosen = parse(self.call.__name__, options)
         if chosen.errors or chosen.accuracy:
             raise ValueError(
                 "errors and accuracy do not apply to a function, whose settings must stay fixed: "
@@ -39,29 +48,54 @@ class Function:
             )
         builder = SetupBuilder(model, chosen)
         check_reach(builder, temperatures(T))
-        if builder.grid.sizes or not self.wrt:
+        self.names = _checks.names("wrt", arguments["wrt"])
+        if builder.grid.sizes or not self.names:
             raise ValueError("model must be one point, and wrt must name a coupling")
-        model.replace(**dict.fromkeys(self.wrt, 1.0))
-        self.shape: tuple[int, ...] = ()
-        if quantity == "expectation":
-            if not chosen.observe:
-                raise ValueError("observe must name something to average")
-            self.shape = (len(chosen.observe),)
-        elif quantity == "G_matsubara":
-            if (orbital := choose_orbital(builder, options.get("orbital"))) is None:
-                raise ValueError("the model has no orbital, and so no G")
-            self.shape = (
-                len(spins_of(orbital)),
-                _checks.integer("matsubara", options["matsubara"], least=1),
+        self.table = self._table() if "table" in set(self.names) - set(model.couplings) else None
+        self.couplings = [name for name in self.names if name != "table" or not self.table]
+        model.replace(**dict.fromkeys(self.couplings, 1.0))
+        values = [f"table_{j}" for j in range(len(self.table.omega))] if self.table else []
+        self.wrt = [
+            x for name in self.names for x in ([name] if name in self.couplings else values)
+        ]
+        self.shape = self._shape(builder)
+        self.dtype = np.dtype(complex if quantity.startswith(("G", "Sigma")) else float)
+        self.max_order = 2 if quantity == "free_energy" and not self.table else 1
+        plain = chosen.method == "forward_ad" and chosen.store is None
+        self.reverse = plain and len(self.wrt) > _MANY
+        self._last: tuple[np.ndarray, xr.Dataset, Back] | None = None
+
+    def _table(self) -> Hybridization:
+        table, *others = {channel.bath for channel in channels_of(self.model)}
+        if others or not isinstance(table, Hybridization):
+            raise ValueError(
+                "wrt names table, which needs one Hybridization as the bath of all channels"
             )
-        self.dtype = np.dtype(complex if quantity == "G_matsubara" else float)
-        self.max_order = 2 if quantity == "free_energy" else 1
+        return table
+
+    def _shape(self, builder: SetupBuilder) -> tuple[int, ...]:
+        if self.quantity == "free_energy":
+            return ()
+        if self.quantity == "expectation":
+            if not builder.observed:
+                raise ValueError("observe must name something to average")
+            return (len(builder.observed),)
+        if (orbital := choose_orbital(builder, self.options.get("orbital"))) is None:
+            raise ValueError("the model has no orbital, and so no G")
+        if self.quantity == "conductance":
+            return ()
+        if self.quantity.endswith("matsubara"):
+            return len(spins_of(orbital)), _checks.integer(
+                "matsubara", self.options["matsubara"], least=1
+            )
+        return len(spins_of(orbital)), _checks.reals("omega", self.options["omega"]).size
 
     def shapes(self, theta: tuple[int, ...], order: int) -> list[tuple[int, ...]]:
-        """Of the value and each derivative, for couplings of shape `theta`."""
+        """Of the value and each derivative, for parameters of shape `theta`."""
         if theta[-1:] != (len(self.wrt),):
             raise ValueError(
-                f"the last axis must hold {', '.join(self.wrt)}, but the shape is {theta}"
+                f"the last axis must hold {', '.join(self.names)}, which are {len(self.wrt)} "
+                f"numbers, but the shape is {theta}"
             )
         if order > self.max_order:
             raise NotImplementedError(
@@ -69,21 +103,63 @@ class Function:
             )
         return [theta[:-1] + self.shape + theta[-1:] * n for n in range(order + 1)]
 
+    def _model_at(self, points: np.ndarray) -> Model:
+        """With a table there is one point. Its values fix the hopping V."""
+        own = {k: xr.DataArray(points[:, self.wrt.index(k)], dims="point") for k in self.couplings}
+        if self.table is None:
+            return self.model.replace(**own)
+        values = points[0, [name not in self.couplings for name in self.wrt]]
+        table = Hybridization(self.table.omega, values)
+        if len(table.omega) < len(values):
+            raise ValueError("the table must not vanish on its outermost intervals")
+        model = with_sites(
+            self.model, {f.name: replace(f, bath=table) for f in channels_of(self.model)}
+        )
+        hoppings = [k for k, x in model.couplings.items() if x == self.table.fixed_V]
+        return model.replace(**dict.fromkeys(hoppings, table.fixed_V) | own)
+
+    def _batches(self, count: int) -> list[slice]:
+        return [slice(i, i + 1) for i in range(count)] if self.table else [slice(count)]
+
+    def _pullback(self, points: np.ndarray) -> tuple[xr.Dataset, Back]:
+        """The last one is kept, as its gradient is usually asked for next."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], points):
+            found = pullback(self.call, self._model_at(points), wrt=self.names, **self.options)
+            last = self._last = points.copy(), *found
+        return last[1:]
+
+    def _jet(self, points: np.ndarray, order: int) -> list[np.ndarray]:
+        if self.reverse and not order:
+            run = self._pullback(points)[0]
+        else:
+            options: Keywords = {"wrt": self.names if order else (), "order": max(order, 1)}
+            run = self.call(self._model_at(points), **self.options, **options)
+        run = run.sel(wrt=self.wrt) if order else run
+        found = [run[prefix + self.quantity] for prefix in ("", "d_", "d2_")[: order + 1]]
+        return [(x.mean("z", skipna=False) if "z" in x.dims else x).values.ravel() for x in found]
+
     def __call__(self, theta: ForeignArray, order: int) -> tuple[np.ndarray, ...]:
         """The value and its derivatives up to `order`. Leading axes of `theta` run as one batch."""
         theta = np.asarray(theta)
         shapes = self.shapes(theta.shape, order)
-        columns = theta.reshape(math.prod(theta.shape[:-1]), len(self.wrt)).T
-        model = self.model.replace(
-            **{k: xr.DataArray(v, dims="point") for k, v in zip(self.wrt, columns, strict=True)}
+        points = theta.reshape(math.prod(theta.shape[:-1]), len(self.wrt))
+        jets = zip(
+            *(self._jet(points[own], order) for own in self._batches(len(points))), strict=True
         )
-        options: Keywords = {**self.options, "wrt": self.wrt if order else ()}
-        if self.quantity == "G_matsubara":
-            run = green(model, omega=[], self_energy=False, **options)
-        else:
-            run = thermal(model, order=2 if order == 2 else 1, **options)
-        found = [run[prefix + self.quantity] for prefix in ("", "d_", "d2_")[: order + 1]]
-        found = [x.mean("z", skipna=False) if "z" in x.dims else x for x in found]
         return tuple(
-            np.array(x.values).reshape(shape) for x, shape in zip(found, shapes, strict=True)
+            np.concatenate(x).reshape(shape) for x, shape in zip(jets, shapes, strict=True)
         )
+
+    def pull(self, theta: ForeignArray, weights: ForeignArray) -> np.ndarray:
+        """The gradient of Re Σ conj(weights) · value. Both have the same leading axes."""
+        theta, found = np.asarray(theta), []
+        points = theta.reshape(math.prod(theta.shape[:-1]), len(self.wrt))
+        weights = np.asarray(weights).reshape(len(points), 1, *self.shape)
+        for own in self._batches(len(points)):
+            run, back = self._pullback(points[own])
+            variable = run[self.quantity]
+            shifts = variable.sizes.get("z", 1)
+            spread = np.repeat(weights[own] / shifts, shifts, axis=1).reshape(variable.shape)
+            found.append(back({self.quantity: spread}).sel(wrt=self.wrt).values.ravel())
+        return np.concatenate(found).reshape(theta.shape)
