@@ -11,7 +11,7 @@ import xnrg
 OMEGA = np.linspace(-1, 1, 40)
 TRUE = np.append(0.4, 0.08 + 0.05 * np.exp(-(((OMEGA - 0.2) / 0.5) ** 2)))  # U, then Γ
 GUESS = np.append(0.3, np.full(40, 0.1))
-OPTIONS = {"T": 0.02, "N": 10, "keep": 300, "matsubara": 40, "omega": [], "self_energy": False}
+OPTIONS = {"T": 0.04, "N": 7, "keep": 300, "matsubara": 40, "omega": [], "self_energy": False}
 NU = np.pi * OPTIONS["T"] * (2 * np.arange(40) + 1)
 CURVATURE = 0.1 * np.diff(np.eye(41)[1:], 2, axis=0)
 
@@ -42,11 +42,12 @@ def steps() -> np.ndarray:
     slopes = np.column_stack(
         [np.full(40, 0.3), np.gradient(OMEGA) / np.pi / (1j * NU[:, None] - OMEGA)]
     )
-    values, vectors = np.linalg.eigh((slopes.conj().T @ slopes).real + CURVATURE.T @ CURVATURE)
+    smooth = 3000 * CURVATURE.T @ CURVATURE  # so that smooth changes are tried first
+    values, vectors = np.linalg.eigh((slopes.conj().T @ slopes).real + smooth)
     return 0.03 * vectors / np.sqrt(values)
 
 
-def fit(target: np.ndarray, reverse: bool = True, iterations: int = 30) -> np.ndarray:
+def fit(target: np.ndarray, reverse: bool = True, iterations: int = 40) -> np.ndarray:
     """Without `reverse`, SciPy takes finite differences."""
     P = steps()
 
@@ -57,7 +58,7 @@ def fit(target: np.ndarray, reverse: bool = True, iterations: int = 30) -> np.nd
         value, gradient = with_gradient(theta, target)
         return 1e3 * value, 1e3 * P.T @ gradient
 
-    options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 1e-4}
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 0}
     found = minimize(function, np.zeros(41), jac=reverse, method="L-BFGS-B", options=options)
     return GUESS + P @ found.x
 
@@ -65,5 +66,6 @@ def fit(target: np.ndarray, reverse: bool = True, iterations: int = 30) -> np.nd
 if __name__ == "__main__":
     theta = fit(inverse_G(TRUE))
     errors = np.abs(theta / TRUE - 1)
-    print(f"U = {theta[0]:.4f}, where it is {TRUE[0]}; Γ is off by {errors[1:].max():.1%} at most")
+    print(f"U = {theta[0]:.4f}, where it is {TRUE[0]}")
+    print(f"Γ is off by {np.median(errors[1:]):.1%} in the median, and {errors.max():.0%} at most")
     assert errors[0] < 0.01 and np.median(errors) < 0.02
