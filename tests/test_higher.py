@@ -35,6 +35,7 @@ def test_they_are_those_of_the_truncated_run(call, more):
     def run(order, Gamma=0.05, eps=-0.1):
         model = xnrg.anderson(eps, [0.3, 0.5], Gamma=Gamma)
         asked = {"N": 5, "keep": 20, "wrt": ["Gamma", "eps", "t_2"], "method": "forward_ad"}
+        asked |= {"cut_gap": 1e-3}
         return call(model, order=order, **asked, **more)
 
     whole, h = run(4), 1e-6
@@ -90,3 +91,17 @@ def test_the_kondo_limit_against_the_bethe_ansatz():
     run = xnrg.thermal(model, T=2e-7, T_min=1e-7, wrt="B", **COLD).mean("z")
     chi, third = -run.d2_free_energy.item(), -run.d4_free_energy.item()
     assert third / chi**3 == pytest.approx(6 * a[1] / a[0] ** 3, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_error_shows_a_cut_between_close_levels():
+    model, options = (
+        xnrg.anderson(4e-4, 0, Gamma=1e-3),
+        {"T": 1e-4, "T_min": 1e-4 / 3, "wrt": "eps"},
+    )
+    good, bad = (
+        xnrg.thermal(model, **options | COLD | {"z": 0.25} | x) for x in ({}, {"cut_gap": 1e-3})
+    )
+    miss = abs(bad.d4_free_energy - good.d4_free_energy).item()
+    assert good.d4_free_energy_error < 0.05 * abs(good.d4_free_energy) < miss
+    assert bad.d4_free_energy_error > miss / 2

@@ -16,7 +16,7 @@ from .._errors.estimate import Errors, Estimate
 from .._errors.subgap import level_errors
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
-from .._observables.higher import of_iterations, with_higher
+from .._observables.higher import of_iterations, take_changes, with_higher
 from .._observables.iterations import iterations
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._results.subgap import subgap_results
@@ -117,6 +117,7 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), 3 * setup.chains.scale)
     with np.errstate(invalid="ignore", over="ignore"):  # a regularization may fail
         parts = _estimate(setup, arrays, cuts, thermodynamics.take_step_errors(arrays))
+    parts["truncation"] |= take_changes(arrays)
     output = DatasetBuilder(setup, results, settings)
     output.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
     output.add_per_mesh("scale", setup.chains.scale)

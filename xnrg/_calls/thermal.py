@@ -15,7 +15,7 @@ from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
-from .._observables.higher import of_temperatures, with_higher
+from .._observables.higher import of_temperatures, take_changes, with_higher
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
@@ -119,6 +119,8 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
     cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), listed[None])
     parts = _estimate(setup, arrays, near, listed, cuts)
+    changes = {name: setup.as_reported(x) for name, x in take_changes(arrays).items()}
+    parts["truncation"] = parts.get("truncation", {}) | changes
     output = DatasetBuilder(setup, results, settings)
     output.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():

@@ -31,6 +31,7 @@ _NODES = 32
 _ANGLES = np.pi * (2 * np.arange(_NODES // 2) + 1) / _NODES  # the lower half gives the conjugate
 _CONTOUR = _NODES * (0.1309 - 0.1194 * _ANGLES**2 + 0.25j * _ANGLES)
 _WEIGHTS = 2 * np.exp(_CONTOUR) * (0.25 + 0.2388j * _ANGLES)
+_CHANGE = "_with_fewer"
 _NOTHING = 1e-18  # of the weight, for a step to be left out
 
 
@@ -186,4 +187,17 @@ def with_higher(
     batch: Batch,
     differentiation: Differentiation,
 ) -> Arrays:
-    return lower(batch, differentiation) | higher(batch, differentiation.series)
+    """Two levels that nearly cross at a cut can spoil these, which no formula foresees.
+
+    So they are found again with half the states, and the change is their error.
+    """
+    cut = replace(batch.cut, keep=tuple(-(-x // 2) for x in batch.cut.keep))
+    cut = replace(cut, energy=cut.energy and 0.75 * cut.energy, least=None)
+    found, other = (higher(x, differentiation.series) for x in (batch, replace(batch, cut=cut)))
+    changes = {name + _CHANGE: np.abs(x - other[name]) for name, x in found.items()}
+    return lower(batch, differentiation) | found | changes
+
+
+def take_changes(arrays: Arrays) -> Arrays:
+    """Remove those that `with_higher` has added, and return them under their results' names."""
+    return {x.removesuffix(_CHANGE): arrays.pop(x) for x in list(arrays) if x.endswith(_CHANGE)}

@@ -255,4 +255,7 @@ def parse(entry: str, arguments: Keywords) -> Options:
     given = passed(arguments, allowed(entry))
     options = Options(**{x.name: _default(x.name) for x in fields(Options) if x.init} | given)
     options.given = frozenset(name for name, value in given.items() if value is not None)
+    if options.order > 2 and "cut_gap" not in options.given:
+        # Such derivatives hold the gap at the cut to the inverse third power: take the widest.
+        options.cut_gap = 1.0
     return options
