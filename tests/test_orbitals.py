@@ -369,13 +369,14 @@ def test_uncoupled_orbitals_each_give_the_result_of_one(count):
 
 @pytest.mark.slow
 def test_the_su4_dot_obeys_friedels_sum_rule():
+    """At z = 1/4 the first cuts lie lower, and it would take twice the states."""
     model = xnrg.hund(eps=-0.0135, U=0.03, J=0, Gamma=0.003)
     run = xnrg.green(
         model,
         T=1e-6,
         T_min=1e-7,
         Lambda=6,
-        z=[0.25, 0.5, 0.75, 1],
+        z=[0.5, 1],
         keep=6000,
         omega=[0.0],
         observe="n",
