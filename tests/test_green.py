@@ -103,6 +103,7 @@ def test_chain_coefficients_move_the_spectrum():
     assert errors["G_matsubara"] < 1e-5 and errors["A"] < 1e-3
 
 
+@pytest.mark.slow
 def test_grids_symmetries_and_temperatures(backend):
     model = xnrg.anderson(
         xr.DataArray([-0.15, 0.3, -2.0], dims="i"), xr.DataArray([0.3, 0.0, 5.0], dims="i"), 0.1
@@ -212,6 +213,7 @@ def test_backward_gradient_equals_the_forward_one(backend):
         )
 
 
+@pytest.mark.slow
 def test_thermal_derivatives_of_the_truncated_run():
     options = {
         "T": [0.01, 0.1],

@@ -183,6 +183,7 @@ SUBGROUPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUBGROUPS)
 def test_green_and_its_derivatives_are_those_of_a_subgroup(name):
     model, symmetry = SUBGROUPS[name]

@@ -81,6 +81,7 @@ def derivatives():
     return gradient(**START), differences(gradient, START, START)
 
 
+@pytest.mark.slow
 def test_gap_and_phase_to_second_order(backend, derivatives):
     model, truth, _ = small()
     run = xnrg.thermal(model, T=0.2, keep=ALL, wrt=list(START), order=2, **backend)
@@ -206,6 +207,7 @@ def test_the_josephson_current():
     assert run.d_free_energy.mean().item() == pytest.approx(want, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_thermal_sums_around_the_gap():
     """At U = 0, against the quasiparticles of the same chain. Most of its sites lie below T."""
     N, gap, T = 24, 0.02, np.array([0.03, 0.01, 0.004])

@@ -116,7 +116,7 @@ class TransposedRegion:
         index, place, scaled = bins.locate(backend, poles)
         share = 1 / shell.symmetry.dim(self.stack.rank)
         pace = bins.slope(backend, scaled) * (shell.product.unit * (-0.5 if self.mirrored else 0.5))
-        found = _Flat(*(xp.zeros_like(left) for _ in _Flat._fields))
+        found = _Flat(*(xp.zeros_like(left) for _ in range(4)))
         for c, members in terms.items():
             table = xp.take(at.tables[c], index, axis=1)
             value, slope = table[-1, :] * place + table[-2, :], table[-1, :]

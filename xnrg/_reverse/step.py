@@ -29,7 +29,7 @@ class Carried:
     probes: Stacks = field(default_factory=dict)
 
 
-class Term(NamedTuple):
+class Amplitude(NamedTuple):
     """A term of H at iteration N. A change of its amplitude counts as Re(that · `worth`)."""
 
     N: int
@@ -54,7 +54,7 @@ class TransposedStep:
     def __init__(self, denominators: Denominators, couplings: Couplings, after: Carried) -> None:
         self.denominators, self.couplings, self.after = denominators, couplings, after
         self.shell, self.backend = denominators.shell, denominators.shell.backend
-        self.before, self.terms = Carried(), list[Term]()
+        self.before, self.terms = Carried(), list[Amplitude]()
 
     def _rotations(self, probes: Stacks) -> Frame:
         """Take the ends and the probes back. Returns the cotangent of the kept states."""
@@ -157,7 +157,7 @@ class TransposedStep:
                     if not found:
                         continue
                     worth = self._dot([(x, summand.blocks[i]) for i, x in found.items()])
-                    self.terms.append(Term(shell.N, link, 2 * share * worth))
+                    self.terms.append(Amplitude(shell.N, link, 2 * share * worth))
                     ends = self.before.ends.setdefault(link.end, {})
                     for i, x in found.items():
                         add_block(ends, part, summand.term.pairs[i], factor * x, 2 * share)
@@ -181,4 +181,4 @@ class TransposedStep:
             found = _unlifted(product.lift([product.on_site(term.tensor)]), shell, whole)
             if found:
                 worth = self._dot([(x, backend.eye(x.shape[-1])) for x in found.values()])
-                self.terms.append(Term(shell.N, term, worth))
+                self.terms.append(Amplitude(shell.N, term, worth))

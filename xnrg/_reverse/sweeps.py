@@ -33,7 +33,7 @@ from .._types import Arrays
 from .levels import THERMAL, Discarded
 from .poles import Polynomials
 from .shell import Demands, TransposedShell
-from .step import Carried, Term, TransposedStep
+from .step import Amplitude, Carried, TransposedStep
 
 
 def _dot(cotangent: Blocks, blocks: Blocks) -> np.ndarray | float:
@@ -161,7 +161,7 @@ class _Passes:
         for t, bins in enumerate(self.measurement.bins):
             self.levels.add_normalization(bins.T, np.array([sum(x[t], zero).real for x in host]))
 
-    def _add_terms(self, terms: list[Term]) -> None:
+    def _add_terms(self, terms: list[Amplitude]) -> None:
         found = self.found
         for (N, of, _), worth in zip(
             terms, self.batch.backend.fetch([x.worth for x in terms]), strict=True
@@ -193,7 +193,7 @@ class _Passes:
 
     def sweep_back(self) -> Couplings:
         """The last pass. Returns the gradient in every coefficient of H."""
-        carried, terms, traces = Carried(), list[Term](), self.levels.traces()
+        carried, terms, traces = Carried(), list[Amplitude](), self.levels.traces()
         for index, shell, stored in self.tape.rewind():
             step = TransposedStep(self._denominators(shell), self.batch.couplings, carried)
             demands = self.tape.get(self.demands.pop(index, Demands({}, {})))
