@@ -316,3 +316,11 @@ def test_half_the_poles_give_the_other_half(eps, monkeypatch):
     assert any(found)
     monkeypatch.setattr(probes, "mirror_of", lambda *_: None)
     same(halved, xnrg.green(model, **options), 1e-11)
+
+
+def test_an_even_change_of_an_even_bath_keeps_isospin():
+    model = xnrg.anderson(-0.15, 0.3, bath=xnrg.Hybridization(TABLE, 0.05 - 0.02 * TABLE**2))
+    options = {"T": 0.3, "N": 3, "keep": ALL, "matsubara": 2, "along": (TABLE, np.cos(3 * TABLE))}
+    run = xnrg.green(model, **options)
+    assert "isospin" in run.symmetry
+    close(run.d_G_matsubara, xnrg.green(model, symmetry="spin", **options).d_G_matsubara)

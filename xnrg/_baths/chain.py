@@ -150,6 +150,13 @@ def mesh_for(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int)
     return Mesh(D, Lambda, max(z, 1e-13), scheme, N // 2 + 3 + below)
 
 
+def _is_even(energy: np.ndarray, weight: np.ndarray) -> bool:
+    order = np.argsort(energy)
+    ordered = np.array([np.abs(energy[order]), weight[order]])
+    balanced = np.sum(np.sign(energy)) == 0
+    return bool(balanced and np.allclose(ordered, ordered[:, ::-1], rtol=1e-12, atol=0))
+
+
 @lru_cache(maxsize=64)
 def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
     """The chain of one spin's bath, on the mesh that starts at `D`.
@@ -179,10 +186,7 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
     onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
     if not (squares > 1e-290).all():
         raise ChainEnds(f"N = {N} is too long for this bath: its hoppings underflow")
-    order = np.argsort(energy)
-    ordered = np.array([np.abs(energy[order]), weight[order]])
-    balanced = np.sum(np.sign(energy)) == 0
-    if balanced and np.allclose(ordered, ordered[:, ::-1], rtol=1e-12, atol=0):
+    if _is_even(energy, weight):
         onsite[:] = 0.0  # particle-hole symmetry, which rounding must not break
     factor = math.log(Lambda) / 2 * (Lambda + 1) / (Lambda - 1) if scheme == "wilson" else 1.0
     origin = Origin(Lambda, z, found.missing, found.folded)
@@ -206,7 +210,8 @@ def chain_tangent(
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
     found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
-    relative = np.abs([d_weight / weight, d_energy / energy]).max(axis=(0, 2))
+    shares = np.array([d_weight / weight, d_energy / energy])[..., np.argsort(energy)]
+    relative = np.abs(shares).max(axis=(0, 2))
     step = _STEP / np.maximum(relative, 1e-200)[:, None]
     moved = np.array([(energy + 1j * step * d_energy) / D, weight + 1j * step * d_weight])
     if len(step) < _TOGETHER:
@@ -215,6 +220,8 @@ def chain_tangent(
     else:
         energies, weights = (list(x.T.copy()) for x in moved)
         onsite, squares = (x.T for x in _tridiagonalize(energies, weights, N + 1))
+    if _is_even(energy, weight):  # an even change keeps particle-hole symmetry
+        onsite[np.abs(shares - shares[..., ::-1]).max(axis=(0, 2)) <= 1e-11 * relative] = 0.0
     d_hoppings = D * np.sqrt(squares[:, 1:]).imag / step
     return d_hoppings, D * onsite.imag / step, d_weight.sum(axis=1) / weight.sum() / 2
 
