@@ -7,9 +7,10 @@ import os
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
+import xarray as xr
 
 from ._types import Unchecked
 
@@ -130,3 +131,39 @@ def names(name: str, value: Unchecked) -> tuple[str, ...]:
         if count > 1:
             raise ValueError(f"{name} names {item!r} twice")
     return tuple(map(str, listed))
+
+
+def _weight(variable: xr.DataArray, given: Unchecked) -> xr.Variable:
+    """Shaped like the variable, with its grid as it stands."""
+    name = variable.name
+    if isinstance(given, xr.DataArray):
+        if extra := set(given.dims) - set(variable.dims):
+            raise ValueError(
+                f"the weights of {name} have the axis {extra.pop()!r}, which it has not"
+            )
+        try:
+            given = xr.align(given, variable, join="exact")[0].variable.set_dims(variable.sizes)
+        except ValueError:
+            raise ValueError(f"the weights of {name} must have the labels that it has") from None
+    values = np.asarray(given)
+    if values.dtype.kind not in "biufc" or not np.isfinite(values).all():
+        raise ValueError(f"the weights of {name} must be finite numbers")
+    if values.ndim and values.shape != variable.shape:
+        raise ValueError(
+            f"the weights of {name} must have its shape {dict(variable.sizes)}, and not "
+            f"{values.shape}; a DataArray may leave axes out"
+        )
+    return xr.Variable(variable.dims, np.broadcast_to(values * 1.0, variable.shape))
+
+
+def shaped_weights(
+    run: xr.Dataset, given: Unchecked, constant: Container[str]
+) -> dict[str, xr.Variable]:
+    """What a `back` was passed, on any variables but errors and the `constant` ones."""
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError("back takes a dict from names of variables to their weights")
+    known = [x for x in map(str, run.data_vars) if x not in constant and not x.endswith("_error")]
+    return {
+        name: _weight(run[choice("variable in the weights", name, known)], x)
+        for name, x in given.items()
+    }

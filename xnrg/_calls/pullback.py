@@ -4,12 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-import numpy as np
 import xarray as xr
 
 from .. import _checks
 from .._models.model import Model, require_model
-from .._types import Names, Unchecked
+from .._types import Names
 from .backward import GreenBackward, ThermalBackward
 from .green import green
 from .thermal import thermal
@@ -18,30 +17,6 @@ Back: TypeAlias = Callable[[Mapping[str, Any]], xr.DataArray]
 
 _FIXED = {"order": 1, "method": "forward_ad", "errors": False, "accuracy": None, "store": None}
 _CONSTANT = ("kept", "failed", "gap_edge")
-
-
-def _weight(run: xr.Dataset, name: str, given: Unchecked) -> xr.Variable:
-    """Shaped like the variable, with its grid as it stands."""
-    known = [str(x) for x in run.data_vars if x not in _CONSTANT and not str(x).endswith("_error")]
-    variable = run[_checks.choice("variable in the weights", name, known)]
-    if isinstance(given, xr.DataArray):
-        if extra := set(given.dims) - set(variable.dims):
-            raise ValueError(
-                f"the weights of {name} have the axis {extra.pop()!r}, which it has not"
-            )
-        try:
-            given = xr.align(given, variable, join="exact")[0].variable.set_dims(variable.sizes)
-        except ValueError:
-            raise ValueError(f"the weights of {name} must have the labels that it has") from None
-    values = np.asarray(given)
-    if values.dtype.kind not in "biufc" or not np.isfinite(values).all():
-        raise ValueError(f"the weights of {name} must be finite numbers")
-    if values.ndim and values.shape != variable.shape:
-        raise ValueError(
-            f"the weights of {name} must have its shape {dict(variable.sizes)}, and not "
-            f"{values.shape}; a DataArray may leave axes out"
-        )
-    return xr.Variable(variable.dims, np.broadcast_to(values * 1.0, variable.shape))
 
 
 def pullback(
@@ -97,9 +72,7 @@ def pullback(
     run, axes = backward.run(), len(setup.grid.sizes)
 
     def back(weights: Mapping[str, Any]) -> xr.DataArray:
-        if not isinstance(weights, Mapping) or not weights:
-            raise TypeError("back takes a dict from names of variables to their weights")
-        shaped = {name: _weight(run, name, given) for name, given in weights.items()}
+        shaped = _checks.shaped_weights(run, weights, _CONSTANT)
         flat = {
             name: xr.Variable(
                 ("point", *x.dims[axes:]), x.values.reshape(setup.grid.size, *x.shape[axes:])
