@@ -3,20 +3,26 @@
 Arrays end in the axes [sublattice, band, spin].
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
+from .._types import Keywords
 from ._interaction import Interaction
 from ._lattice import Findings, Lattice, double_slope
-from ._neel import close_ordered, hybridization
+from ._neel import close_ordered, hybridization, ordered_slopes
+from ._slopes import Dependence, Index
 
-_SPINS = ("up", "down")
+Move: TypeAlias = dict[str, float]  # of the couplings, and of μ
+
+SPINS = ("up", "down")
+OF_SOLVER = ("Sigma", "Sigma_matsubara", "Z", "expectation")
 
 
 class Solved(NamedTuple):
@@ -31,7 +37,10 @@ class Solved(NamedTuple):
 
 @dataclass
 class Bands:
-    """`lattices` has one for each band. `moving` names couplings that a response will change."""
+    """`lattices` has one for each band. `moving` names couplings that a response will change.
+
+    `half_filled` says that symmetry fixes every occupation, and its change.
+    """
 
     lattices: list[Lattice]
     interaction: Interaction
@@ -39,6 +48,7 @@ class Bands:
     B: float
     neel: bool
     moving: frozenset[str] = frozenset()
+    half_filled: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -55,6 +65,10 @@ class Bands:
 
     def _is_zero(self, name: str) -> bool:
         return not getattr(self, name) and name not in self.moving
+
+    @property
+    def is_paramagnetic(self) -> bool:
+        return self._is_zero("B") and not self.neel
 
     @cached_property
     def _stand_ins(self) -> list[int]:
@@ -75,14 +89,19 @@ class Bands:
         fields = self.crystal_field * (np.eye(count)[0] - 1 / count)
         return mu - fields[:, None] - self.B * np.array([0.5, -0.5])
 
-    def _model(self, Gamma: np.ndarray, mu: float) -> "xnrg.Model":
-        """That of one sublattice."""
+    def model(self, Gamma: np.ndarray, mu: float, moves: Sequence[Move] = ()) -> "xnrg.Model":
+        """That of one sublattice. Each move is a coupling, "move0" and so on, which is zero."""
         count = len(self.lattices)
         ds = [xnrg.Orbital(f"d{b + 1}") for b in range(count)]
         n, Sz = sum((d.n for d in ds), xnrg.Operator()), sum((d.Sz for d in ds), xnrg.Operator())
         terms = {"mu": (mu, -n), "B": (self.B, Sz), **self.interaction.terms(ds)}
         if count > 1:
             terms["crystal_field"] = self.crystal_field, ds[0].n - n / count
+        for i, move in enumerate(moves):
+            terms[f"move{i}"] = (
+                0.0,
+                sum((x * terms[k][1] for k, x in move.items()), xnrg.Operator()),
+            )
         observables: dict[str, xnrg.Operator] = {}
         for b, (d, lattice) in enumerate(zip(ds, self.lattices, strict=True)):
             up, down = (lattice.bath(Gamma[:, b, spin]) for spin in range(2))
@@ -93,54 +112,92 @@ class Bands:
             observables |= {f"up{b}": d.n_up, f"down{b}": d.n_down, f"both{b}": d.n_up * d.n_down}
         return xnrg.Model(terms, observables=observables)
 
-    def impurities(
-        self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
-    ) -> list[xr.Dataset]:
-        """A run for each sublattice that is not the other with its spins flipped."""
-        runs, bands = [], range(len(self.lattices))
-        more["orbital"] = [f"d{b + 1}" for b in sorted(set(self._stand_ins))]
-        more["observe"] = [f"{name}{b}" for b in bands for name in (*_SPINS, "both")]
-        for site in range(1 if self._is_zero("B") else self.shape[0]):
-            if along is not None:
-                changes = {
-                    f"f{b + 1}:{spin}": lattice.table(Gamma[:, site, b, s], along[:, site, b, s])
-                    for b, lattice in enumerate(self.lattices)
-                    for s, spin in enumerate(_SPINS)
-                }
-                more["along"] = {"along": changes}
-            runs.append(self.lattices[0].green(self._model(Gamma[:, site], mu), **more))
-        return runs
+    @property
+    def solved_sites(self) -> range:
+        """The sublattices that are not the other with its spins flipped."""
+        return range(1 if self._is_zero("B") else self.shape[0])
+
+    @property
+    def asked(self) -> Keywords:
+        """What the solver is to measure."""
+        bands = range(len(self.lattices))
+        return {
+            "orbital": [f"d{b + 1}" for b in sorted(set(self._stand_ins))],
+            "observe": [f"{name}{b}" for b in bands for name in (*SPINS, "both")],
+            **({"matsubara": 0} if self.half_filled else {}),
+        }
+
+    def impurities(self, Gamma: np.ndarray, mu: float) -> list[xr.Dataset]:
+        models = [self.model(Gamma[:, site], mu) for site in self.solved_sites]
+        return [self.lattices[0].green(model, **self.asked) for model in models]
 
     def read(self, runs: list[xr.Dataset], pattern: str = "{}") -> Solved:
-        """The variables whose names fit a `pattern`, such as "d_{}"."""
+        """The variables whose names fit a `pattern`. With "d_{}" the axis `wrt` comes first."""
         orbitals, sites = [f"d{b + 1}" for b in self._stand_ins], []
         for run in runs:
-            run = run.isel(wrt=0, missing_dims="ignore").sel(orbital=orbitals)
-            arrays = [
-                run[pattern.format(name)].transpose(..., "orbital", "spin").values
-                for name in ("Sigma", "Sigma_matsubara", "Z")
-            ]
-            averages = run[pattern.format("expectation")].values.reshape(-1, 3)
-            sites.append([*arrays, averages[:, :2], averages[:, 2:]])
+            run = run.sel(orbital=orbitals)
+            run = run.transpose("wrt", ..., "orbital", "spin", missing_dims="ignore")
+            found = [run.get(pattern.format(name)) for name in OF_SOLVER]
+            # A run without Matsubara frequencies gives an empty array for them.
+            none = run[pattern.format("Sigma")].isel(omega=[])
+            *arrays, averages = ((none if x is None else x).values for x in found)
+            averages = averages.reshape(*averages.shape[:-1], -1, 3)
+            sites.append([*arrays, averages[..., :2], averages[..., 2:]])
         if len(sites) < self.shape[0]:
             sites.append([x[..., ::-1] for x in sites[0]])
         *arrays, double = (np.stack(x, axis=-3) for x in zip(*sites, strict=True))
         return Solved(*arrays, double[..., 0])  # type: ignore[call-arg]
 
+    def weights_of_runs(self, weights: Solved) -> list[dict[str, np.ndarray]]:
+        """The transpose of `read`."""
+        merged = np.equal.outer(sorted(set(self._stand_ins)), self._stand_ins) * 1.0
+        arrays = [*weights[:4], weights.double[..., None]]
+        if len(self.solved_sites) < self.shape[0]:
+            arrays = [x[..., :1, :, :] + x[..., 1:, :, ::-1] for x in arrays]
+        found = []
+        for site in self.solved_sites:
+            *own, n, double = (x[..., site, :, :] for x in arrays)
+            by_orbital = [np.einsum("ob,...bs->os...", merged, x) for x in own]
+            averages = np.hstack([n, double]).ravel()
+            each = zip(OF_SOLVER, [*by_orbital, averages], strict=True)
+            found.append({name: x for name, x in each if x.size})
+        return found
+
+    def _arguments(self, Sigma: np.ndarray, mu: float, index: Index) -> list[np.ndarray]:
+        """ζ of one component, and that on the other sublattice."""
+        site, b, spin = index
+        potential = self.potentials(mu).item(b, spin)
+        return [
+            self.lattices[b].argument(Sigma[:, i, b, spin], potential) for i in (site, 1 - site)
+        ]
+
     def lattice_sums(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
         """G, Δ and the next Γ."""
         found = []
-        for site, b, spin in np.ndindex(self.shape):
-            lattice, own = self.lattices[b], Sigma[:, :, b, spin]
-            potential = self.potentials(mu).item(b, spin)
+        for index in np.ndindex(self.shape):
+            lattice = self.lattices[index[1]]
             if self.neel:
-                both = (lattice.argument(own[:, i], potential) for i in (site, 1 - site))
-                found.append(close_ordered(lattice, *both))
+                found.append(close_ordered(lattice, *self._arguments(Sigma, mu, index)))
             else:
-                found.append(lattice.close(own[:, 0], potential))
+                found.append(lattice.close(Sigma[:, *index], self.potentials(mu).item(*index[1:])))
         return {k: np.stack([x[k] for x in found], -1).reshape(Sigma.shape) for k in found[0]}
 
+    def links(self, Sigma: np.ndarray, mu: float) -> list[Dependence]:
+        """The slopes of `lattice_sums`."""
+        found = []
+        for index in np.ndindex(self.shape):
+            lattice, (site, b, spin) = self.lattices[index[1]], index
+            if self.neel:
+                own, other = ordered_slopes(lattice, *self._arguments(Sigma, mu, index))
+                found.append(Dependence((..., *index), (..., 1 - site, b, spin), other))
+            else:
+                own = lattice.slopes(Sigma[:, *index], self.potentials(mu).item(b, spin))
+            found.append(Dependence((..., *index), (..., *index), own))
+        return found
+
     def _occupations(self, solved: Solved, mu: float) -> np.ndarray:
+        if self.half_filled:
+            return solved.n
         frequencies = self.lattices[0].frequencies[:, None, None, None]
         zeta, found = frequencies + self.potentials(mu) - solved.Sigma_matsubara, solved.n.copy()
         for site, b, spin in np.ndindex(self.shape):
@@ -154,16 +211,12 @@ class Bands:
             )
         return found
 
-    def close(self, solved: Solved, mu: float) -> Findings:
-        """The results of one iteration, with the `next` Γ."""
-        closed, occupation = self.lattice_sums(solved.Sigma, mu), self._occupations(solved, mu)
+    def averages(self, solved: Solved, mu: float) -> Findings:
+        occupation = self._occupations(solved, mu)
         n, moments = solved.n.sum(axis=-1), (occupation @ [1, -1]).sum(axis=1)
         double = solved.double + double_slope(n, solved.double) * (occupation.sum(axis=-1) - n)
         staggered = {"staggered_magnetization": moments @ [0.5, -0.5]} if self.neel else {}
         return {
-            "A": -closed["G"].imag / np.pi,
-            **closed,
-            "Sigma": solved.Sigma,
             "Z": solved.Z,
             "occupation": occupation,
             "double_occupancy": double,
@@ -171,3 +224,9 @@ class Bands:
             "magnetization": moments.mean(),
             **staggered,
         }
+
+    def close(self, solved: Solved, mu: float) -> Findings:
+        """The results of one iteration, with the `next` Γ."""
+        closed = self.lattice_sums(solved.Sigma, mu)
+        spectra = {"A": -closed["G"].imag / np.pi, **closed, "Sigma": solved.Sigma}
+        return spectra | self.averages(solved, mu)

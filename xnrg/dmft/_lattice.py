@@ -1,7 +1,9 @@
-"""The map from one hybridization to the next, and its linearization."""
+"""The map from one hybridization to the next."""
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -14,12 +16,13 @@ import xnrg
 from .._checks import warn
 from .._types import Keywords, Numbers
 from ._peaks import Averages
+from ._slopes import Slopes
 
 Guess: TypeAlias = xr.Dataset | str  # what a loop starts from
 Findings: TypeAlias = dict[str, Any]  # numbers and arrays of one iteration, by name
 
 # Added to Γ, in units of `width`. In an insulator's gap the chain would end without it.
-_FLOOR = 1e-7
+FLOOR = 1e-7
 
 # The solver's bath ends where Γ falls below this, in the same units. Beyond lie the tails of
 # the broadening, with about 0.1% of the weight, which would only lengthen the chain.
@@ -35,6 +38,20 @@ class DensityOfStates(Protocol):
     def density(self, omega: Numbers) -> np.ndarray: ...
 
     def green(self, z: complex | np.ndarray, derivative: bool = False) -> np.ndarray: ...
+
+
+@contextmanager
+def holding_doubts() -> Iterator[list[str]]:
+    """Collect the solver's warnings of truncation, and pass on the others."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield doubts
+    for warning in caught:
+        if warning.category is xnrg.TruncationWarning:
+            doubts.append(str(warning.message))
+        else:
+            warn(warning.message)
 
 
 def mesh(D: float, reach: float, T: float) -> np.ndarray:
@@ -122,32 +139,32 @@ class Lattice:
 
     def bath(self, Gamma: np.ndarray) -> "xnrg.Hybridization":
         nodes, values = self.table(Gamma, Gamma)
-        return xnrg.Hybridization(nodes, values + _FLOOR * self.width)
+        return xnrg.Hybridization(nodes, values + FLOOR * self.width)
 
     def table(self, Gamma: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some `values` on the nodes of the bath that goes with Γ."""
         nodes = self.support(Gamma)
         return nodes, np.interp(nodes, self.omega, values)
 
-    def green(self, model: "xnrg.Model", **more: Any) -> xr.Dataset:
+    def direction(self, Gamma: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A δΓ for `along`, without the nodes amid zeros."""
+        nodes, values = self.table(Gamma, change)
+        needed = np.convolve(values != 0, np.ones(3), "same") > 0
+        needed[[0, -1]] = True
+        return nodes[needed], values[needed]
+
+    def green_options(self, **more: Any) -> Keywords:
         own: Keywords = {"T": self.T, "omega": self.omega, "self_energy": "anchored"}
-        own |= {"matsubara": self.matsubara[0]}
+        return own | {"matsubara": self.matsubara[0]} | self.options | more
+
+    def green(self, model: "xnrg.Model", **more: Any) -> xr.Dataset:
         # Only the last iteration's cut matters, so the loop gives that warning once, at its end.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            run = xnrg.green(model, **own | self.options | more)
-        for warning in caught:
-            if warning.category is xnrg.TruncationWarning:
-                run.attrs["doubt"] = str(warning.message)
-            else:
-                warn(warning.message)
+        with holding_doubts() as doubts:
+            run = xnrg.green(model, **self.green_options(**more))
+        run.attrs |= {"doubt": doubts[-1]} if doubts else {}
         return run
 
-    def impurity(
-        self, Gamma: np.ndarray, mu: float, along: np.ndarray | None = None, **more: Any
-    ) -> xr.Dataset:
-        if along is not None:
-            more["along"] = self.table(Gamma, along)
+    def impurity(self, Gamma: np.ndarray, mu: float, **more: Any) -> xr.Dataset:
         model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=self.bath(Gamma))
         return self.green(model, observe=["n", "double_occupancy"], **more).sel(spin="up")
 
@@ -157,7 +174,8 @@ class Lattice:
     def delta(self, z: np.ndarray) -> np.ndarray:
         return z - 1 / self.dos.green(z) - self.centre
 
-    def _slope(self, z: np.ndarray) -> np.ndarray:
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        """dΔ/dz."""
         return 1 + self.dos.green(z, derivative=True) / self.dos.green(z) ** 2
 
     def _averages(self, z: np.ndarray) -> Averages:
@@ -170,15 +188,11 @@ class Lattice:
         G = 1 / (z - self.centre - averages.sampled)
         return {"G": G, "Delta": averages.sampled, "next": averages.Gamma}
 
-    def close_tangent(
-        self, Sigma: np.ndarray, mu: float, d_Sigma: np.ndarray, d_mu: float
-    ) -> dict[str, np.ndarray]:
-        z, dz = self.argument(Sigma, mu), d_mu - d_Sigma
-        return {
-            "G": self.dos.green(z, derivative=True) * dz,
-            "Delta": self._slope(z) * dz,
-            "next": self._averages(z).tangent(self._slope, z, dz),
-        }
+    def slopes(self, Sigma: np.ndarray, mu: float) -> Slopes:
+        """Those of `close`."""
+        z = self.argument(Sigma, mu)
+        G = self.dos.green(z, derivative=True)
+        return Slopes(G, self.slope(z), *self._averages(z).slopes(self.slope, z))
 
     def occupations(
         self, averages: np.ndarray, Z: float, Sigma: np.ndarray, mu: float
@@ -205,14 +219,14 @@ def double_slope(n: np.ndarray, double: np.ndarray) -> np.ndarray:
 
 
 def observables(
-    impurity: xr.Dataset, closed: dict[str, np.ndarray], occupations: np.ndarray, prefix: str = ""
+    impurity: xr.Dataset, closed: dict[str, np.ndarray], occupations: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The results of one iteration, or with the prefix "d_" their tangents."""
+    """The results of one iteration."""
     return {
         "A": -closed["G"].imag / np.pi,
         **closed,
-        "Sigma": impurity[prefix + "Sigma"].values,
+        "Sigma": impurity.Sigma.values,
         "filling": occupations[0],
         "double_occupancy": occupations[1],
-        "Z": impurity[prefix + "Z"].values,
+        "Z": impurity.Z.values,
     }

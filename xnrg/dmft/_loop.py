@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._types import Keywords, Record
+from ._bands import Bands
 from ._estimates import SolverErrors, one_loop
+from ._interaction import Interaction
 from ._lattice import Findings, Guess, Lattice, observables
 from ._mixing import next_guess
 
@@ -17,9 +19,9 @@ def check_start(start: Guess) -> None:
     if isinstance(start, xr.Dataset):
         known = {"Delta", "Gamma", "mu"} <= set(start) and "U" in start.attrs
     else:
-        known = isinstance(start, str) and start in ("metal", "insulator")
+        known = isinstance(start, str) and start in ("metal", "insulator", "unstable")
     if not known:
-        raise ValueError('start must be "metal", "insulator" or a result of dmft.solve')
+        raise ValueError('start must be "metal", "insulator", "unstable" or a result of dmft.solve')
 
 
 def _first_guess(lattice: Lattice, start: Guess) -> tuple[np.ndarray, np.ndarray]:
@@ -72,17 +74,21 @@ class Loop:
     """
 
     lattice: Lattice
+    bands: Bands
     Gamma: np.ndarray
     start: np.ndarray
     mu: float
     target: float | None
+    stiffness: float
     mirrored: bool  # whether particles and holes are alike
 
     def __init__(self, mixing: float) -> None:
         self.mixing = mixing
+        self.newton: Callable[[Loop], np.ndarray] | None = None  # gives the next input
         self.inputs: list[np.ndarray] = []
         self.residuals: list[np.ndarray] = []
         self.found: Findings = {"residual": [], "filling_history": []}
+        self.attrs: Record = {}  # of its result, and of its state in a store
         self.backend = self.doubt = ""  # of the last run of the solver
         self.inherited = False  # whether the residuals so far are those of another map
 
@@ -110,11 +116,13 @@ class Loop:
     def iterate(self) -> None:
         D, Gamma, mu = self.lattice.dos.D, self.Gamma, self.mu
         if self.inputs:
-            guess = D * next_guess(self.inputs, self.residuals, self.mixing)
+            plain = partial(next_guess, self.inputs, self.residuals, self.mixing)
+            guess = D * (self.newton(self) if self.newton else plain())
             Gamma = guess[:-1].reshape(Gamma.shape)
             mu = mu if self.target is None else float(guess[-1])
         Gamma = np.maximum(self.constrained(Gamma), 0.0)
         new, errors, stiffness, solver = self.evaluate(Gamma, mu)
+        stiffness = self.stiffness if self.newton else stiffness
         change = (new.pop("next") - Gamma) / D
         missing = 0.0 if self.target is None else self.target - float(new["filling"])
         if self.inherited:
@@ -143,6 +151,7 @@ class OneBandLoop(Loop):
     ) -> None:
         super().__init__(mixing)
         self.lattice, half = lattice, lattice.centre + lattice.U / 2
+        self.bands = Bands([lattice], Interaction(1, "kanamori", lattice.U, 0.0, None), 0, 0, False)
         self.mirrored = lattice.symmetric and (filling == 1 or mu == half)
         self.target = None if self.mirrored else filling
         self.stiffness = (lattice.dos.D + max(lattice.U, 0.0)) / 2

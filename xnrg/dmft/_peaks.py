@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ._slopes import among_neighbours
+
 # A cell is averaged if linear interpolation misses more than this much of ∫Δ dω, in units of the
 # squared bandwidth. The average sets in gradually, so that the map stays continuous.
 _MISSED = 3e-4
@@ -66,10 +68,15 @@ class Averages:
         total[self.cells + 1] += np.sum(self.weights * self.t * on_arc, axis=1)
         return -((1 - self.share) * sampled + self.share * total / self.areas).imag
 
-    def tangent(self, slope: Analytic, z: np.ndarray, dz: np.ndarray) -> np.ndarray:
-        """The change of Γ as z moves by `dz`; `slope` is dΔ/dz."""
-        moved = dz[self.cells, None] * (1 - self.t) + dz[self.cells + 1, None] * self.t
-        d_Gamma = self._blend(slope(z) * dz, slope(self.arc) * moved)
-        d_peaks, ratio = self.is_peak * d_Gamma, self.lack / self.capacity
-        d_ratio = -self.areas @ (d_Gamma + ratio * d_peaks) / self.capacity if ratio > -1 else 0.0
-        return d_Gamma + d_peaks * max(ratio, -1.0) + self.peaks * d_ratio
+    def slopes(self, slope: Analytic, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`near`, `peaks` and `lost` of the `Slopes`; `slope` is dΔ/dz."""
+        on_arc, moments = self.weights * slope(self.arc), np.zeros((3, len(z) - 1), complex)
+        for power in range(3):
+            moments[power, self.cells] = np.sum(
+                on_arc * self.t**power * (1 - self.t) ** (2 - power), axis=1
+            )
+        near = among_neighbours(moments) * self.share / self.areas
+        near[1] += (1 - self.share) * slope(z)
+        ratio = self.lack / self.capacity
+        lost = self.areas / self.capacity if ratio > -1 else np.zeros(len(z))
+        return near * (1 + self.is_peak * max(ratio, -1.0)), self.peaks, lost

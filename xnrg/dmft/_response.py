@@ -1,148 +1,142 @@
 """Derivatives of a converged solution, by the implicit function theorem.
 
-The solution obeys Γ = F(Γ, θ), so (1 - ∂F/∂Γ) dΓ/dθ = ∂F/∂θ. GMRES solves this from products
-of ∂F/∂Γ with a vector, each of which is one derivative of the impurity solver along a δΓ.
+The solution obeys Γ = F(Γ, θ), so (1 - ∂F/∂Γ) dΓ/dθ = ∂F/∂θ. The adjoint equation is the transpose.
+Both are solved in the span of the coarse `Jacobian`'s corrections, by least squares. That needs few
+products with the true ∂F/∂Γ, each of which is a derivative of the impurity solver.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 import xnrg
 
 from .._checks import warn
-from ._bands import Bands, Solved
-from ._bands_loop import BandsLoop
-from ._lattice import observables
+from ._bands import Move
+from ._jacobian import Jacobian, combined
+from ._linear import Linearized, Pulled, weighted
 from ._loop import Loop
+from ._slopes import Tangent
 
 _TOLERANCE = 1e-3
 _MAX_PRODUCTS = 40
 
-Tangent = dict[str, np.ndarray]
+
+def _settled(correction: float, last: float, size: float) -> bool:
+    """The coarse model applies the `correction`, and errs by the same share as with the `last`."""
+    return correction**2 <= _TOLERANCE * size * last
 
 
-class _OneBand:
-    """Tangents of one iteration's results, at the solution."""
+def _give_up() -> None:
+    message = "the linearized self-consistency did not converge, so its derivatives are NaN"
+    warn(message, xnrg.NumericalWarning)
 
-    def __init__(self, loop: Loop) -> None:
-        self.lattice, self.Gamma, self.mu = (
-            loop.lattice,
-            loop.found["Gamma"],
-            float(loop.found["mu"]),
+
+class Sensitivity:
+    """That of a converged `loop`."""
+
+    def __init__(self, loop: Loop, wrt: list[str], fixed_filling: bool) -> None:
+        self.loop, self.wrt = loop, wrt
+        # Symmetry fixes dμ at half filling, even in an insulator, where ∂n/∂μ vanishes.
+        known = {"B": 0.0} | loop.bands.interaction.slopes if loop.mirrored else {}
+        known = known if fixed_filling else dict.fromkeys(wrt, 0.0)
+        # In these, μ follows so as to keep the filling.
+        self.refilled = [name for name in wrt if name not in (*known, "mu")]
+        self.names = list(dict.fromkeys([*wrt, "mu"])) if self.refilled else wrt
+        self.moves: list[Move] = [{"mu": known.get(x, 0.0)} | {x: 1.0} for x in self.names]
+        Gamma, mu = loop.found["Gamma"], float(loop.found["mu"])
+        self.linear = Linearized(loop.bands, Gamma, mu, loop.mirrored, self.moves)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.loop, self.moves)
+
+    def _to_wrt(self, filling: np.ndarray) -> np.ndarray:
+        """[wrt, move], from the filling's derivative along each move."""
+        matrix = np.eye(len(self.names))[: len(self.wrt)]
+        for name in self.refilled:
+            own, mu = self.names.index(name), self.names.index("mu")
+            matrix[own, mu] = -filling[own] / filling[mu]
+        return matrix
+
+    def _totals(self, tick: Callable[[], object]) -> list[Tangent]:
+        """Along each move, with what the change of Γ adds."""
+        jacobian, count, shape = self.jacobian, len(self.moves), self.linear.Gamma.shape
+        steps = np.transpose([jacobian.solve(x["next"].ravel()) for x in jacobian.of_moves])
+        sizes = last = np.linalg.norm(steps, axis=0)
+        tried, unsettled = np.empty((len(steps), 0)), np.ones(count, bool)
+        found: list[Tangent] = []
+        for _ in range(_MAX_PRODUCTS):
+            tick()
+            new = steps[:, unsettled] / np.maximum(last[unsettled], 1e-300)
+            found += self.linear.tangents(
+                [] if found else self.moves, [x.reshape(shape) for x in new.T]
+            )
+            direct, products, tried = found[:count], found[count:], np.hstack([tried, new])
+            sources, images = (
+                np.transpose([x["next"].ravel() for x in group]) for group in (direct, products)
+            )
+            sources, images = jacobian.solve(sources), jacobian.solve(tried - images)
+            factors = np.linalg.lstsq(images, sources, rcond=1e-8)[0]
+            steps = sources - images @ factors
+            sizes = np.maximum(np.linalg.norm(tried @ factors + steps, axis=0), 1e-9)
+            corrections = np.linalg.norm(steps, axis=0)
+            unsettled &= ~np.array(list(map(_settled, corrections, last, sizes)))
+            last = np.where(unsettled, corrections, last)
+            if not unsettled.any():
+                return [
+                    combined([own, jacobian.along(step), *products], [1, 1, *x])
+                    for own, step, x in zip(direct, steps.T, factors.T, strict=True)
+                ]
+        _give_up()
+        return [combined([x], [np.nan]) for x in direct]
+
+    def derivatives(self, tick: Callable[[], object] = lambda: None) -> Tangent:
+        """The "d_" variable of every result, with `wrt` as its last axis. It ticks for each run."""
+        totals = self._totals(tick)
+        matrix = self._to_wrt(np.array([x["filling"] for x in totals]))
+        found = combined(totals, matrix)
+        return {f"d_{k}": np.moveaxis(x, 0, -1) for k, x in found.items() if k != "next"}
+
+    @cached_property
+    def _pull(self) -> Callable[[Tangent], Pulled]:
+        return self.linear.pullback()
+
+    def _adjoint(self, weights: Tangent) -> np.ndarray:
+        """The gradient along each move."""
+        jacobian, shape = self.jacobian, self.linear.Gamma.shape
+        sources = np.array([x["next"].ravel() for x in jacobian.of_moves])
+        # An adjoint vector acts on changes of Γ, and is measured by its effect on likely ones.
+        likely = np.vstack([jacobian.responses.T, sources * self.loop.lattice.width])
+        coarse = jacobian.moments.T @ [weighted(weights, x) for x in jacobian.of_basis]
+        guess = jacobian.solve_transposed(coarse)
+        first = self._pull(weights | {"next": guess.reshape(shape)})
+        step = source = jacobian.solve_transposed(first.Gamma.ravel() - guess)
+        found, last = guess, float(np.linalg.norm(likely @ guess))
+        gradient, images, on_moves = first.moves, [], []
+        tried: list[np.ndarray] = []
+        for _ in range(_MAX_PRODUCTS):
+            correction, size = (float(np.linalg.norm(likely @ x)) for x in (step, found + step))
+            # The first residual is rough in ω, which `likely` does not see.
+            if tried and _settled(correction, last, size):
+                return gradient + sources @ step
+            pulled, last = self._pull({"next": step.reshape(shape)}), correction
+            tried.append(step)
+            images.append(jacobian.solve_transposed(step - pulled.Gamma.ravel()))
+            on_moves.append(pulled.moves)
+            factors = np.linalg.lstsq(likely @ np.transpose(images), likely @ source, rcond=1e-8)[0]
+            step, found = source - factors @ images, guess + factors @ tried
+            gradient = first.moves + factors @ on_moves
+        _give_up()
+        return np.nan * gradient
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return self._to_wrt(
+            self._adjoint({"filling": np.ones(())}) if self.refilled else np.ones(0)
         )
-        self.half_filling_slopes = {"U": 0.5}
 
-    def _tangent(self, d_mu: float, factor: float = 1.0, **source: Any) -> Tangent:
-        lattice, mu = self.lattice, self.mu
-        run = lattice.impurity(self.Gamma, mu, **source)
-        names = [str(name) for name in run.data_vars]
-        moved = factor * run[[x for x in names if x.startswith("d_") and "_error" not in x]]
-        moved = moved.isel(wrt=0)
-        closed = lattice.close_tangent(run.Sigma.values, mu, moved.d_Sigma.values, d_mu)
-
-        def occupations(h: float) -> np.ndarray:
-            names = "expectation", "Z", "Sigma_matsubara"
-            averages, Z, Sigma = ((run[x] + h * moved[f"d_{x}"]).values for x in names)
-            return lattice.occupations(averages, float(Z), Sigma, mu + h * d_mu)
-
-        # The mixing of the two fillings is a smooth formula, so a difference is exact enough.
-        h = 1e-6 / max(float(abs(moved.d_expectation).max()), abs(d_mu) / lattice.width, 1e-30)
-        return observables(moved, closed, (occupations(h) - occupations(-h)) / (2 * h), "d_")
-
-    def direct(self, name: str) -> Tangent:
-        """As a coupling changes, and Γ stays."""
-        return self._tangent(1.0, -1.0, wrt="eps") if name == "mu" else self._tangent(0.0, wrt=name)
-
-    def along(self, change: np.ndarray, name: str) -> Tangent:
-        """As Γ changes, in a way that the coupling `name` can bring about."""
-        return self._tangent(0.0, along=change)
-
-
-class _SeveralBands:
-    """The solver's tangents are exact. The lattice sums are cheap and smooth, and differenced."""
-
-    def __init__(self, loop: BandsLoop) -> None:
-        self.bands, self.Gamma, self.mu = loop.bands, loop.found["Gamma"], float(loop.found["mu"])
-        self.half_filling_slopes = {"B": 0.0, **loop.bands.interaction.slopes}
-
-    def _tangent(self, bands: Bands, runs: list[xr.Dataset], name: str, size: float) -> Tangent:
-        solved, moved = bands.read(runs), bands.read(runs, "d_{}")
-
-        def closed(h: float) -> Tangent:
-            there = Solved(*(x + h * dx for x, dx in zip(solved, moved, strict=True)))
-            fields = {k: getattr(bands, k) + h for k in ("B", "crystal_field") if k == name}
-            return replace(bands, **fields).close(there, self.mu + h if name == "mu" else self.mu)
-
-        h = 1e-7 * bands.lattices[0].width / size
-        above, below = closed(h), closed(-h)
-        return {key: (above[key] - below[key]) / (2 * h) for key in above}
-
-    def direct(self, name: str) -> Tangent:
-        bands = replace(self.bands, moving=frozenset([name]))
-        return self._tangent(bands, bands.impurities(self.Gamma, self.mu, wrt=name), name, 1.0)
-
-    def along(self, change: np.ndarray, name: str) -> Tangent:
-        bands = replace(self.bands, moving=frozenset([name]))
-        runs = bands.impurities(self.Gamma, self.mu, along=bands.constrained(change))
-        return self._tangent(bands, runs, "", max(np.abs(change).max(), 1e-30))
-
-
-def _total(direct: Tangent, along: Callable[[np.ndarray], Tangent]) -> Tangent:
-    """The `direct` change, with that which the change of Γ adds."""
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    shape, source = direct["next"].shape, direct["next"].ravel()
-    tried: list[tuple[np.ndarray, Tangent]] = []
-
-    def product(vector: np.ndarray) -> np.ndarray:
-        tried.append((vector.copy(), along(vector.reshape(shape))))
-        return vector - tried[-1][1]["next"].ravel()
-
-    operator = LinearOperator((len(source),) * 2, product, dtype=float)
-    solution, failed = gmres(operator, source, rtol=_TOLERANCE, restart=_MAX_PRODUCTS, maxiter=1)
-    if failed:
-        message = "the linearized self-consistency did not converge, so its derivatives are NaN"
-        warn(message, xnrg.NumericalWarning)
-        return {key: np.nan * value for key, value in direct.items()}
-    # GMRES ends by checking its solution, and that product is the one needed here.
-    if not (tried and np.array_equal(tried[-1][0], solution)):
-        product(solution)
-    return _sum(direct, tried[-1][1])
-
-
-def _sum(first: Tangent, second: Tangent, factor: float = 1.0) -> Tangent:
-    return {key: value + factor * second[key] for key, value in first.items()}
-
-
-def derivatives(
-    loop: Loop, wrt: list[str], fixed_filling: bool, tick: Callable[[], object]
-) -> Tangent:
-    """The "d_" variable of every result, with `wrt` as its last axis."""
-    linear = _SeveralBands(loop) if isinstance(loop, BandsLoop) else _OneBand(loop)
-    direct = cache(linear.direct)
-
-    def along(name: str, change: np.ndarray) -> Tangent:
-        tick()
-        return linear.along(change, name)
-
-    @cache
-    def total(name: str, d_mu: float) -> Tangent:
-        moved = _sum(direct(name), direct("mu"), d_mu) if d_mu else direct(name)
-        return _total(moved, partial(along, name)) | {"mu": np.array(1.0 if name == "mu" else d_mu)}
-
-    found = []
-    for name in wrt:
-        if name == "mu" or not fixed_filling:
-            found.append(total(name, 0.0))
-        elif loop.mirrored and name in linear.half_filling_slopes:
-            # Symmetry fixes dμ at half filling, even in an insulator, where ∂n/∂μ vanishes.
-            found.append(total(name, linear.half_filling_slopes[name]))
-        else:
-            own, by_mu = total(name, 0.0), total("mu", 0.0)
-            found.append(_sum(own, by_mu, float(-own["filling"] / by_mu["filling"])))
-    return {f"d_{k}": np.stack([x[k] for x in found], axis=-1) for k in found[0] if k != "next"}
+    def gradient(self, weights: Tangent) -> np.ndarray:
+        """Of Re Σ conj(weights) · results, over `wrt`."""
+        return self._matrix @ self._adjoint(weights)
