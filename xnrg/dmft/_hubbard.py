@@ -155,12 +155,12 @@ class Hubbard:
         bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel)
         return BandsLoop(bands, self.mu, self.filling, start, mixing)
 
-    def attributes(self, loop: Loop) -> Record:
+    def attributes(self, loop: Loop, unstable: bool) -> Record:
         settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
         settings |= {
             "mixing": loop.mixing,
             "dos": _fingerprint(np.array([dos.density(loop.lattice.omega) for dos in self.dos])),
-            "start": _fingerprint(np.append(loop.start, loop.mu)),
+            "start": _fingerprint(np.append(loop.start, loop.mu)) + unstable * " (unstable)",
         }
         if not self.is_plain:
             names = "J", "U12", "interaction", "crystal_field", "B", "neel"
@@ -174,4 +174,5 @@ class Hubbard:
             "T": self.T,
             "dos": ", ".join(dict.fromkeys(map(repr, self.dos))),
             "options": json.dumps(settings),
+            **({"branch": "unstable"} if unstable else {}),
         }

@@ -24,6 +24,7 @@ _LONG_NAMES = {
     "Z": "quasiparticle weight",
     "converged": "whether the loop converged",
     "double_occupancy": "double occupancy",
+    "eigenvalue": "largest eigenvalue of the linearized iteration",
     "filling": "electrons per site",
     "filling_history": "electrons per site at each iteration",
     "iteration": "iteration",
@@ -63,14 +64,14 @@ def _dims(name: str, values: np.ndarray) -> tuple[str, ...]:
     return *before, *AXES[: np.ndim(values) - len(before) - len(after)], *after
 
 
-def dataset(loop: Loop, attrs: Record, wrt: list[str] | None = None) -> xr.Dataset:
+def dataset(loop: Loop, wrt: list[str] | None = None) -> xr.Dataset:
     data = {name: (_dims(name, values), values) for name, values in loop.found.items()}
     coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
     coords |= {"wrt": np.array(wrt)} if wrt else {}
     coords |= {"Omega": frequencies(loop.lattice)} if "resistivity" in data else {}
     labels = np.array(["A", "B"]), np.array([1, 2, 3]), np.array(["up", "down"])
     coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=False)}
-    run = xr.Dataset(data, coords, attrs | {"backend": loop.backend})
+    run = xr.Dataset(data, coords, loop.attrs | {"doubt": loop.doubt, "backend": loop.backend})
     for key, variable in run.variables.items():
         variable.attrs["long_name"] = long_name(str(key))
     return run
@@ -94,12 +95,12 @@ def _stored(folder: Path, attrs: Record) -> xr.Dataset | None:
     return state
 
 
-def resume(folder: Path, loop: Loop, attrs: Record) -> None:
+def resume(folder: Path, loop: Loop) -> None:
     """Take up the state in `folder`, if there is one."""
     if folder.is_file():
         raise ValueError(f"store {folder} is a file, and must be a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    if (state := _stored(folder, attrs)) is None:
+    if (state := _stored(folder, loop.attrs)) is None:
         return
     loop.found = {str(name): values.values for name, values in state.data_vars.items()}
     loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
@@ -108,12 +109,14 @@ def resume(folder: Path, loop: Loop, attrs: Record) -> None:
     loop.inherited = "revision" not in state.attrs
 
 
-def checkpoint(folder: Path, loop: Loop, attrs: Record) -> None:
+def checkpoint(folder: Path, loop: Loop) -> None:
     past = {"inputs": loop.inputs, "residuals": loop.residuals}
     if loop.iterations == 1:
-        _stored(folder, attrs)  # another job may have claimed the store meanwhile
-    state = dataset(loop, attrs | {"revision": 2, "doubt": loop.doubt}).assign(
-        {k: (("past", "unknown"), np.array(v)) for k, v in past.items()}
+        _stored(folder, loop.attrs)  # another job may have claimed the store meanwhile
+    state = (
+        dataset(loop)
+        .assign_attrs(revision=2)
+        .assign({k: (("past", "unknown"), np.array(v)) for k, v in past.items()})
     )
     try:
         xnrg.save(state, folder / "dmft.nc")
