@@ -1,4 +1,4 @@
-"""The Mott transition on the Bethe lattice: spectra, hysteresis and compressibility."""
+"""The Mott transition on the Bethe lattice: spectra, three branches and compressibility."""
 
 import argparse
 
@@ -20,11 +20,17 @@ branches = {}
 for start, path in (("metal", couplings), ("insulator", couplings[:0:-1])):
     run, branch = start, branches.setdefault(start, {})
     for U in path:
-        run = branch[U] = xnrg.dmft.solve(U, start=run, **options)
+        run = branch[U] = xnrg.dmft.solve(U, start=run, newton=True, **options)
         print(
             f"from the {start}: U = {U}, Z = {float(run.Z):.3f}, {run.iteration.size} iterations",
             flush=True,
         )
+
+# Between them lies an unstable solution, which Newton's method finds and follows.
+run, unstable = "unstable", {}
+for U in [] if arguments.quick else [2.5, 2.55, 2.6, 2.65, 2.7]:
+    run = unstable[U] = xnrg.dmft.solve(U, start=run, **options)
+    print(f"unstable: U = {U}, eigenvalue {float(run.eigenvalue):.2f}", flush=True)
 
 run = xnrg.dmft.solve(2.0, start=branches["metal"][2.0], wrt="mu", **options)
 print(f"compressibility at U = 2: dn/dmu = {run.d_filling.item():.4f}")
@@ -40,6 +46,7 @@ for (start, branch), style in zip(branches.items(), ("o-", "s--"), strict=True):
         style,
         label=f"from the {start}",
     )
+loop.plot(list(unstable), [x.double_occupancy for x in unstable.values()], ".:", label="unstable")
 loop.set(xlabel="U", ylabel="double occupancy", xlim=(1.9, 3.3), ylim=(0, 0.1))
 xnrg.plot.spectrum(run, "d_A", linear=True, ax=response)
 response.set(
