@@ -61,7 +61,7 @@ def _rotates(model: Model, options: Options) -> bool:
 
     That would cost more than it saves, and would move a run off a critical point.
     """
-    setup = SetupBuilder(model, options.changed(interleave=False)).finish(field=False)
+    setup = SetupBuilder(model, options.changed(interleave=False), tables=True).finish(field=False)
     return any(generator.mixes_channels for generator in setup.generators)
 
 
@@ -131,8 +131,11 @@ class Search:
         return phonons.enlarged(model, levels) or model
 
     def _campo_is_better(self) -> bool:
-        """Its phase shift is right at every z, but it is coarse at the band edge."""
-        if not has_band(self.model):
+        """Its phase shift is right at every z, but it is coarse at the band edge.
+
+        In the derivative in one value of a table it errs by more than its estimate.
+        """
+        if not has_band(self.model) or SetupBuilder(self.model, self.options, tables=True).tables:
             return False
 
         def setup_with(scheme: str) -> Setup:

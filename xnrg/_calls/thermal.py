@@ -12,7 +12,7 @@ from .. import _checks
 from .._defaults import DEFAULT, with_hints
 from .._errors import phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
-from .._models.model import Model
+from .._models.model import Model, terms_of
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
 from .._observables.higher import of_temperatures, take_changes, with_higher
@@ -95,6 +95,16 @@ def thermal_builder(T: np.ndarray, model: Model, chosen: Options) -> SetupBuilde
     check_reach(builder, T)
     add_changes(builder, None, builder.chains.blocks is None and not builder.chains.cross.uniform)
     return builder
+
+
+def _with_unbounded(run: xr.Dataset, model: Model) -> xr.Dataset:
+    """A table's values change the chain's own F too, by an amount that no settings converge."""
+    if "d_free_energy_error" in run:
+        labels = [str(x) for x in run.wrt.values]
+        tables = [x for x in labels if x.startswith("table_") and x not in terms_of(model)]
+        if tables:
+            run.d_free_energy_error.loc[{"wrt": tables}] = np.inf
+    return run
 
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
@@ -215,4 +225,4 @@ def thermal(
     1.386
     """
     chosen, T = parse("thermal", locals()), temperatures(T)
-    return answer(partial(_evaluate, T), model, chosen, "thermal", T)
+    return _with_unbounded(answer(partial(_evaluate, T), model, chosen, "thermal", T), model)
