@@ -31,6 +31,12 @@ def test_free_electrons():
     close(run.filling, free_filling(xnrg.Semicircle(), 0.3), 1e-5)
 
 
+def test_the_solvers_own_broadening():
+    widths = None, 0.8 * np.log(3) / np.sqrt(2)
+    own, given = (dmft.solve(U=0.5, broadening=x, tolerance=1, **QUICK) for x in widths)
+    close([own.Z, own.Z_error], [given.Z, given.Z_error])
+
+
 def test_any_density_of_states():
     dos = xnrg.Hybridization([-0.6, 0.2, 1.0], [0.0, 1.0, 0.0])
     run = dmft.solve(U=0.0, mu=0.1, dos=dos, **QUICK)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._lattice import Findings, Lattice
+from ._lattice import Findings, Lattice, narrow_width
 
 # The broadening smears the bath too, which moves the solution by about this times b² for each
 # unit of 1/Z - 1.
@@ -32,7 +32,8 @@ def one_loop(
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
     # Self-consistency amplifies every error, the more the closer the metal is to its end.
     gain = min(1 / Z, 30.0) if Z > 0.01 else 3.0
-    smeared = options["broadening"] ** (2 * options.get("broadening_order", 1))
+    width = options["broadening"] or narrow_width(options["Lambda"], options["z"]) / 0.75
+    smeared = width ** (2 * options.get("broadening_order", 1))
     shift = (gain - 1) * (_FEEDBACK * smeared + residual) + gain**0.5 * solver.Z / Z
     Sigma, G = found["Sigma"], found["G"]
     # A shift of the scales moves every feature in ln ω.

@@ -16,7 +16,7 @@ from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
 from ._interaction import Interaction
-from ._lattice import DensityOfStates, Guess, Lattice, mesh
+from ._lattice import DensityOfStates, Guess, Lattice, mesh, narrow_width
 from ._loop import Loop, OneBandLoop
 
 # By the number of bands.
@@ -128,10 +128,8 @@ class Hubbard:
         unequal = self.crystal_field or any(dos != self.dos[0] for dos in self.dos)
         apart = {"interleave": True} if unequal else {}
         options = SOLVERS[len(self.dos)] | length | apart | options
-        # Narrower than `green`'s own default, whose tails would feed back into the bath.
-        period = math.log(number("Lambda", options["Lambda"], 1))
-        width = 0.6 * period / max(np.size(options["z"]), 1) ** 0.5
-        options.setdefault("broadening", min(max(width, 0.05), 2.0))
+        Lambda = number("Lambda", options["Lambda"], 1)
+        options.setdefault("broadening", narrow_width(Lambda, options["z"]))
         return options
 
     @property

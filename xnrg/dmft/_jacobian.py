@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import Keywords
 from ._bands import Bands, Move
-from ._lattice import FLOOR, Lattice
+from ._lattice import FLOOR, Lattice, narrow_width
 from ._linear import Linearized
 from ._loop import Loop
 from ._slopes import Tangent
@@ -33,9 +33,8 @@ def coarse_options(lattice: Lattice, bands: int) -> Keywords:
         "z": z,
         "keep": min(int(np.max(options["keep"])), _KEEP[bands]),
         "T_min": lattice.T / 10,
-        "broadening": max(
-            options["broadening"] or 0.0, min(0.3 * math.log(Lambda) / np.size(z) ** 0.5, 2.0)
-        ),
+        # Wider, it would blur the Hubbard bands, and the model would err twice as much.
+        "broadening": max(options["broadening"] or 0.0, narrow_width(Lambda, z) / 2),
         "broadening_order": 1,
     }
 

@@ -54,6 +54,11 @@ def holding_doubts() -> Iterator[list[str]]:
             warn(warning.message)
 
 
+def narrow_width(Lambda: float, z: Numbers) -> float:
+    """Three quarters of `green`'s own broadening, whose tails would feed back into the bath."""
+    return min(max(0.6 * math.log(Lambda) / max(np.size(z), 1) ** 0.5, 0.05), 2.0)
+
+
 def mesh(D: float, reach: float, T: float) -> np.ndarray:
     """Logarithmic around zero and linear across bands centred within ±`reach`.
 
