@@ -90,6 +90,7 @@ def test_luttingers_theorem():
 
 
 @pytest.mark.filterwarnings("ignore::xnrg.NumericalWarning")
+@pytest.mark.slow
 def test_extreme_but_valid_input():
     run = dmft.solve(U=1e4, T=0.1, keep=40, z=1, max_iterations=3, wrt=None)
     assert abs(run.filling - 1) < 1e-9 and run.double_occupancy < 1e-4

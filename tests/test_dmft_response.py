@@ -43,6 +43,7 @@ def test_the_pullback_of_an_iteration_is_its_transpose(case):
     close(got, [weighted(weights, x) for x in tangents], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_adjoint_equation_of_free_electrons():
     """dn/dμ is the free one, and U acts as the Hartree shift n/2."""
     run, back = dmft.pullback(0.0, 0.1, 0.3, wrt=["mu", "U"], **TINY)

@@ -51,6 +51,7 @@ def test_grouped_eigensolves(backend, table):
     same(xnrg.solve(model, eigensolver=table, **options, **backend), xnrg.solve(model, **options))
 
 
+@pytest.mark.slow
 def test_threads_change_nothing():
     model, options = (
         xnrg.anderson([-0.1, -0.2, 0.0], 0.3, 0.1),

@@ -142,6 +142,7 @@ def test_accuracy_of_the_heat_capacity():
     covers(run, "heat_capacity_imp", free_heat_capacity(T))
 
 
+@pytest.mark.slow
 def test_accuracy_keeps_what_is_given_and_repeats(tmp_path, monkeypatch):
     model, options = QUICK.replace(U=[0.3, 0.4]), {"T": 0.05, "Lambda": 6.0, "wrt": "U"}
     run = xnrg.thermal(model, accuracy=0.05, store=tmp_path, **options)

@@ -327,6 +327,7 @@ def test_green(backend, couplings, symmetry):
         )
 
 
+@pytest.mark.slow
 def test_green_of_a_complex_two_orbital_model():
     extra, chain, T = ["eps", "flux", "By", "pair"], xnrg.Chain([0.45]), 0.1
     sites = {"a": xnrg.Orbital("a"), "b": xnrg.Orbital("b"), "f": xnrg.Channel("f", chain)}

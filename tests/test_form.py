@@ -107,6 +107,7 @@ def test_a_source_that_would_share_the_lead():
     assert run.d_conductance.isnull().all() and "d_Sigma: " in run.omitted
 
 
+@pytest.mark.slow
 def test_z_has_no_meaning_where_sigma_is_hopping():
     run = xnrg.green(xnrg.double_dot(0, 0, 0.2, t=0.05), T=1e-4, T_min=1e-4, keep=200, omega=[])
     assert "Z" not in run and "Z: Σ is mostly hopping" in run.omitted

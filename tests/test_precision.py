@@ -41,6 +41,7 @@ def test_every_entry_point_on_every_backend(name, backend):
     assert compare(CALLS[name], **backend)
 
 
+@pytest.mark.slow
 def test_a_long_chain():
     assert compare(partial(xnrg.solve, MODEL, N=100, keep=60, wrt=["U", "B"], order=2, levels=1))
 

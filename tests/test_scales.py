@@ -28,6 +28,7 @@ def two_leads(narrow, eps=-0.003):
 @pytest.mark.parametrize(
     "narrow", [xnrg.FlatBand(0.01), xnrg.Hybridization([-0.02, 0.005], [1, 2])], ids=repr
 )
+@pytest.mark.slow
 def test_leads_of_unequal_width(narrow, interleave):
     def delta(z):
         return 0.036**2 * xnrg.FlatBand().green(z) + 0.004**2 * narrow.green(z)
@@ -38,6 +39,7 @@ def test_leads_of_unequal_width(narrow, interleave):
     close(run.conductance, delta(0.0).imag * (1 / (0.003 - delta(0.0))).imag / 2, 0.005)
 
 
+@pytest.mark.slow
 def test_spins_of_unequal_width():
     baths = [xnrg.Hybridization([-D, D], [0.002, 0.002]) for D in (1, 0.01)]
     model = xnrg.anderson(-0.003, 0, bath=xnrg.SpinDependent(*baths))

@@ -122,6 +122,7 @@ def test_green_matrices_against_exact_diagonalization(backend):
     close(run.d_Sigma_matrix_matsubara[..., 0], differences(Sigma, ["phase"], START)[0])
 
 
+@pytest.mark.slow
 def test_a_gap_of_zero_changes_nothing():
     normal, zero = (
         xnrg.anderson(-0.15, 0.3, 0.1, bath=x) for x in (xnrg.FlatBand(), xnrg.Superconductor(0, 1))
@@ -297,6 +298,7 @@ def test_the_crossing_follows_a_grid():
     assert run.subgap_spin.isel(level=0).values.tolist() == [[0.5, 0], [0.5, 0]]
 
 
+@pytest.mark.slow
 def test_a_grid_of_gaps_is_its_lone_runs():
     def run(gap):
         model = xnrg.anderson(-0.1, 0.3, Gamma=0.05, bath=xnrg.Superconductor(gap))
