@@ -77,8 +77,10 @@ class Bands:
         keys = [(x.dos, apart and b == 0) for b, x in enumerate(self.lattices)]
         return [keys.index(key) for key in keys]
 
-    def constrained(self, Gamma: np.ndarray) -> np.ndarray:
+    def constrained(self, Gamma: np.ndarray, mirrored: bool) -> np.ndarray:
         """Exactly as symmetric as the phase is, so that the solver finds that symmetry."""
+        if mirrored:
+            Gamma = (Gamma + Gamma[::-1, ..., ::-1]) / 2
         equal = np.array(self._stand_ins)
         Gamma = np.stack([Gamma[:, :, equal == b].mean(axis=2) for b in equal], axis=2)
         return (Gamma + Gamma[:, ::-1, :, ::-1]) / 2 if self._is_zero("B") else Gamma

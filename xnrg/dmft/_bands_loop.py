@@ -70,9 +70,7 @@ class BandsLoop(Loop):
         return [self.bands.lattices[b] for _, b, _ in np.ndindex(self.bands.shape)]
 
     def constrained(self, Gamma: np.ndarray) -> np.ndarray:
-        if self.mirrored:
-            Gamma = (Gamma + Gamma[::-1, ..., ::-1]) / 2
-        return self.bands.constrained(Gamma)
+        return self.bands.constrained(Gamma, self.mirrored)
 
     def _errors(self, solver: Solved, found: Findings, residual: float) -> Findings:
         """Each component's as if it were one band, whose other spin is alike."""

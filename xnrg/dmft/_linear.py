@@ -60,21 +60,20 @@ class Linearized:
     def _whole(self, values: np.ndarray) -> np.ndarray:
         return values if values.ndim > 1 else np.repeat(values, 2).reshape(-1, 1, 1, 2)
 
-    def _symmetrized(self, whole: np.ndarray) -> np.ndarray:
-        mirrored = (whole + whole[::-1, ..., ::-1]) / 2 if self.mirrored else whole
-        return self.bands.constrained(mirrored)
+    def _symmetrized(self, values: np.ndarray) -> np.ndarray:
+        return self.bands.constrained(self._whole(values), self.mirrored)
 
     def orbits(self, count: int) -> list[np.ndarray]:
         """A Γ of `count` points for each set of entries that symmetry ties, which marks them."""
         shape = (count, *self.Gamma.shape[1:])
         # Only entries that are averaged with each other come out alike from random values.
-        means = self._symmetrized(self._whole(np.random.default_rng(0).random(shape)))
+        means = self._symmetrized(np.random.default_rng(0).random(shape))
         means = (means if len(shape) > 1 else means[:, 0, 0, 0]).ravel()
         firsts = np.unique(np.argmax(np.abs(means[:, None] - means) < 1e-15, axis=1))
         return [1.0 * (np.abs(means - means[i]) < 1e-15).reshape(shape) for i in firsts]
 
     def _direction(self, change: np.ndarray, site: int) -> Keywords:
-        Gamma, change = self._whole(self.Gamma)[:, site], self._symmetrized(self._whole(change))
+        Gamma, change = self._whole(self.Gamma)[:, site], self._symmetrized(change)
         return {
             f"f{b + 1}:{spin}": lattice.direction(Gamma[:, b, s], change[:, site, b, s])
             for b, lattice in enumerate(self.bands.lattices)

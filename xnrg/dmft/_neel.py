@@ -6,6 +6,7 @@ With ζ = ω + μ - Σ on each, G_A = ζ_B ∫ ρ(ε) dε / (ζ_A ζ_B - ε²), 
 import numpy as np
 
 from ._lattice import Lattice
+from ._peaks import node_areas
 from ._slopes import Slopes, among_neighbours
 
 _SAMPLES = 16  # in each cell of the mesh
@@ -32,8 +33,7 @@ def _sampled(z: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 def _cells(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
     """Their widths as a column, and the area of each node."""
-    step = np.diff(lattice.omega)
-    return step[:, None], (np.pad(step, (0, 1)) + np.pad(step, (1, 0))) / 2
+    return np.diff(lattice.omega)[:, None], node_areas(lattice.omega)
 
 
 def close_ordered(lattice: Lattice, own: np.ndarray, other: np.ndarray) -> dict[str, np.ndarray]:

@@ -19,6 +19,12 @@ _MISSED = 3e-4
 Analytic = Callable[[np.ndarray], np.ndarray]
 
 
+def node_areas(omega: np.ndarray) -> np.ndarray:
+    """Half of each cell beside a node."""
+    step = np.diff(omega)
+    return (np.pad(step, (0, 1)) + np.pad(step, (1, 0))) / 2
+
+
 def _rule() -> tuple[np.ndarray, np.ndarray]:
     """Gauss panels on [0, 1] that shrink towards both ends, where the arc meets the axis."""
     edges = np.append(0.0, 0.5 * 5.0 ** np.arange(-7, 1))
@@ -46,7 +52,7 @@ class Averages:
         share = np.pad(np.clip(missed / _MISSED - 1, 0, 1), 1)
         self.share = np.maximum(share[:-1], share[1:])  # of the average, at each node
         self.cells = np.flatnonzero(self.share[:-1] + self.share[1:])
-        self.areas = (np.pad(step, (0, 1)) + np.pad(step, (1, 0))) / 2
+        self.areas = node_areas(omega)
 
         s, weights = _rule()
         dz = dz[self.cells, None]
