@@ -69,6 +69,21 @@ def test_one_z_covers_the_coarse_band_edge():
     covers(run, "d2_free_energy", run.d2_free_energy.mean("z").values)
 
 
+@pytest.mark.parametrize("entry", [xnrg.thermal, xnrg.green])
+def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
+    """The cut cools this atom by 6%, which changes the numbers by 2% to 7%."""
+    eps, U, T = 0.06, 0.04, 0.04
+    n, energy = np.array([0, 1, 1, 2]), np.array([0, eps, eps, 2 * eps + U])
+    p = np.exp(-energy / T) / np.exp(-energy / T).sum()
+    exact = {"expectation": p @ n, "d_expectation": ((p @ n) ** 2 - p @ n**2) / T}
+    exact["entropy_imp"] = -p @ np.log(p)
+    model = xnrg.anderson(eps, U, Gamma=1e-6)
+    run = entry(model, T=T, T_min=T / 4, Lambda=2, observe="n", wrt="eps")
+    for name in exact.keys() & set(run.data_vars):
+        off = abs(run[name].item() - exact[name])
+        assert off < 2 * run[f"{name}_error"].item() < 0.2 * abs(exact[name]), name
+
+
 def test_a_short_chain_shows_in_the_error():
     options = {"T": 0.01, "z": [0.5, 1], "omega": []}
     short, long = (xnrg.green(QUICK, N=N, **options) for N in (10, 16))

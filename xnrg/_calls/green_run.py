@@ -228,9 +228,9 @@ class GreenRun:
         return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
 
     def _conditions(
-        self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cut: np.ndarray
+        self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cuts: truncation.Cuts, t: int
     ) -> spectral.Conditions:
-        """`cut` is the lowest at this temperature, for each point and z."""
+        """At the temperature of index `t`."""
         options, T = setup.options, kernel.bins.T
         band = discretization.stands_for_a_band(setup)
         surviving = (
@@ -245,7 +245,8 @@ class GreenRun:
             omega=mesh,
             width=kernel.b,
             anchored=self.self_energy == "anchored",
-            truncation=setup.mean_over_z(truncation.relative_error(cut)),
+            truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
+            cooling=setup.mean_over_z(truncation.cooling(cuts.near[:, t], options.Lambda)),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
             ripple=surviving * 20 * strength,
@@ -292,7 +293,7 @@ class GreenRun:
         return describe(setup, "green", record, derived)
 
     def _form(
-        self, spectra: Spectra, kernels: list[Kernel], arrays: Arrays, cut: np.ndarray
+        self, spectra: Spectra, kernels: list[Kernel], arrays: Arrays, cuts: truncation.Cuts
     ) -> tuple[list[Formed], list[dict[str, Errors]]]:
         """The variables at each temperature, and their errors."""
         setup, mesh, formed, errors = spectra.setup, spectra.omega, [], []
@@ -310,8 +311,9 @@ class GreenRun:
                 formed.append(
                     spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
                 )
-                conditions = self._conditions(setup, kernel, wide, cut[:, t])
-                errors.append(spectral.errors(formed[-1], conditions))
+                conditions = self._conditions(setup, kernel, wide, cuts, t)
+                slopes = spectra.slopes(averages, means.get(f"averages_warmer{t}"))
+                errors.append(spectral.errors(formed[-1], conditions, slopes))
         spectra.omega = mesh
         return formed, errors
 
@@ -337,11 +339,11 @@ class GreenRun:
         return {"mesh": NumericalWarning(message)}
 
     def _form_all(
-        self, each: list[Spectra], kernels: list[Kernel], arrays: Arrays, cut: np.ndarray
+        self, each: list[Spectra], kernels: list[Kernel], arrays: Arrays, cuts: truncation.Cuts
     ) -> tuple[list[Formed], list[dict[str, Errors]]]:
         """For each temperature, with an axis of orbitals if they were listed."""
         own = shares([spectra.measurement for spectra in each], arrays)
-        found = [self._form(x, kernels, part, cut) for x, part in zip(each, own, strict=True)]
+        found = [self._form(x, kernels, part, cuts) for x, part in zip(each, own, strict=True)]
         if not self._listed:
             return found[0]
         merged = [
@@ -387,7 +389,7 @@ class GreenRun:
         arrays, spins = dict(rows.arrays), chosen[0].spins
         cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
         output, kept = DatasetBuilder(setup, rows, settings), arrays.pop("kept")
-        formed, errors = self._form_all(each, kernels, arrays, cuts.all)
+        formed, errors = self._form_all(each, kernels, arrays, cuts)
         omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}
         omitted |= self._omitted(chosen[0])
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._observables.self_energy import product
-from .._results.spectra import Formed
+from .._observables.self_energy import HARTREE, product
+from .._results.spectra import Formed, Means
 from .estimate import CAUSES, Errors, larger, size
 
 _FEW = 200
@@ -48,6 +48,7 @@ class Conditions:
     width: float  # of the broadening
     anchored: bool
     truncation: np.ndarray  # relative errors
+    cooling: np.ndarray  # the share by which the cut lowers T
     scale: np.ndarray
     phonons: np.ndarray
     ripple: float  # what is left of the mesh's oscillation on the imaginary axis, relative
@@ -70,18 +71,19 @@ def _magnitude(name: str, values: np.ndarray) -> np.ndarray:
     return np.concatenate([found[:, :1], 2 * found[:, 1:]], axis=1)
 
 
-def _shifted_by(formed: Formed, name: str) -> np.ndarray | float:
-    """The error that the shift of Re Σ brings."""
-    if formed.anchor is None or name not in ("Sigma", "Sigma_matsubara", "G", "A"):
+def _shifted_by(formed: Formed, name: str, shift: np.ndarray | None) -> np.ndarray | float:
+    """The error that a `shift` [point, jet, spin] of Re Σ brings."""
+    if shift is None or name not in ("Sigma", "Sigma_matsubara", "G", "A"):
         return 0.0
     if name.startswith("Sigma"):
-        return np.abs(formed.anchor)[..., None]
+        return np.abs(shift)[..., None]
     G = formed.variables["G"].values
-    moved = size(product(product(G, G), formed.anchor[..., None]))
+    moved = size(product(product(G, G), shift[..., None]))
     return moved if name == "G" else moved.imag / np.pi
 
 
-def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
+def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, Errors]:
+    """`slopes` holds T ∂/∂T of the averages."""
     c = conditions
     parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
     for name, (dims, values) in formed.variables.items():
@@ -92,8 +94,12 @@ def errors(formed: Formed, conditions: Conditions) -> dict[str, Errors]:
             magnitude[:, :1] = (
                 formed.variables["gap_edge"].values[..., None, None] + 0 * values[:, :1]
             )
-        shifted = _shifted_by(formed, name) * (0.2 if c.anchored else 1.0)
-        parts["truncation"][name] = c.truncation.reshape(shape) * magnitude + shifted
+        shifted = _shifted_by(formed, name, formed.anchor) * (0.2 if c.anchored else 1.0)
+        slope = _shifted_by(formed, name, slopes.get(HARTREE))
+        slope = np.abs(slopes.get(name, 0.0)) if name == "expectation" else slope
+        parts["truncation"][name] = (
+            c.truncation.reshape(shape) * magnitude + shifted + c.cooling.reshape(shape) * slope
+        )
         parts["discretization"][name] = (c.scale.reshape(shape) + c.ripple) * magnitude
         if name == "expectation":
             parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)

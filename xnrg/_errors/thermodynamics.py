@@ -140,9 +140,9 @@ def errors(
         dropped = (near + unrelaxed) * kind.absolute * unit + shift * (
             kind.relative * np.abs(values) + curve.slope
         )
-        if kind.absolute:
-            dropped = dropped + unrelaxed * np.abs(values)
-        parts["truncation"][name] = mean(dropped)
+        cooling = _like(values, truncation.cooling(cuts.near, options.Lambda))
+        moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
+        parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
             waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
             parts["discretization"][name] = waves + _like(values, scale) * mean(

@@ -32,6 +32,11 @@ def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
     return 0.75 * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
 
 
+def cooling(cut: np.ndarray, Lambda: float) -> np.ndarray:
+    """For the same reason, the impurity's averages are those of a T that is lower by this share."""
+    return 2.5 * unrelaxed(cut, Lambda) / math.log(Lambda) ** 1.5
+
+
 def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
     """[row, N]: the cut just before iteration N, over the scale of the hoppings that follow it.
 

@@ -18,10 +18,11 @@ from .._symmetry.stacks import Stack, Stacks
 from .._types import Arrays
 from .bins import Bins, on_matsubara
 from .density import average_local, complete_ensemble, probabilities
+from .ensemble import Ensemble
 from .environment import Environment, environment_of, later
 from .gap_bins import GapBins
 from .poles import Collector, Totals
-from .probes import Jets, Measurement, Probe, Probes
+from .probes import WARMER, Jets, Measurement, Probe, Probes
 from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
@@ -41,10 +42,11 @@ class Before:
 
 @dataclass
 class _Swept:
-    """The end of the backward sweep at one temperature. `density` is the jet of the local ρ."""
+    """The end of the backward sweep. For each temperature, the jet of the local ρ."""
 
-    totals: Totals
-    density: list[Frame]
+    totals: list[Totals]
+    densities: list[list[Frame]]
+    warmer: list[list[Frame]]
 
 
 def _is_centred(stack: Stack) -> bool:
@@ -103,24 +105,46 @@ def _slopes(environment: Environment | None, T: float) -> np.ndarray | float:
     return np.stack([found[(a,)] for a in range(environment.sources.active)], axis=1)
 
 
+class _Densities:
+    """The density matrices of some temperatures, on their way back along the chain."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        shells: list[RawShell],
+        offsets: np.ndarray,
+        T: list[float],
+        jet: int,
+    ) -> None:
+        count, self.T = len(ensemble.energy), T
+        self.offsets = [offsets + _slopes(ensemble.environment, x) for x in T]
+        self.chances = [probabilities(shells, ensemble.sums(np.full(count, x)).weights) for x in T]
+        self.kept: list[list[Frame]] = [[{} for _ in range(jet)] for _ in T]
+
+    def enter(self, sides: Sides, index: int) -> Sides:
+        for t, T in enumerate(self.T):
+            sides.add_density(self.kept[t], self.chances[t][index], self.offsets[t][index], T)
+        return sides
+
+    def leave(self, sides: Sides) -> None:
+        self.kept = [sides.step_back(t) for t in range(len(self.T))]
+
+
 def _backward(
     batch: Batch, response: Tangents, probes: Probes, tape: Tape[Before], offsets: np.ndarray
-) -> list[_Swept]:
-    """For each temperature, on the host."""
+) -> _Swept:
+    """On the host."""
     backend, ensemble, measurement = (
         batch.backend,
         complete_ensemble(tape.shells),
         probes.measurement,
     )
-    environment = ensemble.environment = environment_of(batch, tape.shells, response.sources)
-    by_temperature = [offsets + _slopes(environment, bins.T) for bins in measurement.bins]
-    chances = [
-        probabilities(tape.shells, ensemble.sums(np.full(len(batch), bins.T)).weights)
-        for bins in measurement.bins
-    ]
-    kept: list[list[Frame]] = [
-        [{} for _ in range(1 + len(response.moving))] for _ in measurement.bins
-    ]
+    ensemble.environment = environment_of(batch, tape.shells, response.sources)
+    again = [x for x in measurement.bins if measurement.averages and not isinstance(x, GapBins)]
+    densities, warmer = (
+        _Densities(ensemble, tape.shells, offsets, T, 1 + len(response.moving))
+        for T in ([x.T for x in measurement.bins], [WARMER * x.T for x in again])
+    )
     taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes
     totals = [Totals() for _ in measurement.bins]
     finish: Callable[[], list[list[Totals]]] = list
@@ -131,9 +155,7 @@ def _backward(
                 total.add(more)
 
     for index, shell, stored in tape.rewind():
-        sides, tasks = _sides(response, shell, stored), []
-        for t, bins in enumerate(measurement.bins):
-            sides.add_density(kept[t], chances[t][index], by_temperature[t][index], bins.T)
+        sides, tasks = densities.enter(_sides(response, shell, stored), index), []
         for stack, jet in stored.probes.items() if sides.discarded.columns else ():
             warm = stack in taken and any(sides.discarded.densities)
             blocks = shifted(shell, jet, taken[stack]) if warm else list(jet.values())
@@ -146,9 +168,10 @@ def _backward(
         # Other threads bin this shell while the sweep goes on to the next.
         collect()
         finish = backend.begin(lambda task: task(), tasks, shell.busy)
-        kept = [sides.step_back(t) for t in range(len(kept))]
+        densities.leave(sides)
+        warmer.leave(warmer.enter(sides.without_densities(), index))
     collect()
-    return backend.fetch([_Swept(*found) for found in zip(totals, kept, strict=True)])
+    return backend.fetch(_Swept(totals, densities.kept, warmer.kept))
 
 
 class _LocalDensity:
@@ -171,7 +194,10 @@ class _LocalDensity:
         factor[:, 0] = 1.0
         return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)
 
-    def average(self, probe: Probe) -> np.ndarray:
+    def averages(self, probes: list[Probe]) -> np.ndarray:
+        return np.stack([self._average(probe) for probe in probes], axis=-1)
+
+    def _average(self, probe: Probe) -> np.ndarray:
         symmetry, kind = (
             self.batch.compiled.symmetry,
             complex if self.batch.backend.complex else float,
@@ -220,8 +246,8 @@ def correlators(
 ) -> Arrays:
     """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
 
-    They are `weights{t}` on the edges of the bins, `matsubara{t}` and `averages{t}`; or for
-    `GapBins`, `continuum{t}` and `inner{t}`.
+    They are `weights{t}` on the edges of the bins, `matsubara{t}`, `averages{t}` and
+    `averages_warmer{t}`; or for `GapBins`, `continuum{t}` and `inner{t}`.
     """
     batch = replace(batch, complete=True, coldest=min(bins.T for bins in measurement.bins))
     edges = tuple(batch.compiled.edge(batch.couplings, batch.scale[:, -1]).tolist())
@@ -239,8 +265,8 @@ def correlators(
         results = cuts_of(tape.shells)
         swept = _backward(batch, response, probes, tape, offsets)
     for t, bins in enumerate(measurement.bins):
-        local = _LocalDensity(batch, directions, swept[t].density)
-        moments = _moments(probes, swept[t].totals, local, t)
+        local = _LocalDensity(batch, directions, swept.densities[t])
+        moments = _moments(probes, swept.totals[t], local, t)
         if isinstance(bins, GapBins):
             results[f"continuum{t}"], results[f"inner{t}"] = (
                 bins.continuum(moments),
@@ -249,8 +275,9 @@ def correlators(
             continue
         results[f"weights{t}"] = bins.on_edges(moments)
         if measurement.averages:
-            averages = [local.average(probe) for probe in measurement.averages]
-            results[f"averages{t}"] = np.stack(averages, axis=-1)
+            results[f"averages{t}"] = local.averages(measurement.averages)
+            warmer = _LocalDensity(batch, directions, swept.warmer[t])
+            results[f"averages_warmer{t}"] = warmer.averages(measurement.averages)
         if len(measurement.matsubara):
             results[f"matsubara{t}"] = _matsubara(measurement, bins, moments)
     return results

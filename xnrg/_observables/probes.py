@@ -15,6 +15,8 @@ from .._types import Arrays
 from .bins import EXACT, LINEAR, Bins
 from .mirror import Members, Mirror, mirror_of
 
+WARMER = 1.1  # times each T: where averages are taken again, to learn their slope
+
 Jets = dict[Stack, dict[int, Blocks]]  # the probes, and under 1 their tangents
 
 

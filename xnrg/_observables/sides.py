@@ -5,7 +5,8 @@ joins near levels only, where it moves the poles. So no single eigenvector of a 
 ever differentiated. Tangents are [source, 1, batch, ...], and leave out that of 1/Z.
 """
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -88,6 +89,12 @@ class Sides:
                     self._turns[sector] = own[..., columns, :]
 
         backend.map(task, list(shell.sizes), shell.heavy)
+
+    def without_densities(self) -> "Sides":
+        other = copy.copy(self)
+        other.kept = replace(self.kept, densities=[])
+        other.discarded = replace(self.discarded, densities=[])
+        return other
 
     def add_density(self, kept: list[Frame], chances: np.ndarray, offset: Array, T: float) -> None:
         """At one more temperature. `kept` is the jet that the later steps have left.

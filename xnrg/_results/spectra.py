@@ -9,7 +9,7 @@ from .._models.baths import gap_terms
 from .._models.model import terms_of
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
-from .._observables.probes import Measurement
+from .._observables.probes import WARMER, Measurement
 from .._observables.self_energy import (
     HARTREE,
     MATRIX,
@@ -353,6 +353,16 @@ class Spectra:
         formed.variables = self._for_both_spins(formed.variables)
         formed.sharper = self._for_both_spins(formed.sharper)
         return formed
+
+    def slopes(self, averages: np.ndarray | None, warmer: np.ndarray | None) -> Means:
+        """T ∂/∂T of the averages. That of the Hartree term is for both spins."""
+        if averages is None or warmer is None:
+            return {}
+        slopes = (warmer - averages).real / np.log(WARMER)
+        found = {name: slopes[:, :, rows] for name, rows in self.measurement.means.items()}
+        if HARTREE in found:
+            found[HARTREE] = found[HARTREE].repeat(self.spins // found[HARTREE].shape[2], axis=2)
+        return found
 
     def form(
         self,
