@@ -81,7 +81,7 @@ def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
     run = entry(model, T=T, T_min=T / 4, Lambda=2, observe="n", wrt="eps")
     for name in exact.keys() & set(run.data_vars):
         off = abs(run[name].item() - exact[name])
-        assert off < 2 * run[f"{name}_error"].item() < 0.2 * abs(exact[name]), name
+        assert 0.5 < run[f"{name}_error"].item() / off < 3, name
 
 
 def test_a_short_chain_shows_in_the_error():

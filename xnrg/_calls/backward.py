@@ -136,7 +136,7 @@ class GreenBackward:
 class ThermalBackward:
     def __init__(self, model: Model, arguments: Keywords) -> None:
         self.options, self.T = parse("thermal", arguments), temperatures(arguments["T"])
-        self.builder = thermal_builder(self.T, model, self.options)
+        self.builder, _ = thermal_builder(self.T, model, self.options)
         self.observed = list(self.builder.observed.values())
         self.setup = self.builder.finish(field=False, observe=False, probes=self.observed)
         self.plain: Keywords = arguments | {"wrt": ()}

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning
-from .._errors import discretization, phonons, spectral, truncation
+from .._errors import along, discretization, phonons, spectral, truncation
 from .._errors.estimate import CAUSES, Errors, Estimate
 from .._models.algebra import words_of
 from .._models.model import Model, fock_of
@@ -228,10 +228,10 @@ class GreenRun:
         return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
 
     def _conditions(
-        self, setup: Setup, kernel: Kernel, mesh: np.ndarray, cuts: truncation.Cuts, t: int
+        self, spectra: Spectra, kernel: Kernel, cuts: truncation.Cuts, t: int
     ) -> spectral.Conditions:
         """At the temperature of index `t`."""
-        options, T = setup.options, kernel.bins.T
+        setup, options, T = spectra.setup, spectra.setup.options, kernel.bins.T
         band = discretization.stands_for_a_band(setup)
         surviving = (
             discretization.surviving(np.atleast_1d(options.z), options.Lambda) if band else 0.0
@@ -242,7 +242,7 @@ class GreenRun:
         strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
         return spectral.Conditions(
             T=T,
-            omega=mesh,
+            omega=spectra.omega,
             width=kernel.b,
             anchored=self.self_energy == "anchored",
             truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
@@ -256,6 +256,8 @@ class GreenRun:
             * strength
             * discretization.phase_spread(setup),
             shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
+            along=along.directions(setup, spectra.changes, np.array([T]), averaged=True),
+            roughness=along.roughness(setup, spectra.changes, T),
         )
 
     def _add(
@@ -300,7 +302,7 @@ class GreenRun:
         # The average over z comes first, while everything is still linear in the weights.
         means = {name: setup.mean_over_z(values) for name, values in arrays.items()}
         for t, kernel in enumerate(kernels):
-            wide = spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
+            spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
             averages, matsubara = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
             gapped = None
             if (inner := arrays.get(f"inner{len(kernels) + t}")) is not None:
@@ -311,7 +313,7 @@ class GreenRun:
                 formed.append(
                     spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
                 )
-                conditions = self._conditions(setup, kernel, wide, cuts, t)
+                conditions = self._conditions(spectra, kernel, cuts, t)
                 slopes = spectra.slopes(averages, means.get(f"averages_warmer{t}"))
                 errors.append(spectral.errors(formed[-1], conditions, slopes))
         spectra.omega = mesh

@@ -10,14 +10,14 @@ import xarray as xr
 
 from .. import _checks
 from .._defaults import DEFAULT, with_hints
-from .._errors import phonons, thermodynamics, truncation
+from .._errors import along, phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
-from .._models.model import Model, terms_of
+from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
 from .._observables.higher import of_temperatures, take_changes, with_higher
 from .._results.dataset import DatasetBuilder, derivative_dims
-from .._setup.along import add_changes
+from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import reaching
 from .._setup.options import Observe, Options, parse
@@ -73,7 +73,12 @@ def check_reach(builder: SetupBuilder, T: np.ndarray) -> None:
 
 
 def _estimate(
-    setup: Setup, arrays: Arrays, near: Arrays, T: np.ndarray, cuts: truncation.Cuts
+    setup: Setup,
+    arrays: Arrays,
+    near: Arrays,
+    T: np.ndarray,
+    cuts: truncation.Cuts,
+    tables: dict[str, Changes],
 ) -> dict[str, Errors]:
     options, points = setup.options, setup.grid.size
     steps, curves = thermodynamics.take_step_errors(arrays), {}
@@ -84,31 +89,28 @@ def _estimate(
             none = np.zeros_like(arrays[name])
             curves[name] = thermodynamics.Curve(none, none, np.abs(arrays[name]))
     last = np.tile(setup.chains.scale[:, -1:], (points, 1))
-    T = np.broadcast_to(T, cuts.all.shape)
-    parts = thermodynamics.errors(setup, arrays, curves, T, cuts, last)
+    by_row = np.broadcast_to(T, cuts.all.shape)
+    parts = thermodynamics.errors(setup, arrays, curves, by_row, cuts, last)
+    if tables:
+        reported = {name: setup.as_reported(arrays[name]) for name in curves}
+        directions = along.directions(setup, tables, T, options.averaged)
+        thermodynamics.add_directions(parts, reported, directions, [*map(setup.wrt.index, tables)])
     steps, values = ({k: setup.as_reported(x[k]) for k in steps} for x in (steps, arrays))
     return thermodynamics.with_steps(parts, steps, values)
 
 
-def thermal_builder(T: np.ndarray, model: Model, chosen: Options) -> SetupBuilder:
+def thermal_builder(
+    T: np.ndarray, model: Model, chosen: Options
+) -> tuple[SetupBuilder, dict[str, Changes]]:
+    """With the changes of the bath that are among its sources."""
     builder = SetupBuilder(model, chosen, tables=True)
     check_reach(builder, T)
-    add_changes(builder, None, builder.chains.blocks is None and not builder.chains.cross.uniform)
-    return builder
-
-
-def _with_unbounded(run: xr.Dataset, model: Model) -> xr.Dataset:
-    """A table's values change the chain's own F too, by an amount that no settings converge."""
-    if "d_free_energy_error" in run:
-        labels = [str(x) for x in run.wrt.values]
-        tables = [x for x in labels if x.startswith("table_") and x not in terms_of(model)]
-        if tables:
-            run.d_free_energy_error.loc[{"wrt": tables}] = np.inf
-    return run
+    plain = builder.chains.blocks is None and not builder.chains.cross.uniform
+    return builder, add_changes(builder, None, plain)
 
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
-    builder, listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
+    (builder, tables), listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
     setup = builder.finish(mixed=True)
     nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
@@ -128,7 +130,7 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     arrays = subtract_bare_chain(setup, plain, results.arrays)
     near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
     cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), listed[None])
-    parts = _estimate(setup, arrays, near, listed, cuts)
+    parts = _estimate(setup, arrays, near, listed, cuts, tables)
     changes = {name: setup.as_reported(x) for name, x in take_changes(arrays).items()}
     parts["truncation"] = parts.get("truncation", {}) | changes
     output = DatasetBuilder(setup, results, settings)
@@ -225,4 +227,4 @@ def thermal(
     1.386
     """
     chosen, T = parse("thermal", locals()), temperatures(T)
-    return _with_unbounded(answer(partial(_evaluate, T), model, chosen, "thermal", T), model)
+    return answer(partial(_evaluate, T), model, chosen, "thermal", T)

@@ -91,6 +91,11 @@ def feels_the_bath(setup: Setup, T: np.ndarray) -> np.ndarray:
     ).reshape(T.shape)
 
 
+def felt_share(setup: Setup, nu: np.ndarray) -> np.ndarray:
+    """[point, ν]: a factor that falls from 1 where ν is far above the impurity's energies."""
+    return 1 / (1 + nu / np.maximum(_coupling(setup)[0], 1e-30 * setup.chains.D)[:, None])
+
+
 def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[float, float, float, str, int]]]]:
     """Each band, with the further arguments of `_misfit` for each z."""
     chains, options = setup.chains, setup.options
@@ -120,8 +125,7 @@ def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
 
     To second order in a Kondo coupling, δ ln T_K = ∫ d ln ν δg(iν)/g(iν), up to the reach.
     """
-    D = setup.chains.D
-    felt = 1 / (1 + (D * _NU / np.maximum(_coupling(setup)[0], 1e-30 * D)[:, None]))
+    felt = felt_share(setup, setup.chains.D * _NU)
     found = np.zeros((setup.grid.size, 1 if averaged else setup.options.z.size))
     for bath, meshes in _meshes(setup):
         misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])

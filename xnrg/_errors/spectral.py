@@ -9,9 +9,11 @@ import numpy as np
 
 from .._observables.self_energy import HARTREE, product
 from .._results.spectra import Formed, Means
+from .along import CANCELLED, Directions
 from .estimate import CAUSES, Errors, larger, size
 
 _FEW = 200
+_TRANSPORT = ("conductance", "thermopower", "thermal_conductance")
 
 
 def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> np.ndarray:
@@ -55,6 +57,8 @@ class Conditions:
     surviving: float  # the share of any such oscillation that the average over z leaves
     sideband: float  # what a phase shift that varies with z leaves of the thermopower's
     shortness: float  # the scale of the last site over T, or 0 for a chain that is the model
+    along: Directions  # at this temperature alone
+    roughness: np.ndarray  # [wrt]
 
 
 def _magnitude(name: str, values: np.ndarray) -> np.ndarray:
@@ -82,6 +86,32 @@ def _shifted_by(formed: Formed, name: str, shift: np.ndarray | None) -> np.ndarr
     return moved if name == "G" else moved.imag / np.pi
 
 
+def _slope(formed: Formed, name: str, slopes: Means) -> np.ndarray | float:
+    """|T ∂/∂T|, as far as the averages tell it."""
+    if name != "expectation" or name not in slopes:
+        return _shifted_by(formed, name, slopes.get(HARTREE))
+    found, values = np.abs(slopes[name]), np.abs(formed.variables[name].values)
+    # Where the value moves with T, a derivative errs even at its own extremum.
+    found[:, 1:] += values[:, 1:] * found[:, :1] / (values[:, :1] + found[:, :1] + 1e-12)
+    return found
+
+
+def _by_jet(shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """From [..., wrt], with 0 for the value itself."""
+    padded = np.pad(np.atleast_2d(shares), ((0, 0), (1, 0)))[:, : values.shape[1]]
+    return padded.reshape(padded.shape + (1,) * (values.ndim - 2))
+
+
+def _of_directions(name: str, values: np.ndarray, c: Conditions) -> np.ndarray:
+    """What the mesh misses of each δΓ."""
+    value = np.abs(values[:, :1])
+    least = CANCELLED * _by_jet(c.along.strength[:, 0], values) * value
+    found = _by_jet(c.along.misfit[:, 0], values) * (np.abs(values) + least)
+    if name in _TRANSPORT:
+        found += _by_jet(c.roughness, values) * (value + (1.0 if name == "thermopower" else 0.0))
+    return found * (1 + 1j) if np.iscomplexobj(values) else found
+
+
 def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, Errors]:
     """`slopes` holds T ∂/∂T of the averages."""
     c = conditions
@@ -94,13 +124,15 @@ def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, E
             magnitude[:, :1] = (
                 formed.variables["gap_edge"].values[..., None, None] + 0 * values[:, :1]
             )
+        least = CANCELLED * _by_jet(c.along.strength[:, 0], values)
+        magnitude = magnitude + 2 * least * magnitude[:, :1]
         shifted = _shifted_by(formed, name, formed.anchor) * (0.2 if c.anchored else 1.0)
-        slope = _shifted_by(formed, name, slopes.get(HARTREE))
-        slope = np.abs(slopes.get(name, 0.0)) if name == "expectation" else slope
+        slope = _slope(formed, name, slopes)
         parts["truncation"][name] = (
             c.truncation.reshape(shape) * magnitude + shifted + c.cooling.reshape(shape) * slope
         )
         parts["discretization"][name] = (c.scale.reshape(shape) + c.ripple) * magnitude
+        parts["discretization"][name] += _of_directions(name, values, c)
         if name == "expectation":
             parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)
         short: np.ndarray | float = 0.003 * c.shortness**3

@@ -12,6 +12,7 @@ from .._results.oscillation import FILTER, RUNGS, wave
 from .._setup.setup import Setup
 from .._types import Arrays
 from . import discretization, phonons, truncation
+from .along import CANCELLED, Directions
 from .estimate import Errors
 
 
@@ -155,6 +156,22 @@ def errors(
         if phonons.bosons(setup.model):
             parts["phonons"][name] = mean(_phonons(name, values, x))
     return parts
+
+
+def add_directions(
+    parts: dict[str, Errors], values: Arrays, along: Directions, of_bath: list[int]
+) -> None:
+    """What the sources `of_bath` bring, which are each a δΓ. Rows are as reported."""
+    mesh = parts["discretization"]
+    if "d_expectation" in mesh:
+        least = CANCELLED * along.strength[:, :, None]
+        for errors in [errors for errors in parts.values() if "d_expectation" in errors]:
+            errors["d_expectation"] += least * errors["expectation"][..., None]
+        typical = np.abs(values["d_expectation"])
+        typical = typical + least * np.abs(values["expectation"])[..., None]
+        mesh["d_expectation"] += along.misfit[:, :, None] * typical
+    # They change the chain's own F too, by an amount that no settings converge.
+    mesh["d_free_energy"][..., of_bath] = np.inf
 
 
 def take_step_errors(arrays: Arrays) -> Errors:

@@ -1,7 +1,7 @@
 """Directions in the space of hybridization functions, as sources."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
@@ -61,12 +61,33 @@ class Change:
         real = hilbert(self.nodes, self.values, omega)
         return real / np.pi - 1j * interpolate(self.nodes, self.values, omega)
 
+    def green(self, z: np.ndarray) -> np.ndarray:
+        """∫ δΓ(ω)/(z - ω) dω, off the real axis."""
+        return hilbert(self.nodes, self.values, z)
+
     def data(self) -> list[list[float]] | str:
         if self.tabulated:
             return [self.nodes.tolist(), self.values.tolist()]
         return (
             "function " + hashlib.sha256(self.values.astype(np.float32).tobytes()).hexdigest()[:16]
         )
+
+
+class Tangent(NamedTuple):
+    """Of a chain [z, site] and of ln V, for a weight of 1."""
+
+    hopping: np.ndarray
+    onsite: np.ndarray
+    log_V: float
+
+
+class Moved(NamedTuple):
+    """A bath with Γ = `weight` · ρ, and what a `change` does to its chain."""
+
+    bath: Continuum
+    weight: float
+    change: Change
+    tangent: Tangent
 
 
 class Changes:
@@ -76,6 +97,7 @@ class Changes:
         self.labelled, modes = isinstance(given, Mapping), builder.chains.modes
         self.by_label: dict[str, Change] = {}
         self.by_mode: dict[int, Change] = {}
+        self.moved: dict[Hashable, Moved] = {}  # once it is a source; modes alike share one
         for label, direction in (given if isinstance(given, Mapping) else {"": given}).items():
             chosen = builder.chains.named(label)
             if not chosen or self.by_mode.keys() & chosen:
@@ -127,17 +149,9 @@ def contacts_of(builder: SetupBuilder, modes: Iterable[int]) -> dict[int, Contac
     return found
 
 
-class _Tangent(NamedTuple):
-    """Of a chain [z, site] and of ln V, for a weight of 1."""
-
-    hopping: np.ndarray
-    onsite: np.ndarray
-    log_V: float
-
-
 def _tangents(
     builder: SetupBuilder, bath: Continuum, changes: list[Change]
-) -> dict[Change, _Tangent]:
+) -> dict[Change, Tangent]:
     options, chains = builder.options, builder.chains
     kinks = np.unique(np.concatenate([change.kinks for change in changes]))
 
@@ -151,7 +165,7 @@ def _tangents(
         for z in np.atleast_1d(options.z).tolist()
     ]
     hopping, onsite, log_V = (np.stack(x, axis=1) for x in zip(*found, strict=True))
-    return dict(zip(changes, map(_Tangent, hopping, onsite, log_V[:, -1].tolist()), strict=True))
+    return dict(zip(changes, map(Tangent, hopping, onsite, log_V[:, -1].tolist()), strict=True))
 
 
 def hat(omega: np.ndarray, j: int) -> Direction:
@@ -216,6 +230,7 @@ def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict
         for m, change in own.by_mode.items():
             bath, weight, _ = contacts[m]
             t, e, log_V = tangents[bath][change]
+            own.moved[bath, weight, change] = Moved(bath, weight, change, tangents[bath][change])
             hopping[..., m], onsite[..., m] = t / weight, e / weight
             change.area = 2 * log_V
             alike[log_V / weight] = (*alike.get(log_V / weight, ()), m)
