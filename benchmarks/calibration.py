@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .truths import Question, question
+from . import tables, truths
+from .truths import Question
 
 MODES: dict[str, dict[str, Any]] = {
     "plain": {},
@@ -46,8 +47,8 @@ def _numbers(mode: str, asked: Question) -> Iterator[Number]:
             yield Number(mode, asked.kind, name, error, estimate, bool(caught))
 
 
-def ask(modes: list[str], seed: int, index: int) -> list[Number]:
-    asked = question(seed, index)
+def ask(modes: list[str], seed: int, of_tables: bool, index: int) -> list[Number]:
+    asked = (tables if of_tables else truths).question(seed, index)
     return [number for mode in modes for number in _numbers(mode, asked)]
 
 
@@ -71,10 +72,11 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--detail", action="store_true", help="a row for each kind and variable")
+    parser.add_argument("--tables", action="store_true", help="derivatives in a table's values")
     arguments = parser.parse_args()
     groups = defaultdict(list)
     with ProcessPoolExecutor() as pool:
-        work = partial(ask, arguments.modes, arguments.seed)
+        work = partial(ask, arguments.modes, arguments.seed, arguments.tables)
         for number in (x for found in pool.map(work, range(arguments.count)) for x in found):
             groups[number.mode].append(number)
             if arguments.detail:

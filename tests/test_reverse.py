@@ -207,22 +207,3 @@ def test_the_kernel_by_either_way():
     options = {"mesh": np.linspace(-1, 1, 17), "bath": "up", **SHORT}
     few, many = (xnrg.self_energy_kernel(HALF, matsubara=n, **options) for n in (1, 2))
     np.testing.assert_allclose(few, many[:, :1], atol=1e-9)
-
-
-@pytest.mark.slow
-def test_the_values_of_a_table_to_an_accuracy():
-    """At U = 0 the occupation is an integral over the exact G."""
-    nodes, x = np.linspace(-1, 1, 4), np.sin(np.linspace(-np.pi / 2, np.pi / 2, 20001)[1:-1])
-    nu = (2 * np.arange(400) + 1) * np.pi * 0.05
-
-    def occupation(Gamma):
-        values = np.interp(x, nodes, Gamma)
-        Delta = np.array([np.trapezoid(values / (1j * y - x), x) for y in nu]) / np.pi
-        return 1 + 4 * 0.05 * (1 / (1j * nu + 0.1 - Delta)).real.sum()
-
-    Gamma = 0.05 + 0.01 * nodes
-    exact = [(occupation(Gamma + h) - occupation(Gamma - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    model = xnrg.anderson(-0.1, 0.0, bath=xnrg.Hybridization(nodes, Gamma))
-    run = xnrg.thermal(model, T=0.05, wrt=["eps", "table"], observe="n", accuracy=0.01)
-    np.testing.assert_allclose(run.d_expectation[0, 1:], exact, rtol=0.01)
-    assert np.isinf(run.d_free_energy_error).values.tolist() == [False] + 4 * [True]

@@ -412,7 +412,7 @@ class GreenRun:
             | phonons.doubts(setup.model)
             | self._doubts_of_mesh(run)
         )
-        return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
+        return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts, [*each[0].changes])
 
     def __call__(self, model: Model, options: Options) -> Estimate:
         prepared = self.prepare(model, options)

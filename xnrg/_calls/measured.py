@@ -44,7 +44,13 @@ def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
 
 
 def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUARD) -> Estimate:
-    guarded = {k: larger(x, guard * main.part(cause, k)) for k, x in measured.items()}
+    guarded = {}
+    for name, errors in measured.items():
+        least = guard * main.part(cause, name)
+        if main.of_bath and "wrt" in main.run[name].dims:
+            # A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep.
+            least[..., np.isin(main.run.wrt, main.of_bath)] *= 2
+        guarded[name] = larger(errors, least)
     return replace(main, parts=main.parts | {cause: guarded})
 
 

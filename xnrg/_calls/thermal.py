@@ -144,7 +144,7 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
             output.add(name, values[:, 0], dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
-    return Estimate(output.build(T=T), parts, lowest, setup.coupling_sizes(), doubts)
+    return Estimate(output.build(T=T), parts, lowest, setup.coupling_sizes(), doubts, [*tables])
 
 
 @with_hints

@@ -35,7 +35,8 @@ class Estimate:
     """`parts[cause][name]` is the error of a variable. `doubts` holds a warning for some causes.
 
     `cut` is the lowest energy of the cut over ω_N, at any point of the grid. `couplings` holds the
-    size of each coupling in `wrt`, and `modes` counts the channels times their spins.
+    size of each coupling in `wrt`, and `of_bath` the names there that stand for a δΓ. `modes`
+    counts the channels times their spins.
     """
 
     run: xr.Dataset
@@ -43,6 +44,7 @@ class Estimate:
     cut: float
     couplings: np.ndarray
     doubts: dict[str, Warning] = field(default_factory=dict)
+    of_bath: list[str] = field(default_factory=list)
     modes: int = 2
 
     def part(self, cause: str, name: str) -> np.ndarray:
