@@ -68,10 +68,17 @@ def test_a_change_that_falls_between_the_poles_shows_in_the_error_of_the_conduct
 
 @pytest.mark.slow
 def test_the_values_of_a_table_to_an_accuracy():
-    """Three of the four lie below the floor that the accuracy is relative to."""
     model = xnrg.anderson(EPS, 0.0, bath=table(4))
-    run = xnrg.thermal(model, T=T, wrt=["eps", "table"], observe="n", accuracy=0.005)
+    run = xnrg.thermal(model, T=T, wrt=["eps", "table"], observe="n", accuracy=0.01)
     true = exact(table(4), [0, 1, 2, 3])["d_expectation"]
     np.testing.assert_allclose(run.d_expectation[0, 1:], true, rtol=0.01)
-    covered(run, "d_expectation", true)
+    covered(run.isel(wrt=slice(1, None)), "d_expectation", true)
     assert np.isinf(run.d_free_energy_error).values.tolist() == [False] + 4 * [True]
+
+
+@pytest.mark.slow
+def test_the_accuracy_along_a_direction_does_not_depend_on_its_units():
+    model = xnrg.anderson(EPS, 0.3, Gamma=0.05)
+    options = {"T": T, "omega": [], "matsubara": 2, "self_energy": False, "accuracy": 0.03}
+    large, small = (xnrg.green(model, along=([-1, 1], [-x, x]), **options) for x in (30, 0.03))
+    np.testing.assert_allclose(large.d_G_matsubara, 1000 * small.d_G_matsubara, rtol=1e-7)

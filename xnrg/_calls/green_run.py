@@ -412,7 +412,8 @@ class GreenRun:
             | phonons.doubts(setup.model)
             | self._doubts_of_mesh(run)
         )
-        return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts, [*each[0].changes])
+        sizes = along.coupling_sizes(setup, each[0].changes, self.T)
+        return Estimate(run, parts, lowest, sizes, doubts, [*each[0].changes])
 
     def __call__(self, model: Model, options: Options) -> Estimate:
         prepared = self.prepare(model, options)

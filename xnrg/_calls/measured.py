@@ -49,7 +49,8 @@ def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUAR
         least = guard * main.part(cause, name)
         if main.of_bath and "wrt" in main.run[name].dims:
             # A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep.
-            least[..., np.isin(main.run.wrt, main.of_bath)] *= 2
+            more = np.where(np.isin(main.run.wrt, main.of_bath), 2, 1)
+            least, errors = more * least, errors * (more if cause == "truncation" else 1)
         guarded[name] = larger(errors, least)
     return replace(main, parts=main.parts | {cause: guarded})
 

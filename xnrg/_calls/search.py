@@ -130,12 +130,15 @@ class Search:
         levels = phonons.needed_levels(model, self.accuracy * 1e-4)
         return phonons.enlarged(model, levels) or model
 
+    def _moves_a_table(self) -> bool:
+        return bool(SetupBuilder(self.model, self.options, tables=True).tables)
+
     def _campo_is_better(self) -> bool:
         """Its phase shift is right at every z, but it is coarse at the band edge.
 
         In the derivative in one value of a table it errs by more than its estimate.
         """
-        if not has_band(self.model) or SetupBuilder(self.model, self.options, tables=True).tables:
+        if not has_band(self.model) or self._moves_a_table():
             return False
 
         def setup_with(scheme: str) -> Setup:
@@ -149,9 +152,13 @@ class Search:
         return edge < self.accuracy / 2
 
     def _has_enough_shifts(self) -> bool:
-        """Four take the oscillation out of thermodynamics, and one channel affords a finer mesh."""
+        """Four take the oscillation out of thermodynamics, and one channel affords a finer mesh.
+
+        One value of a table is too narrow for that.
+        """
         cheap = self.start.modes <= 2 and "Lambda" in self.free and self.options.Lambda > 2.5
-        return self.call == "thermal" and cheap and self.options.z.size >= 4
+        enough = self.call == "thermal" and cheap and self.options.z.size >= 4
+        return enough and not self._moves_a_table()
 
     def estimate(self) -> Estimate:
         cheap = with_fewer(self.options, 2)

@@ -144,7 +144,8 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
             output.add(name, values[:, 0], dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
-    return Estimate(output.build(T=T), parts, lowest, setup.coupling_sizes(), doubts, [*tables])
+    sizes = along.coupling_sizes(setup, tables, listed)
+    return Estimate(output.build(T=T), parts, lowest, sizes, doubts, [*tables])
 
 
 @with_hints

@@ -53,14 +53,28 @@ def _of_chains(setup: Setup, moved: Moved, nu: np.ndarray) -> np.ndarray:
     return chains[0].factor * (d_g + 2 * tangent.log_V * g)
 
 
+def _frequencies(setup: Setup, T: np.ndarray) -> np.ndarray:
+    """From the lowest Matsubara frequency to beyond the band."""
+    count = (math.log(max(T.max(), setup.chains.D)) - math.log(T.min())) / _STEP
+    return np.pi * T.min() * np.exp(_STEP * np.arange(count + 2))
+
+
+def coupling_sizes(setup: Setup, changes: dict[str, Changes], T: np.ndarray) -> np.ndarray:
+    """Those of the setup. That of a δΓ is the multiple of it that doubles Δ at some frequency."""
+    z, strength = 1j * _frequencies(setup, T), np.zeros(len(setup.wrt))
+    for a, moved in _each(setup, changes):
+        ratio = moved.change.green(z) / (moved.weight * moved.bath.green(z))
+        strength[a] = max(strength[a], np.abs(ratio).max())
+    return np.divide(1, strength, out=setup.coupling_sizes(), where=strength > 0)
+
+
 def directions(
     setup: Setup, changes: dict[str, Changes], T: np.ndarray, averaged: bool
 ) -> Directions:
     """Δ counts on all Matsubara frequencies, as far as the impurity feels them."""
     shape = setup.grid.size, 1 if averaged else setup.options.z.size, len(T), len(setup.wrt)
     strength, misfit = np.zeros(shape), np.zeros(shape)
-    count = (math.log(max(T.max(), setup.chains.D)) - math.log(T.min())) / _STEP
-    nu = np.pi * T.min() * np.exp(_STEP * np.arange(count + 2))
+    nu = _frequencies(setup, T)
     first = np.rint(np.log(T / T.min()) / _STEP).astype(int)
     felt = felt_share(setup, nu)[:, None] if changes else 1.0
 

@@ -63,7 +63,8 @@ def _derivative_floor(estimate: Estimate, name: str) -> xr.Variable | float:
     run, couplings = estimate.run, xr.Variable("wrt", estimate.couplings)
     values = run.variables[name]
     if name == "d_free_energy":
-        return _FLOORS["expectation"]
+        of_chain = np.isin(run.wrt, estimate.of_bath)  # which, like F, is not held to the accuracy
+        return xr.Variable("wrt", np.where(of_chain, np.inf, _FLOORS["expectation"]))
     if name == "d2_free_energy":
         own = np.sqrt(np.abs(np.diagonal(values.values, axis1=-2, axis2=-1)))
         return values.copy(data=0.01 * own[..., None] * own[..., None, :]) + 1e-4 / couplings
