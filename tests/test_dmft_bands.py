@@ -48,6 +48,7 @@ def test_the_bubble_against_a_plain_double_integral():
         assert value == pytest.approx(bubble.sum() * 0.004 * 0.005, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_conductivity_obeys_the_f_sum_rule():
     run = dmft.solve(U=2.0, **QUICK)
     kinetic = (

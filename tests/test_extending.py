@@ -15,6 +15,7 @@ GUIDE = (Path(__file__).parents[1] / "CONTRIBUTING.md").read_text("utf-8")
 SECTIONS = dict(re.findall(r"^### (.*?)\n(.*?)(?=^##+ |\Z)", GUIDE, re.DOTALL | re.MULTILINE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", ["A symmetry", "A bath", "An observable"])
 def test_one_file_and_one_line(title, tmp_path):
     skip = shutil.ignore_patterns("__pycache__")

@@ -58,6 +58,7 @@ def test_derivatives_at_frozen_truncation(name, symmetry):
     assert max(errors["A"], errors["G"], errors["Sigma"]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discretization", ["zitko", "campo", "wilson"])
 def test_derivative_along_a_change_of_the_bath(discretization):
     Gamma, change, step = 0.04 * (1 + 0.3 * TABLE), 0.03 * np.cos(4 * TABLE + 1), 1e-5

@@ -160,6 +160,7 @@ def test_a_constant_unitary_changes_nothing():
     same(numbers(xnrg.solve(turned, **options)), numbers(xnrg.solve(plain, **options)), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_diagonal_matrix_is_two_plain_baths():
     up, down = 0.03 * (1 + OMEGA / 2), 0.04 * (1 - 0.7 * OMEGA**2)
     matrix = xnrg.MatrixHybridization(

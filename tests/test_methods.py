@@ -12,6 +12,7 @@ import xnrg
 SYMMETRIC = {"eps": -0.15, "U": 0.3, "V": 0.1, "B": 0.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symmetry", ["none", "auto"])
 @pytest.mark.parametrize("name", ["U", "V"])
 def test_forward_ad_is_the_derivative_of_the_truncated_run(symmetry, name):

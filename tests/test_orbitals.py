@@ -304,6 +304,7 @@ def test_angular_momentum_obeys_its_algebra():
         xnrg.hund(0, 1, 0.1, 0.1, orbitals=4)
 
 
+@pytest.mark.slow
 def test_a_direction_for_each_channel_and_spin():
     """At U = 0 each orbital's G follows from its own Δ. Truncated."""
     omega = np.linspace(-1, 1, 5)

@@ -156,6 +156,7 @@ def slope(function, x, h=1e-6):
     return (function(x * (1 + h)) - function(x * (1 - h))) / (2 * h * x)
 
 
+@pytest.mark.slow
 def test_the_andreev_level_and_its_slopes():
     model = xnrg.anderson(0.01, 0.0, Gamma=0.02, bath=xnrg.Superconductor(0.02))
     run = xnrg.z_average(xnrg.solve(model, T_min=1e-4, z=SHIFTS, wrt=["eps", "gap"]))

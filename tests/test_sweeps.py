@@ -133,6 +133,7 @@ def test_dask_outlives_a_killed_worker(tmp_path, unbroken):
         killer.result()
 
 
+@pytest.mark.slow
 def test_damaged_chunks_are_computed_again(tmp_path, unbroken, computed):
     xnrg.solve(MODEL, store=tmp_path, **OPTIONS)
     cut, empty, flipped = chunks(tmp_path)[5:8]
