@@ -71,7 +71,7 @@ def test_one_z_covers_the_coarse_band_edge():
 
 @pytest.mark.parametrize("entry", [xnrg.thermal, xnrg.green])
 def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
-    """The cut cools this atom by 6%, which changes the numbers by 2% to 7%."""
+    """The cut cools this atom by 6%, which changes the numbers by 6% to 10%."""
     eps, U, T = 0.06, 0.04, 0.04
     n, energy = np.array([0, 1, 1, 2]), np.array([0, eps, eps, 2 * eps + U])
     p = np.exp(-energy / T) / np.exp(-energy / T).sum()
@@ -81,7 +81,7 @@ def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
     run = entry(model, T=T, T_min=T / 4, Lambda=2, observe="n", wrt="eps")
     for name in exact.keys() & set(run.data_vars):
         off = abs(run[name].item() - exact[name])
-        assert 0.5 < run[f"{name}_error"].item() / off < 3, name
+        assert 0.5 < run[f"{name}_error"].item() / off < 1.5, name
 
 
 def test_a_short_chain_shows_in_the_error():
