@@ -12,12 +12,11 @@ import numpy as np
 from .._baths.chain import build_chain
 from .._setup.along import Changes, Moved
 from .._setup.setup import Setup
-from .discretization import felt_share
+from .discretization import HARMONICS, felt_share, left_by_average, mesh_arguments
 
 CANCELLED = 0.2  # times a value and δΔ/Δ: a derivative errs as if it were at least this large
 _STEP = 0.4  # in ln ν
 _X = np.geomspace(1e-3, 25, 2000)  # |ω|/T
-_HARMONICS = np.arange(1, 9)
 
 
 class Directions(NamedTuple):
@@ -34,13 +33,8 @@ def _each(setup: Setup, changes: dict[str, Changes]) -> list[tuple[int, Moved]]:
 
 def _of_chains(setup: Setup, moved: Moved, nu: np.ndarray) -> np.ndarray:
     """[z, ν]: the tangent of each chain's continued fraction, as that of ∫ Γ/(iν - ω) dω."""
-    options, tangent = setup.options, moved.tangent
-    chains = [
-        build_chain(
-            moved.bath, setup.chains.D, options.Lambda, z, options.discretization, setup.chains.N
-        )
-        for z in np.atleast_1d(options.z).tolist()
-    ]
+    tangent = moved.tangent
+    chains = [build_chain(moved.bath, *mesh) for mesh in mesh_arguments(setup)]
     energies = np.array([chain.energies for chain in chains])
     hoppings = np.array([[*chain.hoppings, 0.0] for chain in chains])
     d_hoppings = np.pad(tangent.hopping, ((0, 0), (0, 1)))
@@ -100,8 +94,8 @@ def roughness(setup: Setup, changes: dict[str, Changes], T: float) -> np.ndarray
     if not changes:
         return found
     omega, window = T * np.array([-_X, _X]), _X * (1 + _X**2 / 3) / np.cosh(_X / 2) ** 2
-    comb = np.exp(2j * np.pi * np.outer(np.log(_X) / math.log(options.Lambda), _HARMONICS))
-    left = np.abs(np.exp(2j * np.pi * np.outer(_HARMONICS, options.z)).mean(axis=1))
+    comb = np.exp(2j * np.pi * np.outer(np.log(_X) / math.log(options.Lambda), HARMONICS))
+    left = left_by_average(options.z)
     for a, moved in _each(setup, changes):
         waves = left * np.abs((moved.change.function(omega) * window) @ comb).sum(axis=0)
         if whole := moved.weight * np.sum(moved.bath.density(omega) * window):

@@ -19,6 +19,7 @@ from .._setup.setup import Setup
 
 _STEP = 0.4  # in ln ν
 _NU = np.exp(_STEP * np.arange(-24, 10))
+HARMONICS = np.arange(1, 9)  # of the period ln Λ
 
 
 def stands_for_a_band(setup: Setup) -> bool:
@@ -27,11 +28,15 @@ def stands_for_a_band(setup: Setup) -> bool:
     return any(not isinstance(bath, Chain) or origin_of(bath) for bath in baths)
 
 
+def left_by_average(z: np.ndarray) -> np.ndarray:
+    """The share of each harmonic that outlasts the average over `z`."""
+    return np.abs(np.exp(2j * np.pi * np.outer(HARMONICS, z)).mean(axis=1))
+
+
 def surviving(z: np.ndarray, Lambda: float) -> float:
     """The share of the oscillation that outlasts the average over `z`, with its harmonics."""
-    k = np.arange(1, 9)
-    strength = k**3 * np.exp(-(np.pi**2) * (k - 1) / math.log(Lambda))
-    return float(np.abs(np.exp(2j * np.pi * np.outer(k, z)).mean(axis=1)) @ strength)
+    strength = HARMONICS**3 * np.exp(-(np.pi**2) * (HARMONICS - 1) / math.log(Lambda))
+    return float(left_by_average(z) @ strength)
 
 
 def sideband(waves: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -96,19 +101,24 @@ def felt_share(setup: Setup, nu: np.ndarray) -> np.ndarray:
     return 1 / (1 + nu / np.maximum(_coupling(setup)[0], 1e-30 * setup.chains.D)[:, None])
 
 
+def mesh_arguments(setup: Setup) -> list[tuple[float, float, float, str, int]]:
+    """For each z, what `build_chain` and `_misfit` take after the band."""
+    chains, options = setup.chains, setup.options
+    shifts = np.atleast_1d(options.z).tolist()
+    return [(chains.D, options.Lambda, z, options.discretization, chains.N) for z in shifts]
+
+
 def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[float, float, float, str, int]]]]:
     """Each band, with the further arguments of `_misfit` for each z."""
     chains, options = setup.chains, setup.options
-    shifts = np.atleast_1d(options.z).tolist()
     for bath in {bath for channel in channels_of(setup.model) for bath in baths_in(channel.bath)}:
         if isinstance(bath, Continuum):
-            scheme = options.discretization
-            yield bath, [(chains.D, options.Lambda, z, scheme, chains.N) for z in shifts]
+            yield bath, mesh_arguments(setup)
         elif isinstance(bath, Chain) and (origin := origin_of(bath)) is not None:
             # It does not remember its band, for which a flat one stands in.
             scheme = "zitko" if bath.factor == 1 else "wilson"
             mesh = chains.D, options.Lambda, origin.z, scheme, chains.N
-            yield FlatBand(bath.D), [mesh] * len(shifts)
+            yield FlatBand(bath.D), [mesh] * options.z.size
 
 
 def phase_spread(setup: Setup) -> float:

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._observables.self_energy import HARTREE, product
+from .._results.cotangents import TRANSPORT
 from .._results.spectra import Formed, Means
 from .along import CANCELLED, Directions
 from .estimate import CAUSES, Errors, larger, size
 
 _FEW = 200
-_TRANSPORT = ("conductance", "thermopower", "thermal_conductance")
 
 
 def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> np.ndarray:
@@ -107,7 +107,7 @@ def _of_directions(name: str, values: np.ndarray, c: Conditions) -> np.ndarray:
     value = np.abs(values[:, :1])
     least = CANCELLED * _by_jet(c.along.strength[:, 0], values) * value
     found = _by_jet(c.along.misfit[:, 0], values) * (np.abs(values) + least)
-    if name in _TRANSPORT:
+    if name in TRANSPORT:
         found += _by_jet(c.roughness, values) * (value + (1.0 if name == "thermopower" else 0.0))
     return found * (1 + 1j) if np.iscomplexobj(values) else found
 
