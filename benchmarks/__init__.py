@@ -1,1 +1,1 @@
-"""The asv suite, and scripts that print ratios measured within one run."""
+"""Scripts that make the tables of the manual. Each prints ratios measured within one run."""

@@ -2,24 +2,9 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 
-import xnrg
-from xnrg._baths.chain import build_chain
-
-try:
-    from xnrg._sweep import bare
-except ImportError:  # `benchmarks.release` runs this with earlier commits too
-    from xnrg._run import bare
-
-warnings.simplefilter("ignore", xnrg.TruncationWarning)
-
-
-def forget() -> None:
-    """Drop the Wilson chains and the solved bare chains that earlier calls left."""
-    bare.recent.clear()
-    build_chain.cache_clear()
+from asv_suite.benchmarks.common import forget
 
 
 def seconds(work: Callable[[], object]) -> float:

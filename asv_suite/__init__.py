@@ -1,0 +1,1 @@
+"""The asv suite: its benchmarks, its installer and the front of its dashboard."""
