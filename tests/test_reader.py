@@ -1,5 +1,7 @@
 """Tables as people have them."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -153,3 +155,57 @@ def test_half_a_band_on_midpoints_is_no_matsubara_data(tmp_path, shape):
     np.savetxt(tmp_path / "Delta.dat", np.column_stack([NU, shape(NU)]))
     bath = xnrg.Hybridization.from_file(tmp_path / "Delta.dat", mirror=True)
     assert bath.Gamma[200:].tolist() == shape(NU).tolist()
+
+
+X = np.linspace(-1, 1, 201)
+ROOT = np.sqrt(1 - X**2)
+COUNT = np.cumsum(ROOT) / 100
+# The columns after ω, and the Γ that the advice may lead to, as multiples of ROOT.
+SEVERAL = {
+    "Δ of each spin": ([0.1 * X + 0.2, -0.1 * ROOT, 0.3 * X - 0.4, -0.3 * ROOT], {0.1, 0.3}),
+    "Im Δ of each spin": ([-0.08 * ROOT, -0.02 * ROOT], {0.08, 0.02}),
+    "Γ of each spin": ([0.08 * ROOT, 0.02 * ROOT], {0.08, 0.02}),
+    "two densities and their integrals": ([ROOT, 2 * ROOT, COUNT, 2 * COUNT], {1.0, 2.0}),
+    "two densities and their total": ([ROOT, 2 * ROOT, 3 * COUNT + 8], {1.0, 2.0}),
+    "Re Δ with a level, and Γ": ([0.1 * X + 0.2, 0.1 * ROOT], {0.1}),
+}
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_every_advice_loads_a_hybridization(tmp_path, name):
+    columns, factors = SEVERAL[name]
+    np.savetxt(path := tmp_path / "table.dat", np.column_stack([X, *columns]), fmt="%.6f")
+    with pytest.raises(ValueError) as caught:
+        xnrg.Hybridization.from_file(path)
+    advice = re.findall(r'columns=\((\d), (\d)\)(?: with values="(\w+)")?', str(caught.value))
+    baths = [
+        xnrg.Hybridization.from_file(path, columns=(int(a), int(b)), values=values or "Gamma")
+        for a, b, values in advice
+    ]
+    assert {float(bath.Gamma[100]) for bath in baths} == factors
+
+
+@pytest.mark.parametrize("columns", [[ROOT, 2 * COUNT + 8], [X - 3, -ROOT]])
+def test_a_third_column_that_follows_from_the_second(tmp_path, columns):
+    np.savetxt(path := tmp_path / "table.dat", np.column_stack([X, *columns]))
+    assert xnrg.Hybridization.from_file(path).Gamma.tolist() == ROOT.tolist()
+
+
+def test_a_density_of_states_in_absolute_energies(tmp_path):
+    header = "E (eV)   dos(E)     Int dos(E) EFermi =   12.500 eV"
+    np.savetxt(path := tmp_path / "dos", np.column_stack([X + 12.5, ROOT, COUNT]), header=header)
+    assert xnrg.Hybridization.from_file(path).omega[[0, -1]].tolist() == [11.5, 13.5]
+    with pytest.raises(ValueError, match="mirror=False"):
+        xnrg.Hybridization(X + 1, ROOT)
+    assert xnrg.Hybridization(X + 1, ROOT, mirror=False).omega[0] == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_missing_rows_warn_and_a_logarithmic_mesh_does_not(tmp_path):
+    side, path = np.geomspace(1e-6, 1, 2000), tmp_path / "Delta.dat"
+    np.savetxt(path, np.column_stack([np.r_[-side[::-1], side], np.ones(4000)]))
+    xnrg.Hybridization.from_file(path)
+    np.savetxt(path, np.column_stack([X, 1 + 0 * X])[np.abs(X) > 0.395])
+    for kind in (xnrg.Hybridization, xnrg.MatrixHybridization):
+        with pytest.warns(xnrg.NumericalWarning, match=r"line 61: ω jumps from -0.4 to 0.4.* 80 "):
+            kind.from_file(path)

@@ -14,6 +14,8 @@ import xarray as xr
 
 from ._types import Unchecked
 
+_FOR_T = {"beta": "T=1/beta", "β": "T=1/β", "temperature": "T", "temp": "T", "kt": "T"}
+
 
 class TruncationWarning(UserWarning):
     """The cut, or a boson's cutoff, lies so low that no estimate of the error can be trusted.
@@ -49,6 +51,14 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def shown(value: object) -> str:
+    """A user's value for a message, which an array must not fill."""
+    if isinstance(value, np.ndarray | xr.DataArray) and value.size > 4:
+        return f"an array of {value.dtype} with the shape {value.shape}"
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 80 else f"{text[:60]} ... {text[-15:]}"
+
+
 def _unwrap(value: Unchecked) -> Unchecked:
     return value.item() if getattr(value, "shape", None) == () else value
 
@@ -59,7 +69,7 @@ def number(
     """A finite real number."""
     value = _unwrap(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+        raise TypeError(f"{name} must be a real number, not {shown(value)}")
     result = float(value)
     if not math.isfinite(result):
         raise ValueError(f"{name} must be finite, not {value}")
@@ -79,7 +89,7 @@ def integer(name: str, value: Unchecked, *, least: int) -> int:
 
 def flag(name: str, value: Unchecked) -> bool:
     if not isinstance(_unwrap(value), bool):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(value)
 
 
@@ -94,7 +104,7 @@ def reals(
     if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
         array = array.astype(float)
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a real number or a list of them, not {value!r}")
+        raise TypeError(f"{name} must be a real number or a list of them, not {shown(value)}")
     if max_ndim is not None and array.ndim > max_ndim:
         raise ValueError(f"{name} must be a number or a flat list, but has shape {array.shape}")
     if array.size == 0 and not empty:
@@ -110,7 +120,11 @@ def unknown(what: str, name: Unchecked, known: Iterable[str]) -> str:
     folded = {candidate.lower(): candidate for candidate in names}
     close = difflib.get_close_matches(str(name).lower(), folded, n=1)
     hint = f"did you mean {folded[close[0]]!r}? " if close else ""
-    return f"unknown {what} {name!r}; {hint}known: {', '.join(names) or 'none'}"
+    if str(name).lower() in _FOR_T and "T" in names:
+        hint = f"give the temperature as {_FOR_T[str(name).lower()]}; "
+    elif str(name).lower() in _FOR_T and "T_min" in names:
+        hint = "each iteration has its own temperature, down to T_min, and thermal takes any T; "
+    return f"unknown {what} {shown(name)}; {hint}known: {', '.join(names) or 'none'}"
 
 
 def choice(name: str, value: Unchecked, known: Iterable[str]) -> str:
@@ -126,7 +140,7 @@ def names(name: str, value: Unchecked) -> tuple[str, ...]:
         tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     )
     if not all(isinstance(item, str) for item in listed):
-        raise TypeError(f"{name} must be a name or a list of names, not {value!r}")
+        raise TypeError(f"{name} must be a name or a list of names, not {shown(value)}")
     for item, count in Counter(listed).items():
         if count > 1:
             raise ValueError(f"{name} names {item!r} twice")

@@ -238,7 +238,7 @@ class Band(Formula):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.shape):
-            raise TypeError(f"shape must be a function of ω, not {self.shape!r}")
+            raise TypeError(f"shape must be a function of ω, not {_checks.shown(self.shape)}")
         if self._weight == 0:
             raise ValueError("shape is zero across the whole band")
 
@@ -292,7 +292,7 @@ class SpinDependent(Bath):
     def __post_init__(self) -> None:
         for name, bath in (("up", self.up), ("down", self.down)):
             if not isinstance(bath, Bath) or bath._stand_ins() != [bath]:
-                raise TypeError(f"{name} must be the bath of one spin, not {bath!r}")
+                raise TypeError(f"{name} must be the bath of one spin, not {_checks.shown(bath)}")
         kinds = {(b.fixed_V is None, isinstance(b, Continuum)) for b in (self.up, self.down)}
         if len(kinds) > 1:
             raise ValueError("up and down must be two bands, two tables or two chains")

@@ -257,11 +257,11 @@ def wilson_chain(
     2.0
     """
     if not isinstance(bath, Bath):
-        raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {bath!r}")
+        raise TypeError(f"bath must be a bath, such as xnrg.FlatBand(), not {_checks.shown(bath)}")
     if isinstance(bath, SpinDependent):
         raise ValueError("bath has a chain for each spin: pass bath.up or bath.down")
     if not isinstance(bath, Continuum | Chain):
-        raise ValueError(f"bath must be a plain band, table or chain, not {bath!r}")
+        raise ValueError(f"bath must be a plain band, table or chain, not {_checks.shown(bath)}")
     z = _checks.number("z", value_of(z))
     Lambda, _, scheme = check_mesh(value_of(Lambda), z, value_of(discretization))
     N = _checks.integer("N", N, least=0)

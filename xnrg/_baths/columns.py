@@ -1,12 +1,15 @@
 """Which columns of a table hold ω and Γ(ω)."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from .. import _checks
 from .._types import Unchecked
 from .reader import Table
+from .recognize import has_one_sign, holes, is_integral, is_matsubara, is_real_part
 
 # What a column's name says, tried in this order on the name without its number and its unit.
 _KINDS = {
@@ -17,11 +20,13 @@ _KINDS = {
     "re": r"((?i:real)|[Rr]e($|[^a-z])|RE|(?i:re(delta|hyb))).*|(?i:.*[ _.(]re(al)?\)?)",
     "omega": r"(?i:w|e|ω|omega|energy|freq|frequency|e\s*-\s*e_?f)",
 }
+_SIGNS = {"Gamma": 1, "im_delta": -1}  # of what `values` may say
+_MOST_COMPARED = 24  # columns
 _PART = re.compile(r"(?i:-?(re|im|real|imag))")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/ ?m?eV)$")
 
 
-def _kind(name: str) -> str:
+def kind_of(name: str) -> str:
     name = re.sub(r"^\(?\d+[:.)]\s*", "", name.replace("\\", ""))
     for text in (name, _UNIT.sub("", name)):
         for kind, pattern in _KINDS.items():
@@ -30,7 +35,7 @@ def _kind(name: str) -> str:
     return ""
 
 
-def _joined(words: list[str]) -> list[str]:
+def joined(words: list[str]) -> list[str]:
     """Names that spaces have split, such as "Im Delta" and "omega (eV)"."""
     names: list[str] = []
     for word in words:
@@ -41,14 +46,14 @@ def _joined(words: list[str]) -> list[str]:
     return names
 
 
-def _header(table: Table) -> dict[int, str]:
-    """The name of each column, from the nearest line above that has one for each."""
+def names_of(table: Table, known: Callable[[str], object]) -> dict[int, str]:
+    """The name of each column, from the nearest line that has one for each, and some `known`."""
     filled = table.filled()
     for words in table.headers:
         named = [word for word in words if word]
-        for names in (words, named, _joined(named)):
+        for names in (words, named, joined(named)):
             columns = range(table.width) if len(names) == table.width else filled
-            if len(names) == len(columns) and any(map(_kind, names)):
+            if len(names) == len(columns) and any(map(known, names)):
                 return {i: name for i, name in zip(columns, names, strict=True) if i in filled}
     return {}
 
@@ -69,7 +74,7 @@ def _given(table: Table, columns: Unchecked) -> tuple[int, int]:
 
 def _by_header(table: Table, header: dict[int, str]) -> tuple[int, int, str] | None:
     """The columns of ω and of the values, and the kind of the latter."""
-    kinds = {column: _kind(name) for column, name in header.items()}
+    kinds = {column: kind_of(name) for column, name in header.items()}
 
     def find(kind: str) -> list[int]:
         return [column for column, found in kinds.items() if found == kind]
@@ -91,6 +96,45 @@ def _by_header(table: Table, header: dict[int, str]) -> tuple[int, int, str] | N
     return None
 
 
+def _candidates(table: Table) -> dict[int, str]:
+    """The columns after ω that could hold Γ or Im Δ, each with the `values` that would read it.
+
+    A real part and an integrated density can have one sign too, and are known by their partner.
+    """
+    numbers = {}
+    for i in table.filled():
+        with suppress(ValueError):
+            numbers[i] = table.column(i)
+    if (omega := numbers.pop(table.filled()[0], None)) is None:
+        return {}
+    omega, found = omega.real, {}
+    numbers = {i: x.imag if x.imag.any() else x.real for i, x in numbers.items()}
+    for i, values in list(numbers.items())[:_MOST_COMPARED]:
+        before = [x for j, x in numbers.items() if j < i]
+        beside = [numbers[j] for j in (i - 1, i + 1) if j in numbers]
+        beside = [x for x in beside if has_one_sign(x, 1) or has_one_sign(x, -1)]
+        densities = [*before, np.sum(before, axis=0)] if before else []
+        derived = any(is_integral(omega, values, x) for x in densities)
+        if not (derived or any(is_real_part(omega, values, -np.abs(x)) for x in beside)):
+            for name in [name for name, sign in _SIGNS.items() if has_one_sign(values, sign)]:
+                found[i] = name
+    return found
+
+
+def _advice(table: Table) -> str:
+    """How to read each column that could be the one."""
+    first = table.filled()[0]
+    choices = [
+        f"columns=({first}, {i})" + ("" if values == "Gamma" else f' with values="{values}"')
+        for i, values in _candidates(table).items()
+    ]
+    if not choices:
+        return "pick those of ω and of the values with columns="
+    if len(choices) == 1:
+        return f"the only one that looks like Γ or Im Δ is read by {choices[0]}"
+    return f"several could be Γ or Im Δ, as for two spins: pick {', or '.join(choices[:4])}"
+
+
 def _by_place(table: Table) -> tuple[int, int, str]:
     filled = table.filled()
     if len(filled) not in (2, 3):
@@ -99,27 +143,45 @@ def _by_place(table: Table) -> tuple[int, int, str]:
         )
         raise ValueError(
             f"{table.where(0)}: {len(filled)} columns, where (ω, Γ) or (ω, Re Δ, Im Δ) was "
-            "expected; pick two with columns=(0, 1)"
+            f"expected; {_advice(table)}"
             + (", or settle the commas with decimal=" if commas else "")
         )
-    return filled[0], filled[-1], "third" if len(filled) == 3 else ""
+    if len(filled) == 2:
+        return filled[0], filled[1], ""
+    with suppress(ValueError):  # a column with words in it gets its message once it is used
+        omega, second, third = (table.column(i).real for i in filled)
+        if is_integral(omega, third, second):  # as band-structure codes write a density of states
+            return filled[0], filled[1], ""
+        if all(has_one_sign(x, -1) for x in (second, third)):
+            return filled[0], filled[2], "third" if is_real_part(omega, second, third) else "two"
+    return filled[0], filled[2], "third"
 
 
-def _is_matsubara(omega: np.ndarray, values: np.ndarray) -> bool:
-    """On odd multiples of one frequency, and falling off, but no faster than 1/ν."""
-    order = np.argsort(omega)[np.count_nonzero(omega <= 0) :]
-    if len(order) < 4:
-        return False
-    nu, size = omega[order], np.abs(values[order])
-    multiples = nu / nu[0] if omega.all() else 2 * nu + 1  # the column may hold n itself
-    if np.abs(multiples % 2 - 1).max() > min(0.2, 1e-4 * multiples[-1]) or multiples[0] > 3:
-        return False
-    product = multiples * size
-    return size[-1] < 0.7 * size.max() and (product >= 0.8 * np.maximum.accumulate(product)).all()
+def refuse_matsubara(
+    table: Table, omega: np.ndarray, values: np.ndarray, header: dict[int, str]
+) -> None:
+    imaginary = omega.imag.any() and not omega.real.any()
+    named = any(kind_of(name) == "matsubara" for name in header.values())
+    one_sided = omega.real.min() >= 0 or values.min() < 0 < values.max()
+    if imaginary or (named and omega.all()) or (one_sided and is_matsubara(omega.real, values)):
+        raise ValueError(
+            f"{table.where(0)}: this is Matsubara data, and NRG needs Γ on the real axis; continue "
+            "it analytically first. If it is not, pass the columns to the class itself, as arrays"
+        )
+
+
+def warn_of_holes(table: Table, omega: np.ndarray, weights: np.ndarray) -> None:
+    for row, steps in holes(omega, weights)[:1]:
+        _checks.warn(
+            f"{table.where(row)}: ω jumps from {omega[row]:g} to {omega[row + 1]:g}, a hole of "
+            f"{steps:.0f} steps, and Γ is taken as linear across it. If that is a gap, add a row "
+            "with Γ = 0 at each of those two frequencies",
+            _checks.NumericalWarning,
+        )
 
 
 def omega_and_gamma(table: Table, columns: Unchecked, values: str) -> tuple[np.ndarray, np.ndarray]:
-    header = _header(table)
+    header = names_of(table, kind_of)
     if columns is not None:
         first, second, kind = *_given(table, columns), ""
     else:
@@ -128,21 +190,18 @@ def omega_and_gamma(table: Table, columns: Unchecked, values: str) -> tuple[np.n
     omega, found = table.column(first, advice), table.column(second, advice)
     if found.dtype.kind == "c":
         found, kind = (found.imag, "complex") if found.imag.any() else (found.real, kind)
-    imaginary = omega.imag.any() and not omega.real.any()
-    named = any(_kind(name) == "matsubara" for name in header.values())
-    one_sided = omega.real.min() >= 0 or found.min() < 0 < found.max()
-    if imaginary or (named and omega.all()) or (one_sided and _is_matsubara(omega.real, found)):
+    refuse_matsubara(table, omega, found, header)
+    if kind == "two":
         raise ValueError(
-            f"{table.where(0)}: this is Matsubara data, and NRG needs Γ on the real axis; continue "
-            "it analytically first. If it is not, pass the columns to Hybridization(omega, Gamma)"
+            f"{table.where(0)}: the second column is negative throughout, and is not the Re Δ "
+            f"that goes with the third; {_advice(table)}"
         )
     positive = found.max() > -found.min()
     if kind in ("third", "complex") and positive:
         cause = (
             "the imaginary part is positive, so this is no retarded Δ"
             if kind == "complex"
-            else f"the third column is positive, so it is no Im Δ; if it is Γ, pass "
-            f'columns=({first}, {second}) and values="Gamma"'
+            else f"the third column is positive, so it is no Im Δ; {_advice(table)}"
         )
         raise ValueError(f"{table.where(int(found.argmax()))}: {cause}")
     # A sign settles what a name leaves open: "ImDelta" often heads -Im Δ.

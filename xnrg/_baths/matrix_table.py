@@ -1,7 +1,6 @@
 """A Hermitian matrix Γ_ab(ω), given as a table."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
@@ -10,8 +9,10 @@ import numpy as np
 from .. import _checks
 from .._types import Numbers, PathLike, Record
 from .bands import Bath, FlatBand
+from .columns import warn_of_holes
 from .ladder import without_rounding
 from .matrix import MatrixBath, MatrixList, first_asymmetric, matrix_data, square_matrices
+from .matrix_columns import omega_and_matrices
 from .reader import read_table
 from .registry import register_bath
 from .table import Hybridization, interpolate, rising
@@ -25,10 +26,13 @@ _SAMPLED, _MAX_NODES = 1e-5, 200_000  # the relative error to which a function i
 def _checked(omega: np.ndarray, Gamma: np.ndarray, where: Callable[[int], str]) -> np.ndarray:
     """Hermitian to the last digit."""
     if len(omega) < 2 or omega.min() >= 0 or omega.max() <= 0:
-        raise ValueError(f"{where(0)}: omega must cover both sides of the band")
+        raise ValueError(f"{where(0)}: omega must cover both sides of ω = 0, if with zeros")
     tiny = 1e-14 * np.abs(Gamma).max() * np.eye(Gamma.shape[1])
     if (i := first_asymmetric(Gamma + 1e8 * tiny, Gamma.conj().mT + 1e8 * tiny)) is not None:
-        raise ValueError(f"{where(i)}: Gamma is not Hermitian at omega = {omega[i]:g}")
+        raise ValueError(
+            f"{where(i)}: Gamma is not Hermitian at omega = {omega[i]:g}. It is i(Δ - Δ†)/2, "
+            "for the retarded Δ"
+        )
     Gamma = (Gamma + Gamma.conj().mT) / 2
     values = np.linalg.eigvalsh(Gamma)
     for i in np.flatnonzero(values[:, 0] < -_ROUNDING * np.abs(values).max())[:1]:
@@ -108,7 +112,7 @@ class MatrixHybridization(MatrixBath):
         band = slice(carrying[0], carrying[-1] + 2)
         self.omega, self.Gamma = nodes[order][band], values[band]
         self.omega.flags.writeable = self.Gamma.flags.writeable = False
-        self._trace = Hybridization(self.omega, sizes[band])
+        self._trace = Hybridization(self.omega, sizes[band], mirror=False)
         self.D = self._trace.D
         self._find_directions()
 
@@ -143,7 +147,7 @@ class MatrixHybridization(MatrixBath):
             As for the class.
         """
         if not callable(function):
-            raise TypeError(f"function must be a function of ω, not {function!r}")
+            raise TypeError(f"function must be a function of ω, not {_checks.shown(function)}")
         return cls(*_tabulate(function, _checks.number("D", D, above=0)), indices=indices)
 
     @classmethod
@@ -152,36 +156,35 @@ class MatrixHybridization(MatrixBath):
         path: PathLike,
         *,
         indices: Indices = "channel",
+        columns: str | Sequence[str] | None = None,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
     ) -> "MatrixHybridization":
-        """Read ω and then the elements of Γ, row by row, from each line of a text file.
+        """Read ω and the elements of Γ, or of Δ, from each line of a text file.
 
         Parameters
         ----------
         path
-            Each element is one column, real or complex, or else each is two: Re and Im.
+            A header may name the elements in any order, as `Gamma12` or `ImDelta12`, and one
+            triangle is enough. Without a header they follow ω row by row.
         indices
             As for the class.
+        columns
+            A name for each column, in place of a header: `"omega Gamma11 Gamma12 Gamma22"`.
         decimal, encoding
             By default they are recognized.
         """
         table = read_table(path, decimal, encoding)
-        omega, *columns = (table.column(i) for i in table.filled())
-        size, values = math.isqrt(len(columns)), np.transpose(columns)
-        if size * size != len(columns):
-            size = math.isqrt(len(columns) // 2)
-            if 2 * size * size != len(columns) or np.iscomplexobj(values):
-                raise ValueError(
-                    f"{table.where(0)}: {len(columns)} columns follow ω, where an m × m matrix has "
-                    "m², or 2m² for its real and imaginary parts"
-                )
-            values = values[:, ::2] + 1j * values[:, 1::2]
-        if omega.imag.any():
-            raise ValueError(f"{table.where(0)}: ω is not real, and NRG needs Γ on the real axis")
-        rising(omega.real, table.where)
-        Gamma = _checked(omega.real, values.reshape(-1, size, size), table.where)
-        return cls(omega.real, Gamma, indices=indices)
+        omega, reading = omega_and_matrices(table, columns)
+        rising(omega, table.where)
+        try:
+            Gamma = _checked(omega, reading.Gamma, table.where)
+        except ValueError:
+            if not (reading.is_physical and reading.Gamma.any() and len(omega) > 1):
+                raise
+            Gamma = _checked(omega, reading.cleaned(omega), table.where)
+        warn_of_holes(table, omega, np.einsum("naa->n", Gamma).real)
+        return cls(omega, Gamma, indices=indices)
 
     def _density(self, omega: np.ndarray) -> np.ndarray:
         """That of the first site, as [..., m, m]. Its integral is 1."""

@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ _PAIR = re.compile(r"\(\s*([+-]?[\d.][^\s(),]*)\s*,\s*\+?(-?[\d.][^\s(),]*)\s*\)
 _ERROR_CELL = r"#(?:N/A|DIV|NUM|VALUE|REF|NV\b|[A-Z]{3,}[!?](?![^;,\t\"]))"
 _COMMENT = re.compile(rf"(?:^\s*|\s)(?:[!%]|//).*|(?!{_ERROR_CELL})#.*")
 _MISSING = re.compile(r"#.*|[*?]+|-{1,2}|n\.?/?a\.?|<na>|null|none|missing|indeterminate", re.I)
+_DIGITS = re.compile(r"(\d*)[.,]?(\d*)(?:[edq]([+-]?\d+))?", re.IGNORECASE | re.ASCII)
 _WORD = re.compile(r"[^\W\d]{3}")
 _LOOKS_NUMERIC = re.compile(r"[+-]?[.,]?\d")
 
@@ -169,6 +171,20 @@ class Table:
             raise ValueError(f"{self.where(row)}: NaN or infinity; mend or remove the line")
         return array
 
+    def rounding(self, index: int) -> np.ndarray:
+        """How far printing may have moved each number of a column."""
+        significant, decimals = self._printed
+        return np.maximum(np.abs(self.column(index)) * 10.0 ** (1 - significant), 10.0**-decimals)
+
+    @cached_property
+    def _printed(self) -> tuple[int, int]:
+        """The most significant digits that a number has, and the most decimal places."""
+        cells = [row.cells[i] for row in self.rows for i in row.numeric]
+        found = [x for x in _DIGITS.findall(" ".join(cells)) if x[0] or x[1]]
+        significant = max(len((whole + part).lstrip("0")) for whole, part, _ in found)
+        decimals = max(len(part) - int(exponent or 0) for _, part, exponent in found)
+        return significant, int(np.clip(decimals, -300, 300))
+
 
 def _parse(path: str, text: list[tuple[int, str, str]], decimal: str, tabs: bool) -> Table:
     """`text` holds each line's number, its content and its comment.
@@ -222,7 +238,7 @@ def _best(path: str, text: list[tuple[int, str, str]], decimal: str) -> Table:
 
 def read_table(path: str | os.PathLike[str], decimal: str | None, encoding: str | None) -> Table:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file's path, not {path!r}")
+        raise TypeError(f"path must be a file's path, not {_checks.shown(path)}")
     if Path(path).stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB for a table")
     # Digits are the same in every code page, so bytes that are not UTF-8 can only harm a title.

@@ -18,6 +18,16 @@ def _part_from(data: Record) -> Bath | np.ndarray:
     return bath_from(data)
 
 
+def _on_both_sides(omega: list[float], Gamma: np.ndarray) -> Record:
+    """A table drops its rows of zeros, which said that one side of ω = 0 has no weight."""
+    zeros = np.zeros((2, *np.shape(Gamma)[1:]))
+    if omega[0] >= 0:
+        omega, Gamma = [-omega[-1], omega[0], *omega], np.concatenate([zeros, Gamma])
+    elif omega[-1] <= 0:
+        omega, Gamma = [*omega, omega[-1], -omega[0]], np.concatenate([Gamma, zeros])
+    return {"omega": omega, "Gamma": Gamma}
+
+
 def bath_from(data: Record) -> Bath:
     if data["kind"] == "Band":
         raise ValueError(
@@ -29,5 +39,7 @@ def bath_from(data: Record) -> Bath:
         for name, value in data.items()
         if name not in ("kind", "origin")
     }
+    if "omega" in arguments:
+        arguments |= _on_both_sides(data["omega"], np.asarray(arguments["Gamma"]))
     bath = IN_FILES[data["kind"]](**arguments)
     return bath._from(Origin(**data["origin"])) if "origin" in data else bath

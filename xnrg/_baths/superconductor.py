@@ -37,7 +37,8 @@ class Superconductor(Bath):
     def __init__(self, gap: Numbers, phase: Numbers = 0.0, bath: Bath = _FLAT) -> None:
         if not isinstance(bath, Continuum | Chain):
             raise TypeError(
-                f"bath must be a band, a table or a chain, the same for both spins, not {bath!r}"
+                "bath must be a band, a table or a chain, the same for both spins, "
+                f"not {_checks.shown(bath)}"
             )
         self.gap, self.phase = _labelled("gap", gap), _labelled("phase", phase)
         if np.min(self.gap) < 0:

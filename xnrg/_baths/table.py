@@ -3,15 +3,16 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from .. import _checks
-from .._types import Numbers, Record
+from .._types import Numbers, Record, Unchecked
 from .bands import Continuum
-from .columns import omega_and_gamma
+from .columns import omega_and_gamma, warn_of_holes
 from .reader import read_table
 from .registry import register_bath
 
@@ -43,9 +44,31 @@ def rising(omega: np.ndarray, where: Callable[[int], str]) -> slice:
     return slice(None, None, sign)
 
 
+def _refuse_complex(Gamma: Unchecked) -> None:
+    with suppress(ValueError):  # a ragged list gets its own message
+        if np.iscomplexobj(Gamma):
+            raise TypeError("Gamma = -Im Δ must be real: for a complex Δ, pass -Delta.imag")
+
+
+def _may_be_half(omega: np.ndarray, Gamma: np.ndarray) -> bool:
+    """Whether rows on one side of ω = 0 could be half of a symmetric band.
+
+    A whole band in absolute energies lies far from zero, or has ended well before it.
+    """
+    inner, width = np.abs(omega).argmin(), np.ptp(omega)
+    ended = Gamma[inner] <= 1e-3 * Gamma.max()
+    return bool(abs(omega[inner]) < (0.05 if ended else 0.5) * width)
+
+
 def _clean(
-    omega: np.ndarray, Gamma: np.ndarray, where: Callable[[int], str], mirror: bool, clip: bool
+    omega: np.ndarray,
+    Gamma: np.ndarray,
+    where: Callable[[int], str],
+    mirror: bool | None,
+    clip: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
+    mirror = None if mirror is None else _checks.flag("mirror", mirror)
+    clip = _checks.flag("clip", clip)
     if len(omega) < 2:
         raise ValueError(f"{where(0)}: a table needs at least two values of omega")
     order = rising(omega, where)
@@ -63,12 +86,13 @@ def _clean(
             "clip=True sets such values to zero"
         )
     one_sided = omega.min() >= 0 or omega.max() <= 0
-    if one_sided != mirror:
+    if mirror and not one_sided:
+        raise ValueError(f"{where(0)}: mirror=True needs omega of one sign")
+    if mirror is None and one_sided and _may_be_half(omega, Gamma):
         raise ValueError(
-            f"{where(int(np.abs(omega).argmin()))}: omega covers one side of the band only; give "
-            "both, or pass mirror=True if Γ(-ω) = Γ(ω)"
-            if one_sided
-            else f"{where(0)}: mirror=True needs omega of one sign"
+            f"{where(int(np.abs(omega).argmin()))}: omega covers one side of the band only; pass "
+            "mirror=True if Γ(-ω) = Γ(ω), or mirror=False if the other side has no weight, as for "
+            "a density of states in absolute energies"
         )
     omega, Gamma = omega[order], np.maximum(Gamma[order], 0.0)
     if mirror:
@@ -94,7 +118,8 @@ class Hybridization(Continuum):
     omega, Gamma
         Lists of one length. `omega` rises or falls, and a repeated value is a step.
     mirror
-        Complete a table that holds one side of a symmetric band.
+        For frequencies on one side of ω = 0: True completes a symmetric band, and False leaves
+        the other side empty. Without either, a table that could be half of a band is refused.
     clip
         Set negative values to zero.
 
@@ -105,20 +130,15 @@ class Hybridization(Continuum):
     """
 
     def __init__(
-        self, omega: Numbers, Gamma: Numbers, *, mirror: bool = False, clip: bool = False
+        self, omega: Numbers, Gamma: Numbers, *, mirror: bool | None = None, clip: bool = False
     ) -> None:
+        _refuse_complex(Gamma)
         omega, Gamma = _checks.reals("omega", omega), _checks.reals("Gamma", Gamma)
         if omega.ndim != 1 or omega.shape != Gamma.shape:
             raise ValueError(
                 f"omega and Gamma must be lists of one length, not {omega.shape} and {Gamma.shape}"
             )
-        self.omega, self.Gamma = _clean(
-            omega,
-            Gamma,
-            "entry {}".format,
-            _checks.flag("mirror", mirror),
-            _checks.flag("clip", clip),
-        )
+        self.omega, self.Gamma = _clean(omega, Gamma, "entry {}".format, mirror, clip)
         self.omega.flags.writeable = self.Gamma.flags.writeable = False
         self.D = float(np.abs(self.omega).max())
 
@@ -131,7 +151,7 @@ class Hybridization(Continuum):
         columns: tuple[int, int] | None = None,
         decimal: Literal[".", ","] | None = None,
         encoding: str | None = None,
-        mirror: bool = False,
+        mirror: bool | None = None,
         clip: bool = False,
     ) -> "Hybridization":
         """Read (ω, Γ), (ω, Δ) or (ω, Re Δ, Im Δ) from a text file, or what its header names.
@@ -147,7 +167,7 @@ class Hybridization(Continuum):
         decimal, encoding
             By default they are recognized.
         mirror
-            Complete a table that holds one side of a symmetric band.
+            As for the class.
         clip
             Set negative values to zero.
 
@@ -158,8 +178,10 @@ class Hybridization(Continuum):
         """
         _checks.choice("values", values, ("Gamma", "im_delta"))
         table = read_table(path, decimal, encoding)
-        omega, Gamma = _clean(*omega_and_gamma(table, columns, values), table.where, mirror, clip)
-        return cls(omega, Gamma)
+        omega, Gamma = omega_and_gamma(table, columns, values)
+        bath = cls(*_clean(omega, Gamma, table.where, mirror, clip), mirror=False)
+        warn_of_holes(table, omega, Gamma)
+        return bath
 
     def _shape(self, omega: np.ndarray) -> np.ndarray:
         return interpolate(self.omega, self.Gamma, omega)

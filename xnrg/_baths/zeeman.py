@@ -73,7 +73,7 @@ class Zeeman(SpinDependent):
 
     def __init__(self, h: float, bath: Continuum = _FLAT) -> None:
         if not isinstance(bath, Continuum):
-            raise TypeError(f"bath must be a band or a table, not {bath!r}")
+            raise TypeError(f"bath must be a band or a table, not {_checks.shown(bath)}")
         if abs(h := _checks.number("h", h)) >= bath.D:
             raise ValueError(f"h must be smaller than the half-bandwidth {bath.D:g}, not {h:g}")
         super().__init__(*([Shifted(bath, h / 2), Shifted(bath, -h / 2)] if h else [bath, bath]))
