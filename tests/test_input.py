@@ -148,3 +148,32 @@ def test_bad_models(no_work, make, message):
 def test_bad_options(no_work, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         xnrg.solve(MODEL, **options)
+
+
+def test_a_message_is_short_and_names_the_remedy():
+    omega = np.linspace(-1, 1, 501)
+    with pytest.raises(TypeError, match=r"pass -Delta\.imag"):
+        xnrg.Hybridization(omega, omega - 1j)
+    for call in (
+        lambda: xnrg.Hybridization(omega + 0j, omega),
+        lambda: xnrg.solve(omega.tolist()),
+        lambda: xnrg.anderson(0, 0, 0.1, bath=omega),
+        lambda: xnrg.solve(xnrg.kondo(0.2), Lambda=omega),
+    ):
+        with pytest.raises(TypeError) as caught:
+            call()
+        assert len(str(caught.value)) < 200
+
+
+@pytest.mark.parametrize(
+    ("call", "hint"),
+    [
+        (lambda: xnrg.green(xnrg.kondo(0.2), beta=10), "T=1/beta"),
+        (lambda: xnrg.dmft.solve(2.0, beta=10), "T=1/beta"),
+        (lambda: xnrg.pullback(xnrg.thermal, xnrg.kondo(0.2), wrt="J", beta=10), "T=1/beta"),
+        (lambda: xnrg.solve(xnrg.kondo(0.2), beta=10), "thermal takes any T"),
+    ],
+)
+def test_beta_is_answered_with_T(call, hint):
+    with pytest.raises(TypeError, match=hint):
+        call()

@@ -56,7 +56,7 @@ def pullback(
     (7, 1.0)
     """
     if call is not green and call is not thermal:
-        raise ValueError(f"call must be xnrg.green or xnrg.thermal, not {call!r}")
+        raise ValueError(f"call must be xnrg.green or xnrg.thermal, not {_checks.shown(call)}")
     require_model(model)
     signature = inspect.signature(call)
     for name in options.keys() - signature.parameters.keys():

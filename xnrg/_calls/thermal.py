@@ -68,7 +68,7 @@ def check_reach(builder: SetupBuilder, T: np.ndarray) -> None:
         )
         raise ValueError(
             f"T = {T.min():g} is below what this chain reaches: it needs N = {enough}, and has "
-            f"{chains.N + 1} sites. The last site stops mattering from about {better} on"
+            f"N = {chains.N}. The last site stops mattering from about N = {better} on"
         )
 
 

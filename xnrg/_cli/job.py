@@ -32,7 +32,7 @@ _MAX_BYTES = 16 * 2**20
 
 def _table(where: str, value: Unchecked, known: Iterable[str] | None = None) -> Record:
     if not isinstance(value, dict):
-        raise ValueError(f"{where} must be a table, not {value!r}")
+        raise ValueError(f"{where} must be a table, not {_checks.shown(value)}")
     for key in value if known is not None else ():
         _checks.choice(f"key in {where}:", key, known or ())
     return dict(value)
@@ -89,7 +89,8 @@ def _path(job: Path, name: str, value: Unchecked) -> Path:
     """Paths are taken from the folder of the job file."""
     if not isinstance(value, str) or not value.isprintable():
         raise ValueError(
-            f"{name} must be a path, not {value!r}; write a Windows path in single quotes"
+            f"{name} must be a path, not {_checks.shown(value)}; "
+            "write a Windows path in single quotes"
         )
     return job.parent / value
 

@@ -95,7 +95,8 @@ class Operator:
             return value
         if not isinstance(value, numbers.Complex):
             raise TypeError(
-                f"an operator combines with operators and single numbers, not {value!r}; "
+                "an operator combines with operators and single numbers, "
+                f"not {_checks.shown(value)}; "
                 "a list of values belongs in a coupling of the Model"
             )
         if not cmath.isfinite(value):

@@ -24,7 +24,7 @@ _TYPICAL_KEEP = 8000
 def parse_symmetry(name: object) -> list[str]:
     """The parts of a name such as "charge+spin", in the order of the registry."""
     if not isinstance(name, str):
-        raise TypeError(f'symmetry must be a name such as "charge+spin", not {name!r}')
+        raise TypeError(f'symmetry must be a name such as "charge+spin", not {_checks.shown(name)}')
     if name in ("auto", "none"):
         return []
     parts = [part.strip() for part in name.split("+")]

@@ -130,7 +130,9 @@ class Model:
 
 def require_model(model: Unchecked) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"model must be an xnrg.Model, such as xnrg.anderson(...), not {model!r}")
+        raise TypeError(
+            f"model must be an xnrg.Model, such as xnrg.anderson(...), not {_checks.shown(model)}"
+        )
 
 
 # A model's attributes are public for good. So what other packages need of one is given here.
@@ -177,7 +179,7 @@ def axes_of(model: Model) -> dict[str, int]:
 def check_operator(model: Model, what: str, operator: object, hermitian: bool = True) -> None:
     """It must act on the model's sites. A `hermitian` one must be even in fermions too."""
     if not isinstance(operator, Operator):
-        raise TypeError(f"{what} must be an operator, not {operator!r}")
+        raise TypeError(f"{what} must be an operator, not {_checks.shown(operator)}")
     for site in operator._sites() - set(model._fock.sites):
         raise ValueError(f"{what} acts on {site!r}, which is not one of model.sites")
     if not hermitian:

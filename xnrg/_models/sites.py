@@ -20,7 +20,9 @@ class Site:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
-            raise ValueError(f"name must be made of letters, digits and _, not {self.name!r}")
+            raise ValueError(
+                f"name must be made of letters, digits and _, not {_checks.shown(self.name)}"
+            )
 
     def _lower(self, mode: str = "") -> Operator:
         return Operator({(Factor(self, mode, False),): 1})
@@ -149,7 +151,8 @@ class Channel(Fermion):
         if not isinstance(self.bath, Bath):
             hint = "; wrap a function as xnrg.Band(function, D)" if callable(self.bath) else ""
             raise TypeError(
-                f"bath must be a bath, such as xnrg.FlatBand(), not {self.bath!r}{hint}"
+                "bath must be a bath, such as xnrg.FlatBand(), "
+                f"not {_checks.shown(self.bath)}{hint}"
             )
         if isinstance(self.bath, SpinDependent) and not self.spinful:
             raise ValueError(f"bath depends on spin, but channel {self.name} is spinless")

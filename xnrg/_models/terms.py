@@ -128,7 +128,9 @@ def hybridize(
         channel = [Channel(f"f{suffix}{i + 1}", channel) for i in range(len(orbitals))]
     channels = channel if isinstance(channel, list) else [channel]
     if not all(isinstance(f, Channel) for f in channels):
-        raise TypeError(f"channel must be a Channel or a list of them, not {channel!r}")
+        raise TypeError(
+            f"channel must be a Channel or a list of them, not {_checks.shown(channel)}"
+        )
     if len(orbitals) != len(channels) or len({_whole(f.bath) for f in channels}) != 1:
         raise ValueError("orbital and channel must be lists of one length, with one bath")
     v, gamma = f"V{suffix}", f"Gamma{suffix}"
@@ -159,9 +161,11 @@ def hybridize(
 
 def as_term(name: Unchecked, term: Unchecked) -> Term:
     if not isinstance(name, str) or not name.isidentifier():
-        raise ValueError(f"a coupling's name must be made of letters, digits and _, not {name!r}")
+        raise ValueError(
+            f"a coupling's name must be made of letters, digits and _, not {_checks.shown(name)}"
+        )
     if isinstance(term, Term):
         return term
     if not (isinstance(term, tuple | list) and len(term) == 2 and isinstance(term[1], Operator)):
-        raise TypeError(f"term {name} must be a pair (value, operator), not {term!r}")
+        raise TypeError(f"term {name} must be a pair (value, operator), not {_checks.shown(term)}")
     return Term(name, checked_value(name, term[0]), term[1])

@@ -217,7 +217,9 @@ class Options:
             self.workers = usable_cores() if executor is None else 1
         if self.store is not None:
             if not isinstance(self.store, str | os.PathLike):
-                raise TypeError(f"store must be the path of a folder, not {self.store!r}")
+                raise TypeError(
+                    f"store must be the path of a folder, not {_checks.shown(self.store)}"
+                )
             self.store = Path(self.store)
 
     def derived(self) -> list[str]:

@@ -13,7 +13,7 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import flag, warn
+from .._checks import flag, shown, warn
 from .._defaults import passed
 from .._types import Keywords
 from ._estimates import of_derivatives
@@ -151,7 +151,7 @@ def checked_call(given: Keywords) -> Call:
     """From the arguments of `solve`."""
     U, T = number("U", given["U"]), number("T", given["T"], 0)
     if not isinstance(given["errors"], bool | np.bool_):
-        raise TypeError(f"errors must be True or False, not {given['errors']!r}")
+        raise TypeError(f"errors must be True or False, not {shown(given['errors'])}")
     if (accuracy := given["accuracy"]) is not None:
         accuracy = number("accuracy", accuracy, 1e-5, 0.51)
     if (seconds := given["time_limit"]) is not None and not (
@@ -174,7 +174,7 @@ def checked_call(given: Keywords) -> Call:
         list(wrt) if np.iterable(wrt) and not isinstance(wrt, str) else [] if wrt is None else [wrt]
     )
     if not (store is None or isinstance(store, str | os.PathLike)):
-        raise TypeError(f"store must be the path of a folder, not {store!r}")
+        raise TypeError(f"store must be the path of a folder, not {shown(store)}")
     crystal_field, B = (number(name, given[name]) for name in ("crystal_field", "B"))
     J, U12 = number("J", given["J"]), None if given["U12"] is None else number("U12", given["U12"])
     neel, newton = (flag(name, given[name]) for name in ("neel", "newton"))

@@ -11,7 +11,7 @@ import numpy as np
 
 import xnrg
 
-from .._checks import choice, integer
+from .._checks import choice, integer, shown
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
@@ -47,7 +47,7 @@ _MAX_ENERGY, _MIN_T = 1e6, 1e-90
 def number(name: str, value: Unchecked, low: float = -math.inf, high: float = math.inf) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+        raise TypeError(f"{name} must be a real number, not {shown(value)}")
     if not low < float(value) < high:
         raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
     return float(value)
@@ -64,7 +64,7 @@ def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
         if isinstance(one, type) or not all(hasattr(one, x) for x in ("density", "green", "D")):
             raise TypeError(
                 "dos must be a continuous bath, such as xnrg.Semicircle() or "
-                f"xnrg.Band(function, D), not {one!r}"
+                f"xnrg.Band(function, D), not {shown(one)}"
             )
     return found if listed else found * count
 
