@@ -13,6 +13,7 @@ from .. import _checks
 from .._types import Numbers, Record
 from .quadrature import gauss, hilbert, refine
 from .registry import register_bath
+from .van_hove import Flank, flanks_of
 
 
 class Bath:
@@ -49,6 +50,10 @@ class Continuum(Bath, ABC):
     def _kinks(self) -> np.ndarray:
         return np.empty(0)
 
+    def _steep(self) -> np.ndarray:
+        """Further nodes, where a line between the usual ones would miss the shape."""
+        return np.empty(0)
+
     def _stretch(self) -> tuple[float, float]:
         """The factors of the mesh below ω = 0, and above."""
         return 1.0, 1.0
@@ -77,7 +82,7 @@ class Continuum(Bath, ABC):
         beside = np.outer([1 - 1e-13, 1 + 1e-13], edges[1:-1])
         inner, outer = self._shape(beside)
         steps = beside[:, np.abs(inner - outer) > 1e-6 * outer]
-        nodes = np.unique(np.concatenate([-side, side, edges, steps.ravel()]))
+        nodes = np.unique(np.concatenate([-side, side, edges, steps.ravel(), self._steep()]))
         return nodes, self._shape(nodes)
 
     def density(self, omega: Numbers) -> np.ndarray:
@@ -219,7 +224,7 @@ class Band(Formula):
     Parameters
     ----------
     shape
-        Any function of ω that is nowhere negative.
+        Any function of ω that is nowhere negative. It may have van Hove singularities.
     D
         The half-bandwidth.
 
@@ -242,24 +247,47 @@ class Band(Formula):
         if self._weight == 0:
             raise ValueError("shape is zero across the whole band")
 
-    def _shape(self, omega: np.ndarray) -> np.ndarray:
+    def _at(self, omega: float) -> np.ndarray | float:
         try:
-            values = np.broadcast_to(self.shape(omega), omega.shape)
-        except (TypeError, ValueError):  # a function of one number at a time
-            values = np.array([self.shape(x) for x in omega.flat]).reshape(omega.shape)
+            return self.shape(omega)
+        except ZeroDivisionError:
+            return math.inf
+
+    def _sampled(self, omega: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            try:
+                values = np.broadcast_to(self.shape(omega), omega.shape)
+            except (TypeError, ValueError):  # a function of one number at a time
+                values = np.array([self._at(x) for x in omega.flat]).reshape(omega.shape)
         if values.dtype.kind not in "biuf":
             raise TypeError(f"shape must return real numbers, not {values.dtype}")
+        return values.astype(float)
+
+    @cached_property
+    def _flanks(self) -> list[Flank]:
+        return flanks_of(self._sampled, self.D)
+
+    def _shape(self, omega: np.ndarray) -> np.ndarray:
+        values = self._sampled(omega)
+        for flank in self._flanks:
+            near = flank.covers(omega)
+            values[near] = flank.density(omega[near])
         bad = ~np.isfinite(values) | (values < 0)
         if bad.any():
             raise ValueError(
                 f"shape must be finite and not negative, but is {values[bad][0]} "
                 f"at ω = {omega[bad][0]:g}"
             )
-        return values.astype(float)
+        return values
 
     def _kinks(self) -> np.ndarray:
         side = self.D * 0.9 ** np.arange(300)
-        return np.concatenate([-side, side])
+        return np.concatenate([-side, side, *(flank.ends() for flank in self._flanks)])
+
+    def _steep(self) -> np.ndarray:
+        distances = 0.1 * self.D * 0.98 ** np.arange(2000)
+        nodes = [x.position + x.side * distances[distances > 1e-6 * x.radius] for x in self._flanks]
+        return np.clip(np.concatenate([[], *nodes]), -self.D, self.D)
 
     def __repr__(self) -> str:
         return f"Band({self._describe()['shape']}, D={self.D:g})"

@@ -1,6 +1,7 @@
 """The Wilson chain of a bath."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,8 +12,7 @@ from .. import _checks
 from .._defaults import DEFAULT, DEFAULT_N, value_of
 from .._types import Discretization, Numbers, Record
 from .bands import Bath, Continuum, SpinDependent
-from .discretize import SCHEMES, Mesh, longest_chain, poles
-from .quadrature import Density
+from .discretize import SCHEMES, Mesh, Perturbation, Poles, in_step, poles
 from .registry import register_bath
 
 MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
@@ -157,9 +157,18 @@ def _is_even(energy: np.ndarray, weight: np.ndarray) -> bool:
     return bool(balanced and np.allclose(ordered, ordered[:, ::-1], rtol=1e-12, atol=0))
 
 
+def _sites(found: Poles, N: int) -> int:
+    """How many a run of N iterations can use. With a hard gap that may be fewer than N + 1."""
+    sides = np.count_nonzero(found.energy < 0), np.count_nonzero(found.energy > 0)
+    if (last := in_step(*map(int, sides))) >= N:
+        return N + 1
+    # Sites made of one side's poles come at every second iteration. A few more show the trend.
+    return min(len(found.energy), N + 1, (N + last) // 2 + 4)
+
+
 @lru_cache(maxsize=64)
 def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str, N: int) -> Chain:
-    """The chain of one spin's bath, on the mesh that starts at `D`.
+    """The chain of one spin's bath, on the mesh that starts at `D`, for N iterations.
 
     This is the mapping of the paper's Eq. (6).
     """
@@ -175,15 +184,7 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
     energy, weight = found.energy, found.weight
     if weight.min(initial=1.0) < 1e-280 and np.count_nonzero(weight > 1e-280) < N + 40:
         raise ChainEnds(f"N = {N} is too long for this bath: its weight near ω = 0 underflows")
-    sides = np.abs(energy[energy < 0]), energy[energy > 0]
-    longest = longest_chain(*map(len, sides))
-    if longest < N:
-        raise ChainEnds(
-            f"N = {N} is too long for this bath: on one side of ω = 0 or both it has no weight "
-            f"below |ω| = {max(side.min(initial=D) for side in sides):.3g} (a hard gap), so its "
-            f"chain ends at N = {longest}"
-        )
-    onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), N + 1)
+    onsite, squares = _tridiagonalize((energy / D).tolist(), weight.tolist(), _sites(found, N))
     if not (squares > 1e-290).all():
         raise ChainEnds(f"N = {N} is too long for this bath: its hoppings underflow")
     if _is_even(energy, weight):
@@ -195,7 +196,7 @@ def build_chain(bath: Continuum, D: float, Lambda: float, z: float, scheme: str,
 
 def chain_tangent(
     bath: Continuum,
-    change: Density,
+    changes: Sequence[Perturbation],
     kinks: np.ndarray,
     D: float,
     Lambda: float,
@@ -203,27 +204,31 @@ def chain_tangent(
     scheme: str,
     N: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tangents of the hoppings, the energies and ln V, as the density moves along `change`.
+    """Tangents of the hoppings, the energies and ln V, as the density moves along `changes`.
 
-    That and the results have the directions on their first axis.
+    Those are the first axis. Sites beyond the chain's end have zeros.
     """
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
-    found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, change)
+    found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, changes)
+    sites = _sites(found, N)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
     shares = np.array([d_weight / weight, d_energy / energy])[..., np.argsort(energy)]
     relative = np.abs(shares).max(axis=(0, 2))
     step = _STEP / np.maximum(relative, 1e-200)[:, None]
     moved = np.array([(energy + 1j * step * d_energy) / D, weight + 1j * step * d_weight])
     if len(step) < _TOGETHER:
-        each = [_tridiagonalize(x, w, N + 1) for x, w in moved.swapaxes(0, 1).tolist()]
+        each = [_tridiagonalize(x, w, sites) for x, w in moved.swapaxes(0, 1).tolist()]
         onsite, squares = np.swapaxes(each, 0, 1)
     else:
         energies, weights = (list(x.T.copy()) for x in moved)
-        onsite, squares = (x.T for x in _tridiagonalize(energies, weights, N + 1))
+        onsite, squares = (x.T for x in _tridiagonalize(energies, weights, sites))
     if _is_even(energy, weight):  # an even change keeps particle-hole symmetry
         onsite[np.abs(shares - shares[..., ::-1]).max(axis=(0, 2)) <= 1e-11 * relative] = 0.0
-    d_hoppings = D * np.sqrt(squares[:, 1:]).imag / step
-    return d_hoppings, D * onsite.imag / step, d_weight.sum(axis=1) / weight.sum() / 2
+    d_hoppings, d_energies = (
+        np.pad(D * x.imag / step, ((0, 0), (0, N + 1 - sites)))
+        for x in (np.sqrt(squares[:, 1:]), onsite)
+    )
+    return d_hoppings, d_energies, d_weight.sum(axis=1) / weight.sum() / 2
 
 
 def wilson_chain(
@@ -267,7 +272,14 @@ def wilson_chain(
     N = _checks.integer("N", N, least=0)
     check_length(bath.D, Lambda, N)
     if not isinstance(bath, Chain):
-        return build_chain(bath, bath.D, Lambda, z, scheme, N)
+        chain = build_chain(bath, bath.D, Lambda, z, scheme, N)
+        if len(chain.hoppings) < N:
+            raise ChainEnds(
+                f"N = {N} is too long for this bath: on one side of ω = 0 or both it has a hard "
+                f"gap, so its chain ends at N = {len(chain.hoppings)}. A run takes the bath itself "
+                "at any N"
+            )
+        return chain
     if len(bath.hoppings) < N:
         raise ValueError(f"N = {N} is longer than the given chain, of N = {len(bath.hoppings)}")
     return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)._from(bath._origin)

@@ -11,8 +11,9 @@ The last is the differential equation of arXiv:0810.4765, integrated once.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -41,7 +42,20 @@ class Mesh:
         return self.D * np.append(self.Lambda ** -(self.z + np.arange(self.intervals))[::-1], 1.0)
 
 
-def _side(mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None) -> np.ndarray:
+class Perturbation(NamedTuple):
+    """A change of the density, which is zero but between `low` and `high`."""
+
+    function: Density
+    low: float
+    high: float
+
+    def mirrored(self) -> "Perturbation":
+        return Perturbation(lambda omega: self.function(-omega), -self.high, -self.low)
+
+
+def _side(
+    mesh: Mesh, shape: Density, kinks: np.ndarray, changes: Sequence[Perturbation]
+) -> np.ndarray:
     """The poles at ω > 0: the top of each one's interval, then the rows of `Poles`."""
     count, log, bounds = mesh.intervals, math.log(mesh.Lambda), mesh.bounds
     splits = math.ceil(log / 0.5)
@@ -57,21 +71,17 @@ def _side(mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None)
     else:
         moment = nodes if mesh.scheme == "wilson" else 1 / nodes
 
-    def integrate(density: Density) -> tuple[np.ndarray, ...]:
-        """Per interval ∫s and ∫moment·s, and per panel the ∫s below it in its interval."""
-        masses = density(nodes) * rule
-        panels = masses.sum(axis=-1)
-        below = [np.cumsum(part, axis=-1) - part for part in np.split(panels, first[1:], axis=-1)]
-        moments = np.add.reduceat(np.sum(masses * moment, axis=-1), first, axis=-1)
-        return np.add.reduceat(panels, first, axis=-1), moments, np.concatenate(below, axis=-1)
-
     def partial(density: Density, panel: np.ndarray, upper: np.ndarray) -> np.ndarray:
         points, weights = gauss(edges[panel], upper)
         return np.sum(density(points) * weights, axis=-1)
 
-    weight, target, below = integrate(shape)
+    # For each interval ∫s and ∫moment·s, and for each panel the ∫s below it in its interval.
+    masses = shape(nodes) * rule
+    panels = masses.sum(axis=-1)
+    weight, target = (np.add.reduceat(x, first) for x in (panels, np.sum(masses * moment, axis=-1)))
+    below = np.concatenate([np.cumsum(part) - part for part in np.split(panels, first[1:])])
     panel = first + np.maximum(np.add.reduceat(below < target[owner], first) - 1, 0)
-    live = weight > 0
+    live, is_below = weight > 0, np.arange(len(owner)) < panel[owner]
     weight, target, panel = weight[live], target[live], panel[live]
     if mesh.scheme == "zitko":
         low, high = edges[panel], edges[panel + 1]
@@ -82,14 +92,31 @@ def _side(mesh: Mesh, shape: Density, kinks: np.ndarray, change: Density | None)
     else:
         energy = target / weight if mesh.scheme == "wilson" else weight / target
     tops = bounds[1:][live]
-    if change is None:
+    if not changes:
         return np.array([tops, energy, weight])
-    d_weight, d_target, d_below = integrate(change)
+
+    def integrals(change: Perturbation) -> list[np.ndarray]:
+        """For each interval ∫δs, ∫moment·δs, and the ∫δs below its pole.
+
+        Only the panels that it reaches are sampled, so a table's many narrow changes are cheap.
+        """
+        start, stop = np.searchsorted(edges, [change.low, change.high])
+        own = slice(max(start - 1, 0), stop)
+        moved = change.function(nodes[own]) * rule[own]
+        sums = moved.sum(axis=-1), np.sum(moved * moment[own], axis=-1)
+        found = [1.0 * np.bincount(owner[own], x, count) for x in (*sums, sums[0] * is_below[own])]
+        inside = (panel >= own.start) & (panel < own.stop)
+        found[2][np.flatnonzero(live)[inside]] += partial(
+            change.function, panel[inside], energy[inside]
+        )
+        return found
+
+    d_weight, d_target, d_below = np.swapaxes([integrals(change) for change in changes], 0, 1)
     if d_weight[:, ~live].any():
         raise ValueError("along changes Γ where the bath has no weight, so no derivative exists")
     d_weight, d_target = d_weight[:, live], d_target[:, live]
     if mesh.scheme == "zitko":
-        d_energy = (d_target - d_below[:, panel] - partial(change, panel, energy)) / shape(energy)
+        d_energy = (d_target - d_below[:, live]) / shape(energy)
     else:
         sign = 1 if mesh.scheme == "wilson" else -1
         d_energy = sign * energy * (d_target / target - d_weight / weight)
@@ -139,40 +166,40 @@ def poles(
     shape: Density,
     kinks: np.ndarray,
     N: int,
-    change: Density | None = None,
+    changes: Sequence[Perturbation] = (),
     even: bool = False,
     stretch: tuple[float, float] = (1.0, 1.0),
 ) -> Poles:
-    """The poles for a chain of N + 1 sites, with their tangents along `change`.
-
-    That gives its directions on a first axis.
+    """The poles for a chain of N + 1 sites, with their tangents along `changes`.
 
     If the shape is known to be `even`, one side gives the other. `stretch` holds the factors of
     the mesh below ω = 0, and above.
     """
-    mirrored = None if change is None else lambda omega: change(-omega)
+    mirrored = [change.mirrored() for change in changes]
     lower, upper = (replace(mesh, D=mesh.D * factor) for factor in stretch)
-    above = _side(upper, shape, kinks, change)
+    above = _side(upper, shape, kinks, changes)
     below = above.copy() if even else _side(lower, lambda omega: shape(-omega), -kinks, mirrored)
     both = np.concatenate([above, below], axis=1)
     with np.errstate(divide="ignore", over="ignore"):
         fewer = [_fold_tails(side, both) for side in (above, below)]
-    # A hard gap leaves so few poles that the chain may need them all.
-    if longest_chain(*(side.shape[1] for side in fewer)) >= N:
+    # A hard gap leaves so few poles that the chain may need them all to keep pace with ω_N.
+    with_all, with_fewer = (in_step(x.shape[1], y.shape[1]) for x, y in ((above, below), fewer))
+    if with_fewer >= N or with_all < N:
         above, below = fewer
     below[1] *= -1
     below[3 : (len(below) + 3) // 2] *= -1
     table = np.concatenate([above, below], axis=1)
     table = table[:, np.argsort(-np.abs(table[1]), kind="stable")]
-    floor = max(side[0].min(initial=mesh.D) for side in (above, below))
+    ends = [side[0].min(initial=mesh.D) for side in (above, below)]
+    floor = max(ends) if with_all >= N else min(ends)
     missing = 2 * np.count_nonzero(mesh.bounds > floor) - np.count_nonzero(table[0] > floor)
     (energy, weight), (d_energy, d_weight) = table[1:3], np.split(table[3:], 2)
     return Poles(energy, weight, d_energy, d_weight, int(missing), len(energy) < both.shape[1])
 
 
-def longest_chain(one_side: int, other_side: int) -> int:
-    """The last site that so many poles give.
+def in_step(one_side: int, other_side: int) -> int:
+    """The last site of a chain from so many poles whose hopping still falls like ω_N.
 
-    With poles on one side only, the hoppings would fall like Λ^-n, and no longer like ω_N.
+    Beyond it there are no more poles, or only those of one side, whose hoppings fall like Λ^-n.
     """
     return min(one_side + other_side - 1, 2 * min(one_side, other_side) + 1)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .. import _checks
 from .._models.model import Model, axes_of, require_model
-from .._setup.along import hat
+from .._setup.along import check_count, hat
 from .._types import Numbers
 from .green import green
 from .pullback import pullback
@@ -26,8 +26,8 @@ def self_energy_kernel(
     model
         Its bath must be a band or a table.
     mesh
-        Rising frequencies x within the band. K is averaged between each one's two neighbours,
-        with the weights of linear interpolation.
+        Up to 20,000 rising frequencies x within the band. K is averaged between each one's two
+        neighbours, with the weights of linear interpolation.
     bath
         Whose Γ changes: "up", "f2" or "f2:down". By default that of all channels and spins.
     **options
@@ -48,6 +48,7 @@ def self_energy_kernel(
     x = np.atleast_1d(_checks.reals("mesh", mesh))
     if len(x) < 2 or (np.diff(x) <= 0).any():
         raise ValueError("mesh must hold two or more rising frequencies")
+    check_count("mesh", len(x))
     if (options.get("matsubara") is None) == (options.get("omega") is None):
         raise ValueError("give exactly one of matsubara and omega")
     if (

@@ -35,8 +35,9 @@ def _of_chains(setup: Setup, moved: Moved, nu: np.ndarray) -> np.ndarray:
     """[z, ν]: the tangent of each chain's continued fraction, as that of ∫ Γ/(iν - ω) dω."""
     tangent = moved.tangent
     chains = [build_chain(moved.bath, *mesh) for mesh in mesh_arguments(setup)]
-    energies = np.array([chain.energies for chain in chains])
-    hoppings = np.array([[*chain.hoppings, 0.0] for chain in chains])
+    sites = setup.chains.N + 1  # a chain that ends before that goes on with zeros
+    energies = np.array([np.pad(x.energies, (0, sites))[:sites] for x in chains])
+    hoppings = np.array([np.pad(x.hoppings, (0, sites))[:sites] for x in chains])
     d_hoppings = np.pad(tangent.hopping, ((0, 0), (0, 1)))
     g = d_g = np.zeros((len(chains), len(nu)), complex)
     for site in range(setup.chains.N, -1, -1):

@@ -53,14 +53,17 @@ def sideband(waves: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _misfit(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) -> np.ndarray:
-    """The chain's g(iν) over that of the band, less 1; zero where the chain is too short for ν."""
+    """The relative error of the chain's g(iν); zero where the chain is too short for ν."""
     chain, nu = build_chain(bath, D, Lambda, z, scheme, N), D * _NU
     g = np.zeros(len(nu), complex)
     for energy, t in zip(chain.energies[::-1], [0, *chain.hoppings[::-1]], strict=True):
         g = 1 / (1j * nu - energy - t * t * g)
     # Wilson's factor mends low frequencies only, and nothing depends on it far above the band.
-    misfit = (chain.factor * g - _band(bath, D)) / np.abs(_band(bath, D))
-    return np.where(nu > 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0), misfit, 0.0)
+    # Where a gap or a pseudogap makes g small, the impurity still has the scales that it got above.
+    largest = np.maximum.accumulate(np.abs(_band(bath, D))[::-1])[::-1]
+    misfit = (chain.factor * g - _band(bath, D)) / largest
+    shortest = 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0) if len(chain.hoppings) == N else 0.0
+    return np.where(nu > shortest, misfit, 0.0)
 
 
 @lru_cache(maxsize=16)

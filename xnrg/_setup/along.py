@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
 from .._baths.chain import chain_tangent
+from .._baths.discretize import Perturbation
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import Hybridization, interpolate, rising
 from .._models.algebra import Operator, weighted
@@ -21,6 +22,8 @@ from .leads import Leads
 
 Direction: TypeAlias = Sequence[Numbers] | Callable[[np.ndarray], np.ndarray | float]
 Along: TypeAlias = Direction | Mapping[str, Direction | Mapping[str, Direction]]
+
+MAX_DIRECTIONS = 20_000
 
 
 class Change:
@@ -154,13 +157,10 @@ def _tangents(
 ) -> dict[Change, Tangent]:
     options, chains = builder.options, builder.chains
     kinks = np.unique(np.concatenate([change.kinks for change in changes]))
-
-    def all_of(omega: np.ndarray) -> np.ndarray:
-        return np.array([change.function(omega) for change in changes])
-
+    moves = [Perturbation(x.function, x.nodes[0], x.nodes[-1]) for x in changes]
     found = [
         chain_tangent(
-            bath, all_of, kinks, chains.D, options.Lambda, z, options.discretization, chains.N
+            bath, moves, kinks, chains.D, options.Lambda, z, options.discretization, chains.N
         )
         for z in np.atleast_1d(options.z).tolist()
     ]
@@ -172,6 +172,14 @@ def hat(omega: np.ndarray, j: int) -> Direction:
     """The δΓ that raises a table at one of its points."""
     near = np.arange(max(j - 1, 0), min(j + 2, len(omega)))
     return omega[near], np.where(near == j, 1.0, 0.0)
+
+
+def check_count(what: str, count: int) -> None:
+    if count > MAX_DIRECTIONS:
+        raise ValueError(
+            f"{what} has {count} points, and the limit for derivatives is {MAX_DIRECTIONS}: take "
+            "fewer, as NRG's own mesh resolves some hundreds at most"
+        )
 
 
 def _of_table(builder: SetupBuilder, name: str) -> dict[str, dict[str, Direction]]:
@@ -192,6 +200,7 @@ def _of_table(builder: SetupBuilder, name: str) -> dict[str, dict[str, Direction
     points = range(len(nodes[0])) if head == "table" else [int(head.removeprefix("table_"))]
     if points[-1] >= len(nodes[0]):
         raise ValueError(f"wrt names {name}, but the table has {len(nodes[0])} points")
+    check_count("the table in wrt", len(points))
     suffix = f":{label}" if label else ""
     return {f"table_{j}{suffix}": {label: hat(nodes[0], j)} for j in points}
 

@@ -196,6 +196,13 @@ def _waits(row: list[Chain], mesh: tuple[float, float, float], cut: bool) -> lis
     return [np.maximum(lag - common, 0) for lag in found]
 
 
+def _earliest(arrivals: Sequence[np.ndarray]) -> np.ndarray:
+    """For each site, its first iteration in any of several chains, which a gap must not part."""
+    if len({len(x) for x in arrivals}) > 1:
+        raise ValueError("a hard gap ends this chain at another site for each z: pass a single z")
+    return np.min(arrivals, axis=0)
+
+
 def _check_fall(chains: Chains, built: list[list[Chain]], Lambda: float) -> None:
     """Truncation needs each new site to be a small perturbation of the states that it drops."""
     first = 3 if len(chains.modes) <= 2 else 2  # the first hopping that is likely to follow a cut
@@ -292,7 +299,7 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
     built = [row_of(z, N) for z in zs]
     schedules = [arrivals(row, z) for row, z in zip(built, zs, strict=True)]
     if one_schedule:
-        schedules = [[np.min(x, axis=0) for x in zip(*schedules, strict=True)]] * len(zs)
+        schedules = [[_earliest(x) for x in zip(*schedules, strict=True)]] * len(zs)
     present = np.array([[np.isin(np.arange(N + 1), x) for x in row] for row in schedules]).mT
 
     def table(name: str, count: int) -> np.ndarray:
