@@ -94,9 +94,14 @@ def flag(name: str, value: Unchecked) -> bool:
 
 
 def reals(
-    name: str, value: Unchecked, *, max_ndim: int | None = 1, empty: bool = False
+    name: str,
+    value: Unchecked,
+    *,
+    max_ndim: int | None = 1,
+    empty: bool = False,
+    infinite: bool = False,
 ) -> np.ndarray:
-    """A float64 copy of a finite number or array."""
+    """A float64 copy of a finite number or array. With `infinite`, +∞ is allowed too."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -109,7 +114,7 @@ def reals(
         raise ValueError(f"{name} must be a number or a flat list, but has shape {array.shape}")
     if array.size == 0 and not empty:
         raise ValueError(f"{name} is empty")
-    if not np.isfinite(array).all():
+    if not (np.isfinite(array) | (np.isposinf(array) & infinite)).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return array.astype(float)
 

@@ -61,6 +61,9 @@ def temperatures(T: Numbers) -> np.ndarray:
 
 def check_reach(builder: SetupBuilder, T: np.ndarray) -> None:
     chains = builder.chains
+    infinite = builder.values[:, : len(builder.terms)][np.isinf(builder.grid.given_values())]
+    if T.max() > (hottest := infinite.min(initial=np.inf) / 100):
+        raise ValueError(f"with an infinite coupling T is limited to {hottest:g}, not {T.max():g}")
     reach = _REACH_WHOLE if chains.whole else _REACH
     if T.min() < reach * chains.scale[:, -1].max() * (1 - 1e-12):
         enough, better = (

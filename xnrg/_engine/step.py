@@ -19,6 +19,7 @@ from .shell import RawShell
 from .site import SiteOperator
 
 _HELD_AT_ONCE = 2**22  # elements of a step's blocks
+_FAR = 1e3  # over ω_N: no level of an ordinary shell is that high
 
 
 @dataclass
@@ -68,11 +69,15 @@ class Batch:
         single = self.backends[-1].precision == "single"
         return units(self.scale) if single else [1.0] * self.scale.shape[1]
 
-    def rounding(self, N: int) -> np.ndarray:
-        """Levels are never merged across a splitting that a tiny coupling may have caused."""
+    def rounding(self, N: int, highest: np.ndarray) -> np.ndarray:
+        """Levels are never merged across a splitting that a tiny coupling may have caused.
+
+        They all have the rounding of the `highest`, which may lie far above the band.
+        """
         precision = self.backends[N].precision
         scale = self.scale[:, N if precision == "single" else 0]
-        margin = np.minimum(MARGINS[precision].rounding, 1e-3 * self.smallest / scale)
+        margin = np.maximum(MARGINS[precision].rounding, 1e-15 * highest * (highest > _FAR))
+        margin = np.minimum(margin, 1e-3 * self.smallest / scale)
         return np.maximum(margin, 1e-14 * self.gap / self.scale[:, N])[:, None]
 
 
@@ -134,7 +139,8 @@ def _sort_and_cut(
     order = np.argsort(values, axis=1, kind="stable")
     levels = values[points, order]
     ground = levels[:, 0]
-    levels, _ = merge_close(levels - ground[:, None], batch.rounding(N))
+    highest = np.max(np.abs(levels), axis=1, where=np.isfinite(levels), initial=0.0)
+    levels, _ = merge_close(levels - ground[:, None], batch.rounding(N, highest))
     dims = np.repeat(product.layout.dims, sizes)
     final = index + 1 == len(compiled.steps)
     cut = replace(batch.cut, split=MARGINS[product.backend.precision].split)

@@ -33,7 +33,7 @@ def anderson(
     Parameters
     ----------
     eps, U
-        The level and the interaction.
+        The level and the interaction. `U=numpy.inf` forbids double occupation.
     V, Gamma
         The hopping to the bath, or the width Γ that it gives. Give one; a table needs neither.
     B

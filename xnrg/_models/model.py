@@ -27,7 +27,7 @@ class Model:
     terms, **more
         Each coupling's value and operator, as a mapping or as keywords. A value is a real number,
         a list (an axis of a grid) or a DataArray (broadcast by dimension name). An operator is
-        Hermitian and even in fermions, and may be complex.
+        Hermitian and even in fermions, and may be complex. A repulsion may be `numpy.inf`.
     observables
         Further operators, by the names that `observe=` takes.
 
@@ -65,6 +65,11 @@ class Model:
         self._channels = tuple(site for site in self._fock.sites if isinstance(site, Channel))
         for name, term in self._terms.items():
             check_operator(self, f"term {name}", term.operator)
+            if np.isinf(term.value.values).any() and not _only_forbids(self._fock, term.operator):
+                raise ValueError(
+                    f"{term.given} must be finite: only a repulsion may be infinite, whose "
+                    "operator is zero in some states of definite occupations and positive in the others"
+                )
             if term.width in self._terms:
                 raise ValueError(f"{term.width} names both a term and the width of {name}")
         if not self._channels:
@@ -126,6 +131,12 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _only_forbids(fock: Fock, operator: Operator) -> bool:
+    matrix = fock.matrix(operator)
+    diagonal = matrix.diagonal().real
+    return abs(diagonal.min()) < 1e-12 and np.isclose(abs(matrix).sum(), diagonal.sum(), 1e-12, 0)
 
 
 def require_model(model: Unchecked) -> None:

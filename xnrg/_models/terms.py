@@ -49,7 +49,7 @@ def checked_value(name: str, value: Unchecked) -> xr.DataArray:
             f"{name} is complex, which makes its term not Hermitian; put the phase in the "
             "operator, as in hopping(a, b, phase), or use two real couplings"
         )
-    array = _checks.reals(name, value, max_ndim=None if labelled else 1)
+    array = _checks.reals(name, value, max_ndim=None if labelled else 1, infinite=True)
     return value.copy(data=array) if labelled else xr.DataArray(array, dims=[name] * array.ndim)
 
 

@@ -36,6 +36,7 @@ from .setup import Setup
 MAX_COUPLING = 1e100
 _PARITY_GROWTH = 1e11
 _MAX_MODES = 8
+_FAR, _RESOLVED = 1e4, 100  # a coupling over D; and the least ratio of another to its rounding
 _MAX_HIGHER = 4
 _TABLE = re.compile(r"table(_(0|[1-9]\d*))?(:\w+){0,2}", re.ASCII)
 
@@ -82,6 +83,7 @@ class SetupBuilder:
         for name, column in zip(self.terms, self.values.T, strict=False):
             if np.abs(column).max() > MAX_COUPLING:
                 raise ValueError(f"{name} is beyond the limit of {MAX_COUPLING:g}")
+        self._warn_of_range()
         self.wrt: list[str] = []
         self.directions: dict[Key, Couplings] = {}
         self.tables = [
@@ -91,6 +93,21 @@ class SetupBuilder:
             for each in [name] if name in self.terms else self.chains.expand(name):
                 self._add_named(each)
         self._add_gap_curvatures()
+
+    def _warn_of_range(self) -> None:
+        """The first shell is diagonalized to the rounding of its largest energy."""
+        sizes = np.abs(self.values)
+        rounding = np.finfo(float).eps * sizes.max(axis=1, keepdims=True)
+        far = sizes.max(axis=1, keepdims=True) > _FAR * self.chains.D
+        felt = np.maximum(sizes, self.chains.scale.min())
+        for point, term in np.argwhere(far & (sizes > 0) & (felt < _RESOLVED * rounding))[:1]:
+            largest = self.labels[sizes[point].argmax()]
+            warn(
+                f"{largest} is so large that its rounding, {rounding[point, 0]:.0e}, may spoil "
+                f"{self.labels[term]} = {self.values[point, term]:g}. A repulsion of 1e4 times the "
+                "bandwidth is within 1e-4 of an infinite one",
+                _checks.NumericalWarning,
+            )
 
     def operator(self, argument: str, item: str | Operator) -> Operator:
         """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""

@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._models.baths import gap_terms
-from .._models.model import Model, axes_of, terms_of
+from .._models.model import Model, axes_of, channels_of, terms_of
 
 MAX_POINTS = 10_000_000
+# An infinite repulsion runs as so many times the largest other energy. Results differ from the
+# limit by the inverse of this, and rounding grows with it.
+INFINITE = 1e6
 _RESERVED = ("N", "z", "T", "n", "level", "wrt", "wrt2", "observable", "spin", "omega", "pole")
 
 
@@ -48,6 +51,13 @@ class Grid:
 
     def values(self) -> np.ndarray:
         """[point, term]: the coefficient of each term's operator."""
+        given = self.given_values()
+        D = max(channel.bath.D for channel in channels_of(self._model))
+        largest = np.max(np.abs(given), axis=1, where=np.isfinite(given), initial=D, keepdims=True)
+        return np.where(np.isinf(given), INFINITE * largest, given)
+
+    def given_values(self) -> np.ndarray:
+        """The same, with an infinite repulsion as it was given."""
         terms = terms_of(self._model)
         values = {name: self.flat(term.coupling) for name, term in terms.items()}
         for gap, phase in gap_terms(terms):
