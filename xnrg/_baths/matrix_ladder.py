@@ -12,6 +12,7 @@ from .discretize import Mesh
 from .ladder import Bilinears, Ladder, for_both_spins, without_rounding
 from .matrix import MatrixBath, MatrixChain
 from .matrix_table import MatrixHybridization
+from .table import Hybridization
 
 _RESOLVED = 0.02  # below a gap, sites are computed down to hoppings of this share of it
 
@@ -71,6 +72,20 @@ def _over_modes(bath: MatrixHybridization, hoppings: np.ndarray, energies: np.nd
 
 def hard_gap(bath: MatrixHybridization) -> float:
     return bath._gap
+
+
+@lru_cache(maxsize=16)
+def own_bands(bath: MatrixHybridization) -> list[Hybridization] | None:
+    """The band of each index of the chain, if none of them mix. A hole's is its particle's."""
+    density = bath._normalized
+    diagonal = np.diagonal(density, axis1=1, axis2=2)
+    mixing = np.abs(density - diagonal[..., None] * np.eye(density.shape[1])).max()
+    if mixing > 1e-12 * np.abs(diagonal).max():
+        return None
+    return [
+        Hybridization(sign * bath.omega, column.real, mirror=False, clip=True)
+        for sign, column in zip(_hole_signs(bath), diagonal.T, strict=True)
+    ]
 
 
 def _above_gap(

@@ -4,12 +4,13 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning
-from .._errors import along, discretization, phonons, spectral, truncation
+from .._errors import along, bias, discretization, phonons, spectral, truncation
 from .._errors.estimate import CAUSES, Errors, Estimate
 from .._models.algebra import words_of
 from .._models.model import Model, fock_of
@@ -35,6 +36,7 @@ from .._types import Arrays, Record
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
+_FAR = 5.0  # times D
 _OF_ORBITAL = (
     "A G Sigma G_matsubara Sigma_matsubara Z spectral_weight weight conductance thermopower "
     "thermal_conductance anomalous anomalous_matsubara anomalous_weight subgap_position "
@@ -50,15 +52,21 @@ _OPEN_CHOICES = (
 )
 
 
-def _energy_range(builder: SetupBuilder) -> tuple[float, float]:
-    """The extent of a spectrum, and a bound on every pole."""
+class _Range(NamedTuple):
+    extent: float  # of a spectrum, without the states that an infinite repulsion forbids
+    top: float  # a bound on every pole
+    far: float  # from where on poles lie far above the band, or infinity if none does
+
+
+def _energy_range(builder: SetupBuilder) -> _Range:
     fock, chains = fock_of(builder.model), builder.chains
     terms, values = list(builder.terms.values()), builder.values[:, : len(builder.terms)]
     norms = np.array([abs(fock.matrix(term)).sum(axis=1).max() for term in terms])
     local = float((np.abs(values) @ norms).max())
     # Terms that are multiples of one operator count as one, so that they may cancel.
     sizes: dict[Hashable, np.ndarray] = {}
-    for term, column, norm in zip(terms, values.T, norms, strict=True):
+    infinite = np.isinf(builder.grid.given_values())
+    for term, column, norm in zip(terms, np.where(infinite, 0.0, values).T, norms, strict=True):
         if norm:
             words = sorted((repr(word), x / norm) for word, x in words_of(term).items())
             sign = math.copysign(1, words[0][1].real or words[0][1].imag)
@@ -66,7 +74,9 @@ def _energy_range(builder: SetupBuilder) -> tuple[float, float]:
             sizes[key] = sizes.get(key, 0) + sign * norm * column
     merged = float(np.max(sum(np.abs(size) for size in sizes.values())))
     chain = np.abs(chains.hopping).sum(axis=(1, 2)) + np.abs(chains.onsite).sum(axis=(1, 2))
-    return 2 * chains.D + merged, 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
+    top = 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
+    far = _FAR * chains.D if infinite.any() or merged > _FAR * chains.D else math.inf
+    return _Range(2 * chains.D + merged, top, far)
 
 
 def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
@@ -159,6 +169,7 @@ class Prepared:
             complete=True,
             probes=len(measurement.probes),
             corrected=self.chosen[0].corrected(bool(self.spectra[0].changes)),
+            revised=self.chosen[0].revised() or self.kernels[0].bins.far < math.inf,
         )
 
 
@@ -209,7 +220,7 @@ class GreenRun:
         options, chains = builder.options, builder.chains
         order = self.broadening_order or (2 if options.accuracy else 1)
         b = self.broadening or default_broadening(options.Lambda, options.z.size, order)
-        extent, top = _energy_range(builder)
+        extent, top, far = _energy_range(builder)
         if options.accuracy:
             # The runs of a search share their bins and their mesh, whatever their z.
             bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)
@@ -219,7 +230,7 @@ class GreenRun:
         mesh = self.omega if options.omega is None else np.asarray(options.omega)
         if mesh is None:
             mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
-        bins = [Bins(float(T), top) for T in np.atleast_1d(self.T)]
+        bins = [Bins(float(T), top, far) for T in np.atleast_1d(self.T)]
         # A search narrows the kernel below T too, as far as the poles there allow.
         thermal = self.thermal_width or (
             float(np.clip(3 * b, 0.7, 1.0)) if options.accuracy else 1.0
@@ -243,11 +254,12 @@ class GreenRun:
         return spectral.Conditions(
             T=T,
             omega=spectra.omega,
-            width=kernel.b,
+            kernel=kernel,
             anchored=self.self_energy == "anchored",
             truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
             cooling=setup.mean_over_z(truncation.cooling(cuts.near[:, t], options.Lambda)),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
+            drift=discretization.level_drift(setup, averaged=True)[:, 0] / T,
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
             ripple=surviving * 20 * strength,
             surviving=surviving,
@@ -302,7 +314,7 @@ class GreenRun:
         # The average over z comes first, while everything is still linear in the weights.
         means = {name: setup.mean_over_z(values) for name, values in arrays.items()}
         for t, kernel in enumerate(kernels):
-            spectra.omega = spectral.with_neighbours(mesh, kernel.bins.T, kernel.b)
+            spectra.omega = bias.with_neighbours(mesh, kernel)
             averages, matsubara = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
             gapped = None
             if (inner := arrays.get(f"inner{len(kernels) + t}")) is not None:
@@ -322,17 +334,23 @@ class GreenRun:
     def _omitted(self, selection: Selection) -> dict[str, str]:
         """Why a run on a matrix bath or a superconductor lacks some variables."""
         found: dict[str, str] = {}
-        if selection.orbital and not selection.plain:
+        if selection.orbital and not selection.leads:
             found |= dict.fromkeys(("Z", "conductance"), "the bath has pairs, or is a matrix")
-            found["Sigma"] = "on this bath it is a matrix: pass matrix=True, for Sigma_matrix"
+            remedy = "pass matrix=True, for" if not self.matrix else "see"
+            found["Sigma"] = f"on this bath it is a matrix: {remedy} Sigma_matrix"
+        if not self.self_energy:
+            found.pop("Sigma", None)
         if self.matrix and self.self_energy and selection.interactions is None:
             found["Sigma_matrix"] = "a lead takes part in an interaction"
         return found
 
-    def _doubts_of_mesh(self, run: xr.Dataset) -> dict[str, Warning]:
+    def _doubts_of_mesh(self, setup: Setup, run: xr.Dataset) -> dict[str, Warning]:
         if self.omega is not None or "Sigma" not in run:
             return {}
-        if not (abs(run.A.integrate("omega") - 1) > _LOST).any():
+        lost = 1 - run.A.where(run.Sigma.notnull()).integrate("omega")
+        # An infinite repulsion takes weight to infinity.
+        forbids = np.isinf(setup.grid.given_values()).any(axis=1, keepdims=True)
+        if not ((np.abs(lost.values).reshape(setup.grid.size, -1) > _LOST) & ~forbids).any():
             return {}
         message = (
             "A does not integrate to 1 on the default mesh: it has a peak narrower than the "
@@ -359,7 +377,7 @@ class GreenRun:
         check_reach(builder, self.T)
         kernels, mesh = self._kernels_and_mesh(builder)
         chosen = selections_of(builder, self.orbital, self.channel, self.correlators, self.matrix)
-        changes = add_changes(builder, self.along, bool(chosen[0].leads))
+        changes = add_changes(builder, self.along, bool(chosen[0].leads) and chosen[0].plain)
         for selection in chosen if self.self_energy else ():
             selection.add_self_energy()
         probes = [operator for selection in chosen for operator in selection.operators()]
@@ -368,13 +386,14 @@ class GreenRun:
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
         bins, edges = [kernel.bins for kernel in kernels], setup.mean_over_z(setup.edges())
         if edges.any():
-            bins += [GapBins(x.T, x.top) for x in bins]
+            bins += [GapBins(x.T, x.top, x.far) for x in bins]
             if self.omega is None and options.omega is None:
                 mesh = _around_gaps(mesh, edges)
         measurements = [selection.measurement(setup, bins, indices) for selection in chosen]
         anchored, spins = self.self_energy == "anchored", len(chosen[0].spins)
+        cubic = kernels[0].order > 1
         spectra = [
-            Spectra(setup, own, selection.leads, changes, mesh, spins, self.raw, anchored)
+            Spectra(setup, own, selection.leads, changes, mesh, spins, self.raw, anchored, cubic)
             for selection, own in zip(chosen, measurements, strict=True)
         ]
         settings = self._settings(setup, chosen, changes, kernels[0])
@@ -410,7 +429,7 @@ class GreenRun:
         doubts = (
             truncation.doubts(setup, lowest)
             | phonons.doubts(setup.model)
-            | self._doubts_of_mesh(run)
+            | self._doubts_of_mesh(setup, run)
         )
         sizes = along.coupling_sizes(setup, each[0].changes, self.T)
         return Estimate(run, parts, lowest, sizes, doubts, [*each[0].changes])

@@ -9,8 +9,8 @@ import xarray as xr
 from .._baths.bands import baths_in
 from .._baths.chain import Chain, ChainEnds
 from .._errors import phonons, truncation
+from .._errors.bias import envelope
 from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
-from .._errors.spectral import envelope
 from .._models.model import Model, channels_of
 from .._results.dataset import WRT
 from .._setup.options import Options

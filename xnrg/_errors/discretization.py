@@ -148,3 +148,17 @@ def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
             log_scale = np.abs(mean) + np.var(log_scale, axis=1, keepdims=True) / 4
         found = np.maximum(found, np.abs(log_scale))
     return found
+
+
+def level_drift(setup: Setup, averaged: bool) -> np.ndarray:
+    """Shaped like `scale_error`: how far the mesh moves a bound state within a hard gap.
+
+    Such a level follows Re Δ(0), and counts against T, however low that is.
+    """
+    found = np.zeros(1 if averaged else setup.options.z.size)
+    for bath, meshes in _meshes(setup):
+        if not bath.density(setup.chains.D * _NU[0] * np.array([-1, 1])).any():
+            largest = np.abs(_band(bath, setup.chains.D)).max()
+            shifts = largest * np.array([_misfit(bath, *mesh)[0].real for mesh in meshes])
+            found = np.maximum(found, np.abs(shifts.mean(keepdims=True) if averaged else shifts))
+    return np.outer(np.minimum(_coupling(setup)[1], setup.chains.D) * setup.chains.D, found) / 2

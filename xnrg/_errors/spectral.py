@@ -7,38 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._observables.broadening import Kernel
 from .._observables.self_energy import HARTREE, product
 from .._results.cotangents import TRANSPORT
 from .._results.spectra import Formed, Means
 from .along import CANCELLED, Directions
+from .bias import bias
 from .estimate import CAUSES, Errors, larger, size
-
-_FEW = 200
-
-
-def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> np.ndarray:
-    """The largest error within `width` in asinh(ω/T), along the last axis.
-
-    A difference of two spectra passes through zero, and the error need not do so at the same place.
-    """
-    u = np.arcsinh(omega / T)
-    order = np.argsort(u)
-    sorted_u, found = u[order], errors[..., order]
-    result = found.copy()
-    for shift in np.linspace(-width, width, 9):
-        near = np.clip(np.searchsorted(sorted_u, sorted_u + shift), 0, len(u) - 1)
-        result = larger(
-            result, np.where(np.abs(sorted_u[near] - sorted_u) <= width, found[..., near], 0.0)
-        )
-    return result[..., np.argsort(order)]
-
-
-def with_neighbours(omega: np.ndarray, T: float, width: float) -> np.ndarray:
-    """A few frequencies, followed by one on each side of each, for the `envelope`."""
-    if len(omega) > _FEW:
-        return omega
-    u = np.arcsinh(omega / T)
-    return np.concatenate([omega, T * np.sinh(u - width / 2), T * np.sinh(u + width / 2)])
 
 
 @dataclass
@@ -47,11 +22,12 @@ class Conditions:
 
     T: float
     omega: np.ndarray
-    width: float  # of the broadening
+    kernel: Kernel
     anchored: bool
     truncation: np.ndarray  # relative errors
     cooling: np.ndarray  # the share by which the cut lowers T
     scale: np.ndarray
+    drift: np.ndarray  # of the levels within a hard gap, over T
     phonons: np.ndarray
     ripple: float  # what is left of the mesh's oscillation on the imaginary axis, relative
     surviving: float  # the share of any such oscillation that the average over z leaves
@@ -83,6 +59,12 @@ def _shifted_by(formed: Formed, name: str, shift: np.ndarray | None) -> np.ndarr
         return np.abs(shift)[..., None]
     G = formed.variables["G"].values
     moved = size(product(product(G, G), shift[..., None]))
+    # A shift beyond the peak's width may have moved all of it, which no slope shows.
+    width = np.abs(shift[:, :1, :, None])
+    with np.errstate(divide="ignore"):
+        inverse = 1 / G[:, :1]
+        nearest = inverse - np.clip(inverse.real, -width, width)
+        moved[:, :1] = larger(moved[:, :1], np.where(width > 0, size(1 / nearest - G[:, :1]), 0))
     return moved if name == "G" else moved.imag / np.pi
 
 
@@ -135,6 +117,7 @@ def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, E
         parts["discretization"][name] += _of_directions(name, values, c)
         if name == "expectation":
             parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)
+            parts["discretization"][name] += c.drift.reshape(shape) * slope
         short: np.ndarray | float = 0.003 * c.shortness**3
         if name in formed.waves:
             parts["discretization"][name] += c.surviving * formed.waves[name].values
@@ -144,8 +127,8 @@ def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, E
         if name == "Z":  # its slope is taken at a finite frequency, as if broadened
             parts["broadening"][name] = size(values - formed.sharper[name].values)
         if "omega" in dims:
-            bias = 1.5 * size(values - formed.sharper[name].values)
-            parts["broadening"][name] = envelope(bias, c.omega, c.T, 0.55 * c.width)
+            others = formed.sharper[name].values, formed.third[name].values
+            parts["broadening"][name] = bias(values, *others, c.omega, c.kernel)
             short = 0.1 * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
         if c.shortness:
             parts["chain"][name] = short * magnitude

@@ -129,6 +129,7 @@ def errors(
     averaged, mean = options.averaged, setup.as_reported
     band = discretization.stands_for_a_band(setup)
     scale = discretization.scale_error(setup, averaged).reshape(-1, 1)
+    drift = discretization.level_drift(setup, averaged).reshape(-1, 1) / mean(T)
     felt = discretization.feels_the_bath(setup, T)
     x = phonons.thermal_ratio(setup.model, np.ones(1))
     x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
@@ -149,6 +150,7 @@ def errors(
             parts["discretization"][name] = waves + _like(values, scale) * mean(
                 _like(values, felt) * (curve.slope + kind.ground * np.abs(values))
             )
+            parts["discretization"][name] += _like(values, drift) * mean(curve.slope)
         if band or not setup.chains.whole:
             ratio = last_scale / T
             shortness = _like(values, 0.2 * ratio**2 / (1 + 20 * ratio))

@@ -18,10 +18,16 @@ LINEAR, EXACT = 2, 6
 
 @dataclass(frozen=True)
 class Bins:
-    """Bins of width STEP in u = asinh(x/T), which reach past ±`top`."""
+    """Bins of width STEP in u = asinh(x/T), which reach past ±`top`.
+
+    A pole is shared between the edges of its bin linearly in u, or beyond ±`far` linearly in 1/x.
+    A Hubbard band at a large U gives Re Σ about -U n, which cancels the Hartree term; sharing it
+    in u would leave 1e-5 U of that.
+    """
 
     T: float
     top: float
+    far: float = math.inf
 
     @cached_property
     def half(self) -> int:
@@ -52,19 +58,27 @@ class Bins:
             (1 / (STEP * self.T)) / backend.xp.sqrt(1 + scaled * scaled), (-1,)
         )
 
+    def _upper_share(self, count: int) -> np.ndarray:
+        """[order, bin]: the polynomial in t that is the share of a pole at its bin's upper edge."""
+        share, edges = np.zeros((count, 2 * self.half)), self.edges()
+        share[0], share[1] = 0.5, 1.0
+        far = np.flatnonzero(np.minimum(np.abs(edges[:-1]), np.abs(edges[1:])) > self.far)
+        (x, matrix), low, high = self._nodes(count, far), edges[far], edges[far + 1]
+        share[:, far] = matrix.T @ ((x - low) / (high - low) * high / x)
+        return share
+
     def on_edges(self, moments: np.ndarray) -> np.ndarray:
         """Weights on the edges of the bins, from `moments[..., order, bin]`."""
-        mean, tilt = moments[..., 0, :] / 2, moments[..., 1, :]
-        weights = np.zeros((*mean.shape[:-1], mean.shape[-1] + 1), mean.dtype)
-        weights[..., :-1] += mean - tilt
-        weights[..., 1:] += mean + tilt
+        upper = np.einsum("...kb,kb->...b", moments, self._upper_share(moments.shape[-2]))
+        weights = np.zeros((*upper.shape[:-1], upper.shape[-1] + 1), upper.dtype)
+        weights[..., :-1] += moments[..., 0, :] - upper
+        weights[..., 1:] += upper
         return weights
 
     def from_edges(self, weights: np.ndarray, count: int) -> np.ndarray:
         """The transpose of `on_edges`, for so many orders."""
-        moments = np.zeros((*weights.shape[:-1], count, weights.shape[-1] - 1), weights.dtype)
-        moments[..., 0, :] = (weights[..., 1:] + weights[..., :-1]) / 2
-        moments[..., 1, :] = np.diff(weights, axis=-1)
+        moments = np.diff(weights, axis=-1)[..., None, :] * self._upper_share(count)
+        moments[..., 0, :] += weights[..., :-1]
         return moments
 
     def _nodes(self, count: int, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,11 +39,15 @@ class Kernel:
     b: float
     thermal: float
     order: int = 1
-    compared: bool = True  # whether the next order is wanted too
+    compared: bool = True  # whether two more orders are wanted, for the error
+
+    @property
+    def x0(self) -> float:
+        return self.thermal * self.bins.T / self.b
 
     def _side(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v, and the factor that each of the kernel's two arguments brings."""
-        x0 = self.thermal * self.bins.T / self.b
+        x0 = self.x0
         v = np.arcsinh(omega / x0)
         shifts, weights = np.polynomial.hermite.hermgauss(24)
         norm = np.sqrt(np.cosh(v[:, None] + self.b * shifts) / np.cosh(v)[:, None]) @ weights
@@ -66,7 +70,8 @@ class Kernel:
     def retarded(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """G(ω + i0) for fermions and χ(ω + i0) for bosons, from `weights[..., correlator, edge]`.
 
-        A new first axis holds the result of this order, and if `compared` that of the next.
+        A new first axis holds the result of this order, and if `compared` those of the next
+        and of a third: the one before, or for the first order the one after that.
 
         For bosons it is χ''(ω)/ω that is broadened, which keeps the static susceptibility. Real
         parts are the Kramers-Kronig transform on a fine mesh of their own.
@@ -75,11 +80,12 @@ class Kernel:
         each = hilbert(spread.mesh, spread.fine, omega) - 1j * np.pi * spread.coarse
         return np.tensordot(spread.signs, each, 1)
 
-    def _orders(self) -> range:
-        return range(self.order, self.order + (2 if self.compared else 1))
+    def _orders(self) -> list[int]:
+        third = self.order - 1 if self.order > 1 else 3
+        return [self.order, self.order + 1, third] if self.compared else [self.order]
 
     def _mesh(self) -> np.ndarray:
-        widest = _REACH * self.b * math.sqrt(self._orders()[-1])
+        widest = _REACH * self.b * math.sqrt(max(self._orders()))
         return self.bins.edges(math.ceil(widest / STEP))
 
     def _wider(self, k: int, mesh: np.ndarray) -> tuple["Kernel", np.ndarray]:
@@ -91,11 +97,11 @@ class Kernel:
         orders, x, mesh, odd = self._orders(), self.bins.edges(), self._mesh(), odd[:, None]
         weights = weights * np.where(odd, 1.0, static_share(x, self.bins.T))
         fine, coarse = [], []
-        for k in range(1, orders[-1] + 1):
+        for k in range(1, max(orders) + 1):
             wider, norm = self._wider(k, mesh)
             fine.append(wider._spread(weights / norm, x, mesh) * np.where(odd, 1.0, -mesh))
             coarse.append(wider._spread(weights / norm, x, omega) * np.where(odd, 1.0, -omega))
-        signs = [[_sign(order, k) for k in range(1, orders[-1] + 1)] for order in orders]
+        signs = [[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders]
         return Spread(mesh, np.array(fine), np.array(coarse), np.array(signs))
 
     def transposed(self, values: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class GapBins(Bins):
 
     @cached_property
     def outer(self) -> Bins:
-        return Bins(self.T, self.top)
+        return Bins(self.T, self.top, self.far)
 
     @cached_property
     def half(self) -> int:
@@ -62,7 +62,8 @@ class GapBins(Bins):
     def continuum(self, moments: np.ndarray) -> np.ndarray:
         """Weights on the edges of the `outer` bins."""
         half = self.outer.half
-        return self.on_edges(np.concatenate([moments[..., :half], moments[..., -half:]], axis=-1))
+        both = np.concatenate([moments[..., :half], moments[..., -half:]], axis=-1)
+        return self.outer.on_edges(both)
 
     def inner(self, moments: np.ndarray) -> np.ndarray:
         """[..., 2, bin]: the weight in each inner bin, and that times the poles' x/gap."""
@@ -82,12 +83,17 @@ def continuum_of(kernel: Kernel, weights: np.ndarray, gap: float, omega: np.ndar
     size = np.maximum(np.sqrt(np.abs((omega - gap) * (omega + gap))), closest)
     zeta = np.copysign(size, omega)
     spread = kernel.densities(weights, np.ones(weights.shape[-2], bool), zeta)
-    both = np.array([spread.fine, spread.fine * np.sign(spread.mesh) * np.hypot(spread.mesh, gap)])
+    energies = np.sign(spread.mesh) * np.hypot(spread.mesh, gap)
+    # For a pole far above ω the two fractions would cancel to rounding, so it is summed in E.
+    far = np.abs(spread.mesh) > max(kernel.bins.far, 100 * gap)
+    both = np.array([spread.fine, spread.fine * energies]) * ~far
     found = np.zeros(spread.coarse.shape, complex)
     for where, z in ((beyond, zeta[beyond]), (~beyond, 1j * size[~beyond])):
         if where.any():
             plain, times_E = hilbert(spread.mesh, both, z) - hilbert(spread.mesh, both, -z)
             found[..., where] = (omega[where] * plain + times_E) / (2 * z)
+    if far.any():
+        found += hilbert(energies, spread.fine * far, omega)
     found -= 1j * np.pi * spread.coarse * np.where(beyond, np.abs(omega) / size, 0.0)
     return np.tensordot(spread.signs, found, 1)
 
@@ -101,8 +107,10 @@ def poles_of(inner: np.ndarray, gap: float, omega: np.ndarray) -> np.ndarray:
     total = weight[0][heaviest]
     place = (moment[0][heaviest] / np.where(total == 0, 1.0, total)).real
     place = np.clip(place, (filled - INNER) / INNER, (filled + 1 - INNER) / INNER)
-    distance = omega - gap * place[:, None]
-    inverse = distance / (distance**2 + (1e-9 * gap) ** 2)
-    found = weight @ inverse
-    found[1:] += gap * (moment[1:] - place * weight[1:]) @ inverse**2
+    found = np.zeros((*weight.shape[:2], len(omega)), weight.dtype)
+    for some in np.array_split(np.arange(len(omega)), 1 + len(omega) * len(filled) // 2**17):
+        distance = omega[some] - gap * place[:, None]
+        inverse = distance / (distance**2 + (1e-9 * gap) ** 2)
+        found[..., some] = weight @ inverse
+        found[1:, :, some] += gap * (moment[1:] - place * weight[1:]) @ inverse**2
     return found

@@ -85,7 +85,7 @@ class Measurement:
 
     @property
     def moments(self) -> int:
-        return EXACT if len(self.matsubara) else LINEAR
+        return EXACT if len(self.matsubara) or self.bins[0].far < self.bins[0].top else LINEAR
 
     def terms(self, stack: Stack) -> dict[int, list[Members]]:
         """For each correlator that has a part in a stack, the pairs of members that make it up."""

@@ -91,7 +91,7 @@ class Transposed:
             )
         if linear.currents is not None and self.weights.keys() & TRANSPORT:
             (window, table), rows = spectra.window(bins), spectra.measurement.rows["G"]
-            Gamma = -spectra.delta(bins.edges()[window])[:, 0].imag
+            Gamma = spectra.passing(bins.edges()[window])[:, 0]
             on_edges = np.einsum("pkt,kxt->px", self._cotangent("currents", dyson), table)
             weights[np.ix_(np.arange(len(weights)), np.array(rows), window)] += (
                 Gamma * on_edges[:, None] / len(rows)

@@ -1,5 +1,6 @@
 """From the binned weights of `green` to its result variables, at one temperature."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -52,7 +53,13 @@ Means = dict[str, np.ndarray]
 _LEAD_IN_SIGMA = "the orbital has no lead of its own, or couples to one that something else does"
 _JUMPS = "a source in wrt couples the orbital's lead to something else, which moves it into Σ"
 
+_GAPPED = "where a lead has a gap, Σ is a matrix"
+_UNLIKE = "the two leads' Γ(ω) are not in proportion near the Fermi level"
+_PROPORTIONAL = 0.02  # how much one lead's share of Γ may vary under the Fermi function
+
 _NO_TRANSPORT = {
+    "gapped": "a lead has a gap",
+    "more_terminals": "the orbital has more than two leads",
     "lead_in_sigma": _LEAD_IN_SIGMA,
     "linked": "the leads touch each other, so current passes the orbital by",
     "on_a_chain": "an explicit Chain has no continuous Γ(ω)",
@@ -67,6 +74,7 @@ class Formed:
     sharper: Variables  # those on the real axis, and Z, by a rule of the next order
     waves: Variables  # the amplitude with which the transport oscillates in ln T
     anchor: np.ndarray | None  # [point, jet, spin]: how far truncation has shifted Re Σ
+    third: Variables = field(default_factory=dict)  # by the kernel's third order
 
 
 @dataclass
@@ -105,6 +113,7 @@ class Spectra:
     spins: int
     raw: bool
     anchored: bool
+    cubic: bool  # whether Z takes the rule of higher order, as the broadening does
     omitted: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -152,7 +161,8 @@ class Spectra:
         assert linear.level is not None and linear.delta is not None
         frequency = self.omega + 1e-30j * self.setup.chains.D
         G = reciprocal(plus(frequency, -linear.level[..., None] - linear.delta - sigma))
-        no_delta = self._anywhere("on_a_chain")[:, None] | self.without_delta
+        no_delta = self._anywhere("on_a_chain") | self._anywhere("gapped")
+        no_delta = no_delta[:, None] | self.without_delta
         return np.where(no_delta[..., None, None], direct, G)
 
     def window(self, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
@@ -163,17 +173,47 @@ class Spectra:
         fermi = np.where(np.abs(y) < _FERMI_WINDOW, np.pi / (4 * T * np.cosh(y / 2) ** 2), 0.0)
         return window, np.array([self.spins / 2 * fermi * y**k for k in range(3)])
 
+    def _first_share(self, omega: np.ndarray) -> np.ndarray:
+        """[point, jet, spin, omega]: the share of Γ that the first of two leads has."""
+        first, whole = (
+            -np.stack([leads.delta(omega, {}, only) for leads in self.leads], axis=2).imag
+            for only in (True, False)
+        )
+        return product(first, reciprocal(np.where(whole[:, :1] > 0, whole, 1.0)))
+
+    def passing(self, omega: np.ndarray) -> np.ndarray:
+        """[point, jet, spin, omega]: 4 Γ_L Γ_R/(Γ_L + Γ_R). One lead stands for two equal ones."""
+        Gamma = -self.delta(omega).imag
+        # The poles in the middle bin do not lie on a van Hove singularity at ω = 0.
+        for i in np.flatnonzero(omega[1:-1] == 0) + 1:
+            beside = Gamma[..., i - 1] + Gamma[..., i + 1]
+            Gamma[..., i] = np.where(
+                Gamma[:, :1, :, i] > 0.6 * beside[:, :1], beside / 2, Gamma[..., i]
+            )
+        if not (two := self._anywhere("two_terminals")).any():
+            return Gamma
+        share = self._first_share(omega)
+        both = product(4 * Gamma, product(share, plus(1.0, -share)))
+        return np.where(two[:, None, None, None], both, Gamma)
+
+    def _unlike_leads(self, bins: Bins) -> np.ndarray:
+        """[point]: Meir and Wingreen's formula in A alone needs leads in proportion."""
+        if not (two := self._anywhere("two_terminals")).any():
+            return two
+        share = self._first_share(bins.T * np.array([-2.0, -0.5, 0.5, 2.0]))[:, 0]
+        return two & (share.std(axis=-1) > _PROPORTIONAL).any(axis=1)
+
     def currents(self, weights: np.ndarray, bins: Bins) -> np.ndarray:
         """∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
         (window, table), poles = self.window(bins), self._split(weights)["G"]
-        passing = product(-self.delta(bins.edges()[window]).imag, poles[..., window].real)
+        passing = product(self.passing(bins.edges()[window]), poles[..., window].real)
         return np.moveaxis(passing.mean(axis=2) @ table[:, None], 0, 2)
 
     def _transport(self, currents: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
         """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
         G, first, second = np.moveaxis(currents, 2, 0)
-        closed = ~(G[:, 0, 4] > 0)
-        mean = product(first, reciprocal(np.where(closed[:, None, None], 1.0, G)))
+        closed, unlike = ~(G[:, 0, 4] > 0), self._unlike_leads(bins)
+        mean = product(first, reciprocal(np.where(G[:, :1] > 0, G, 1.0)))
         heat = bins.T * (second - product(mean, first))
         found: Variables = {}
         waves: Variables = {}
@@ -185,6 +225,7 @@ class Spectra:
             values = curve[..., 4]
             for mask, reason in _NO_TRANSPORT.items():
                 values = self._omit(name, values, self._anywhere(mask), reason)
+            values = self._omit(name, values, unlike, _UNLIKE)
             if name == "thermopower":
                 values = self._omit(name, values, closed, "no current passes")
             reason = "a change of one chain coefficient has no continuous Γ(ω)"
@@ -195,10 +236,15 @@ class Spectra:
 
     def _quasiparticle_weight(self, ladder: _Ladder, cubic: bool) -> np.ndarray:
         Z, flat = quasiparticle_weight(ladder.sigma, ladder.parts["G"], ladder.nu, cubic)
+        Z = self._omit("Z", Z, self._anywhere("gapped"), _GAPPED)
         Z = self._omit("Z", Z, self._anywhere("lead_in_sigma"), _LEAD_IN_SIGMA)
         elastic = self._anywhere("hopping_in_sigma") & flat.any(axis=1)
         Z = self._omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
         return self._omit("d_Z", Z, self.jumps, _JUMPS)
+
+    def _where_scalar(self, name: str, sigma: np.ndarray) -> np.ndarray:
+        sigma = self._omit(name, sigma, self._anywhere("gapped"), _GAPPED)
+        return self._omit(f"d_{name}", sigma, self.jumps, _JUMPS)
 
     def _split(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[:, :, rows] for name, rows in self.measurement.rows.items()}
@@ -250,9 +296,7 @@ class Spectra:
         if HARTREE in means:
             sigma = self_energy(parts, means[HARTREE], bins.top)
             parts["G"] = self._dyson(parts["G"], sigma, linear)
-            found["Sigma"] = Variable(
-                ("spin", "omega"), self._omit("d_Sigma", sigma, self.jumps, _JUMPS)
-            )
+            found["Sigma"] = Variable(("spin", "omega"), self._where_scalar("Sigma", sigma))
         if "G" in parts:
             found["A"] = Variable(("spin", "omega"), -parts["G"].imag / np.pi)
         found |= self._matrices(parts, means, bins, "", "omega")
@@ -262,7 +306,7 @@ class Spectra:
         found = self._named(self._split(matsubara), means, "_matsubara", "n")
         if HARTREE in means:
             sigma = self_energy(self._split(matsubara), means[HARTREE], bins.top)
-            sigma = self._omit("d_Sigma_matsubara", sigma, self.jumps, _JUMPS)
+            sigma = self._where_scalar("Sigma_matsubara", sigma)
             found["Sigma_matsubara"] = Variable(("spin", "n"), sigma)
         return found | self._matrices(self._split(matsubara), means, bins, "_matsubara", "n")
 
@@ -300,7 +344,7 @@ class Spectra:
 
     def _add_Z(self, formed: Formed, ladder: _Ladder) -> None:
         plain, cubic = (self._quasiparticle_weight(ladder, cubic) for cubic in (False, True))
-        if self.setup.options.accuracy:
+        if self.cubic:
             plain, cubic = cubic, cubic + (cubic - plain) / 10
         formed.variables["Z"] = Variable(("spin",), plain)
         formed.sharper["Z"] = Variable(("spin",), cubic)
@@ -323,8 +367,8 @@ class Spectra:
                 found.level = np.stack([leads.level() for leads in self.leads], axis=2)
         return found
 
-    def assemble(self, linear: Linear, bins: Bins, sharper: np.ndarray | None = None) -> Formed:
-        """`sharper` holds the broadened sums of the next order."""
+    def assemble(self, linear: Linear, bins: Bins, others: Sequence[np.ndarray] = ()) -> Formed:
+        """`others` holds the broadened sums of the kernel's other two orders."""
         measurement, formed, ladder, means = self.measurement, Formed({}, {}, {}, None), None, {}
         if linear.averages is not None:
             means = {name: linear.averages[:, :, rows] for name, rows in measurement.means.items()}
@@ -337,9 +381,8 @@ class Spectra:
                 means[HARTREE] = means[HARTREE] + shift
         if linear.broadened is not None:
             formed.variables = self._real_axis(linear.broadened, linear, means, bins)
-            formed.sharper = dict(formed.variables)
-            if sharper is not None:
-                formed.sharper = self._real_axis(sharper, linear, means, bins)
+            found = [self._real_axis(x, linear, means, bins) for x in others]
+            formed.sharper, formed.third = found or [dict(formed.variables) for _ in range(2)]
         if linear.matsubara is not None:
             formed.variables |= self._imaginary_axis(linear.matsubara, means, bins)
         if self.raw:
@@ -351,7 +394,7 @@ class Spectra:
         if "expectation" in means:
             formed.variables["expectation"] = Variable(("observable",), means["expectation"].real)
         formed.variables = self._for_both_spins(formed.variables)
-        formed.sharper = self._for_both_spins(formed.sharper)
+        formed.sharper, formed.third = map(self._for_both_spins, (formed.sharper, formed.third))
         return formed
 
     def slopes(self, averages: np.ndarray | None, warmer: np.ndarray | None) -> Means:
@@ -374,13 +417,13 @@ class Spectra:
     ) -> Formed:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
         measurement, bins = self.measurement, kernel.bins
-        linear, sharper = self.linear(weights, averages, matsubara, bins), None
+        linear, others = self.linear(weights, averages, matsubara, bins), list[np.ndarray]()
         if len(self.omega):
             broadened = kernel.retarded(weights, measurement.odd, self.omega)
             if gapped is not None:
                 gapped.retarded(kernel, measurement.odd, self.omega, broadened)
-            linear.broadened, sharper = broadened[0], broadened[1] if kernel.compared else None
-        formed = self.assemble(linear, bins, sharper)
+            linear.broadened, *others = broadened
+        formed = self.assemble(linear, bins, others)
         if gapped is not None:
             poles = gapped.listed(measurement.rows["G"]) if "G" in measurement.rows else {}
             listed = {k: Variable(("spin", "subgap")[: x.ndim - 2], x) for k, x in poles.items()}

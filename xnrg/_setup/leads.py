@@ -8,11 +8,14 @@ import copy
 
 import numpy as np
 
-from .._baths.bands import Continuum, bath_of_spin
+from .._baths.bands import Continuum, SpinBath, bath_of_spin
+from .._baths.matrix import part_of
+from .._baths.matrix_ladder import own_bands
+from .._baths.matrix_table import MatrixHybridization
 from .._models.algebra import Operator
 from .._models.model import terms_of
 from .._models.motion import EquationOfMotion, equation_of_motion, holds, nonzero
-from .._models.sites import Orbital, annihilator_of
+from .._models.sites import Channel, Orbital, annihilator_of
 from .builder import SetupBuilder
 
 
@@ -21,6 +24,29 @@ def _spread(marked: np.ndarray, links: np.ndarray) -> np.ndarray:
     for _ in range(marked.shape[1] - 1):
         marked = marked | (links & marked[:, None, :]).any(axis=-1)
     return marked
+
+
+def _bath_of_mode(channel: Channel, spin: str) -> SpinBath | None:
+    """None for a mode of a matrix Γ(ω) that mixes it with others."""
+    part = part_of(channel.bath)
+    if part is None or not isinstance(part.whole, MatrixHybridization):
+        return bath_of_spin(channel.bath, spin)
+    if (bands := own_bands(part.whole)) is None:
+        return None
+    by_spin = part.whole.indices != "channel" and channel.spinful
+    return SpinBath(bands[2 * part.index + (spin == "down") if by_spin else part.index], 1.0)
+
+
+def gapped_points(builder: SetupBuilder) -> np.ndarray:
+    gaps = [a for a, term in enumerate(terms_of(builder.model).values()) if term.role]
+    return np.asarray(builder.values[:, gaps].any(axis=1))
+
+
+def has_own_leads(builder: SetupBuilder) -> bool:
+    """Whether, at some point, each channel and spin is a lead of its own, with a scalar g(ω)."""
+    cross, modes = builder.chains.cross, builder.chains.modes
+    mixed = cross.links or cross.sites or not all(_bath_of_mode(*mode) for mode in modes)
+    return not (mixed or gapped_points(builder).all())
 
 
 class Leads:
@@ -37,7 +63,10 @@ class Leads:
         self.private = ~_spread(self._shared(self.values), links)
         self.hybridized = nonzero(self.equation.hybridization, self.values)
         self.in_delta = _spread(self.hybridized & self.private, links)
-        self.baths = [bath_of_spin(channel.bath, mode) for channel, mode in self.modes]
+        self.baths = [
+            _bath_of_mode(channel, mode) or bath_of_spin(channel.bath, mode)
+            for channel, mode in self.modes
+        ]
 
         # What keeps a point from having a continuous Δ, a conductance or a Z.
         continuous = np.array([isinstance(bath, Continuum) for bath, _ in self.baths])
@@ -46,6 +75,18 @@ class Leads:
         self.lead_in_sigma = (self.hybridized & ~self.private).any(axis=1)
         self.lead_in_sigma |= ~self.private.any(axis=1)
         self.hopping_in_sigma = holds(self.equation.hopping(), self.values)
+        self.gapped = gapped_points(builder)
+
+        # A lead that a term joins to the orbital is a terminal even where that term is zero.
+        joined = self.equation.hybridization.any(axis=0) & self.private
+        channels = [channel for channel, _ in self.modes]
+        owners = np.array([[x == channel for x in channels] for channel in dict.fromkeys(channels)])
+        terminals = joined @ owners.T
+        self.two_terminals, self.more_terminals = (
+            terminals.sum(axis=1) == 2,
+            terminals.sum(axis=1) > 2,
+        )
+        self.first_terminal = owners[terminals.argmax(axis=1)]  # [point, lead]
 
     def without_sources(self) -> "Leads":
         plain = copy.copy(self)
@@ -91,13 +132,16 @@ class Leads:
         """[point, jet]."""
         return self.builder.term_jets() @ self.equation.level
 
-    def delta(self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]]) -> np.ndarray:
+    def delta(
+        self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]], first: bool = False
+    ) -> np.ndarray:
         """Δ = v (1/g - K)^-1 v† as [point, jet, omega], for hoppings v and potentials K.
 
         `changes` holds ∫δΓ dω and δ(V² g) for the entries of the jet that change the one lead.
+        With `first`, it is the part of the first terminal, and no `changes` apply.
         """
         jets, used = self.builder.term_jets(), np.flatnonzero(self.in_delta.any(axis=0))
-        inside = self.in_delta[:, None, used]
+        inside = (self.in_delta & self.first_terminal if first else self.in_delta)[:, None, used]
         v = jets @ self.equation.hybridization[:, used] * inside
         K = np.tensordot(jets, self.equation.potential[:, used][..., used], 1)
         K *= inside[..., None] & inside[..., None, :]

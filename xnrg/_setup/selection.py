@@ -20,7 +20,7 @@ from .._observables.self_energy import BOTH, HARTREE, LEFT, MATRIX, RIGHT
 from .._types import Names, Record
 from .builder import SetupBuilder
 from .components import components_of, has_pairs, interactions_of
-from .leads import Leads
+from .leads import Leads, has_own_leads
 from .setup import Setup
 
 # A user's correlator cannot have these names. It may have that of any observable added since.
@@ -116,14 +116,14 @@ class Selection:
             )
         self.components = components_of(builder) if matrix else {}
         self.interactions: list[Operator] | None = None
-        # Each spin of an orbital has a Δ of its own, unless a bath has pairs or is a matrix.
+        # A plain run has no matrix bath, and no gap at any point or in any direction.
         gaps = [a for a, term in enumerate(terms_of(builder.model).values()) if term.role]
         gapped = bool(builder.values[:, gaps].any()) or any(
             direction.local[:, gaps].any() for direction in builder.directions.values()
         )
         self.plain = not gapped and builder.chains.blocks is None
         self.leads: list[Leads] = []
-        if self.orbital and self.plain:
+        if self.orbital and has_own_leads(builder):
             self.leads = [Leads(builder, self.orbital, spin) for spin in self.spins]
         self.sources: dict[str, list[Operator]] = {}
 
@@ -232,6 +232,10 @@ class Selection:
                 return True
         hops = [leads.equation.hybridization.any(axis=1) for leads in self.leads]
         return along and any((hop != hops[0]).any() for hop in hops)
+
+    def revised(self) -> bool:
+        """Whether the second release, which had a Δ in plain runs alone, lacked poles of Σ."""
+        return bool(self.sources) and not self.plain
 
     def data(self) -> Record:
         pairs = {

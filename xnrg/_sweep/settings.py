@@ -28,10 +28,10 @@ def claim_for_search(model: Model, options: Options, entry: str) -> None:
     """The store of a search holds one of its own for each run."""
     settings = {"call": f"{entry} with accuracy", "model": model_data(model), "derived": []}
     assert options.store is not None
-    Store(options.store, settings | {"options": options.data(entry)}, 1, False)
+    Store(options.store, settings | {"options": options.data(entry)}, 1)
 
 
-def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool) -> Store:
+def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool, revised: bool) -> Store:
     chains, folder, chain = setup.chains, setup.options.store, None
     assert folder is not None
     if '"kind": "Band"' in json.dumps(settings["model"]["sites"]):
@@ -42,4 +42,4 @@ def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool) -> S
     if setup.options.further:
         folder = folder / f"run-{mark_of(settings)}"
     corrected |= chains.folded or not chains.present.all()
-    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected)
+    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected, revised)

@@ -127,14 +127,22 @@ class Store:
     """Each chunk carries a mark of the settings that it was computed with.
 
     Those of the first release have none. They are taken, unless this call is one whose numbers
-    have been `corrected` since.
+    have been `corrected` since. Where those of the second release have been `revised` too, the
+    mark has a suffix.
     """
 
-    def __init__(self, folder: Path, settings: Record, chunk: int, corrected: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        settings: Record,
+        chunk: int,
+        corrected: bool = False,
+        revised: bool = False,
+    ) -> None:
         record = json.loads(json.dumps({"format": FORMAT, **settings, "chunk": chunk}))
         stored = _claim(folder, record)
         self.folder, self.chunk = folder, int(stored["chunk"])
-        self._mark = mark_of(record)
+        self._mark = mark_of(record) + ("-2" if revised else "")
         self._takes_unmarked = not corrected and mark_of(stored) == self._mark
         self._unwritten: list[str] = []
 
@@ -152,7 +160,10 @@ class Store:
                 if mark == self._mark:
                     yield outcome
                     continue
-                problem = "is from another call" if mark else "has numbers that xnrg has corrected"
+                earlier = self._mark.startswith(mark)
+                problem = (
+                    "has numbers that xnrg has corrected" if earlier else "is from another call"
+                )
             warn(f"{path} {problem}, and will be computed again", NumericalWarning)
 
     def add(self, outcome: Outcome) -> None:

@@ -100,13 +100,15 @@ def sweep(
     complete: bool = False,
     probes: int = 0,
     corrected: bool = False,
+    revised: bool = False,
     backward: bool = False,
 ) -> Rows:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
 
     A `complete` run keeps every step, and carries so many `probes` for correlators.
-    `corrected` says that the first release had other numbers for this call. A `backward` run costs
-    about what one source does going forward, however many it has.
+    `corrected` says that the first release had other numbers for this call, and `revised` that the
+    second had too. A `backward` run costs about what one source does going forward, however many
+    it has.
     """
     options, stencil = setup.options, stencil_of(setup)
     copies = stencil.size if stencil else 1
@@ -123,7 +125,7 @@ def sweep(
     rows, store = Rows(setup.grid.size * options.z.size), None
     recall(setup, rows)
     if options.store is not None:
-        store = open_store(setup, settings, place.rows_each, corrected)
+        store = open_store(setup, settings, place.rows_each, corrected, revised)
         place.rows_each = store.chunk
         for outcome in store.finished():
             rows.add(outcome)
