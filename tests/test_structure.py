@@ -52,6 +52,7 @@ def test_imports_point_one_way():
 def test_private_attributes_stay_in_their_package():
     own = {package: {"_replace"} for package in ORDER}  # a named tuple's is public
     own["_checks"].add("_getframe")
+    own["_sweep"].add("_exit")
     for path, tree in SOURCES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):

@@ -1,7 +1,7 @@
 """The only package that names an array library."""
 
 from .backend import PRECISIONS, Array, Backend
-from .choose import choose_backend, device_name
+from .choose import choose_backend, current_gpu, device_name
 from .eigh import Matrices, diagonalize
 from .grouping import eigensolver_table
 from .memory import (
@@ -9,7 +9,9 @@ from .memory import (
     host_memory,
     in_dask_worker,
     may_pass_in_halves,
+    out_of_memory,
     release_memory,
+    solver_workspace,
     tape_memory,
 )
 from .threads import usable_cores
@@ -21,6 +23,7 @@ __all__ = [
     "Backend",
     "Matrices",
     "choose_backend",
+    "current_gpu",
     "device_name",
     "diagonalize",
     "eigensolver_table",
@@ -29,7 +32,9 @@ __all__ = [
     "in_dask_worker",
     "map_arrays",
     "may_pass_in_halves",
+    "out_of_memory",
     "release_memory",
+    "solver_workspace",
     "tape_memory",
     "usable_cores",
 ]

@@ -26,17 +26,22 @@ PRECISIONS = get_args(Precision)
 
 @dataclass
 class Routes:
-    """The ways to diagonalize a stack, fastest first, and whether the first is known to work."""
+    """The ways to diagonalize a stack, fastest first, and whether the first is known to work.
+
+    `stumbled` says that it has failed a step since, which the next one then solved.
+    """
 
     names: list[str] = field(default_factory=lambda: ["stacked", "single"])
     proven: bool = False
+    stumbled: bool = False
 
 
 @dataclass
 class Backend:
     """Where matrices live and how work on them is spread.
 
-    Without a `table` of eigensolvers, blocks of like size are padded and solved together.
+    Without a `table` of eigensolvers, blocks of like size are padded and solved together. An
+    `optional` GPU was xnrg's own choice, and gives way to NumPy where the work does not fit it.
     """
 
     name: str
@@ -47,6 +52,7 @@ class Backend:
     table: SolverTable | None = None
     precision: str = "double"
     routes: Routes = field(default_factory=Routes)
+    optional: bool = False
     ahead: list[ThreadMap[Any]] = field(default_factory=list, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,6 +76,10 @@ class Backend:
         double.precision = "double"
         double.__post_init__()
         return double
+
+    def on_host(self, workers: int) -> "Backend":
+        """NumPy, with the same type of numbers."""
+        return Backend("numpy", np, None, workers, self.complex, (), self.precision)
 
     @property
     def dtype(self) -> Any:

@@ -1,6 +1,9 @@
 """From the options `backend` and `device` to a `Backend`."""
 
 import importlib
+import sys
+from contextlib import suppress
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -15,6 +18,8 @@ _NAMES = get_args(BackendName)
 
 # Before version 2.12, PyTorch loops over a stack of larger matrices, so padding would not pay.
 _SMALL_STACKS = ((8.0, "stacked"), (16.0, "stacked"), (32.0, "stacked"))
+
+_OLD_CARDS = 'A card before Turing (compute capability 7.5) needs "cuda12"'
 
 
 class BackendError(ValueError):
@@ -37,18 +42,26 @@ def probe(backend: Backend) -> Backend:
     except Exception as error:  # a missing library has no one class of error
         raise _Unusable(
             f'backend="{backend.name}" found a GPU but cannot compute on it ({error}): the extras '
-            '"cuda12" and "cuda13" bring the CUDA libraries; take the one that matches your driver'
+            '"cuda12" and "cuda13" bring the CUDA libraries; take the one that matches your '
+            f"driver. {_OLD_CARDS}"
         ) from error
     return backend
 
 
-def _cupy(device: Device) -> Backend:
+def current_gpu() -> int | None:
+    """The one that CuPy uses on this thread, if the program has loaded CuPy and there is one."""
+    with suppress(KeyError, AttributeError, RuntimeError, OSError):
+        return int(sys.modules["cupy"].cuda.runtime.getDevice())
+    return None
+
+
+def _cupy(device: Device, current: int | None) -> Backend:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
         raise BackendError(
             'backend="cupy" needs CuPy, which is not installed: install the extra "cuda12" or '
-            '"cuda13" to match your driver, as in pip install ".[cuda12]"'
+            f'"cuda13" to match your driver, as in pip install ".[cuda12]". {_OLD_CARDS}'
         ) from error
     try:
         count, reason = cupy.cuda.runtime.getDeviceCount(), "no CUDA device"
@@ -60,7 +73,7 @@ def _cupy(device: Device) -> Backend:
             'or use backend="numpy"'
         )
     if device in (None, "cuda"):
-        device = cupy.cuda.runtime.getDevice()
+        device = cupy.cuda.runtime.getDevice() if current is None else current
     index = str(getattr(device, "id", device)).removeprefix("cuda:")
     if not index.isdecimal() or int(index) >= count:
         raise BackendError(f"device={device!r} is not one of the GPUs 0 to {count - 1}")
@@ -103,8 +116,13 @@ def _namespace(xp: Namespace, device: Device) -> Backend:
     return Backend(f"{name} (array API)", xp, device)
 
 
-def choose_backend(backend: str | Namespace, device: Device, workers: int) -> Backend:
-    """Resolve a name or a namespace. Only NumPy gets our threads; the others have their own."""
+def choose_backend(
+    backend: str | Namespace, device: Device, workers: int, current: int | None = None
+) -> Backend:
+    """Resolve a name or a namespace. Only NumPy gets our threads; the others have their own.
+
+    `current` is the `current_gpu` of the thread that made the call, if this is another.
+    """
     if isinstance(backend, str):
         name = _checks.choice("backend", backend, _NAMES)
     else:
@@ -114,15 +132,16 @@ def choose_backend(backend: str | Namespace, device: Device, workers: int) -> Ba
             return _namespace(backend, device)
     if name == "auto":
         try:
-            return _cupy(device) if device != "cpu" else choose_backend("numpy", device, workers)
+            if device != "cpu":
+                return replace(_cupy(device, current), optional=device is None)
         except BackendError as error:
             if device is not None:
                 raise
             if isinstance(error, _Unusable):
                 warn(f"{error}. This run uses NumPy")
-            name = "numpy"
+        name = "numpy"
     if name != "numpy":
-        return (_cupy if name == "cupy" else _torch)(device)
+        return _cupy(device, current) if name == "cupy" else _torch(device)
     if device not in (None, "cpu"):
         raise BackendError(f'device={device!r} needs another backend: "numpy" has only "cpu"')
     return Backend("numpy", np, None, workers, table=())

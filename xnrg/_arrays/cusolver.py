@@ -13,6 +13,7 @@ from .._types import Namespace
 from .backend import Array
 
 _TYPES = {"f": "CUDA_R_32F", "d": "CUDA_R_64F", "F": "CUDA_C_32F", "D": "CUDA_C_64F"}
+WORKSPACE = 2**19  # about so many bytes for each matrix of a call, however small it is
 _of_this_thread = threading.local()  # a handle must not be shared between threads or devices
 
 
@@ -54,8 +55,9 @@ def eigh(stack: Array) -> tuple[Array, Array]:
     values = cupy.empty(matrices.shape[:2], matrices.dtype.char.lower())
     arguments = handles[device] | problem(matrices, values, lambda array: array.data.ptr)
     device_bytes, host_bytes = library.xsyev_batched_buffer_size(**arguments)
-    on_device, info = cupy.empty(device_bytes, np.int8), cupy.empty(len(matrices), np.int32)
-    on_host = np.empty(host_bytes, np.int8)
+    # What an earlier array left in the workspace can spoil the result: PyTorch issue 192483.
+    on_device, info = cupy.zeros(device_bytes, np.int8), cupy.zeros(len(matrices), np.int32)
+    on_host = np.zeros(host_bytes, np.int8)
     library.xsyev_batched(
         **arguments,
         buffer_on_device=on_device.data.ptr,

@@ -183,25 +183,31 @@ def _on_device(
 
 
 def _with_fallback(
-    backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup]
+    backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup], names: list[str]
 ) -> Callable[[], Solved]:
-    """A route that fails before it has solved anything of size gives way to the next."""
-    routes = backend.routes
-    route = routes.names[0]
+    """By the first of the routes `names` that works.
+
+    One that fails before it has solved anything of size is dropped. Later it loses that step alone.
+    """
+    routes, (route, *others) = backend.routes, names
 
     def retry(error: Exception) -> Callable[[], Solved]:
-        if routes.proven or route == routes.names[-1] or out_of_memory(error):
+        if not others or out_of_memory(error):
             raise error
         # The libraries' own stacked solvers fail on too large a stack, which halving mends.
         if route == "stacked" and may_pass_in_halves(error) and len(matrices.ceiling) > 1:
             raise error
-        routes.names = [name for name in routes.names if name != route]
-        warn(
-            f'the eigensolver "{route}" of {backend.name} failed ({error}), so this run takes the '
-            f'slower "{routes.names[0]}"',
-            NumericalWarning,
-        )
-        return _with_fallback(backend, matrices, groups)
+        if not routes.stumbled:
+            warn(
+                f'the eigensolver "{route}" of {backend.name} failed ({error}), so this '
+                f'{"step" if routes.proven else "run"} takes the slower "{others[0]}"',
+                NumericalWarning,
+            )
+        if routes.proven:
+            routes.stumbled = True
+        else:
+            routes.names = others
+        return _with_fallback(backend, matrices, groups, others)
 
     try:
         gather = _on_device(backend, matrices, groups, route)
@@ -226,4 +232,4 @@ def diagonalize(backend: Backend, matrices: Matrices, heavy: bool) -> Callable[[
     groups = grouping.by_work(sizes) if table is None else grouping.by_table(table, sizes)
     if backend.name == "numpy":
         return _on_threads(backend, matrices, groups, heavy)
-    return _with_fallback(backend, matrices, groups)
+    return _with_fallback(backend, matrices, groups, backend.routes.names)

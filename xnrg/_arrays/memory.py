@@ -9,6 +9,7 @@ from typing import Any
 
 import psutil
 
+from . import cusolver
 from .backend import Backend
 from .threads import usable_cores
 
@@ -79,6 +80,11 @@ def free_memory(backend: Backend) -> int:
     return (
         cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
     )
+
+
+def solver_workspace(backend: Backend) -> int:
+    """The bytes that the eigensolver takes for each block, beside those that grow with its size."""
+    return cusolver.WORKSPACE if backend.routes.names[0] == "XsyevBatched" else 0
 
 
 def out_of_memory(error: BaseException) -> bool:

@@ -1,11 +1,13 @@
 """CPU threads: a pool over blocks, and a hold on the threads of BLAS."""
 
+import ctypes
 import importlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -14,11 +16,37 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_SINGLE_THREADED = 1  # of its enum BLAS_THREADING
+
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within this process's affinity, and the quota of its container or batch job."""
+    return importlib.import_module("loky").cpu_count()
+
+
+@cache
+def _accelerate() -> Any:
+    """Apple's BLAS, which threadpoolctl does not know. Since macOS 15 each thread has a switch."""
+    with suppress(OSError):
+        if sys.platform == "darwin" and hasattr(
+            library := ctypes.CDLL(_ACCELERATE), "BLASSetThreading"
+        ):
+            return library
+    return None
+
+
+@contextmanager
+def _accelerate_held(threads: int) -> Iterator[None]:
+    if (library := _accelerate()) is None:
+        yield
+        return
+    before = library.BLASGetThreading()
+    library.BLASSetThreading(_SINGLE_THREADED if threads == 1 else before)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(before)
 
 
 @cache
@@ -27,6 +55,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
     def start() -> None:
         _libraries()[1].limit(limits=1)  # these threads are ours, so the limit may stay
+        if _accelerate() is not None:
+            _accelerate().BLASSetThreading(_SINGLE_THREADED)
 
     return ThreadPoolExecutor(max(32, usable_cores()), "xnrg", start)
 
@@ -107,7 +137,7 @@ class _BlasHold:
                     pass
             self._holders += 1
         try:
-            with local.limit(limits=threads):
+            with local.limit(limits=threads), _accelerate_held(threads):
                 yield
         finally:
             with self._lock:

@@ -182,6 +182,8 @@ def _start(setup: Setup) -> tuple[Batch, Response]:
     points, meshes = np.divmod(np.arange(setup.grid.size * shifts), shifts)
     size = size_of(setup, 1, False, 2 * (len(sources.singles) + len(sources.pairs)))
     size.working *= len(points)
+    if backend.optional and size.working > free_memory(backend):
+        backend = backend.on_host(setup.options.workers)
     refuse_oversize(setup, size, free_memory(backend), 0)
     couplings, scale = setup.couplings.pick(points, meshes), setup.chains.scale[meshes]
     batch = Batch(setup.compiled, backend, couplings, scale, setup.cut, drift=Drift())

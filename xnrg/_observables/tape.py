@@ -1,4 +1,4 @@
-"""Shells stored for a backward sweep: in memory up to a budget, and on disk beyond it."""
+"""Shells stored for a backward sweep: where they are, then in the host's memory, then on disk."""
 
 import math
 import os
@@ -9,7 +9,7 @@ from typing import IO, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Backend, map_arrays, tape_memory
+from .._arrays import Array, Backend, map_arrays, tape_memory, usable_cores
 from .._engine.basis import Frame
 from .._engine.shell import RawShell
 from .._symmetry.blocks import Tensor
@@ -20,6 +20,10 @@ Tree = TypeVar("Tree")
 
 class _Spilled(NamedTuple):
     position: int
+
+
+class _OnHost(NamedTuple):
+    values: np.ndarray
 
 
 @dataclass
@@ -35,6 +39,11 @@ class Tape(Generic[Extras]):
     def __init__(self, backend: Backend, budget: float | None) -> None:
         self.backend = backend
         self.room = tape_memory(backend) if budget is None else budget
+        self.host_room = 0.0
+        if backend.on_gpu:
+            self.host_room = (
+                tape_memory(backend.on_host(usable_cores())) if budget is None else budget
+            )
         self._records: list[tuple[RawShell, _Matrices[Extras]]] = []
         self._file: IO[bytes] | None = None
 
@@ -45,10 +54,12 @@ class Tape(Generic[Extras]):
         if self._file is not None:
             self._file.close()
 
-    def _store(self, array: Array) -> Array | _Spilled:
+    def _store(self, array: Array) -> Array | _OnHost | _Spilled:
         self.room -= math.prod(array.shape) * self.backend.itemsize
         if self.room >= 0:
             return array
+        if self.room + self.host_room >= 0:
+            return _OnHost(self.backend.to_host(array))
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
         spilled = _Spilled(self._file.seek(0, os.SEEK_END))
         try:
@@ -60,7 +71,9 @@ class Tape(Generic[Extras]):
             ) from error
         return spilled
 
-    def _load(self, item: Array | _Spilled) -> Array:
+    def _load(self, item: Array | _OnHost | _Spilled) -> Array:
+        if isinstance(item, _OnHost):
+            return self.backend.place(item.values)
         if not isinstance(item, _Spilled):
             return item
         assert self._file is not None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Backend, may_pass_in_halves, release_memory
+from .._arrays import Backend, may_pass_in_halves, out_of_memory, release_memory
 from .._derivatives.finite import Stencil
 from .._engine.compiled import CompiledModel
 from .._engine.precision import Drift
@@ -98,12 +98,14 @@ class Chunk:
             numerical = isinstance(error, np.linalg.LinAlgError | ArithmeticError)
             if not (numerical or may_pass_in_halves(error)):
                 raise
-            reason = f"{type(error).__name__}: {error}"
+            reason, too_large = f"{type(error).__name__}: {error}", out_of_memory(error)
         release_memory(backend)
         if len(self.rows) == 1 and numerical and backend.precision == "single":
             # A derivative can outgrow its range, as that of a free moment does on a long chain.
             double = replace(self.batch, backend=replace(backend, precision="double"))
             return replace(self, batch=double).run()
+        if len(self.rows) == 1 and too_large and backend.optional:
+            return replace(self, batch=replace(self.batch, backend=backend.on_host(1))).run()
         if len(self.rows) == 1:
             return [Outcome(self.rows[:0], {}, backend.name, {int(self.rows[0]): reason})]
         return self._run_parts(np.array_split(np.arange(len(self.rows)), 2))

@@ -2,17 +2,19 @@
 
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._arrays import Backend, choose_backend
+from .._arrays import Backend, choose_backend, current_gpu
 from .._arrays.grouping import SolverTable
 from .._checks import NumericalWarning, warn
 from .._setup.setup import Setup
 from .._types import Device, Namespace
 from .cost import Cost
+from .executors import worker_count
 
 _GPU_START = 1.0  # seconds to load CuPy and its libraries, which a loop over runs pays once
 _ROUNDING = 2e-4  # what single precision promises
@@ -25,8 +27,9 @@ def _connect(
     table: SolverTable | None,
     complex: bool,
     precision: str,
+    current: int | None,
 ) -> Backend:
-    chosen = choose_backend(backend, device, workers)
+    chosen = choose_backend(backend, device, workers, current)
     table = chosen.table if table is None else table
     return replace(chosen, table=table, complex=complex, precision=precision)
 
@@ -39,10 +42,13 @@ def gpu_pays(cost: Cost, workers: int) -> bool:
 def connector(setup: Setup, cost: Cost) -> Callable[[], Backend]:
     """With "auto" it looks for a GPU only if one is named, or is predicted to be the faster."""
     options, name = setup.options, setup.options.backend
-    if name == "auto" and options.device is None and not gpu_pays(cost, options.workers):
+    cores = options.workers * (1 if options.executor is None else worker_count(options.executor))
+    if name == "auto" and options.device is None and not gpu_pays(cost, cores):
         name = "numpy"
+    # CuPy's current device belongs to a thread. Other processes choose their own.
+    current = current_gpu() if isinstance(options.executor, ThreadPoolExecutor) else None
     arguments = name, options.device, options.workers, options.eigensolver
-    return partial(_connect, *arguments, complex=setup.complex, precision=cost.precision)
+    return partial(_connect, *arguments, setup.complex, cost.precision, current)
 
 
 def warn_of_rounding(drift: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from .._setup.setup import Setup
-from .sizing import states_of_steps
+from .sizing import sector_count, states_of_steps
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     """`probes` counts the operators of `green`, and `stencil` the points of finite differences."""
     sources, states = setup.differentiation.sources, states_of_steps(setup)
     shapes = [group.shape for group in setup.compiled.symmetry.groups]
-    divisor, large, sectors = (math.prod(x[i] for x in shapes) for i in range(3))
+    divisor, large = (math.prod(x[i] for x in shapes) for i in range(2))
     steps = [(max(1.0, count / divisor), 3 * large if setup.complex else large) for count in states]
     carried = 0 if stencil > 1 else len(sources.singles) + len(sources.pairs)
     whole = len({a for pair in sources.pairs for a in pair}) + (3 * sources.active if probes else 0)
@@ -94,5 +94,5 @@ def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     if probes:
         calls += 120 if carried else 40
     rows = setup.grid.size * len(setup.chains.scale) * stencil
-    calls_in_all = calls * sectors * len(steps)
+    calls_in_all = calls * sector_count(setup) * len(steps)
     return Cost(rows, setup.options.precision, steps, calls_in_all, sum(states), passes)

@@ -1,13 +1,17 @@
 """Worker processes for a machine with many cores, where threads would wait for the GIL.
 
-They come from loky, which does not import the user's script again, and they end when left idle.
+They come from loky, which does not import the user's script again, and they end when left idle
+or when their parent is gone.
 """
 
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import Executor
 from contextlib import suppress
+
+import psutil
 
 from .._arrays import host_memory, in_dask_worker
 
@@ -16,7 +20,22 @@ WORTH_STARTING = 5.0  # seconds of one core: a process takes about one to start
 _WORTH_SENDING = 0.5
 _IDLE = 60.0
 _PROCESS_BYTES = 200 * 2**20
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+
+
+def _end_with(parent: int) -> None:
+    """In a worker. A parent that is killed cannot stop it, so it watches for that itself."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class _Pool:
@@ -41,7 +60,11 @@ class _Pool:
                 self.executor, self.shape = None, (os.getpid(), workers)
                 with suppress(OSError, NotImplementedError):  # no semaphores, as in some sandboxes
                     self.executor = loky.ProcessPoolExecutor(
-                        workers, timeout=_IDLE, env=_ONE_THREAD
+                        workers,
+                        timeout=_IDLE,
+                        env=_ONE_THREAD,
+                        initializer=_end_with,
+                        initargs=(os.getpid(),),
                     )
             return self.executor
 

@@ -4,7 +4,7 @@ import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from .._arrays import Backend, free_memory, host_memory
+from .._arrays import Backend, free_memory, host_memory, solver_workspace
 from .._setup.setup import Setup
 from .executors import worker_count
 
@@ -31,6 +31,11 @@ def states_of_steps(setup: Setup) -> list[float]:
         found.append(kept * site.states)
         kept = min(found[-1], keep[N])
     return found
+
+
+def sector_count(setup: Setup) -> float:
+    """About how many blocks a step has."""
+    return math.prod(group.shape[2] for group in setup.compiled.symmetry.groups)
 
 
 def _sparsity(setup: Setup) -> float:
@@ -86,7 +91,8 @@ def chunk_size(
         return options.chunk
     if backend.on_gpu:
         # A third of it, for twice the size: blocks are padded there, and products shared.
-        most = min(free_memory(backend) / 6 / size.working, _MAX_CHUNK["gpu"])
+        workspace = solver_workspace(backend) * sector_count(setup)
+        most = min(free_memory(backend) / 3 / (2 * size.working + workspace), _MAX_CHUNK["gpu"])
     else:
         most = min(_CPU_CHUNK_BYTES / size.working, _MAX_CHUNK["cpu"])
     chunks = math.ceil(rows / max(1, int(most)))
