@@ -8,12 +8,16 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping
+from concurrent.futures import CancelledError
 
 import numpy as np
 import xarray as xr
 
 from ._types import Unchecked
 
+# What may end a further run, and must not cost the result that is there already: a full disk, a
+# lack of memory, a lost worker, or settings that the bath or the solver refuses.
+RUN_FAILURES = OSError, MemoryError, ValueError, ArithmeticError, RuntimeError, CancelledError
 _FOR_T = {"beta": "T=1/beta", "β": "T=1/β", "temperature": "T", "temp": "T", "kt": "T"}
 
 

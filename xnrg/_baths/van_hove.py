@@ -71,7 +71,7 @@ def _flank(shape: Density, D: float, position: float, side: int) -> Flank:
     samples = shape(position + side * np.outer(radii, 1 + 0.003 * np.arange(7)))
     with np.errstate(invalid="ignore"):
         smooth = np.abs(np.diff(samples, 6)[:, 0]) <= _NOISE * samples[:, 0]
-    radius = float(radii[max(np.argmin(np.append(smooth, False)) - 1, 0)])
+    radius = float(radii[max(int(np.argmin(np.append(smooth, False))) - 1, 0)])
     inner, middle, outer = shape(position + side * radius * np.array([1.0, 2.0, 4.0])).tolist()
     slope = power = 0.0  # for a side on which the density does not rise
     if math.inf > inner > middle > outer:

@@ -1,6 +1,7 @@
 """Errors from further runs, each with one setting changed."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,13 @@ import xarray as xr
 
 from .._baths.bands import baths_in
 from .._baths.chain import Chain, ChainEnds
+from .._checks import RUN_FAILURES, NumericalWarning
 from .._errors import phonons, truncation
 from .._errors.bias import envelope
 from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
 from .._models.model import Model, channels_of
 from .._results.dataset import WRT
-from .._setup.options import Options
+from .._setup.options import Options, fewer_states
 
 _EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
 _LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")
@@ -56,13 +58,7 @@ def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUAR
 
 
 def with_fewer(options: Options, ratio: int) -> Options:
-    """With a share of the states, whichever option limits them."""
-    changes = {"keep": np.maximum(np.array(options.keep) // ratio, 1).tolist()}
-    if options.keep_energy is not None:
-        changes["keep_energy"] = options.keep_energy / ratio**0.4
-    if options.keep_min is not None:
-        changes["keep_min"] = max(options.keep_min // ratio, 1)
-    return options.changed(**changes)
+    return options.changed(**fewer_states(vars(options), ratio))
 
 
 def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
@@ -131,22 +127,34 @@ def with_phonons(
     return _replaced(main, "phonons", moved)
 
 
-def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:
-    main = evaluate(model, options)
+def _remeasured(
+    main: Estimate, evaluate: Evaluate, model: Model, options: Options
+) -> Iterator[Estimate]:
+    """With one more cause measured each time."""
     further = options.changed(further=True, omega=main.run.coords.get("omega"))
     cheap = with_fewer(further, 3)
     fewer = evaluate(model, cheap)
-    main = with_truncation(main, fewer, model)
-    main = with_phonons(main, fewer, evaluate, model, cheap)
+    yield (main := with_truncation(main, fewer, model))
+    yield (main := with_phonons(main, fewer, evaluate, model, cheap))
     # Even and odd iterations of `solve` are two meshes already, and its chains end where they do.
     if not has_band(model) or main.run.attrs["call"] == "solve":
-        return main
+        return
+    yield (main := _with_shifted_mesh(main, fewer, evaluate, model, cheap))
+    if _matters(main, "chain"):
+        longer = evaluate(model, _longer(cheap, main.run.sizes["N"] - 1, 4))
+        short = fewer.run[list(main.parts["chain"])]
+        yield _replaced(main, "chain", _differences(short, longer.run, 1.0))
+
+
+def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:
+    main = evaluate(model, options)
     try:
-        main = _with_shifted_mesh(main, fewer, evaluate, model, cheap)
-        if _matters(main, "chain"):
-            longer = evaluate(model, _longer(cheap, main.run.sizes["N"] - 1, 4))
-            short = fewer.run[list(main.parts["chain"])]
-            main = _replaced(main, "chain", _differences(short, longer.run, 1.0))
+        for better in _remeasured(main, evaluate, model, options):
+            main = better
     except ChainEnds:
-        pass  # a hard gap allows no longer chain, so the estimates from one run stand
+        pass  # the bath allows no longer chain, so the estimates from one run stand
+    except RUN_FAILURES as error:
+        main.doubts["errors"] = NumericalWarning(
+            f"a further run failed ({error}), so some errors are estimated and not measured"
+        )
     return main

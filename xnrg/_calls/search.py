@@ -6,25 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._baths.chain import ChainEnds
-from .._checks import NumericalWarning, TruncationWarning
+from .._baths.chain import scale
+from .._checks import RUN_FAILURES, NumericalWarning, TruncationWarning
 from .._errors import discretization, phonons
 from .._errors.estimate import Estimate, Evaluate
 from .._errors.tolerance import governed, relative, yardstick
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._models.sites import spins_of
 from .._setup.builder import SetupBuilder
-from .._setup.chains import reaching
+from .._setup.chains import REACH, reaching
 from .._setup.options import Options
 from .._setup.setup import Setup
-from .._sweep.dispatch import OutOfTime
+from .._sweep.deadline import Deadline, OutOfTime, current_deadline, until
 from .._sweep.progress import progress_bar
 from .._sweep.settings import claim_for_search
-from .._sweep.sizing import TooLarge
 from .._types import Keywords
 from .measured import has_band, with_fewer, with_phonons, with_truncation
 
 _MAX_SHIFTS, _MIN_LAMBDA = 64, 2.0
+_ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,8 @@ class Search:
         options = options.changed(**settings, chosen=tuple(settings))
         self.model, self.T = self._with_enough_phonons(model), T
         options = options.changed(averaged=call != "solve", further=True, known={})
-        self.options = self._with_length(options)
+        self.options = self._reaching_T(self._with_length(options))
+        self.rough: Estimate | None = None  # the best run so far of the first stage
         if call == "thermal" and "discretization" not in given and self._campo_is_better():
             chosen = (*options.chosen, "discretization")
             self.options = self.options.changed(discretization="campo", chosen=chosen)
@@ -123,6 +124,20 @@ class Search:
         D = max(channel.bath.D for channel in channels_of(self.model))
         N = reaching(D, options.changed(z=np.zeros(1)), float(np.min(self.T)) / 20)
         return options.changed(N=N)
+
+    def _reaches_T(self, options: Options) -> bool:
+        if options.N is None or self.T is None or not has_band(self.model):
+            return True
+        D = max(channel.bath.D for channel in channels_of(self.model))
+        return bool(REACH * scale(D, options.Lambda, options.z.min(), options.N) <= self.T.min())
+
+    def _reaching_T(self, options: Options) -> Options:
+        """A chain whose length is given gets to T with a larger Λ, or with z close to 1."""
+        while "Lambda" in self.free and options.Lambda < 20 and not self._reaches_T(options):
+            options = options.changed(Lambda=options.Lambda + 0.5)
+        while "z" in self.free and options.z.size > 1 and not self._reaches_T(options):
+            options = options.changed(z=_shifts(options.z.size // 2))
+        return options
 
     def _with_enough_phonons(self, model: Model) -> Model:
         if self.call == "solve" or not has_open_cutoffs(model):
@@ -160,9 +175,17 @@ class Search:
         enough = self.call == "thermal" and cheap and self.options.z.size >= 4
         return enough and not self._moves_a_table()
 
+    def run_roughly(self) -> None:
+        """So that there is a result if the time runs out in the first stage."""
+        ratio = int(np.clip(np.max(self.options.keep) // _LEAST_KEEP, 1, _ROUGH))
+        with until(current_deadline()._replace(salvage=True)):
+            self.rough = self.evaluate(self.model, with_fewer(self.options, ratio))
+
     def estimate(self) -> Estimate:
         cheap = with_fewer(self.options, 2)
         fewer = self.evaluate(self.model, cheap)
+        if self.rough is None or fewer.cut > self.rough.cut:
+            self.rough = fewer
         main = with_truncation(self.evaluate(self.model, self.options), fewer, self.model)
         main.modes = self.modes
         if has_open_cutoffs(self.model):
@@ -191,8 +214,10 @@ class Search:
         return None
 
     def affordable(self, options: Options, seconds: float) -> bool:
-        if options.deadline is not None:
-            return time.monotonic() + seconds < options.deadline
+        if not self._reaches_T(options):
+            return False
+        if options.time_limit is not None:
+            return seconds < current_deadline().left
         keep = np.max(options.keep) / self.start.keep if "keep" in self.free else 1.0
         return options.z.size * keep**2 <= self.start.effort
 
@@ -219,18 +244,39 @@ class Search:
         )
 
 
+def _first_stage_failed(state: Search, error: Exception, seconds: float) -> Estimate:
+    if state.rough is None:
+        raise error
+    late = f". It would take about time_limit={max(1, 30 * seconds):.0f} (seconds)"
+    state.rough.doubts["accuracy"] = NumericalWarning(
+        f"accuracy={state.accuracy:g} was not reached: the first stage did not finish ({error}), "
+        "so this result has fewer states, and errors that are estimated from its one run"
+        + (late if isinstance(error, OutOfTime) else "")
+    )
+    return state.rough
+
+
 def search(
     evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None
 ) -> Estimate:
-    began, state = time.monotonic(), Search(evaluate, model, options, call, T)
-    if options.store is not None:
-        claim_for_search(model, options, call)
+    with until(Deadline.after(options.time_limit)):
+        state = Search(evaluate, model, options, call, T)
+        if options.store is not None:
+            claim_for_search(model, options, call)
+        return _refined(state)
+
+
+def _refined(state: Search) -> Estimate:
+    options, call, began, stopped = state.options, state.call, time.monotonic(), ""
     with progress_bar(options.progress, desc=f"{call} to {state.accuracy:g}", unit="stage") as bar:
-        latest = state.estimate()  # the first stage always runs to its end
+        try:
+            if options.time_limit is not None:
+                state.run_roughly()
+            latest = state.estimate()
+        except (OutOfTime, *RUN_FAILURES) as error:
+            return _first_stage_failed(state, error, time.monotonic() - began)
         best, least = latest, math.inf
         seconds = time.monotonic() - began
-        if options.time_limit is not None:
-            state.options = state.options.changed(deadline=began + options.time_limit)
         while True:
             causes = ["truncation"] if call == "solve" else list(latest.parts)
             verdict = judge(latest, causes)
@@ -261,15 +307,16 @@ def search(
             state.model, state.options, _ = step
             try:
                 latest = state.estimate()
-            except (OutOfTime, TooLarge, ChainEnds):
+            except (OutOfTime, *RUN_FAILURES) as error:
+                stopped = f". The next stage did not finish: {error}"
                 break
             seconds = max(seconds, time.monotonic() - started)
     if least > state.accuracy:
-        best.doubts["accuracy"] = NumericalWarning(advice)
+        best.doubts["accuracy"] = NumericalWarning(advice + stopped)
     elif "truncation" in best.doubts and "keep" in state.free:
         best.doubts["truncation"] = TruncationWarning(
             f"the measured errors meet accuracy={state.accuracy:g}, but some cut lies at only "
             f"{best.cut:.1f} ω_N, where they can be too small, above all those of energy scales. "
-            f"A time_limit of about {10 * seconds:.0f} (seconds) would raise it"
+            f"A time_limit of about {10 * seconds:.0f} (seconds) would raise it{stopped}"
         )
     return best

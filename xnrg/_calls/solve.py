@@ -225,7 +225,7 @@ def solve(
         with further runs, and splits them by cause.
     accuracy, time_limit
         Raise `keep` until the truncation's relative error is below `accuracy`, for at most so
-        many seconds.
+        many seconds. One rough run of one point always finishes.
     precision
         "single" is faster, and is within about 2e-4 or warns.
     backend, device

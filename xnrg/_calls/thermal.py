@@ -19,7 +19,7 @@ from .._observables.higher import of_temperatures, take_changes, with_higher
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
-from .._setup.chains import reaching
+from .._setup.chains import REACH, reaching
 from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
@@ -43,8 +43,7 @@ from .._types import (
 )
 from .answer import answer
 
-# The lowest T/ω_N: for a chain that stands for a band, and for an explicit chain used whole.
-_REACH, _REACH_WHOLE = 0.5, 1e-3
+_REACH_WHOLE = 1e-3  # the lowest T/ω_N of an explicit chain that is used whole
 _MAX_TEMPERATURES = 10_000
 
 
@@ -64,10 +63,10 @@ def check_reach(builder: SetupBuilder, T: np.ndarray) -> None:
     infinite = builder.values[:, : len(builder.terms)][np.isinf(builder.grid.given_values())]
     if T.max() > (hottest := infinite.min(initial=np.inf) / 100):
         raise ValueError(f"with an infinite coupling T is limited to {hottest:g}, not {T.max():g}")
-    reach = _REACH_WHOLE if chains.whole else _REACH
+    reach = _REACH_WHOLE if chains.whole else REACH
     if T.min() < reach * chains.scale[:, -1].max() * (1 - 1e-12):
         enough, better = (
-            reaching(chains.D, builder.options, T.min() * x) for x in (1 / _REACH, 0.1)
+            reaching(chains.D, builder.options, T.min() * x) for x in (1 / REACH, 0.1)
         )
         raise ValueError(
             f"T = {T.min():g} is below what this chain reaches: it needs N = {enough}, and has "

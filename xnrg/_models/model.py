@@ -68,7 +68,8 @@ class Model:
             if np.isinf(term.value.values).any() and not _only_forbids(self._fock, term.operator):
                 raise ValueError(
                     f"{term.given} must be finite: only a repulsion may be infinite, whose "
-                    "operator is zero in some states of definite occupations and positive in the others"
+                    "operator is zero in some states of definite occupations and "
+                    "positive in the others"
                 )
             if term.width in self._terms:
                 raise ValueError(f"{term.width} names both a term and the width of {name}")

@@ -16,6 +16,10 @@ FORMAT = 2  # that of a file with notes; one without is written in format 1
 _VERSION, _CHECKSUM, _NOTES = "xnrg_format", "xnrg_checksum", "xnrg_notes"
 
 
+class Damaged(ValueError):
+    """A file is not as it was written."""
+
+
 def _json(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
@@ -104,7 +108,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         except MemoryError:
             raise
         except Exception as error:  # HDF5 has no one class of error for a bad file
-            raise ValueError(f"{path} is damaged, or is no netCDF-4 file: {error}") from error
+            raise Damaged(f"{path} is damaged, or is no netCDF-4 file: {error}") from error
     version = data.attrs.get(_VERSION)
     if not isinstance(version, int | np.integer):
         raise ValueError(f"{path} was not written by xnrg.save: it has no format version")
@@ -113,7 +117,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, newer than this xnrg's {FORMAT}: upgrade xnrg"
         )
     if data.attrs.get(_CHECKSUM) != _checksum(data):
-        raise ValueError(
+        raise Damaged(
             f"{path} is damaged, or another program has changed it: its checksum is wrong. "
             "xarray.open_dataset reads it as it is"
         )

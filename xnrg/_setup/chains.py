@@ -36,6 +36,7 @@ from .._models.sites import ChainMode, spins_of
 from .cross import as_columns, ladders_of, scheduled, uniform_terms
 from .options import Options
 
+REACH = 0.5  # the lowest T/ω_N of a chain that stands for a band
 _BELOW_GAP = 1e-10  # the lowest ω_N over a gap
 _COEFFICIENT = re.compile(r"([te])_(0|[1-9]\d*)((?::\w+){0,2})", re.ASCII)
 

@@ -107,7 +107,6 @@ class Options:
     averaged: bool = field(default=False, init=False)  # whether `thermal` averages over z
     omega: xr.DataArray | None = field(default=None, init=False)  # of the run to compare with
     known: dict[str, Any] | None = field(default=None, init=False)  # finished runs, for each z
-    deadline: float | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.Lambda, self.z, _ = check_mesh(self.Lambda, self.z, self.discretization)
@@ -242,6 +241,16 @@ class Options:
         if self.regularize is not None:
             data["regularize"] = asdict(self.regularize)
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in data.items()}
+
+
+def fewer_states(options: Mapping[str, Any], ratio: int) -> Keywords:
+    """The changes that leave a share of the states, whichever of these options limits them."""
+    changes = {"keep": np.maximum(np.array(options["keep"]) // ratio, 1).tolist()}
+    if options.get("keep_energy") is not None:
+        changes["keep_energy"] = options["keep_energy"] / ratio**0.4
+    if options.get("keep_min") is not None:
+        changes["keep_min"] = max(options["keep_min"] // ratio, 1)
+    return changes
 
 
 def allowed(entry: str) -> list[str]:

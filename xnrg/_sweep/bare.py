@@ -10,10 +10,11 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import choose_backend, host_memory
+from .._arrays import Backend, choose_backend, free_memory, host_memory
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
@@ -29,6 +30,7 @@ from .._setup.setup import Setup
 from .._types import Arrays
 from .connect import connector
 from .cost import cost_of
+from .deadline import Deadline, current_deadline
 from .sizing import size_of
 
 _IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}
@@ -39,12 +41,27 @@ recent: OrderedDict[str, Arrays] = OrderedDict()
 _REMEMBERED = 64
 
 
+class _Surroundings(NamedTuple):
+    """What belongs to the calling thread, and so is found before other threads take over."""
+
+    gpu: Backend | None
+    deadline: Deadline
+
+
+def _surroundings(setup: Setup) -> _Surroundings:
+    large = setup.options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
+    chosen = connector(setup, cost_of(setup))() if large else None
+    fits = chosen and chosen.on_gpu and size_of(setup, 1, True, 0).working < free_memory(chosen)
+    return _Surroundings(chosen if fits else None, current_deadline())
+
+
 def _solve(
     setup: Setup,
     measure: partial[Arrays],
     mesh: int,
     gaps: np.ndarray,
     workers: int,
+    where: _Surroundings,
     sources: Sources | None = None,
 ) -> Arrays:
     """`gaps` holds that of each superconductor. Their phases do not matter."""
@@ -74,15 +91,15 @@ def _solve(
     differentiation = Differentiation(sources) if sources else Differentiation()
     if field[1].any() and not has_sz(generators):
         differentiation.uniform = Couplings(0 * local, *field)
-    backend = choose_backend("numpy", None, workers)
-    large = options.executor is None and max(setup.cut.keep) >= _DEVICE_KEEP
-    if large and (chosen := connector(setup, cost_of(setup))()).on_gpu:
-        backend = chosen
+    backend = where.gpu or choose_backend("numpy", None, workers)
     imaginary = any(term.imaginary for term in cross.links + cross.sites)
     backend = replace(backend, complex=imaginary, precision="double")
     with backend.active(), np.errstate(all="ignore"):
         couplings = Couplings(local, hopping[None], onsite[None])
-        return measure(Batch(compiled, backend, couplings, scale[None], setup.cut), differentiation)
+        batch = Batch(
+            compiled, backend, couplings, scale[None], setup.cut, tick=where.deadline.check
+        )
+        return measure(batch, differentiation)
 
 
 def _key(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> str:
@@ -103,10 +120,10 @@ def _recalled(
     missing = {key: case for key, case in zip(keys, cases, strict=True) if key not in found}
     fits = workers * size_of(setup, 1, True, 0).working < host_memory() / 4
     apart = len(setup.chains.modes) > 2 and len(missing) >= workers and fits
-    host = choose_backend("numpy", None, workers)
+    host, where = choose_backend("numpy", None, workers), _surroundings(setup)
     with host.active():
         solved = host.map(
-            lambda case: _solve(setup, measure, *case, 1 if apart else workers),
+            lambda case: _solve(setup, measure, *case, 1 if apart else workers, where),
             list(missing.values()),
             apart,
         )
@@ -154,7 +171,6 @@ def bare_gradient(setup: Setup, measure_of: Callable[[int], partial[Arrays]]) ->
             directions[key] = replace(direction, local=local)
         if any(x.any() for direction in directions.values() for x in direction.arrays()):
             own = Sources(directions, sources.active)
-            found[row] = _solve(setup, measure_of(row), mesh, gaps, setup.options.workers, own)[
-                "gradient"
-            ]
+            arguments = mesh, gaps, setup.options.workers, _surroundings(setup), own
+            found[row] = _solve(setup, measure_of(row), *arguments)["gradient"]
     return found

@@ -1,7 +1,7 @@
 """Chunks of work on this process's threads, or through an executor."""
 
+import math
 import threading
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Executor, Future, as_completed
 from dataclasses import replace
@@ -11,17 +11,9 @@ from .._arrays.threads import ThreadMap
 from .._setup.options import Options
 from .._types import DaskClient, ProgressBar
 from .chunk import Chunk, Outcome
+from .deadline import current_deadline
 
 Finish = Callable[[list[Outcome]], None]
-
-
-class OutOfTime(Exception):
-    """The `time_limit` has passed."""
-
-
-def _check_time(options: Options) -> None:
-    if options.deadline is not None and time.monotonic() > options.deadline:
-        raise OutOfTime
 
 
 class _Stopped(BaseException):
@@ -31,7 +23,7 @@ class _Stopped(BaseException):
 def here(
     chunks: list[Callable[[], Chunk]],
     threads: int,
-    options: Options,
+    check_time: Callable[[], None],
     finish: Finish,
     bar: ProgressBar,
 ) -> None:
@@ -45,7 +37,7 @@ def here(
             nonlocal left
             if stop.is_set():
                 raise _Stopped
-            _check_time(options)
+            check_time()
             with lock:
                 bar.update(done := min(left, len(chunk.rows)))
             left -= done
@@ -84,18 +76,21 @@ def elsewhere(
     chunks: list[Callable[[], Chunk]],
     executor: Executor | DaskClient,
     options: Options,
+    check_time: Callable[[], None],
     finish: Finish,
     bar: ProgressBar,
 ) -> None:
     submit, completed = _interface(executor)
     futures: dict[Future, int] = {}
     first_error: Exception | None = None
+    deadline = current_deadline()
+    patience = None if deadline.salvage or math.isinf(deadline.at) else max(deadline.left, 1e-3)
     try:
         for make in chunks:
             chunk = make()
             futures[submit(chunk.run)] = len(chunk.rows) * chunk.batch.scale.shape[1]
         # One lost chunk must not cost those that other workers are about to finish.
-        for future in completed(list(futures)):
+        for future in completed(list(futures), timeout=patience):
             count = futures.pop(future)
             try:
                 outcomes = future.result()
@@ -106,10 +101,12 @@ def elsewhere(
                 finish(outcomes)
                 bar.update(count)
             if futures:
-                _check_time(options)
+                check_time()
         if first_error is not None:
             raise first_error
     except BaseException as error:
+        if isinstance(error, TimeoutError):
+            check_time()
         if options.store is not None:
             error.add_note(f"Finished chunks are in {options.store}: the same call resumes.")
         raise

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Backend, choose_backend, free_memory
+from .._arrays import Backend, choose_backend, free_memory, host_memory
+from .._arrays.threads import hold_blas
 from .._checks import warn
 from .._derivatives.dnrg import Sources
 from .._engine.step import Batch
@@ -20,6 +21,7 @@ from .._types import Arrays, ProgressBar, Record
 from .chunk import Chunk, Outcome
 from .connect import connector, warn_of_rounding
 from .cost import Cost, cost_of
+from .deadline import OutOfTime, current_deadline
 from .dispatch import Finish, elsewhere, here
 from .executors import worker_memory
 from .processes import pool, processes_for
@@ -49,6 +51,8 @@ def _place(setup: Setup, cost: Cost, size: Size, numbers: float) -> _Placement:
     backend = choose_backend("numpy", None, 1) if deferred else connect()
     remote = hasattr(options.executor, "get_executor")
     room = worker_memory(options.executor) if remote else free_memory(backend)
+    if backend.optional and size.working > room:  # "auto" chose a card that is too small
+        backend, room = backend.on_host(options.workers), host_memory()
     refuse_oversize(setup, size, room, 8.0 * numbers * rows)
     processes = None
     if options.executor is None and backend.name == "numpy":
@@ -67,15 +71,27 @@ def _chunks(whole: Chunk, rows: Rows, rows_each: int) -> list[Callable[[], Chunk
 def _run(
     whole: Chunk, rows: Rows, place: _Placement, options: Options, finish: Finish, bar: ProgressBar
 ) -> None:
+    deadline = current_deadline()
+
+    def check_time() -> None:
+        deadline.check()
+        if deadline.left < 0 and rows.done.reshape(-1, options.z.size).all(axis=1).any():
+            raise OutOfTime("the time_limit ran out")
+
+    def send(chunk: Chunk, executor: Executor) -> None:
+        elsewhere(_chunks(chunk, rows, place.rows_each), executor, options, check_time, finish, bar)
+
     if options.executor is not None:
-        elsewhere(_chunks(whole, rows, place.rows_each), options.executor, options, finish, bar)
+        # Its threads may live in this process, where only this one may be allowed to set BLAS.
+        with hold_blas(1):
+            send(whole, options.executor)
         return
     if place.processes is not None:
         alone = replace(
             whole, batch=replace(whole.batch, backend=replace(place.backend, workers=1))
         )
         try:
-            elsewhere(_chunks(alone, rows, place.rows_each), place.processes, options, finish, bar)
+            send(alone, place.processes)
         except BaseException as error:
             pool.stop(place.processes)
             if not isinstance(error, BrokenExecutor):
@@ -88,7 +104,7 @@ def _run(
         threads = concurrent_chunks(place.size, place.rows_each, len(chunks), place.backend)
         # Only this thread may be allowed to set BLAS, so it holds it for the others.
         with place.backend.active(1) if threads > 1 else nullcontext():
-            here(chunks, threads, options, finish, bar)
+            here(chunks, threads, check_time, finish, bar)
 
 
 def sweep(
@@ -155,7 +171,12 @@ def sweep(
         unit="step",
         desc=settings["call"],
     ) as bar:
-        _run(whole, rows, place, options, finish, bar)
+        try:
+            _run(whole, rows, place, options, finish, bar)
+        except OutOfTime as error:
+            if not current_deadline().salvage:
+                raise
+            rows.failures |= dict.fromkeys(rows.left().tolist(), str(error))
     rows.report()
     warn_of_rounding(rows.arrays.pop("drift", np.zeros(1)))
     remember(setup, rows)

@@ -1,8 +1,10 @@
 """One call: its checks, and the order of the work."""
 
 import json
+import math
 import os
 import sys
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,8 +15,10 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import flag, shown, warn
+from .._checks import flag, integer, shown, warn
 from .._defaults import passed
+from .._setup.options import parse
+from .._sweep.deadline import Deadline, OutOfTime, until
 from .._types import Keywords
 from ._estimates import of_derivatives
 from ._hubbard import RESULT_OPTIONS, Hubbard, densities_of, number
@@ -55,13 +59,13 @@ class Call:
     store: Path | None
     progress: bool | None
     accuracy: float | None
+    first: bool = False  # whether the loop must give a result, even if the time runs out
 
-    def further(self, start: Guess, options: Keywords, name: str) -> xr.Dataset:
+    def further(self, start: Guess, options: Keywords, name: str, first: bool) -> xr.Dataset:
         """A loop from a solution nearby has stalled if it needs many iterations."""
         limit = self.limit if isinstance(start, str) else min(self.limit, 20)
-        return replace(self, limit=limit, store=self.store and self.store / name).run(
-            start, options
-        )
+        store = self.store and self.store / name
+        return replace(self, limit=limit, store=store, first=first).run(start, options)
 
     def _bar(self) -> "tqdm":
         from tqdm.auto import tqdm
@@ -77,6 +81,20 @@ class Call:
         near = between_branches(coarse) if start == "unstable" else towards(coarse, start)
         loop.Gamma, loop.mu = near.found["Gamma"], float(near.found["mu"])
 
+    def _in_time(self) -> AbstractContextManager[None]:
+        """The first loop leaves out what the time does not allow. Later ones are given up."""
+        return suppress(OutOfTime) if self.first else nullcontext()
+
+    def _iterate(self, loop: Loop, bar: "tqdm") -> None:
+        while loop.residual >= self.tolerance and (loop.iterations < self.limit or loop.inherited):
+            needed = self.first and math.isinf(loop.residual)  # there is no result without it
+            with until(Deadline()) if needed else nullcontext():
+                loop.iterate()
+            if self.store is not None:
+                checkpoint(self.store, loop)
+            bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
+            bar.update()
+
     def converge(self, start: Guess, options: Keywords) -> Loop:
         loop, unstable = self.model.loop(options, start, self.mixing), _is_unstable(start)
         loop.attrs = self.model.attributes(loop, unstable)
@@ -86,18 +104,15 @@ class Call:
             if self.newton or unstable:
                 loop.newton = Newton(unstable)
                 if isinstance(start, str) and not loop.iterations:
-                    self._begin(loop, start)
-            while loop.residual >= self.tolerance and (
-                loop.iterations < self.limit or loop.inherited
-            ):
-                loop.iterate()
-                if self.store is not None:
-                    checkpoint(self.store, loop)
-                bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
-                bar.update()
+                    with self._in_time():
+                        self._begin(loop, start)
+            with self._in_time():
+                self._iterate(loop, bar)
         loop.found["converged"] = loop.residual < self.tolerance
         if unstable and loop.found["converged"]:
-            loop.found |= leading_eigenvalue(loop)
+            loop.found |= {"eigenvalue": np.nan}
+            with self._in_time():
+                loop.found |= leading_eigenvalue(loop)
         return loop
 
     def response(self, loop: Loop) -> Sensitivity:
@@ -105,11 +120,10 @@ class Call:
 
     def run(self, start: Guess, options: Keywords) -> xr.Dataset:
         loop = self.converge(start, options)
-        if not (self.model.wrt and loop.found["converged"]):
-            return result(loop, [])
-        with self._bar() as bar:
-            loop.found |= self.response(loop).derivatives(bar.update)
-        return result(loop, self.model.wrt)
+        if self.model.wrt and loop.found["converged"]:
+            with self._bar() as bar, self._in_time():
+                loop.found |= self.response(loop).derivatives(bar.update)
+        return result(loop, self.model.wrt if "d_G" in loop.found else [])
 
     def announce(self, run: xr.Dataset, errors: bool) -> xr.Dataset:
         """Give the warnings of the final result."""
@@ -124,7 +138,7 @@ class Call:
                 f"stalled, raise keep or {remedy if _is_unstable(run) else 'lower mixing'}",
                 xnrg.NumericalWarning,
             )
-        elif _is_unstable(run) and not run.eigenvalue > 1:
+        elif _is_unstable(run) and run.eigenvalue <= 1:
             del run.attrs["branch"]
             warn(
                 "the unstable branch ends at or before these couplings: the solution found has the "
@@ -144,6 +158,8 @@ def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
     loop.found |= transport(loop)
     loop.found |= of_derivatives(loop.found)
     run = dataset(loop, wrt)
+    if loop.origin:
+        run = run.assign(mu=run.mu.copy(data=run.mu + loop.origin)).assign_attrs(origin=loop.origin)
     return run.squeeze([x for x in ("sublattice", "band") if run.sizes.get(x) == 1], drop=True)
 
 
@@ -161,7 +177,7 @@ def checked_call(given: Keywords) -> Call:
     usual = 1e-3 if accuracy is None else min(1e-3, accuracy / 20)
     tolerance = usual if given["tolerance"] is None else number("tolerance", given["tolerance"], 0)
     mixing = number("mixing", given["mixing"], 0, 2)
-    limit = number("max_iterations", given["max_iterations"], 0)
+    limit = integer("max_iterations", given["max_iterations"], least=1)
     count = len(densities := densities_of(given["dos"], given["bands"]))
     mu, filling, wrt, store = (given[name] for name in ("mu", "filling", "wrt", "store"))
     if mu is None:
@@ -182,4 +198,7 @@ def checked_call(given: Keywords) -> Call:
         U, T, mu, filling, densities, J, U12, given["interaction"], crystal_field, B, neel, wrt
     )
     folder = None if store is None else Path(store)
-    return Call(model, tolerance, limit, mixing, newton, folder, given["progress"], accuracy)
+    # The solver's options are checked as `green` checks them, before a store is made.
+    solver = parse("green", model.solver(solver_options(given)) | {"progress": given["progress"]})
+    progress = None if solver.progress == "auto" else solver.progress
+    return Call(model, tolerance, limit, mixing, newton, folder, progress, accuracy)

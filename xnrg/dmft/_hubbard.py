@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 import xnrg
 
@@ -15,6 +16,7 @@ from .._checks import choice, integer, shown
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
+from ._centred import centred
 from ._interaction import Interaction
 from ._lattice import DensityOfStates, Guess, Lattice, mesh, narrow_width
 from ._loop import Loop, OneBandLoop
@@ -91,6 +93,7 @@ class Hubbard:
     wrt: list[str]
 
     def __post_init__(self) -> None:
+        self.origin, self.centred = centred(self.dos, self.neel)
         choice("interaction", self.interaction, ["kanamori", "hund"])
         for name in ("U", "mu", "T", "J", "U12", "crystal_field", "B"):
             if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
@@ -110,11 +113,15 @@ class Hubbard:
                 f"given, each once, not {self.wrt}"
             )
         if self.neel and not all(x.symmetric for x in self.lattices({})):
-            raise ValueError("neel needs a bipartite lattice, whose dos is even")
+            raise ValueError("neel needs a bipartite lattice, whose dos is even about its centre")
 
     @property
     def D(self) -> float:
-        return max(dos.D for dos in self.dos)
+        return max(dos.D for dos in self.centred)
+
+    @property
+    def name_of_dos(self) -> str:
+        return ", ".join(dict.fromkeys(map(repr, self.dos)))
 
     @property
     def is_plain(self) -> bool:
@@ -140,24 +147,39 @@ class Hubbard:
         count = len(self.dos)
         doping = 0.0 if self.filling == count else abs(self.U) / 2 + self.D
         if self.mu is not None:
-            doping = abs(self.mu - self.local.half_filling)
+            doping = abs(self.mu - self.origin - self.local.half_filling)
         others = count * abs(self.J) + abs(self.crystal_field) + abs(self.B)
         omega = mesh(self.D, abs(self.U) / 2 + doping + others, self.T)
         options = self.solver(options) | {"progress": False}
-        return [Lattice(dos, self.U, self.T, omega, options) for dos in self.dos]
+        return [Lattice(dos, self.U, self.T, omega, options) for dos in self.centred]
 
     def loop(self, options: Keywords, start: Guess, mixing: float) -> Loop:
         lattices = self.lattices(options)
+        mu = None if self.mu is None else self.mu - self.origin
+        half = self.local.half_filling
+        if self.origin and mu is not None and abs(mu - half) < 1e-14 * abs(self.origin):
+            mu = half  # which the subtraction has missed by its rounding
+        if isinstance(start, xr.Dataset) and "mu" in start:
+            alike = start.attrs.get("dos") == self.name_of_dos
+            start = start.assign(
+                mu=start.mu - (self.origin if alike else start.attrs.get("origin", 0))
+            )
+        loop: Loop
         if self.is_plain:
-            return OneBandLoop(lattices[0], self.mu, self.filling, start, mixing)
-        bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel)
-        return BandsLoop(bands, self.mu, self.filling, start, mixing)
+            loop = OneBandLoop(lattices[0], mu, self.filling, start, mixing)
+        else:
+            bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel)
+            loop = BandsLoop(bands, mu, self.filling, start, mixing)
+        loop.origin = self.origin
+        return loop
 
     def attributes(self, loop: Loop, unstable: bool) -> Record:
         settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
         settings |= {
             "mixing": loop.mixing,
-            "dos": _fingerprint(np.array([dos.density(loop.lattice.omega) for dos in self.dos])),
+            "dos": _fingerprint(
+                np.array([dos.density(loop.lattice.omega) for dos in self.centred])
+            ),
             "start": _fingerprint(np.append(loop.start, loop.mu)) + unstable * " (unstable)",
         }
         if not self.is_plain:
@@ -170,7 +192,7 @@ class Hubbard:
             "call": "dmft.solve",
             "U": self.U,
             "T": self.T,
-            "dos": ", ".join(dict.fromkeys(map(repr, self.dos))),
+            "dos": self.name_of_dos,
             "options": json.dumps(settings),
             **({"branch": "unstable"} if unstable else {}),
         }

@@ -90,6 +90,7 @@ class Loop:
         self.found: Findings = {"residual": [], "filling_history": []}
         self.attrs: Record = {}  # of its result, and of its state in a store
         self.backend = self.doubt = ""  # of the last run of the solver
+        self.origin = 0.0  # the energy from which it counts μ and the band
         self.inherited = False  # whether the residuals so far are those of another map
 
     @property

@@ -1,6 +1,7 @@
 """The loop's state as a Dataset, and in a store."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 import xnrg
 
 from .._checks import warn
+from .._results.files import Damaged
 from .._types import Record
 from ._bands_loop import AXES
 from ._estimates import SPECTRA
@@ -81,7 +83,13 @@ def _stored(folder: Path, attrs: Record) -> xr.Dataset | None:
     """The state in `folder`, which must be that of this call."""
     if not (folder / "dmft.nc").exists():
         return None
-    state = xnrg.load(folder / "dmft.nc")
+    try:
+        state = xnrg.load(folder / "dmft.nc")
+    except Damaged:
+        warn(f"{folder / 'dmft.nc'} is damaged, and will be computed again", xnrg.NumericalWarning)
+        with suppress(OSError):
+            (folder / "dmft.nc").replace(folder / "dmft.nc.damaged")
+        return None
     if "inputs" not in state:
         raise ValueError(f"store {folder} has a dmft.nc that is no state of a loop")
     stored, asked = json.loads(state.attrs["options"]), json.loads(attrs["options"])

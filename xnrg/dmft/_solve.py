@@ -10,7 +10,7 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import warn
+from .._checks import RUN_FAILURES, warn
 from .._defaults import DEFAULT, default, with_hints
 from .._types import (
     BackendName,
@@ -92,7 +92,7 @@ def solve(
         The chemical potential (U/2 is half filling on a symmetric lattice), or electrons per site.
     dos
         The free density of states: any continuous bath. The default is `xnrg.Semicircle()`.
-        A list has one for each band.
+        A list has one for each band. Its energies may be absolute, and then so is μ.
     bands
         1, 2 or 3. By default as many as `dos` lists. More bands have other default settings.
     J, interaction, crystal_field
@@ -121,7 +121,8 @@ def solve(
     errors, accuracy, time_limit
         Results come with `NAME_error`, estimated from the one loop. `errors=True` measures them
         with further loops. `accuracy` chooses and refines the solver's settings until they are
-        within that share of each result; it starts no stage that would pass `time_limit` seconds.
+        within that share of each result. After `time_limit` seconds, or one iteration if that takes
+        longer, it returns its best result with a warning.
     T_min, broadening
         As in `xnrg.green`, but by default T/10, and three quarters of its width.
 
@@ -159,5 +160,9 @@ def solve(
     else:
         run = call.run(start, options)
         if errors and run.converged:
-            run = with_errors(run, solver, call.further, 3)
+            try:
+                run = with_errors(run, solver, call.further, 3)
+            except RUN_FAILURES as error:
+                message = f"a further loop failed ({error}), so the errors are estimated only"
+                warn(message, xnrg.NumericalWarning)
     return call.announce(run, bool(errors))
