@@ -53,6 +53,7 @@ def test_private_attributes_stay_in_their_package():
     own = {package: {"_replace"} for package in ORDER}  # a named tuple's is public
     own["_checks"].add("_getframe")
     own["_sweep"].add("_exit")
+    own["torch"] |= {"_C", "_functorch", "_set_fwd_grad_enabled"}  # PyTorch has no public ones
     for path, tree in SOURCES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):

@@ -12,6 +12,8 @@ Examples
 1.0
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -56,8 +58,47 @@ def _wrap(function: Function) -> Differentiable:
         return tensor.reshape(*tensor.shape[:-1], *[1] * (like.ndim - tensor.ndim), -1)
 
     def weighted(theta: ForeignArray, weights: ForeignArray, slopes: ForeignArray) -> ForeignArray:
-        terms = (weights.conj()[..., None] * slopes).real
+        terms = weights.conj()[..., None] * slopes
+        terms = torch.view_as_real(terms)[..., 0] if terms.is_complex() else terms
         return terms.reshape(*theta.shape[:-1], -1, theta.shape[-1]).sum(-2)
+
+    @contextmanager
+    def nested(*saved: ForeignArray) -> Iterator[list[ForeignArray]]:
+        """Within a `jvp`: let outer levels of forward mode see the work, and not this level.
+
+        PyTorch turns forward mode off there, which would make their derivatives zero.
+        """
+        with torch.autograd.forward_ad._set_fwd_grad_enabled(True):
+            yield [torch.autograd.forward_ad.unpack_dual(x).primal for x in saved]
+
+    def pulled(theta: ForeignArray, weights: ForeignArray) -> ForeignArray:
+        """The gradient by reverse mode."""
+        if torch._C._functorch.is_legacy_batchedtensor(weights):
+            # `vectorize=True` hides its batch of weights from us, so they share the Jacobian.
+            return weighted(theta, weights, Derivative.apply(theta, 1, _Runs(function, 1)))
+        if function.max_order > 1:
+            return Pulled.apply(theta, weights)
+        # Apart, so that the weights have their derivative even though theta has none.
+        return Pulled.apply(theta.detach(), weights) + Unknown.apply(theta)
+
+    class Unknown(torch.autograd.Function):
+        """Zero, with a derivative that is refused."""
+
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(theta: ForeignArray) -> ForeignArray:
+            return torch.zeros_like(theta)
+
+        @staticmethod
+        def setup_context(*_: object) -> None:
+            pass
+
+        @staticmethod
+        def backward(_: object, step: ForeignArray) -> None:
+            function.shapes(tuple(step.shape), 2)
+
+        jvp = backward
 
     class Pulled(torch.autograd.Function):
         """A gradient by reverse mode. Its own derivatives come from forward AD."""
@@ -76,6 +117,8 @@ def _wrap(function: Function) -> Differentiable:
         def _curvature(
             theta: ForeignArray, weights: ForeignArray, step: ForeignArray
         ) -> ForeignArray:
+            if function.max_order < 2:  # then `Unknown` stands for it
+                return torch.zeros_like(theta)
             second = Derivative.apply(theta, 2, _Runs(function, 2))
             return weighted(theta, weights, (second * spread(step, second)).sum(-1))
 
@@ -87,9 +130,9 @@ def _wrap(function: Function) -> Differentiable:
 
         @staticmethod
         def jvp(context: Any, step: ForeignArray, change: ForeignArray) -> ForeignArray:
-            theta, weights = context.saved_tensors
-            slopes = Derivative.apply(theta, 1, _Runs(function, 1))
-            return Pulled._curvature(theta, weights, step) + weighted(theta, change, slopes)
+            with nested(*context.saved_tensors) as (theta, weights):
+                slopes = Derivative.apply(theta, 1, _Runs(function, 1))
+                return Pulled._curvature(theta, weights, step) + weighted(theta, change, slopes)
 
         @staticmethod
         def vmap(info: Any, dims: tuple[int | None, ...], *inputs: ForeignArray) -> ForeignArray:
@@ -122,15 +165,15 @@ def _wrap(function: Function) -> Differentiable:
         def backward(context: Any, gradient: ForeignArray) -> ForeignArray:
             (theta,) = context.saved_tensors
             if function.reverse and not context.order:
-                return Pulled.apply(theta, gradient), None, None
+                return pulled(theta, gradient), None, None
             higher = Derivative.apply(theta, context.order + 1, context.runs)
             return weighted(theta, gradient, higher), None, None
 
         @staticmethod
         def jvp(context: Any, step: ForeignArray, *_: object) -> ForeignArray:
-            (theta,) = context.saved_tensors
-            higher = Derivative.apply(theta, context.order + 1, context.runs)
-            return (higher * spread(step, higher)).sum(-1)
+            with nested(*context.saved_tensors) as (theta,):
+                higher = Derivative.apply(theta, context.order + 1, context.runs)
+                return (higher * spread(step, higher)).sum(-1)
 
         @staticmethod
         def vmap(
@@ -145,7 +188,7 @@ def _wrap(function: Function) -> Differentiable:
         wants_gradient = theta.requires_grad and torch.is_grad_enabled() and not function.reverse
         return Derivative.apply(theta, 0, _Runs(function, 1 if wants_gradient else 0))
 
-    return f
+    return torch.compiler.disable(f)  # a compiled program calls it as it is
 
 
 _bridge = SpectralBridge(_wrap)

@@ -9,8 +9,10 @@ import xarray as xr
 from .. import _checks
 from .._baths.table import Hybridization
 from .._defaults import passed
-from .._models.model import Model, channels_of, with_sites
-from .._models.sites import spins_of
+from .._models.algebra import words_of
+from .._models.model import Model, channels_of, terms_of, with_sites
+from .._models.sites import Channel, spins_of
+from .._setup.along import contacts_of
 from .._setup.builder import SetupBuilder
 from .._setup.options import parse
 from .._setup.selection import choose_orbital
@@ -52,6 +54,7 @@ class Function:
         if builder.grid.sizes or not self.names:
             raise ValueError("model must be one point, and wrt must name a coupling")
         self.table = self._table() if "table" in set(self.names) - set(model.couplings) else None
+        self.hoppings = self._hoppings(builder) if self.table else []
         self.couplings = [name for name in self.names if name != "table" or not self.table]
         model.replace(**dict.fromkeys(self.couplings, 1.0))
         values = [f"table_{j}" for j in range(len(self.table.omega))] if self.table else []
@@ -72,6 +75,26 @@ class Function:
                 "wrt names table, which needs one Hybridization as the bath of all channels"
             )
         return table
+
+    def _hoppings(self, builder: SetupBuilder) -> list[str]:
+        """The couplings that make up V, which follows the table's values."""
+        assert self.table is not None
+        for contact in contacts_of(builder, range(len(builder.chains.modes))).values():
+            if abs(contact.weight / (math.pi * self.table.fixed_V**2) - 1) > 1e-9:
+                raise ValueError("wrt names table, so the hopping must be the V that it fixes")
+        found = []
+        for name, term in terms_of(self.model).items():
+            hops = [
+                len(word) == 2 and sum(isinstance(x.site, Channel) for x in word) == 1
+                for word in words_of(term.operator)
+            ]
+            if any(hops) and (not all(hops) or name in self.names):
+                raise ValueError(
+                    f"wrt names table, which fixes the hopping: {name} must hold nothing else, "
+                    "and cannot be in wrt too"
+                )
+            found += [name] if any(hops) else []
+        return found
 
     def _shape(self, builder: SetupBuilder) -> tuple[int, ...]:
         if self.quantity == "free_energy":
@@ -99,7 +122,8 @@ class Function:
             )
         if order > self.max_order:
             raise NotImplementedError(
-                f"{self.quantity} has derivatives up to order {self.max_order}"
+                f"xnrg's {self.quantity} has derivatives up to order {self.max_order}: difference "
+                "those for higher ones"
             )
         return [theta[:-1] + self.shape + theta[-1:] * n for n in range(order + 1)]
 
@@ -109,14 +133,14 @@ class Function:
         if self.table is None:
             return self.model.replace(**own)
         values = points[0, [name not in self.couplings for name in self.wrt]]
-        table = Hybridization(self.table.omega, values)
+        table = Hybridization(self.table.omega, values, mirror=False)
         if len(table.omega) < len(values):
             raise ValueError("the table must not vanish on its outermost intervals")
         model = with_sites(
             self.model, {f.name: replace(f, bath=table) for f in channels_of(self.model)}
         )
-        hoppings = [k for k, x in model.couplings.items() if x == self.table.fixed_V]
-        return model.replace(**dict.fromkeys(hoppings, table.fixed_V) | own)
+        growth = table.fixed_V / self.table.fixed_V
+        return model.replace(**{k: growth * model.couplings[k] for k in self.hoppings} | own)
 
     def _batches(self, count: int) -> list[slice]:
         return [slice(i, i + 1) for i in range(count)] if self.table else [slice(count)]
