@@ -52,7 +52,12 @@ class Case(NamedTuple):
         setup = SetupBuilder(
             self.model, parse("solve", options | {"precision": precision})
         ).finish()
-        return cost_of(setup, probes=2 if self.call is xnrg.green else 0)
+        return cost_of(setup, probes=0 if self.call is xnrg.solve else 2)
+
+
+def _pullback(model: xnrg.Model, **options: Any) -> xr.Dataset:
+    _, back = xnrg.pullback(xnrg.green, model, **options)
+    return back({"G_matsubara": 1 + 1j}).to_dataset()
 
 
 def _cases(quick: bool) -> dict[str, Case]:
@@ -63,13 +68,13 @@ def _cases(quick: bool) -> dict[str, Case]:
     twisted = xnrg.Model(
         U=(0.3, d.n_up * d.n_down), V=(0.1, xnrg.hopping(d, f)), B=(0.01, d.Sy), eps=(-0.1, d.n)
     )
+    # Without SU(2), rounding acts on a free moment as a field does, and grows. A field ends that.
+    in_field = model.replace(B=0.01)
     plain = {"N": N, "wrt": "U", "levels": 1}
     small = {"N": N, "keep": min(keep, 200), "levels": 4}
     green = {"T": 3.0 ** (3 - N / 2), "N": N, "keep": keep // 2, "matsubara": 4, "omega": []}
     return {
-        f"one point, keep={keep}": Case(
-            xnrg.solve, model, plain | {"keep": keep, "symmetry": "charge+sz"}, PRECISIONS
-        ),
+        f"one point, keep={keep}": Case(xnrg.solve, in_field, plain | {"keep": keep}, PRECISIONS),
         f"{points} points, keep={keep // 4}": Case(
             xnrg.solve, line, plain | {"keep": keep // 4}, PRECISIONS
         ),
@@ -78,9 +83,12 @@ def _cases(quick: bool) -> dict[str, Case]:
             xnrg.solve, model, small | {"N": 6, "wrt": ["U", "B"], "order": 2}
         ),
         "complex, forward AD": Case(
-            xnrg.solve, twisted, small | {"wrt": "B", "method": "forward_ad"}
+            xnrg.solve, twisted, small | {"wrt": "B", "method": "forward_ad"}, PRECISIONS
         ),
         f"green, keep={keep // 2}": Case(xnrg.green, model, green | {"wrt": "U"}),
+        f"pullback, keep={keep // 4}": Case(
+            _pullback, model, green | {"keep": keep // 4, "wrt": ["eps", "U", "V"]}
+        ),
     }
 
 
@@ -93,9 +101,12 @@ def _difference(got: xr.Dataset, want: xr.Dataset, precision: str) -> float:
     """The largest, relative to each variable's size.
 
     In single precision a gap may now and then fall on the other side of `cut_gap`, which moves
-    that point by its truncation error. So it is compared only down to there.
+    that point by its truncation error. So it is compared only down to there. And a response
+    is compared as T times it, which is the number of order one that single precision rounds.
     """
     if precision == "single":
+        responses = [name for name in want if str(name).startswith(("chi_imp", "d_entropy"))]
+        got, want = (x.assign({k: x[k] * x.temperature for k in responses}) for x in (got, want))
         alike = (got.kept == want.kept).cumprod("N")
         want = want[[name for name in want if want[name].dims[: alike.ndim] == alike.dims]]
         want = want.where(alike)
@@ -125,10 +136,14 @@ def _compare(name: str, case: Case, backend: Backend, device: Keywords) -> list[
     case._replace(options=case.options | {"keep": 16}).run()  # the first call loads much
     (want, here), passed = case.run(workers=1), []
     for precision in case.precisions:
-        if backend.name != "numpy":
-            case.run(precision=precision, **device)  # compiles kernels and fills caches
-        (got, there), cost = case.run(precision=precision, **device), case.cost(precision)
-        error = _difference(got, want, precision)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", xnrg.NumericalWarning)
+            if backend.name != "numpy":
+                case.run(precision=precision, **device)  # compiles kernels and fills caches
+            got, there = case.run(precision=precision, **device)
+        # Such as that of an eigensolver which failed, and gave way to a slower one.
+        notes = dict.fromkeys(str(x.message) for x in caught if x.category is xnrg.NumericalWarning)
+        error, cost = _difference(got, want, precision), case.cost(precision)
         passed.append(error <= _TOLERANCE[precision])
         expected = cost.on_gpu() if backend.on_gpu else cost.on_cpu(usable_cores())
         times = here, case.cost("double").on_one_core(), there, expected
@@ -139,7 +154,8 @@ def _compare(name: str, case: Case, backend: Backend, device: Keywords) -> list[
             *(f"{x:.2f}" for x in times),
             f"{here / there:.1f}",
         ]
-        print("| " + " | ".join([*cells, "ok" if passed[-1] else "FAILED"]) + " |", flush=True)
+        verdict = ", but ".join(["ok" if passed[-1] else "FAILED", *notes])
+        print("| " + " | ".join([*cells, verdict]) + " |", flush=True)
     return passed
 
 
