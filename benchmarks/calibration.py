@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from . import tables, truths
+from . import tables, truths, truths_wider
 from .truths import Question
 
 MODES: dict[str, dict[str, Any]] = {
     "plain": {},
     "errors=True": {"errors": True},
-    "accuracy=0.01": {"accuracy": 0.01, "time_limit": 120},
+    "accuracy=0.01": {"accuracy": 0.01, "time_limit": 60},
 }
+QUESTIONS = {"basic": truths.KINDS, "wider": truths_wider.KINDS, "tables": tables.KINDS}
 _KNOWN = 5e-4  # how well the true values are known, relative to themselves
 
 
@@ -32,6 +33,10 @@ class Number:
     error: float
     estimate: float
     warned: bool
+
+    @property
+    def is_silently_wrong(self) -> bool:
+        return not (self.warned or self.error <= max(0.02, 2 * self.estimate))
 
 
 def _numbers(mode: str, asked: Question) -> Iterator[Number]:
@@ -47,8 +52,9 @@ def _numbers(mode: str, asked: Question) -> Iterator[Number]:
             yield Number(mode, asked.kind, name, error, estimate, bool(caught))
 
 
-def ask(modes: list[str], seed: int, of_tables: bool, index: int) -> list[Number]:
-    asked = (tables if of_tables else truths).question(seed, index)
+def ask(modes: list[str], seed: int, questions: str, index: int) -> list[Number]:
+    kinds = QUESTIONS[questions]
+    asked = kinds[index % len(kinds)](np.random.default_rng([seed, index]))
     return [number for mode in modes for number in _numbers(mode, asked)]
 
 
@@ -60,7 +66,7 @@ def _row(label: str, numbers: list[Number]) -> str:
         f"{np.median(errors):.2%}",
         f"{np.mean(errors <= 2 * estimates + _KNOWN):.0%}",
         f"{np.median(np.maximum(estimates, _KNOWN) / np.maximum(errors, _KNOWN)):.1f}",
-        str(sum(x.error > max(0.02, 2 * x.estimate) and not x.warned for x in numbers)),
+        str(sum(x.is_silently_wrong for x in numbers)),
         f"{np.mean([x.warned for x in numbers]):.0%}",
     ]
     return "| " + " | ".join(cells) + " |"
@@ -72,11 +78,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--detail", action="store_true", help="a row for each kind and variable")
-    parser.add_argument("--tables", action="store_true", help="derivatives in a table's values")
+    parser.add_argument("--questions", choices=QUESTIONS, default="basic")
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     arguments = parser.parse_args()
     groups = defaultdict(list)
-    with ProcessPoolExecutor() as pool:
-        work = partial(ask, arguments.modes, arguments.seed, arguments.tables)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        work = partial(ask, arguments.modes, arguments.seed, arguments.questions)
         for number in (x for found in pool.map(work, range(arguments.count)) for x in found):
             groups[number.mode].append(number)
             if arguments.detail:
@@ -88,6 +95,8 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for label in sorted(groups):
         print(_row(label, groups[label]))
+    if wrong := [x for mode in arguments.modes for x in groups[mode] if x.is_silently_wrong]:
+        raise SystemExit("\n".join(map(str, wrong)))
 
 
 if __name__ == "__main__":

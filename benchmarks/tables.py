@@ -30,9 +30,8 @@ def _exact(table: xnrg.Hybridization, eps: float, T: float) -> dict[str, np.ndar
     }
 
 
-def question(seed: int, index: int) -> Question:
+def _question(call_green: bool, random: np.random.Generator) -> Question:
     """On 4 to 41 points that are evenly spaced, or crowd near ω = 0. Four values move."""
-    random = np.random.default_rng([seed, index])
     omega = np.linspace(-1, 1, random.choice([4, 9, 21, 41]))
     omega = omega if random.random() < 0.7 else np.sinh(4 * omega) / np.sinh(4)
     width, tilt, bend = 10 ** random.uniform(-2.3, -0.8), *random.uniform(-0.4, 0.4, 2)
@@ -50,8 +49,11 @@ def question(seed: int, index: int) -> Question:
     }
     model = xnrg.anderson(eps, 0.0, bath=xnrg.Hybridization(omega, Gamma))
     options = {"T": T, "wrt": [f"table_{j}" for j in moving], "observe": "n"}
-    if index % 2:
+    if call_green:
         call = partial(xnrg.green, model, omega=[], matsubara=[0, 5], self_energy=False, **options)
         return Question("table, green", call, answers)
     call = partial(xnrg.thermal, model, **options)
     return Question("table, thermal", call, {"d_expectation": answers["d_expectation"]})
+
+
+KINDS = partial(_question, False), partial(_question, True)

@@ -24,14 +24,14 @@ class Question:
     answers: dict[str, Any]
 
 
-def _bath(random: np.random.Generator) -> Any:
+def some_bath(random: np.random.Generator) -> Any:
     tilted = xnrg.Hybridization([-1, -0.5, 0.6, 0.8], [0.0, 0.6, 1.4, 0.0])
     return [xnrg.FlatBand(), xnrg.Semicircle(), tilted][random.integers(3)]
 
 
 class ResonantLevel:
     def __init__(self, random: np.random.Generator) -> None:
-        self.Gamma, self.bath = 10 ** random.uniform(-3, -1.3), _bath(random)
+        self.Gamma, self.bath = 10 ** random.uniform(-3, -1.3), some_bath(random)
         self.eps = self.Gamma * random.uniform(-2, 2)
         self.V = np.sqrt(self.Gamma / np.pi / self.bath.density(0.0))
         d, f = xnrg.Orbital("d"), xnrg.Channel("f", self.bath)
@@ -92,16 +92,22 @@ def _polaron(random: np.random.Generator) -> Question:
     return Question("polaron", partial(xnrg.thermal, model, T=T), answers)
 
 
+def transport(x: np.ndarray, weights: np.ndarray, T: float) -> dict[str, Any]:
+    """From the shares of the conductance at the frequencies x T."""
+    G, first, second = (weights @ x**k for k in range(3))
+    return {
+        "conductance": G,
+        "thermopower": -first / G,
+        "thermal_conductance": T * (second - first**2 / G),
+    }
+
+
 def _free_green(random: np.random.Generator) -> Question:
     level = ResonantLevel(random)
     T = min(level.Gamma * 10 ** random.uniform(-2, 0), 0.01)
     omega = level.Gamma * random.uniform(-3, 3, 3)
     passing = -np.pi * level.V**2 * level.bath.density(_X * T) * level.G(_X * T).imag
-    L = [np.trapezoid(_BELL * passing * _X**k, _X) for k in range(3)]
-    answers = {
-        "conductance": L[0],
-        "thermopower": -L[1] / L[0],
-        "thermal_conductance": T * (L[2] - L[1] ** 2 / L[0]),
+    answers = transport(_X, _BELL * passing * (_X[1] - _X[0]), T) | {
         "A": -level.G(omega).imag / np.pi,
         "G_matsubara": level.G(1j * np.pi * T * np.array([1, 21])),
     }
@@ -144,7 +150,7 @@ def _pseudogap(random: np.random.Generator) -> Question:
 def _strong(random: np.random.Generator) -> Question:
     """Couplings of the order of the band. No formula is known, so a far finer run serves."""
     if random.random() < 0.4:
-        model, observe = xnrg.kondo(random.uniform(0.25, 0.6), bath=_bath(random)), "J"
+        model, observe = xnrg.kondo(random.uniform(0.25, 0.6), bath=some_bath(random)), "J"
     else:
         U = random.uniform(0.3, 2)
         Gamma, eps = U / random.uniform(5, 12), -U * random.uniform(0.25, 0.5)
@@ -156,7 +162,13 @@ def _strong(random: np.random.Generator) -> Question:
     return Question("strong coupling, thermal", call, {x: fine[x].mean("z").values for x in names})
 
 
-def question(seed: int, index: int) -> Question:
-    free = _free_thermal, _free_green, _free_solve
-    kinds = *free, _bethe_thermal, _bethe_green, _pseudogap, _strong, _polaron
-    return kinds[index % len(kinds)](np.random.default_rng([seed, index]))
+KINDS = (
+    _free_thermal,
+    _free_green,
+    _free_solve,
+    _bethe_thermal,
+    _bethe_green,
+    _pseudogap,
+    _strong,
+    _polaron,
+)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning
-from .._errors import along, bias, discretization, phonons, spectral, truncation
+from .._errors import along, bias, cooling, discretization, phonons, spectral, truncation
 from .._errors.estimate import CAUSES, Errors, Estimate
 from .._models.algebra import words_of
 from .._models.model import Model, fock_of
@@ -239,7 +239,7 @@ class GreenRun:
         return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
 
     def _conditions(
-        self, spectra: Spectra, kernel: Kernel, cuts: truncation.Cuts, t: int
+        self, spectra: Spectra, kernel: Kernel, weights: np.ndarray, cuts: truncation.Cuts, t: int
     ) -> spectral.Conditions:
         """At the temperature of index `t`."""
         setup, options, T = spectra.setup, spectra.setup.options, kernel.bins.T
@@ -253,11 +253,13 @@ class GreenRun:
         strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
         return spectral.Conditions(
             T=T,
+            Lambda=options.Lambda,
             omega=spectra.omega,
             kernel=kernel,
             anchored=self.self_energy == "anchored",
             truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
-            cooling=setup.mean_over_z(truncation.cooling(cuts.near[:, t], options.Lambda)),
+            warmth=cooling.warmth(weights, spectra.measurement, kernel.bins),
+            cooled=setup.mean_over_z(truncation.cooling(cuts.near[:, t], options.Lambda)),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             drift=discretization.level_drift(setup, averaged=True)[:, 0] / T,
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
@@ -325,7 +327,7 @@ class GreenRun:
                 formed.append(
                     spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
                 )
-                conditions = self._conditions(spectra, kernel, cuts, t)
+                conditions = self._conditions(spectra, kernel, means[f"weights{t}"], cuts, t)
                 slopes = spectra.slopes(averages, means.get(f"averages_warmer{t}"))
                 errors.append(spectral.errors(formed[-1], conditions, slopes))
         spectra.omega = mesh

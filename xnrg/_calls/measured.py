@@ -70,9 +70,12 @@ def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
     if math.isinf(main.cut):
         return _replaced(main, "truncation", _differences(main.run, main.run, 0.0))
     ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, 0.3))
-    # What `truncation.unrelaxed` leaves in thermal sums only halves when the states are doubled.
-    slow = main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE
-    factor = min(max(1.5 * ratio / (1 - ratio), 0.8 if slow else 0.3), 1.5)
+    factor = max(1.5 * ratio / (1 - ratio), 0.3)
+    if main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE:
+        # What `truncation.unrelaxed` leaves in thermal sums falls only like 1/cut².
+        ratio = min(fewer.cut / main.cut, 0.9) ** 2
+        factor = max(factor, 0.55 * ratio / (1 - ratio), 0.8)
+    factor = min(factor, 1.5)
     if phonons.bosons(model):
         found = _replaced(main, "truncation", _differences(main.run, fewer.run, 0.7), 0.0)
     else:

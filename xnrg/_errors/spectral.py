@@ -10,7 +10,9 @@ import numpy as np
 from .._observables.broadening import Kernel
 from .._observables.self_energy import HARTREE, product
 from .._results.cotangents import TRANSPORT
+from .._results.oscillation import wave
 from .._results.spectra import Formed, Means
+from . import cooling
 from .along import CANCELLED, Directions
 from .bias import bias
 from .estimate import CAUSES, Errors, larger, size
@@ -21,11 +23,13 @@ class Conditions:
     """What the errors at one temperature follow from. Arrays are over the points."""
 
     T: float
+    Lambda: float
     omega: np.ndarray
     kernel: Kernel
     anchored: bool
     truncation: np.ndarray  # relative errors
-    cooling: np.ndarray  # the share by which the cut lowers T
+    cooled: np.ndarray  # the share by which the cut lowers T
+    warmth: cooling.Warmth
     scale: np.ndarray
     drift: np.ndarray  # of the levels within a hard gap, over T
     phonons: np.ndarray
@@ -68,14 +72,23 @@ def _shifted_by(formed: Formed, name: str, shift: np.ndarray | None) -> np.ndarr
     return moved if name == "G" else moved.imag / np.pi
 
 
-def _slope(formed: Formed, name: str, slopes: Means) -> np.ndarray | float:
-    """|T ∂/∂T|, as far as the averages tell it."""
-    if name != "expectation" or name not in slopes:
-        return _shifted_by(formed, name, slopes.get(HARTREE))
-    found, values = np.abs(slopes[name]), np.abs(formed.variables[name].values)
-    # Where the value moves with T, a derivative errs even at its own extremum.
-    found[:, 1:] += values[:, 1:] * found[:, :1] / (values[:, :1] + found[:, :1] + 1e-12)
-    return found
+def _slope(formed: Formed, name: str, slopes: Means, c: Conditions) -> np.ndarray:
+    """What a variable errs by, for each share by which the cut cools the weights of its poles."""
+    values, plain = formed.variables[name].values, name.removesuffix("_matsubara")
+    found = np.zeros_like(values)
+    if name in formed.curves:
+        found += cooling.of_transport(name, formed.curves, c.T, c.Lambda)
+    elif name == "expectation" and name in slopes:
+        found += cooling.of_averages(values, slopes[name])
+    elif plain == "Sigma" or name in ("G", "A"):
+        found += _shifted_by(formed, name, slopes.get(HARTREE))
+    elif name == "G_matsubara" and HARTREE in slopes:
+        found += (1 + 1j) * np.abs(product(product(values, values), slopes[HARTREE][..., None]))
+    elif plain in c.warmth.of_even:
+        found += c.warmth.of_even[plain].reshape(-1, *[1] * (values.ndim - 1)) * size(values)
+    if name == "Sigma_matsubara":
+        found += 1j * found.real
+    return larger(found, c.warmth.least(name, values))
 
 
 def _by_jet(shares: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -109,9 +122,9 @@ def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, E
         least = CANCELLED * _by_jet(c.along.strength[:, 0], values)
         magnitude = magnitude + 2 * least * magnitude[:, :1]
         shifted = _shifted_by(formed, name, formed.anchor) * (0.2 if c.anchored else 1.0)
-        slope = _slope(formed, name, slopes)
+        slope = _slope(formed, name, slopes, c)
         parts["truncation"][name] = (
-            c.truncation.reshape(shape) * magnitude + shifted + c.cooling.reshape(shape) * slope
+            c.truncation.reshape(shape) * magnitude + shifted + c.cooled.reshape(shape) * slope
         )
         parts["discretization"][name] = (c.scale.reshape(shape) + c.ripple) * magnitude
         parts["discretization"][name] += _of_directions(name, values, c)
@@ -119,10 +132,10 @@ def errors(formed: Formed, conditions: Conditions, slopes: Means) -> dict[str, E
             parts["discretization"][name] += 0.5 * c.scale.reshape(shape) * np.abs(values)
             parts["discretization"][name] += c.drift.reshape(shape) * slope
         short: np.ndarray | float = 0.003 * c.shortness**3
-        if name in formed.waves:
-            parts["discretization"][name] += c.surviving * formed.waves[name].values
+        if name in formed.curves:
+            parts["discretization"][name] += c.surviving * np.abs(wave(formed.curves[name]))
             short = 0.02 * c.shortness**2
-        if name == "thermopower" and name in formed.waves:
+        if name == "thermopower" and name in formed.curves:
             parts["discretization"][name][:, 0] += c.sideband
         if name == "Z":  # its slope is taken at a finite frequency, as if broadened
             parts["broadening"][name] = size(values - formed.sharper[name].values)

@@ -144,6 +144,8 @@ def errors(
         )
         cooling = _like(values, truncation.cooling(cuts.near, options.Lambda))
         moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
+        if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
+            moved = np.maximum(moved, np.abs(values))
         parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
             waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation

@@ -27,7 +27,7 @@ from .._setup.along import Changes
 from .._setup.leads import Leads
 from .._setup.setup import Setup
 from .gapped import GappedPoles
-from .oscillation import RUNGS, wave
+from .oscillation import RUNGS
 
 _FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
 
@@ -72,7 +72,7 @@ class Formed:
 
     variables: Variables
     sharper: Variables  # those on the real axis, and Z, by a rule of the next order
-    waves: Variables  # the amplitude with which the transport oscillates in ln T
+    curves: dict[str, np.ndarray]  # the transport on the `RUNGS` of T, for the same poles
     anchor: np.ndarray | None  # [point, jet, spin]: how far truncation has shifted Re Σ
     third: Variables = field(default_factory=dict)  # by the kernel's third order
 
@@ -209,14 +209,14 @@ class Spectra:
         passing = product(self.passing(bins.edges()[window]), poles[..., window].real)
         return np.moveaxis(passing.mean(axis=2) @ table[:, None], 0, 2)
 
-    def _transport(self, currents: np.ndarray, bins: Bins) -> tuple[Variables, Variables]:
-        """Meir and Wingreen's integrals, and the amplitude with which each oscillates in ln T."""
+    def _transport(self, currents: np.ndarray, bins: Bins) -> tuple[Variables, Means]:
+        """Meir and Wingreen's integrals; and each on the `RUNGS` of T, for the same poles."""
         G, first, second = np.moveaxis(currents, 2, 0)
         closed, unlike = ~(G[:, 0, 4] > 0), self._unlike_leads(bins)
         mean = product(first, reciprocal(np.where(G[:, :1] > 0, G, 1.0)))
         heat = bins.T * (second - product(mean, first))
         found: Variables = {}
-        waves: Variables = {}
+        curves: Means = {}
         for name, curve in (
             ("conductance", G),
             ("thermopower", -mean),
@@ -231,8 +231,8 @@ class Spectra:
             reason = "a change of one chain coefficient has no continuous Γ(ω)"
             values = self._omit(f"d_{name}", values, self.on_chain, reason)
             found[name] = Variable((), self._omit(f"d_{name}", values, self.jumps, _JUMPS))
-            waves[name] = Variable((), np.abs(wave(curve)))
-        return found, waves
+            curves[name] = curve
+        return found, curves
 
     def _quasiparticle_weight(self, ladder: _Ladder, cubic: bool) -> np.ndarray:
         Z, flat = quasiparticle_weight(ladder.sigma, ladder.parts["G"], ladder.nu, cubic)
@@ -324,10 +324,10 @@ class Spectra:
         assert linear.totals is not None
         found, currents = formed.variables, linear.currents
         found["spectral_weight"] = Variable(("spin",), self._split(linear.totals)["G"].real)
-        transport, waves = ({}, {}) if currents is None else self._transport(currents, bins)
+        transport, curves = ({}, {}) if currents is None else self._transport(currents, bins)
         # A correlator of the user's keeps its name.
-        formed.waves = {k: x for k, x in waves.items() if k not in self.measurement.rows}
-        found |= {name: transport[name] for name in formed.waves}
+        for name in [name for name in curves if name not in self.measurement.rows]:
+            found[name], formed.curves[name] = transport[name], curves[name]
         if self.raw:
             found["weight"] = Variable(("spin", "pole"), found.pop("G_weight").values.real)
 

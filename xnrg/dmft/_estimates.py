@@ -9,6 +9,7 @@ from ._lattice import Findings, Lattice, narrow_width
 # The broadening smears the bath too, which moves the solution by about this times b² for each
 # unit of 1/Z - 1.
 _FEEDBACK = 0.03
+_INSULATOR_GAIN, _METAL_GAIN = 3.0, 30.0  # the most by which each amplifies an error
 
 SPECTRA = ("A", "G", "Delta", "Sigma", "Gamma")
 
@@ -31,7 +32,9 @@ def one_loop(
     """With `filled`, μ was fitted to a filling, and takes on that error."""
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega
     # Self-consistency amplifies every error, the more the closer the metal is to its end.
-    gain = min(1 / Z, 30.0) if Z > 0.01 else 3.0
+    # An insulator has Z = 0 too, and no such feedback: it is told by its weight at ω = 0.
+    metal = min(2 * lattice.width * abs(np.interp(0.0, omega, found["G"].imag)), 1.0)
+    gain = min(1 / Z, _INSULATOR_GAIN + metal * (_METAL_GAIN - _INSULATOR_GAIN))
     width = options["broadening"] or narrow_width(options["Lambda"], options["z"]) / 0.75
     smeared = width ** (2 * options.get("broadening_order", 1))
     shift = (gain - 1) * (_FEEDBACK * smeared + residual) + gain**0.5 * solver.Z / Z
@@ -42,11 +45,14 @@ def one_loop(
         lattice.dos.green(1 / G + found["Delta"] + lattice.centre + 1e-3j * lattice.width, True)
     )
     G_error = np.minimum(slope * np.abs(Sigma_error), np.abs(G)) * (1 + 1j)
-    n_error = solver.n + (
+    full, empty = found["double_occupancy"], abs(1 - found["filling"] + found["double_occupancy"])
+    # The filling moves only by way of the empty and the full state, which are rare in a gap.
+    movable = 2 * (full + empty) * solver.double / max(full, 1e-300)
+    n_error = min(solver.n, movable) + (
         abs(found["filling"] - 1) * shift / gain
         + residual * min(abs(lattice.U) / lattice.width, 1.0) / 2
     )
-    rare = min(found["double_occupancy"], abs(1 - found["filling"] + found["double_occupancy"]))
+    rare = min(full, empty)
     return {
         "A": G_error.imag / np.pi,
         "G": G_error,
