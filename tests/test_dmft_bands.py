@@ -70,7 +70,7 @@ def test_the_conductivity_obeys_the_f_sum_rule():
         ({"bands": 2, "interaction": "slater"}, "interaction"),
         ({"bands": 2, "filling": 4.5}, "filling must lie between 0 and 4"),
         ({"wrt": "J"}, "with several bands J"),
-        ({"neel": True, "dos": xnrg.Hybridization([-1, 0.5], [1, 1])}, "bipartite"),
+        ({"neel": True, "dos": xnrg.Hybridization([-1, 0.5], [1, 2])}, "bipartite"),
     ],
 )
 def test_bad_input(change, message):

@@ -45,7 +45,7 @@ def test_numbers_of_any_kind():
     ("make", "message"),
     [
         (lambda: xnrg.anderson(np.nan, 0.3, 0.1), "eps"),
-        (lambda: xnrg.anderson(0, [0.3, np.inf], 0.1), "U"),
+        (lambda: xnrg.anderson(0, [0.3, -np.inf], 0.1), "U"),
         (lambda: xnrg.anderson(0, "0.3", 0.1), "U"),
         (lambda: xnrg.anderson(0, None, 0.1), "U"),
         (lambda: xnrg.anderson(0, [], 0.1), "U is empty"),

@@ -14,7 +14,7 @@ SOURCES = {
 }
 # Each may import those before it. docs/architecture.md has the same order.
 ORDER = [
-    *("_version", "_types", "_checks", "_defaults"),
+    *("_version", "_types", "_checks", "_defaults", "_deadline"),
     *("_arrays", "_symmetry", "_baths", "_models", "_engine", "_derivatives", "_observables"),
     *("_reverse", "_setup", "_sweep", "_results", "_errors", "_calls"),
     *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),

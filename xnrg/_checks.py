@@ -21,6 +21,10 @@ RUN_FAILURES = OSError, MemoryError, ValueError, ArithmeticError, RuntimeError, 
 _FOR_T = {"beta": "T=1/beta", "β": "T=1/β", "temperature": "T", "temp": "T", "kt": "T"}
 
 
+class Damaged(ValueError):
+    """A file is not as it was written."""
+
+
 class TruncationWarning(UserWarning):
     """The cut, or a boson's cutoff, lies so low that no estimate of the error can be trusted.
 

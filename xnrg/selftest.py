@@ -71,7 +71,8 @@ def _cases(quick: bool) -> dict[str, Case]:
     # Without SU(2), rounding acts on a free moment as a field does, and grows. A field ends that.
     in_field = model.replace(B=0.01)
     plain = {"N": N, "wrt": "U", "levels": 1}
-    small = {"N": N, "keep": min(keep, 200), "levels": 4}
+    # With fewer states, those at the cut carry weight, and rounding mixes them across it.
+    small = {"N": N, "keep": 200, "levels": 4}
     green = {"T": 3.0 ** (3 - N / 2), "N": N, "keep": keep // 2, "matsubara": 4, "omega": []}
     return {
         f"one point, keep={keep}": Case(xnrg.solve, in_field, plain | {"keep": keep}, PRECISIONS),

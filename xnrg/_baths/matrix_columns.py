@@ -105,7 +105,7 @@ def _filled(layout: Layout, columns: dict[int, np.ndarray], mirror: bool) -> np.
     return np.where(given, matrices, matrices.mT if mirror else matrices.conj().mT)
 
 
-class Reading(NamedTuple):
+class Candidate(NamedTuple):
     """The Γ that a layout gives, and how far the file's digits leave each element open."""
 
     layout: Layout
@@ -148,7 +148,7 @@ class Reading(NamedTuple):
         return vectors * np.maximum(values, 0.0)[:, None] @ vectors.conj().mT
 
 
-def _read(table: Table, layout: Layout, columns: dict[int, np.ndarray]) -> Reading:
+def _read(table: Table, layout: Layout, columns: dict[int, np.ndarray]) -> Candidate:
     """The diagonal tells Γ from Δ: that of Γ is real, and that of a retarded Δ is not."""
     Gamma = _filled(layout, columns, mirror=False)
     diagonal = np.diagonal(Gamma, axis1=1, axis2=2)
@@ -163,10 +163,10 @@ def _read(table: Table, layout: Layout, columns: dict[int, np.ndarray]) -> Readi
     rounding = _filled(unsigned, {i: table.rounding(i) for i in layout}, mirror=True).real
     largest = np.abs(Gamma).max()
     rounding = np.clip(np.maximum(rounding, rounding.mT), 1e-8 * largest, _MOST_ROUNDING * largest)
-    return Reading(layout, of_delta, Gamma, rounding)
+    return Candidate(layout, of_delta, Gamma, rounding)
 
 
-def _by_place(table: Table, filled: list[int]) -> Reading:
+def _by_place(table: Table, filled: list[int]) -> Candidate:
     """The one layout that gives a Hermitian and positive Γ."""
     columns, where = {i: table.column(i) for i in filled}, table.where(0)
     paired = any(np.iscomplexobj(values) for values in columns.values())
@@ -184,7 +184,7 @@ def _by_place(table: Table, filled: list[int]) -> Reading:
     # A whole Γ row by row is the documented layout, so it needs no second opinion.
     if whole and whole[0].is_physical and not whole[0].of_delta:
         return whole[0]
-    found: list[Reading] = []
+    found: list[Candidate] = []
     for reading in [x for x in readings if x.is_physical]:
         if not any(np.array_equal(reading.Gamma, known.Gamma) for known in found):
             found.append(reading)
@@ -212,7 +212,7 @@ def _refuse_another_order(table: Table) -> None:
             )
 
 
-def omega_and_matrices(table: Table, names: Unchecked) -> tuple[np.ndarray, Reading]:
+def omega_and_matrices(table: Table, names: Unchecked) -> tuple[np.ndarray, Candidate]:
     """`names` stands in for the file's header."""
     filled = table.filled()
     if names is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._baths.chain import scale
 from .._checks import RUN_FAILURES, NumericalWarning, TruncationWarning
+from .._deadline import Deadline, OutOfTime, current_deadline, until
 from .._errors import discretization, phonons
 from .._errors.estimate import Estimate, Evaluate
 from .._errors.tolerance import governed, relative, yardstick
@@ -17,7 +18,6 @@ from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.options import Options
 from .._setup.setup import Setup
-from .._sweep.deadline import Deadline, OutOfTime, current_deadline, until
 from .._sweep.progress import progress_bar
 from .._sweep.settings import claim_for_search
 from .._types import Keywords

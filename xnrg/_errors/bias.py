@@ -13,8 +13,8 @@ from .estimate import larger, size
 _FEW = 200  # frequencies
 _SMOOTH = 1.5  # the error over the next change, where the changes fall fast
 # By the kernel's order, for a sharp step: the later of two changes over the earlier, and the error
-# over the next change. Both follow from the Gaussians' error functions.
-_STEP_RATIO, _STEP_FACTOR = {1: 0.45, 2: 0.45, 3: 0.62}, {1: 5.0, 2: 10.0, 3: 16.0}
+# over the next change. Both follow from the Gaussians' error functions; the ratio is rounded down.
+_STEP_RATIO, _STEP_FACTOR = {1: 0.45, 2: 0.42, 3: 0.6}, {1: 5.0, 2: 10.0, 3: 16.0}
 _STEEPNESS = 8  # the power of that ratio with which the factor rises, as a step gets narrower
 _PEAK = 0.2  # a first change beyond this share of the height shows a peak of unknown width
 

@@ -98,12 +98,14 @@ def continuum_of(kernel: Kernel, weights: np.ndarray, gap: float, omega: np.ndar
     return np.tensordot(spread.signs, found, 1)
 
 
-def poles_of(inner: np.ndarray, gap: float, omega: np.ndarray) -> np.ndarray:
+def poles_of(inner: np.ndarray, leading: np.ndarray, gap: float, omega: np.ndarray) -> np.ndarray:
     """Σ weight/(ω - x) as [jet, correlator, omega], from one point's `inner` bins."""
     filled = np.flatnonzero(inner.any(axis=(0, 1, 2)))
     weight, moment = inner[:, :, 0, filled], inner[:, :, 1, filled]
-    # A bin's poles lie where the diagonal correlators, which are the heaviest, have them.
-    heaviest = np.abs(weight[0]).argmax(axis=0), np.arange(len(filled))
+    # A bin's poles lie where the heaviest of the `leading` correlators has them, so that these
+    # do not depend on what else is measured.
+    rank = np.abs(weight[0]) * np.where(leading, 1.0, 1e-12)[:, None]
+    heaviest = rank.argmax(axis=0), np.arange(len(filled))
     total = weight[0][heaviest]
     place = (moment[0][heaviest] / np.where(total == 0, 1.0, total)).real
     place = np.clip(place, (filled - INNER) / INNER, (filled + 1 - INNER) / INNER)

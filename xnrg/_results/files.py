@@ -9,15 +9,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from .._checks import Damaged
 from .._sweep.store import write_atomically
 from .netcdf import decode_times, from_plain, to_plain
 
 FORMAT = 2  # that of a file with notes; one without is written in format 1
 _VERSION, _CHECKSUM, _NOTES = "xnrg_format", "xnrg_checksum", "xnrg_notes"
-
-
-class Damaged(ValueError):
-    """A file is not as it was written."""
 
 
 def _json(value: object) -> object:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._observables.broadening import Kernel
 from .._observables.gap_bins import continuum_of, poles_of
+from .._observables.probes import Measurement
 from .._observables.self_energy import product, reciprocal
 from .._types import Arrays
 
@@ -22,15 +23,17 @@ class GappedPoles:
     inner: np.ndarray
 
     def retarded(
-        self, kernel: Kernel, odd: np.ndarray, omega: np.ndarray, found: np.ndarray
+        self, kernel: Kernel, measurement: Measurement, omega: np.ndarray, found: np.ndarray
     ) -> None:
-        """Put the `odd` correlators into `found[order, point, jet, correlator, omega]`."""
+        """Put the fermions' correlators into `found[order, point, jet, correlator, omega]`."""
+        odd, rows = measurement.odd, measurement.rows
+        leading = np.isin(np.flatnonzero(odd), rows.get("G", []) + rows.get("t_matrix", []))
         for gap in np.unique(self.edges[self.edges > 0]).tolist():
             points = np.flatnonzero(self.edges == gap)
             values = continuum_of(kernel, self.continuum[points][:, :, odd], gap, omega)
             for i, point in enumerate(points):
                 inner = self.inner[point].mean(axis=0)[:, odd]
-                found[:, point][:, :, odd] = values[:, i] + poles_of(inner, gap, omega)
+                found[:, point][:, :, odd] = values[:, i] + poles_of(inner, leading, gap, omega)
 
     def listed(self, rows: list[int]) -> Arrays:
         """Jets [point, jet, spin, ...] for the correlators `rows`, which are each spin's G."""

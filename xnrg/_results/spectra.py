@@ -200,8 +200,10 @@ class Spectra:
         """[point]: Meir and Wingreen's formula in A alone needs leads in proportion."""
         if not (two := self._anywhere("two_terminals")).any():
             return two
-        share = self._first_share(bins.T * np.array([-2.0, -0.5, 0.5, 2.0]))[:, 0]
-        return two & (share.std(axis=-1) > _PROPORTIONAL).any(axis=1)
+        omega = bins.T * np.array([-2.0, -0.5, 0.5, 2.0])
+        share = self._first_share(omega)[:, 0]
+        share = np.ma.masked_where(self.delta(omega)[:, 0].imag >= 0, share)  # beyond the bands
+        return two & (share.std(axis=-1).filled(0.0) > _PROPORTIONAL).any(axis=1)
 
     def currents(self, weights: np.ndarray, bins: Bins) -> np.ndarray:
         """∫ (-f') (ω/T)^k πΓA dω, over the poles themselves."""
@@ -421,7 +423,7 @@ class Spectra:
         if len(self.omega):
             broadened = kernel.retarded(weights, measurement.odd, self.omega)
             if gapped is not None:
-                gapped.retarded(kernel, measurement.odd, self.omega, broadened)
+                gapped.retarded(kernel, measurement, self.omega, broadened)
             linear.broadened, *others = broadened
         formed = self.assemble(linear, bins, others)
         if gapped is not None:

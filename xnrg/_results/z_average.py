@@ -59,7 +59,7 @@ def _averaged(curves: xr.Dataset, phases: np.ndarray) -> xr.Dataset:
         if split is not None:
             is_mesh = split.cause == "discretization"
             of_mesh = split.where(is_mesh, 0.0).sum("cause")
-        removed = np.minimum(removed, _MOST_REMOVED * of_mesh)
+        removed = removed.clip(max=_MOST_REMOVED * of_mesh)
         total.values = (total - removed).values
         if split is not None:
             split.values = (split - is_mesh * removed).values

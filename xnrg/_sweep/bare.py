@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Backend, choose_backend, free_memory, host_memory
+from .._deadline import Deadline, current_deadline
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._engine.step import Batch
@@ -30,7 +31,6 @@ from .._setup.setup import Setup
 from .._types import Arrays
 from .connect import connector
 from .cost import cost_of
-from .deadline import Deadline, current_deadline
 from .sizing import size_of
 
 _IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}

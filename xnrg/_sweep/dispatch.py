@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import partial
 
 from .._arrays.threads import ThreadMap
+from .._deadline import current_deadline
 from .._setup.options import Options
 from .._types import DaskClient, ProgressBar
 from .chunk import Chunk, Outcome
-from .deadline import current_deadline
 
 Finish = Callable[[list[Outcome]], None]
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Backend, choose_backend, free_memory, host_memory
 from .._arrays.threads import hold_blas
 from .._checks import warn
+from .._deadline import OutOfTime, current_deadline
 from .._derivatives.dnrg import Sources
 from .._engine.step import Batch
 from .._observables.readings import Differentiation
@@ -21,7 +22,6 @@ from .._types import Arrays, ProgressBar, Record
 from .chunk import Chunk, Outcome
 from .connect import connector, warn_of_rounding
 from .cost import Cost, cost_of
-from .deadline import OutOfTime, current_deadline
 from .dispatch import Finish, elsewhere, here
 from .executors import worker_memory
 from .processes import pool, processes_for

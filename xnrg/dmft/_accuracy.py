@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from .._checks import RUN_FAILURES
+from .._deadline import Deadline, OutOfTime, until
 from .._setup.options import fewer_states
-from .._sweep.deadline import Deadline, OutOfTime, until
 from .._types import Keywords
 from ._estimates import size
 from ._lattice import Guess

@@ -16,9 +16,9 @@ import xarray as xr
 import xnrg
 
 from .._checks import flag, integer, shown, warn
+from .._deadline import Deadline, OutOfTime, until
 from .._defaults import passed
 from .._setup.options import parse
-from .._sweep.deadline import Deadline, OutOfTime, until
 from .._types import Keywords
 from ._estimates import of_derivatives
 from ._hubbard import RESULT_OPTIONS, Hubbard, densities_of, number

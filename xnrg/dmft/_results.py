@@ -9,8 +9,7 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import warn
-from .._results.files import Damaged
+from .._checks import Damaged, warn
 from .._types import Record
 from ._bands_loop import AXES
 from ._estimates import SPECTRA
