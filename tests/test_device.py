@@ -2,10 +2,12 @@
 
 import ast
 import inspect
+import runpy
 import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import array_api_strict
@@ -17,8 +19,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import xnrg
 from xnrg import selftest
-from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping
+from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping, usable_cores
+from xnrg._arrays.backend import Routes
 from xnrg._arrays.threads import hold_blas
+from xnrg._observables.tape import Tape
+from xnrg._setup.builder import SetupBuilder
+from xnrg._setup.options import parse
 from xnrg._sweep import connect, sizing, sweep
 from xnrg._sweep.chunk import Chunk
 
@@ -129,6 +135,91 @@ def test_a_route_that_fails_at_first_gives_way_to_a_plainer_one(fault):
         run = xnrg.solve(model, backend=Watched(eigh=eigh), **options)
     assert sum(w.category is xnrg.NumericalWarning for w in caught) == 1
     same(run, xnrg.solve(model, **options))
+
+
+def test_a_later_bad_residual_is_solved_by_the_next_route():
+    large = []
+
+    def eigh(matrix):
+        values, vectors = array_api_strict.linalg.eigh(matrix)
+        large.append(matrix.ndim == 3 and matrix.shape[-1] > 32)
+        return values * (1.001 if large[-1] and sum(large) == 3 else 1.0), vectors
+
+    model, options = xnrg.kondo([0.2, 0.3]), {"N": 8, "keep": 300}
+    with pytest.warns(xnrg.NumericalWarning, match='this step takes the slower "single"'):
+        run = xnrg.solve(model, backend=Watched(eigh=eigh), **options)
+    assert sum(large) > 3  # the first route went on
+    same(run, xnrg.solve(model, **options))
+
+
+@pytest.mark.parametrize("when", ["predicted", "found"])
+def test_auto_gives_way_where_the_card_is_too_small(monkeypatch, when):
+    def eigh(_):
+        raise MemoryError
+
+    card = replace(choose_backend(Watched(eigh=eigh), DEVICE, 1), optional=True)
+    monkeypatch.setattr(connect, "choose_backend", lambda *_: card)
+    monkeypatch.setattr(sweep, "free_memory", lambda _: 1e3 if when == "predicted" else 1e12)
+    assert xnrg.solve(xnrg.kondo([0.2, 0.3]), N=2, backend="auto").backend == "numpy"
+
+
+def test_auto_weighs_a_gpu_against_all_workers_of_an_executor(monkeypatch):
+    cores = []
+    monkeypatch.setattr(connect, "gpu_pays", lambda _, workers: cores.append(workers))
+    with ThreadPoolExecutor(3) as executor:
+        xnrg.solve(xnrg.kondo(0.2), N=1, backend="auto", executor=executor)
+    assert cores == [3]
+
+
+def test_threads_get_the_device_of_the_caller(monkeypatch):
+    asked, caller = [], threading.get_ident()
+    monkeypatch.setattr(connect, "current_gpu", lambda: int(threading.get_ident() == caller))
+    monkeypatch.setattr(
+        connect, "choose_backend", lambda *x: asked.append(x[3]) or choose_backend("numpy", None, 1)
+    )
+    with ThreadPoolExecutor(1) as executor:
+        xnrg.solve(xnrg.kondo(0.2), N=1, backend="cupy", executor=executor)
+    assert asked == [1]
+
+
+def test_the_tape_fills_the_host_before_the_disk(monkeypatch):
+    backend = choose_backend(array_api_strict, DEVICE, 1)
+    monkeypatch.setattr(Backend, "on_gpu", True)
+    arrays = [backend.upload(np.full(100, float(i))) for i in range(3)]
+    with Tape(backend, 1000) as tape:
+        stored = tape.put(arrays)
+        assert [type(x).__name__ for x in stored] == ["Array", "_OnHost", "_Spilled"]
+        assert [backend.to_host(x)[0] for x in tape.get(stored)] == [0, 1, 2]
+
+
+def test_chunks_leave_room_for_the_solvers_workspace(monkeypatch):
+    setup = SetupBuilder(xnrg.kondo(0.2), parse("solve", {"keep": 64})).finish()
+    sectors = len(list(xnrg.shells(xnrg.kondo(0.2), N=6, keep=64))[-1].sectors)
+    monkeypatch.setattr(Backend, "on_gpu", True)
+    monkeypatch.setattr(sizing, "free_memory", lambda _: 8e9)
+    backend = Backend("numpy", np, routes=Routes(["XsyevBatched", "single"]))
+    rows = sizing.chunk_size(setup, sizing.size_of(setup, 1, False, 0), backend, 8192, None)
+    assert 1e9 < rows * sectors * 2**19 < 8e9
+
+
+def test_cores_are_counted_within_a_quota(monkeypatch):
+    monkeypatch.setattr("loky.backend.context._cpu_count_cgroup", lambda _: 1)
+    assert usable_cores() == 1
+
+
+def test_blas_is_held_in_an_executors_threads(monkeypatch):
+    """OpenBLAS obeys only the thread that has set it first, which is here the caller."""
+    seen, original = set(), np.linalg.eigh
+
+    def eigh(matrix):
+        if threading.current_thread() is not threading.main_thread():
+            seen.update(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
+        return original(matrix)
+
+    monkeypatch.setattr(np.linalg, "eigh", eigh)
+    with threadpool_limits(2), ThreadPoolExecutor(1) as executor:
+        xnrg.solve(xnrg.kondo(0.2), N=0, executor=executor)
+    assert seen == {1}
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -362,3 +453,17 @@ def test_selftest(capsys, monkeypatch):
     wrong = selftest.Case(lambda model, **o: run + 1e-6 * ("backend" in o), xnrg.kondo(0.2), {})
     monkeypatch.setattr(selftest, "_cases", lambda _: {"case": wrong})
     assert selftest.main(["--quick"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("report", "wheel"),
+    [
+        ("", None),
+        ("580.65.06, 8.9\n", "13x"),
+        ("550.54.14, 8.9\n", "12x"),
+        ("580.65.06, 8.9\n580.65.06, 7.0\n", "12x"),
+    ],
+)
+def test_the_benchmark_suite_installs_the_cupy_that_fits(report, wheel):
+    script = runpy.run_path(Path(__file__).parents[1] / "asv_suite" / "install.py")
+    assert script["cupy_for"](report) == ([f"cupy-cuda{wheel}[ctk]>=14"] if wheel else [])

@@ -273,11 +273,14 @@ def test_accuracy_with_an_executor():
 
 @pytest.mark.slow
 def test_dmft_errors_and_accuracy(tmp_path):
-    fine = xnrg.dmft.solve(1.5, 0.02, accuracy=0.03, store=tmp_path)
+    with pytest.warns(xnrg.NumericalWarning, match="resistivity may be off.*all else has"):
+        fine = xnrg.dmft.solve(1.5, 0.02, accuracy=0.03, store=tmp_path)
     assert fine.converged and fine.Z_error < 0.02 * fine.Z
-    close(xnrg.rerun(fine).Z, fine.Z, 1e-3)
+    with pytest.warns(xnrg.NumericalWarning, match="resistivity"):
+        close(xnrg.rerun(fine).Z, fine.Z, 1e-3)
     for errors in (False, True):
         run = xnrg.dmft.solve(1.5, 0.02, Lambda=3.0, z=1.0, keep=500, errors=errors)
+        covers(run, "resistivity", float(fine.resistivity), slack=0)
         for name in ("Z", "double_occupancy"):
             covers(run, name, float(fine[name]), slack=0)
             assert run[f"{name}_error"] < 0.15 * run[name]
