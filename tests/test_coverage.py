@@ -43,6 +43,18 @@ def test_transport_with_a_level_near_T_at_a_small_lambda(eps, U):
     assert run.conductance_error < 0.2 * run.conductance
 
 
+def test_a_derivative_where_the_cut_parts_two_close_levels():
+    T = 0.008602424103766694
+    eps, U = -2.9280966721903314 * T, 4.220527398377873 * T
+    n = np.array([0, 1, 1, 2])
+    p = np.exp(-(eps * n + U * (n == 2)) / T)
+    true = -np.cov(n, aweights=p, ddof=0) / T
+    model = xnrg.anderson(eps, U, Gamma=1e-4 * T)
+    options = {"T": T, "T_min": T / 10, "Lambda": 2, "observe": "n", "wrt": "eps"}
+    assert covers(xnrg.thermal(model, method="forward_ad", **options), "d_expectation", true)
+    assert covers(xnrg.green(model, omega=[], **options), "d_expectation", true)
+
+
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_step_narrower_than_the_broadening(order):
     """The golden rule for a spin 1 with an easy plane."""

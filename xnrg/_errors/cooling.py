@@ -15,8 +15,11 @@ from .._observables.probes import Measurement
 from .estimate import size
 
 _THERMAL = 5  # in units of T: poles below this join states that are both populated
-_UNEVEN = 0.3, 1.0  # the share of a value, and of a derivative, that errs without a slope
+_UNEVEN = 0.3, 1.5  # the share of a value, and of a derivative, that errs without a slope
 _SMEARED = 0.6  # the variance that a cooling of 1 gives to the position of a pole, over T²
+# Where the cut passes between two close levels, a coupling swaps them quickly. The derivative of an
+# average then has a spike, which its error covers with this factor.
+SWAPPING = 1.6
 
 
 class Warmth(NamedTuple):
@@ -69,4 +72,5 @@ def of_averages(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """Where the value moves with T, a derivative errs even at its own extremum."""
     found, values = np.abs(slopes), np.abs(values)
     found[:, 1:] += values[:, 1:] * found[:, :1] / (values[:, :1] + found[:, :1] + 1e-12)
+    found[:, 1:] *= SWAPPING
     return found

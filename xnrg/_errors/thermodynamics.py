@@ -13,6 +13,7 @@ from .._setup.setup import Setup
 from .._types import Arrays
 from . import discretization, phonons, truncation
 from .along import CANCELLED, Directions
+from .cooling import SWAPPING
 from .estimate import Errors
 
 
@@ -146,6 +147,8 @@ def errors(
         moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
         if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
             moved = np.maximum(moved, np.abs(values))
+        if name == "d_expectation":
+            moved = SWAPPING * moved
         parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
             waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
