@@ -18,7 +18,9 @@ BENCHMARK = "derivatives.Methods.time_run"
 METHODS = {"dnrg": "∂NRG", "forward_ad": "forward AD", "finite_difference": "finite differences"}
 BACKENDS = {"numpy": "NumPy, on one core", "cupy": "CuPy, on one GPU"}
 _GRID = '<div id="summarygrid-display"'
-_LINK = f"#{BENCHMARK}?x-axis=keep&amp;y-axis-scale=log"
+_LINK = f"#{BENCHMARK}?x-axis=keep&amp;y-axis-scale=log" + "".join(
+    f"&amp;p-method=%27{method}%27" for method in METHODS
+)
 
 
 def seconds_of(result: Any, benchmark: dict[str, Any]) -> xr.DataArray:
@@ -36,7 +38,7 @@ def draw(seconds: xr.DataArray, path: Path) -> None:
     fewest, most = seconds.parameters.values[[0, -1]]
     for ax, order, title in zip(axes, "12", ("gradient", "Hessian"), strict=True):
         for colour, (method, label) in enumerate(METHODS.items()):
-            own = seconds.sel(method=method, order=order)
+            own = seconds.sel({"method": method, "order": order})
             ax.loglog(keep, own.sel(parameters=most), "o-", color=f"C{colour}", label=label)
             ax.loglog(keep, own.sel(parameters=fewest), ".:", color=f"C{colour}")
         ax.set(title=f"{title} in {most} couplings (dotted: in {fewest})")
@@ -59,7 +61,8 @@ def front_page(results: list[Any], benchmark: dict[str, Any], folder: Path) -> s
                 continue
             draw(seconds.sel(backend=backend), folder / (name := f"runtime-{index}-{backend}.png"))
             parts.append(f"<h4>{title}: {machine}, commit {result.commit_hash[:7]}</h4>")
-            parts.append(f'<a href="{_LINK}"><img src="{name}" alt="seconds against M_K"></a>')
+            link = f"{_LINK}&amp;p-backend=%27{backend}%27"
+            parts.append(f'<a href="{link}"><img src="{name}" alt="seconds against M_K"></a>')
     return f'<div id="runtime" style="text-align: center">{"".join(parts)}</div>'
 
 
