@@ -55,6 +55,19 @@ def test_a_derivative_where_the_cut_parts_two_close_levels():
     assert covers(xnrg.green(model, omega=[], **options), "d_expectation", true)
 
 
+@pytest.mark.parametrize("errors", [False, True])
+def test_warm_phonons_that_fill_the_kept_space(errors):
+    """An atom and a free oscillator. The defaults lose a quarter of their entropy."""
+    T, omega, g, U, eps = 0.008164696, 0.009797666, 0.003498133, 0.012399283, -0.005001053
+    n, y = np.array([0, 1, 1, 2]), omega / T
+    p = np.exp(-(eps * n + U * (n == 2) - (g * (n - 1)) ** 2 / omega) / T)
+    p /= p.sum()
+    true = -p @ np.log(p) + y / np.expm1(y) - np.log(-np.expm1(-y))
+    model = xnrg.anderson_holstein(eps, U, Gamma=1e-5 * T, omega0=omega, g=g)
+    run = xnrg.thermal(model, T=T, errors=errors)
+    assert 0.2 * true < true - run.entropy_imp < run.entropy_imp_error
+
+
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_step_narrower_than_the_broadening(order):
     """The golden rule for a spin 1 with an easy plane."""

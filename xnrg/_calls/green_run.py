@@ -259,7 +259,7 @@ class GreenRun:
             anchored=self.self_energy == "anchored",
             truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
             warmth=cooling.warmth(weights, spectra.measurement, kernel.bins),
-            cooled=setup.mean_over_z(truncation.cooling(cuts.near[:, t], options.Lambda)),
+            cooled=setup.mean_over_z(cuts.cooling(options.Lambda)[:, t]),
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             drift=discretization.level_drift(setup, averaged=True)[:, 0] / T,
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),

@@ -20,6 +20,7 @@ from .._setup.options import Options, fewer_states
 _EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
 _LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
+_STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 
 
@@ -51,8 +52,9 @@ def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUAR
         least = guard * main.part(cause, name)
         if main.of_bath and "wrt" in main.run[name].dims:
             # A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep.
-            more = np.where(np.isin(main.run.wrt, main.of_bath), 2, 1)
-            least, errors = more * least, errors * (more if cause == "truncation" else 1)
+            of_bath = np.isin(main.run.wrt, main.of_bath)
+            least = np.where(of_bath, 3, 1) * least
+            errors = np.where(of_bath & (cause == "truncation"), 2, 1) * errors
         guarded[name] = larger(errors, least)
     return replace(main, parts=main.parts | {cause: guarded})
 
@@ -64,8 +66,8 @@ def with_fewer(options: Options, ratio: int) -> Options:
 def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
     """Errors fall geometrically as the cut rises, so the rest is a share of the last change.
 
-    Phonons fill the kept space with states that the next site hardly mixes, so with them a low
-    cut says little, and the change alone counts.
+    Phonons fill the kept space with states that the next site hardly mixes, so with them the
+    change alone counts. But at a low cut their errors are erratic, and two runs often agree.
     """
     if math.isinf(main.cut):
         return _replaced(main, "truncation", _differences(main.run, main.run, 0.0))
@@ -77,7 +79,8 @@ def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
         factor = max(factor, 0.55 * ratio / (1 - ratio), 0.8)
     factor = min(factor, 1.5)
     if phonons.bosons(model):
-        found = _replaced(main, "truncation", _differences(main.run, fewer.run, 0.7), 0.0)
+        guard = 1.0 if main.cut < _STEADY else 0.0
+        found = _replaced(main, "truncation", _differences(main.run, fewer.run, 0.7), guard)
     else:
         found = _replaced(main, "truncation", _differences(main.run, fewer.run, factor))
     if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):

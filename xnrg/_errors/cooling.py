@@ -1,4 +1,4 @@
-"""What the results of `green` lose where the cut cools the impurity; see `truncation.cooling`.
+"""What the results of `green` lose where the cut cools the impurity; see `Cuts.cooling`.
 
 Each function gives an error for a cooling of 1, as [point, jet, ...]. That is mostly |T ∂/∂T| of
 the weights. But the cut cools each state of the impurity by another amount, so a result also errs

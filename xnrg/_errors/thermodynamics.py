@@ -143,7 +143,7 @@ def errors(
         dropped = (near + unrelaxed) * kind.absolute * unit + shift * (
             kind.relative * np.abs(values) + curve.slope
         )
-        cooling = _like(values, truncation.cooling(cuts.near, options.Lambda))
+        cooling = _like(values, cuts.cooling(options.Lambda))
         moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
         if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
             moved = np.maximum(moved, np.abs(values))

@@ -32,11 +32,6 @@ def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
     return 0.75 * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
 
 
-def cooling(cut: np.ndarray, Lambda: float) -> np.ndarray:
-    """For the same reason, the impurity's averages are those of a T that is lower by this share."""
-    return 2.5 * unrelaxed(cut, Lambda) / math.log(Lambda) ** 1.5
-
-
 def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
     """[row, N]: the cut just before iteration N, over the scale of the hoppings that follow it.
 
@@ -57,11 +52,23 @@ class Cuts:
     """Arrays [row, temperature].
 
     The cuts `near` T spoil its thermal sums. Those of `all` iterations down to T shift the low
-    energy scales, though less where the impurity hardly feels the bath.
+    energy scales, though less where the impurity hardly feels the bath. The `lowest` makes no
+    such allowance.
     """
 
     near: np.ndarray
     all: np.ndarray
+    lowest: np.ndarray
+
+    def cooling(self, Lambda: float) -> np.ndarray:
+        """The share by which the impurity's averages are those of a lower T.
+
+        One part is `unrelaxed`. The other comes from a cut through the chain's first excitations,
+        as an impurity with many states has it far above T: the hopping then lowers only those
+        states of the impurity whose partners were kept.
+        """
+        uneven = 0.25 * np.exp(-4 * np.maximum(self.lowest - 1.2, 0.0))
+        return 2.5 * unrelaxed(self.near, Lambda) / math.log(Lambda) ** 1.5 + uneven
 
 
 def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
@@ -69,7 +76,6 @@ def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
     points, effective = setup.grid.size, effective_cuts(setup, cuts)
     before = setup.chains.scale * math.sqrt(setup.options.Lambda)  # the scale of each cut
     weight = np.maximum(feels_the_bath(setup, np.tile(before, (points, 1))), _LEAST_WEIGHT)
-    lowest = np.minimum.accumulate(effective - np.log(weight) / RATE, axis=1)
 
     def last_above(limit: np.ndarray) -> np.ndarray:
         count = np.count_nonzero(before[:, None, :] > limit[:, :, None], axis=-1)
@@ -81,7 +87,11 @@ def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
         near = np.minimum(
             near, np.take_along_axis(effective, np.maximum(last - back, first), axis=1)
         )
-    return Cuts(near, np.take_along_axis(lowest, last, axis=1))
+
+    def down_to_T(values: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.minimum.accumulate(values, axis=1), last, axis=1)
+
+    return Cuts(near, down_to_T(effective - np.log(weight) / RATE), down_to_T(effective))
 
 
 def worst(cut: np.ndarray, shifts: int = 1) -> float:
