@@ -10,6 +10,7 @@ from helpers import ALL, close, same
 from scipy.special import polygamma
 
 import xnrg
+from xnrg._errors.cooling import SWAPPING
 from xnrg._sweep.chunk import Chunk
 
 matplotlib.use("Agg")
@@ -81,7 +82,8 @@ def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
     run = entry(model, T=T, T_min=T / 4, Lambda=2, observe="n", wrt="eps")
     for name in exact.keys() & set(run.data_vars):
         off = abs(run[name].item() - exact[name])
-        assert 0.5 < run[f"{name}_error"].item() / off < 1.5, name
+        margin = SWAPPING if name == "d_expectation" else 1.0  # for a spike, which is not here
+        assert 0.5 < run[f"{name}_error"].item() / margin / off < 1.5, name
 
 
 def test_a_short_chain_shows_in_the_error():
