@@ -61,7 +61,7 @@ def front_page(results: list[Any], benchmark: dict[str, Any], folder: Path) -> s
                 continue
             draw(seconds.sel(backend=backend), folder / (name := f"runtime-{index}-{backend}.png"))
             parts.append(f"<h4>{title}: {machine}, commit {result.commit_hash[:7]}</h4>")
-            link = f"{_LINK}&amp;p-backend=%27{backend}%27"
+            link = f"{_LINK}&amp;p-order=1&amp;p-parameters=3&amp;p-backend=%27{backend}%27"
             parts.append(f'<a href="{link}"><img src="{name}" alt="seconds against M_K"></a>')
     return f'<div id="runtime" style="text-align: center">{"".join(parts)}</div>'
 
