@@ -6,6 +6,8 @@ from scipy.special import expit, polygamma
 
 import xnrg
 
+pytestmark = pytest.mark.slow
+
 
 def covers(run, name, true, part=np.abs):
     return (part(run[name].values - true) <= 2 * part(run[f"{name}_error"].values)).all()
@@ -107,7 +109,6 @@ def test_the_average_over_z_has_errors(entry, z):
         np.testing.assert_allclose(mean.chi_imp_error_by_cause.sum("cause"), mean.chi_imp_error)
 
 
-@pytest.mark.slow
 def test_a_mott_insulator_has_small_errors():
     """At large U, D = t²/2U² + 3t⁴/2U⁴ with t = 1/2."""
     run = xnrg.dmft.solve(6.0, 0.02, 2.8, start="insulator", Lambda=3, z=[0.5, 1], keep=400)
@@ -116,7 +117,6 @@ def test_a_mott_insulator_has_small_errors():
     assert run.double_occupancy_error < 0.1 * run.double_occupancy
 
 
-@pytest.mark.slow
 def test_dmft_measures_a_cut_in_energy():
     options = {"U": 2.0, "T": 0.03, "Lambda": 4, "z": 1, "tolerance": 3e-3}
     fine = xnrg.dmft.solve(keep=600, **options)

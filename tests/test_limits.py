@@ -81,6 +81,7 @@ def test_time_limit_bounds_the_first_stage(clock, monkeypatch, threads):
     assert len(chunks) < 8 and run.entropy_imp[0] > 0 and run.failed[-1] and not run.failed[0]
 
 
+@pytest.mark.slow
 def test_time_limit_bounds_a_dmft_loop_and_its_resumption(clock, monkeypatch, tmp_path):
     steps = count(monkeypatch, Loop, "iterate", lambda: clock.append(clock.pop() + 10))
     for done in (2, 4):

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import same
+from helpers import numbers, same
 
 import xnrg
 from xnrg._arrays import choose_backend, memory, tape_memory
@@ -218,8 +218,11 @@ def test_a_failed_point_does_not_cost_the_others(tmp_path, monkeypatch, entry):
         run = entry(model, store=tmp_path, **options)
     assert run.failed.values.tolist() == [False, False, True, False, False]
     assert run["A" if "A" in run else "free_energy"].sel(U=1e4).isnull().all()
-    same(run.drop_sel(U=1e4), want.drop_sel(U=1e4))
-    same(entry(model, store=tmp_path, **options), want)
+    resumed = entry(model, store=tmp_path, **options)
+    for got, whole in ((run.drop_sel(U=1e4), want.drop_sel(U=1e4)), (resumed, want)):
+        same(got, numbers(whole))
+        # The broadening's error holds an eighth power, and so eight times the rounding.
+        same(got, whole, 8e-9)
 
 
 def test_progress(capsys):

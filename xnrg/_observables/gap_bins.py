@@ -103,7 +103,7 @@ def poles_of(inner: np.ndarray, leading: np.ndarray, gap: float, omega: np.ndarr
     filled = np.flatnonzero(inner.any(axis=(0, 1, 2)))
     weight, moment = inner[:, :, 0, filled], inner[:, :, 1, filled]
     # A bin's poles lie where the heaviest of the `leading` correlators has them, so that these
-    # do not depend on what else is measured.
+    # do not depend on whether the others are measured.
     rank = np.abs(weight[0]) * np.where(leading, 1.0, 1e-12)[:, None]
     heaviest = rank.argmax(axis=0), np.arange(len(filled))
     total = weight[0][heaviest]

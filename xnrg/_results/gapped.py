@@ -7,7 +7,7 @@ import numpy as np
 from .._observables.broadening import Kernel
 from .._observables.gap_bins import continuum_of, poles_of
 from .._observables.probes import Measurement
-from .._observables.self_energy import product, reciprocal
+from .._observables.self_energy import BOTH, LEFT, RIGHT, product, reciprocal
 from .._types import Arrays
 
 MOST_POLES = 8
@@ -27,7 +27,9 @@ class GappedPoles:
     ) -> None:
         """Put the fermions' correlators into `found[order, point, jet, correlator, omega]`."""
         odd, rows = measurement.odd, measurement.rows
-        leading = np.isin(np.flatnonzero(odd), rows.get("G", []) + rows.get("t_matrix", []))
+        # Σ's probes are there only for the sake of a grid's points without a gap.
+        of_sigma = [row for name in (LEFT, RIGHT, BOTH) for row in rows.get(name, [])]
+        leading = ~np.isin(np.flatnonzero(odd), of_sigma)
         for gap in np.unique(self.edges[self.edges > 0]).tolist():
             points = np.flatnonzero(self.edges == gap)
             values = continuum_of(kernel, self.continuum[points][:, :, odd], gap, omega)
