@@ -147,8 +147,8 @@ def errors(
         moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
         if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
             moved = np.maximum(moved, np.abs(values))
-        if name == "d_expectation":
-            moved = SWAPPING * moved
+        if name == "d_expectation":  # the bath parts close levels, if the impurity feels it
+            moved = moved * _like(values, felt + SWAPPING * (1 - felt))
         parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
             waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
