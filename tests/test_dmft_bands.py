@@ -48,6 +48,39 @@ def test_the_bubble_against_a_plain_double_integral():
         assert value == pytest.approx(bubble.sum() * 0.004 * 0.005, rel=2e-3)
 
 
+def hartree_bubble(gap, damping, T, Omega):
+    """σ of one spin in a staggered field, whose bands are ±√(ε² + gap²)."""
+    lattice = Lattice(xnrg.Semicircle(), 1.0, T, mesh(1, 1, T), {})
+    zeta = lattice.omega + 1j * damping
+    return _of_one_spin(lattice, zeta + gap, zeta - gap, np.array(Omega))
+
+
+@pytest.mark.parametrize("damping", [1e-4, 1e-10])
+def test_the_bubble_of_sharp_ordered_bands_is_the_golden_rule(damping):
+    gap, T, Omega = 0.3, 0.05, np.array([0.7, 1.0, 1.5])
+    E = Omega / 2
+    eps = np.sqrt(E**2 - gap**2)
+    rule = (1 - eps**2) ** 1.5 / 3 * gap**2 * np.tanh(E / (2 * T)) / (E * eps * Omega)
+    np.testing.assert_allclose(hartree_bubble(gap, damping, T, Omega), rule, rtol=0.02)
+
+
+def test_the_bubble_in_a_gap_is_of_second_order_in_the_damping():
+    """The closed form is a difference of terms of order 1, and here only rounding noise."""
+    weak, weaker = (hartree_bubble(0.3, x, 0.002, [0.0, 0.1]) for x in (1e-5, 1e-10))
+    np.testing.assert_allclose(weaker, 1e-10 * weak, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_errors_of_ordered_transport_cover_a_finer_run():
+    """More damping lowers the Drude peak and fills the gap, which cancels in the coarse run."""
+    coarse = dmft.solve(1.0, 0.02, neel=True, Lambda=3.0, z=[0.5, 1], keep=200, tolerance=3e-3)
+    finer = {0.0: 0.50, 0.2427: 0.073, 0.4310: 0.499}  # from the default settings, in 3 minutes
+    at = coarse.sel(Omega=list(finer), method="nearest")
+    off = abs(at.optical_conductivity - list(finer.values()))
+    assert (off < 2 * at.optical_conductivity_error).all()
+    assert abs(coarse.resistivity - 1 / finer[0.0]) < 2 * coarse.resistivity_error
+
+
 @pytest.mark.slow
 def test_the_conductivity_obeys_the_f_sum_rule():
     run = dmft.solve(U=2.0, **QUICK)

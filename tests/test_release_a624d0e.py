@@ -109,8 +109,7 @@ def test_its_dmft_stores_resume(name, tmp_path):
     assert run.converged and (run.residual[:2] == stopped.residual).all()
     want = xnrg.load(DATA / f"{name}.nc")
     if name == "dmft-neel":
-        # In this gap the bubble turns a change of 1e-13 in G into one of order 1, so the stored
-        # transport is rounding noise.
+        # That release's bubble was wrong with order: test_dmft_bands.py holds the right values.
         want = want.drop_vars(["optical_conductivity", "resistivity"])
     holds(run, want, 1e-5)
 

@@ -1,22 +1,12 @@
-"""The optical conductivity from the bubble, which needs no vertex in infinite dimensions.
-
-    σ(Ω) = π Σ_spins ∫dε Φ(ε) ∫dω A(ε, ω) A(ε, ω + Ω) (f(ω) - f(ω + Ω)) / Ω
-
-The transport function obeys Φ' = -(ε - mean) ρ, as the f-sum rule demands. The integral over ε is
-done in closed form, from F(z) = ∫ Φ dε / (z - ε), so that no mesh need resolve a narrow A(ε, ω).
-"""
+"""The optical conductivity and the resistivity. In infinite dimensions they need no vertex."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-import xnrg
-
+from ._bubble import Bubble
 from ._lattice import Findings, Lattice
 from ._loop import Loop
-
-_NODES = 400
 
 
 def frequencies(lattice: Lattice) -> np.ndarray:
@@ -28,49 +18,11 @@ def frequencies(lattice: Lattice) -> np.ndarray:
     return np.append(0.0, np.interp(np.linspace(u[0], u[-1], math.ceil(u[-1])), u, fine))
 
 
-def _transform(lattice: Lattice) -> Callable[[np.ndarray], np.ndarray]:
-    """F(z)."""
-    fine = lattice.dos.D * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 16 * _NODES + 1))
-    middle = (fine[1:] + fine[:-1]) / 2
-    slopes = -(middle - lattice.centre) * lattice.dos.density(middle)
-    Phi = np.append(0.0, np.cumsum(slopes * np.diff(fine)))
-    Phi -= Phi[-1] * np.linspace(0, 1, len(Phi))
-    table = xnrg.Hybridization(fine[::16], Phi[::16], clip=True)
-    return lambda z: np.trapezoid(table.Gamma, table.omega) * table.green(z)
-
-
-def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """∫ Φ dε Tr(v G v G')/2, from rows s = √(ζ_A ζ_B), r = √(ζ_A/ζ_B) and F(s) of G and of G'."""
-    (s1, r1, F1), (s2, r2, F2) = first, second
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ordered = (r1 - r2) ** 2 / (2 * r1 * r2) * (s1 * F2 - s2 * F1) / (s1 + s2)
-        return (F2 - F1 + np.where(np.isfinite(ordered), ordered, 0.0)) / (s1 - s2)
-
-
 def _of_one_spin(
     lattice: Lattice, own: np.ndarray, other: np.ndarray, Omega: np.ndarray
 ) -> np.ndarray:
-    """From ζ on the two sublattices, which are equal without order."""
-    from scipy.special import expit
-
-    omega, T, roots = lattice.omega, lattice.T, (np.sqrt(own), np.sqrt(other))
-    s = roots[0] * roots[1]
-    s = s.real + 1j * np.maximum(s.imag, 1e-12 * lattice.dos.D)
-    table = np.array([s, roots[0] / roots[1], _transform(lattice)(s)])
-    slope = (s - lattice.centre) * lattice.dos.green(s) - 1
-    dc = (_kernel(table, table.conj()) - slope).real
-    found = [np.trapezoid(dc * expit(omega / T) * expit(-omega / T) / T, omega)]
-    for shift in Omega[1:]:
-        # The midpoints between the nodes of both factors.
-        nodes = np.unique(np.clip(np.append(omega, omega - shift), omega[0], omega[-1] - shift))
-        x = (nodes[1:] + nodes[:-1]) / 2
-        lower, upper = (
-            np.array([np.interp(y, omega, row) for row in table]) for y in (x, x + shift)
-        )
-        alike = np.where(lower[0] == upper[0], np.interp(x, omega, slope), _kernel(lower, upper))
-        window = expit(-x / T) * expit((x + shift) / T) * -np.expm1(-shift / T) / shift
-        found.append(np.diff(nodes) @ ((_kernel(lower, upper.conj()) - alike).real * window))
-    return np.maximum(found, 0.0) / (2 * np.pi)
+    bubble = Bubble(lattice, own, other)
+    return np.array([bubble.conductivity(x) for x in Omega])
 
 
 def _conductivity(loop: Loop, zeta: np.ndarray, Omega: np.ndarray) -> np.ndarray:
@@ -81,20 +33,41 @@ def _conductivity(loop: Loop, zeta: np.ndarray, Omega: np.ndarray) -> np.ndarray
     return np.sum(list(map(_of_one_spin, loop.lattices, own, other, [Omega] * len(own))), axis=0)
 
 
+def _other_zetas(zeta: np.ndarray, Sigma_error: np.ndarray) -> list[np.ndarray]:
+    """ζ as the error of Σ allows it.
+
+    Damping lowers a Drude peak and fills a gap, and the two effects may cancel, so it is both
+    raised and lowered, by the same factor. With Néel order, Re Σ also sets the width of the gap.
+    """
+    damping = np.maximum(zeta.imag, 1e-100)
+    factor = 1 + Sigma_error.imag / damping
+    found = [zeta.real + 1j * damping * factor, zeta.real + 1j * damping / factor]
+    if zeta.ndim > 1 and zeta.shape[1] == 2:
+        found.append(zeta + np.sign((zeta - zeta[:, ::-1]).real.mean(axis=0)) * Sigma_error.real)
+    return found
+
+
+def _widened(error: np.ndarray) -> np.ndarray:
+    """Each error, or its neighbour's if that is larger, as two curves may cross."""
+    return np.maximum.reduce([error, np.append(error[1:], 0), np.append(0, error[:-1])])
+
+
 def transport(loop: Loop) -> Findings:
     """With errors, and with derivatives if the loop has them."""
     found, Omega = loop.found, frequencies(loop.lattice)
     centres = np.reshape([x.centre for x in loop.lattices], found["G"].shape[1:])
     zeta = (1 / found["G"] + found["Delta"] + centres).real - 1j * found["Sigma"].imag
     sigma = _conductivity(loop, zeta, Omega)
-    error = np.abs(_conductivity(loop, zeta + 1j * found["Sigma_error"].imag, Omega) - sigma)
-    error = np.maximum.reduce([error, np.append(error[1:], 0), np.append(0, error[:-1])])
+    others = np.array(
+        [_conductivity(loop, x, Omega) for x in _other_zetas(zeta, found["Sigma_error"])]
+    )
+    error = _widened(np.abs(others - sigma).max(axis=0))
     resistivity = 1 / max(sigma[0], 1e-300)
     results = {
         "optical_conductivity": sigma,
         "optical_conductivity_error": error + sigma * np.max(found["Z_error"] / found["Z"]),
         "resistivity": resistivity,
-        "resistivity_error": abs(1 / max(abs(sigma[0] - error[0]), 1e-300) - resistivity),
+        "resistivity_error": np.abs(1 / np.maximum(others[:, 0], 1e-300) - resistivity).max(),
     }
     if "d_G" in found:
         moves = (found["d_Delta"] - found["d_G"] / found["G"][..., None] ** 2).real
