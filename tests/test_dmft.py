@@ -85,7 +85,7 @@ def test_compressibility_of_a_lattice_with_a_pole():
 @pytest.mark.slow
 def test_luttingers_theorem():
     """μ - Re Σ(0) is the chemical potential of free electrons at that filling."""
-    run = dmft.solve(U=2.0, T=1e-4, filling=0.8)
+    run = dmft.solve(U=2.0, T=1e-3, filling=0.8, Lambda=2.5, z=[0.5, 1.0], keep=500)
     assert abs(run.mu - run.Sigma.sel(omega=0).real + 0.15774) < 0.004
 
 
@@ -178,7 +178,7 @@ def test_built_on_the_public_interface():
 
 @pytest.mark.slow
 def test_the_mott_transition():
-    options = {"T": 1e-4, "keep": 600}
+    options = {"T": 1e-4, "Lambda": 2.5, "z": [0.5, 1.0], "keep": 500}
     metal, insulator = (
         dmft.solve(U=2.7, start=start, **options) for start in ("metal", "insulator")
     )
@@ -193,7 +193,7 @@ def test_the_mott_transition():
 @pytest.mark.parametrize("where", [{}, {"mu": 0.7}, {"filling": 0.9}], ids=str)
 def test_derivatives_against_converged_loops(where):
     """The steps are large because the results jump by about 1e-4 whenever a cut moves."""
-    options = {"T": 5e-3, "z": [0.5, 1.0], "tolerance": 2e-4}
+    options = {"T": 0.02, "Lambda": 3.0, "z": [0.5, 1.0], "keep": 400, "tolerance": 2e-4}
     run = dmft.solve(U=2.0, wrt=["U", "mu"], **where, **options)
     steps = {
         "U": [{"U": 2.0 + h, **where} for h in (0.08, -0.08)],

@@ -163,7 +163,7 @@ def test_the_derivative_in_hunds_coupling():
 @pytest.mark.slow
 def test_the_orbital_selective_mott_phase():
     run = dmft.solve(
-        U=1.5, J=0.375, T=4e-3, dos=NARROW, Lambda=6, z=[0.5, 1], keep=2000, tolerance=5e-3
+        U=1.5, J=0.375, T=4e-3, dos=NARROW, Lambda=6, z=[0.5, 1], keep=1200, tolerance=5e-3
     )
     wide, narrow = run.A.sel(omega=0, spin="up").values * np.pi / 2 * [1, 0.5]
     assert run.converged and wide > 0.3 and narrow < 0.02

@@ -349,7 +349,8 @@ def test_the_peers_whole_run():
 
 @pytest.mark.slow
 def test_three_channel_kondo_has_the_golden_entropy():
-    run = xnrg.thermal(xnrg.kondo(J=0.6, channels=3), T=1e-9, accuracy=0.02)
+    """This J is close to the fixed point's, so a short chain gets there."""
+    run = xnrg.thermal(xnrg.kondo(J=0.6, channels=3), T=1e-3, accuracy=0.02)
     assert run.entropy_imp.item() == pytest.approx(np.log((1 + 5**0.5) / 2), rel=0.02)
 
 
