@@ -11,6 +11,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -76,6 +78,15 @@ def compare(name: str, earlier: Path) -> str:
     return f"| {name} | " + " | ".join(cells) + " |"
 
 
+@contextmanager
+def package_at(commit: str) -> Iterator[Path]:
+    """A folder that holds xnrg as it was at this commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "xnrg"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="6435ff3")
@@ -84,13 +95,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.serve:
         return serve(arguments.serve)
-    archive = subprocess.check_output(["git", "archive", arguments.commit, "xnrg"], cwd=ROOT)
     print("| case | before (s) | now (s) | times as fast | peak memory, now over before |")
     print("| --- " * 5 + "|")
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
+    with package_at(arguments.commit) as earlier:
         for name in arguments.only:
-            print(compare(name, Path(folder)), flush=True)
+            print(compare(name, earlier), flush=True)
 
 
 if __name__ == "__main__":
