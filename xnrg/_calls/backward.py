@@ -97,7 +97,7 @@ class GreenBackward:
         return found
 
     def _through_poles(self, each: list[list[Transposed]], dyson: bool) -> np.ndarray:
-        setup, shifts, cotangents = self.setup, self.options.z.size, []
+        setup, shifts, cotangents = self.setup, self.setup.options.z.size, []
         for orbitals in each:
             found = [one.of_poles(dyson) for one in orbitals]
             joined = {k: np.concatenate([x[k] for x in found if k in x], axis=1) for k in found[0]}
@@ -145,7 +145,7 @@ class ThermalBackward:
         return thermal(**self.plain)
 
     def _by_row(self, weights: Weights, name: str, *more: int) -> np.ndarray:
-        shape = self.setup.grid.size * self.options.z.size, self.T.size, *more
+        shape = self.setup.grid.size * self.setup.options.z.size, self.T.size, *more
         return weights[name].values.real.reshape(shape) if name in weights else np.zeros(shape)
 
     def back(self, weights: Weights) -> np.ndarray:
@@ -170,4 +170,4 @@ class ThermalBackward:
                 setup,
                 lambda row: _measure(setup, bare, by_temperature(of_impurity, slice(row, row + 1))),
             )
-        return setup.mean_over_z(found) * self.options.z.size
+        return setup.mean_over_z(found) * self.setup.options.z.size

@@ -113,7 +113,7 @@ def thermal_builder(
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     (builder, tables), listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
-    setup = builder.finish(mixed=True)
+    setup, chosen = builder.finish(mixed=True), builder.options
     nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)

@@ -28,7 +28,7 @@ from .._models.model import (
 from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
-from .chains import Chains, chains_of
+from .chains import Chains, chains_of, with_mesh_of_chains
 from .grid import Grid
 from .options import Options
 from .setup import Setup
@@ -60,7 +60,8 @@ class SetupBuilder:
     ) -> None:
         """With `tables`, the caller will add the sources for a table's values."""
         require_model(model)
-        self.model, self.options, self.grid = model, options, Grid(model)
+        self.model, self.grid = model, Grid(model)
+        self.options = options = with_mesh_of_chains(model, options)
         self.chains = chains_of(model, options, one_schedule)
         _check_step(self.chains, options)
         self.terms = {

@@ -157,14 +157,23 @@ class Chains:
         )
 
 
-def _is_cut(model: Model, options: Options, sites: int, modes: int) -> bool:
-    """Whether a run over chains of so many sites can discard states before its last step."""
-    states = math.log2(fock_of(model).size) + modes * (sites - 1)
+def _baths_of(model: Model) -> list[tuple[Bath, float]]:
+    """That of each mode, with its share of the channel's weight."""
+    return [bath_of_spin(c.bath, spin) for c in channels_of(model) for spin in spins_of(c)]
+
+
+def _is_cut(model: Model, options: Options) -> bool:
+    """Whether the run can discard states before its last step."""
+    baths = [bath for bath, _ in _baths_of(model)]
+    lengths = [len(bath.hoppings) for bath in baths if isinstance(bath, Chain)]
+    sites = options.N or min(lengths, default=DEFAULT_N)
+    states = math.log2(fock_of(model).size) + len(baths) * (sites - 1)
     return options.keep_energy is not None or states > math.log2(np.min(options.keep))
 
 
-def _adopt_mesh(options: Options, baths: list[Bath], cut: bool) -> None:
-    """Give Lambda and z, unless the user did, the values that go with the explicit chains."""
+def with_mesh_of_chains(model: Model, options: Options) -> Options:
+    """Lambda and z, unless the user gave them, take the values that go with explicit chains."""
+    baths, cut = [bath for bath, _ in _baths_of(model)], _is_cut(model, options)
     chains = [bath for bath in baths if isinstance(bath, Chain)]
     origins = [origin for origin in map(origin_of, chains) if origin]
     made = {origin.Lambda for origin in origins}
@@ -179,10 +188,11 @@ def _adopt_mesh(options: Options, baths: list[Bath], cut: bool) -> None:
         made = {x for x in map(fitted_lambda, chains) if x and MIN_LAMBDA <= x <= 1e3}
         made = {min(made)} if made and abs(min(made) / options.Lambda - 1) > 0.05 else set()
     if made:
-        options.Lambda = made.pop()
+        options = options.changed(Lambda=made.pop())
     shifts = {origin.z for origin in origins}
     if len(origins) == len(baths) and len(shifts) == 1 and "z" not in options.given:
-        options.z = np.array(shifts.pop())
+        options = options.changed(z=np.array(shifts.pop()))
+    return options
 
 
 def _waits(row: list[Chain], mesh: tuple[float, float, float], cut: bool) -> list[np.ndarray]:
@@ -252,13 +262,10 @@ def _add_matrices(chains: Chains, ladders: list[dict[tuple[int, ...], Ladder]]) 
 
 
 def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Chains:
-    """It settles `options.Lambda` and `options.z`. `one_schedule` lets all z share one batch."""
+    """On the mesh of `with_mesh_of_chains`. `one_schedule` lets all z share one batch."""
     modes = [(channel, spin) for channel in channels_of(model) for spin in spins_of(channel)]
-    baths, shares = zip(*(bath_of_spin(c.bath, spin) for c, spin in modes), strict=True)
-    explicit = [bath for bath in baths if isinstance(bath, Chain)]
-    lengths = [len(chain.hoppings) for chain in explicit]
-    cut = _is_cut(model, options, options.N or min(lengths, default=DEFAULT_N), len(modes))
-    _adopt_mesh(options, list(baths), cut)
+    baths, shares = zip(*_baths_of(model), strict=True)
+    explicit, cut = [bath for bath in baths if isinstance(bath, Chain)], _is_cut(model, options)
     D, Lambda, zs = max(bath.D for bath in baths), options.Lambda, np.atleast_1d(options.z).tolist()
 
     def row_of(z: float, N: int) -> list[Chain]:
