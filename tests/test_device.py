@@ -23,8 +23,8 @@ from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping, us
 from xnrg._arrays.backend import Routes
 from xnrg._arrays.threads import hold_blas
 from xnrg._observables.tape import Tape
+from xnrg._options.parsed import parse
 from xnrg._setup.builder import SetupBuilder
-from xnrg._setup.options import parse
 from xnrg._sweep import connect, sizing, sweep
 from xnrg._sweep.chunk import Chunk
 

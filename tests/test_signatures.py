@@ -2,13 +2,18 @@
 
 import doctest
 import inspect
+import pydoc
 import re
+from dataclasses import FrozenInstanceError
+from functools import partial
+from pathlib import Path
 
 import matplotlib
 import pytest
 
 import xnrg
-from xnrg._setup.options import allowed
+from xnrg._options.parsed import parse
+from xnrg._setup.builder import SetupBuilder
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -42,9 +47,52 @@ def test_entry_points_spell_out_their_options(name):
     parameters = inspect.signature(PUBLIC[name]).parameters
     assert all(x.kind is not x.VAR_KEYWORD for x in parameters.values())
     assert "Literal['zitko', 'campo', 'wilson'] = 'zitko'" in str(parameters["discretization"])
-    assert "." in name or set(allowed(name)) <= set(parameters)
+    assert "gives each interval of the mesh its pole" in pydoc.render_doc(PUBLIC[name])
     with pytest.raises(TypeError, match="did you mean 'Lambda'"):
         PUBLIC[name](MODEL, lamda=2)
+
+
+def test_options_are_frozen():
+    """An explicit chain brings its mesh, and leaves the caller's options as they were."""
+    options = parse("solve", {})
+    with pytest.raises(FrozenInstanceError):
+        options.Lambda = 2.0
+    model = xnrg.kondo(0.2, bath=xnrg.wilson_chain(xnrg.FlatBand(), Lambda=2, N=1))
+    assert (SetupBuilder(model, options).options.Lambda, options.Lambda) == (2, 3)
+
+
+@pytest.mark.parametrize(
+    "bad", [{"Lambda": 1.001}, {"keep": 0.5}, {"discretization": "Z"}, {"workers": 0}], ids=str
+)
+def test_every_entry_point_checks_an_option_alike(bad):
+    gapped = xnrg.anderson(-0.15, 0.3, 0.1, bath=xnrg.Superconductor(0.1))
+    calls = [
+        partial(xnrg.solve, MODEL),
+        partial(xnrg.shells, MODEL),
+        partial(xnrg.thermal, MODEL, T=0.1),
+        partial(xnrg.pullback, xnrg.green, MODEL, wrt="U", T=0.1),
+        partial(xnrg.level_crossing, gapped, "V", (0.1, 0.2)),
+        partial(xnrg.jax.spectrum, MODEL, wrt="U", T=0.1, omega=0.0),
+        partial(xnrg.dmft.solve, 1.0, 0.1),
+        partial(xnrg.dmft.pullback, 1.0, 0.1, wrt="U"),
+    ]
+    messages = set()
+    for call in calls:
+        with pytest.raises(ValueError, match=next(iter(bad))) as refusal:
+            call(**bad)
+        messages.add(str(refusal.value))
+    assert len(messages) == 1
+
+
+@pytest.mark.slow
+def test_a_type_checker_knows_the_options(tmp_path, monkeypatch):
+    api = pytest.importorskip("mypy.api")
+    monkeypatch.chdir(Path(xnrg.__file__).parent.parent)  # where the package's own check is cached
+    calls = ["keep=100, z=[0.5, 1]", "kep=100", "discretization='Z'"]
+    lines = [f"xnrg.thermal(xnrg.kondo(0.3), T=0.1, {options})" for options in calls]
+    (tmp_path / "user.py").write_text("\n".join(["import xnrg", *lines]))
+    report = api.run([str(tmp_path / "user.py")])[0]
+    assert re.findall(r"user.py:(\d): error", report) == ["3", "4"]
 
 
 def test_a_default_differs_from_its_value_passed():

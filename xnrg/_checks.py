@@ -72,7 +72,12 @@ def _unwrap(value: Unchecked) -> Unchecked:
 
 
 def number(
-    name: str, value: Unchecked, *, above: float | None = None, least: float | None = None
+    name: str,
+    value: Unchecked,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
 ) -> float:
     """A finite real number."""
     value = _unwrap(value)
@@ -85,14 +90,31 @@ def number(
         raise ValueError(f"{name} must be greater than {above:g}, not {value}")
     if least is not None and result < least:
         raise ValueError(f"{name} must be at least {least:g}, not {value}")
+    if most is not None and result > most:
+        raise ValueError(f"{name} must be at most {most:g}, not {value}")
     return result
 
 
-def integer(name: str, value: Unchecked, *, least: int) -> int:
+def positive(name: str, value: Unchecked) -> float:
+    return number(name, value, above=0)
+
+
+def between(name: str, value: Unchecked, low: float, high: float) -> float:
+    """Strictly between."""
+    if not low < (result := number(name, value)) < high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
+    return result
+
+
+def integer(name: str, value: Unchecked, *, least: int, most: int | None = None) -> int:
     """A whole number; 1e3 counts as one."""
-    if not number(name, value, least=least).is_integer():
+    if not number(name, value, least=least, most=most).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value}")
     return int(value)
+
+
+def count(name: str, value: Unchecked) -> int:
+    return integer(name, value, least=1)
 
 
 def flag(name: str, value: Unchecked) -> bool:
@@ -154,8 +176,8 @@ def names(name: str, value: Unchecked) -> tuple[str, ...]:
     )
     if not all(isinstance(item, str) for item in listed):
         raise TypeError(f"{name} must be a name or a list of names, not {shown(value)}")
-    for item, count in Counter(listed).items():
-        if count > 1:
+    for item, times in Counter(listed).items():
+        if times > 1:
             raise ValueError(f"{name} names {item!r} twice")
     return tuple(map(str, listed))
 

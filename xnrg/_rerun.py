@@ -13,7 +13,7 @@ from ._calls.green_run import default_broadening
 from ._derivatives.regularized import Broadening, Noise
 from ._models.model import Model
 from ._models.storage import model_from, operator_from
-from ._setup.options import RUNTIME
+from ._options.parsed import RUNTIME
 from ._types import Record
 
 

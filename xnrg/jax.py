@@ -15,8 +15,7 @@ Examples
 from collections.abc import Callable
 from functools import partial
 
-from ._calls.bridge import Differentiable
-from ._calls.bridge_spectra import SpectralBridge
+from ._calls.bridge import Bridge, Differentiable
 from ._calls.function import Function
 from ._types import ForeignArray
 
@@ -117,7 +116,7 @@ def _wrap(function: Function) -> Differentiable:
     return f
 
 
-_bridge = SpectralBridge(_wrap)
+_bridge = Bridge(_wrap)
 free_energy = _bridge.free_energy
 expectation = _bridge.expectation
 green_matsubara = _bridge.green_matsubara

@@ -28,8 +28,10 @@ from ._arrays import (
     diagonalize,
     usable_cores,
 )
+from ._declaration import declared
+from ._options.entries import SolveOptions
+from ._options.parsed import parse
 from ._setup.builder import SetupBuilder
-from ._setup.options import allowed, parse
 from ._sweep.cost import Cost, cost_of
 from ._types import Keywords
 
@@ -48,7 +50,7 @@ class Case(NamedTuple):
         return _timed(partial(self.call, self.model, **self.options, **more))
 
     def cost(self, precision: str) -> Cost:
-        options = {k: v for k, v in self.options.items() if k in allowed("solve")}
+        options = {k: v for k, v in self.options.items() if k in declared(SolveOptions)}
         setup = SetupBuilder(
             self.model, parse("solve", options | {"precision": precision})
         ).finish()

@@ -18,8 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ._calls.bridge import Differentiable
-from ._calls.bridge_spectra import SpectralBridge
+from ._calls.bridge import Bridge, Differentiable
 from ._calls.function import Function
 from ._types import ForeignArray
 
@@ -191,7 +190,7 @@ def _wrap(function: Function) -> Differentiable:
     return torch.compiler.disable(f)  # a compiled program calls it as it is
 
 
-_bridge = SpectralBridge(_wrap)
+_bridge = Bridge(_wrap)
 free_energy = _bridge.free_energy
 expectation = _bridge.expectation
 green_matsubara = _bridge.green_matsubara

@@ -4,21 +4,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from .. import _checks
-from .._defaults import DEFAULT, DEFAULT_N, value_of
-from .._types import Discretization, Numbers, Record
+from .._declaration import checked, with_options
+from .._types import Numbers, Record
 from .bands import Bath, Continuum, SpinDependent
-from .discretize import SCHEMES, Mesh, Perturbation, Poles, in_step, poles
+from .discretize import Mesh, Perturbation, Poles, in_step, poles
+from .mesh_options import DEFAULT_N, MeshOptions
 from .registry import register_bath
 
 MIN_SCALE = 1e-100  # squares of energies, and of their inverses, must stay in range
 MAX_SITES = 2000
-MIN_LAMBDA = 1.01
-MAX_SHIFTS = 1024
 
 _TOGETHER = 8  # from so many directions on, arrays beat a loop over them
 _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
@@ -95,18 +94,6 @@ class Chain(Bath):
 def scale(D: float, Lambda: float, z: float | np.ndarray, N: int | np.ndarray) -> np.ndarray:
     """ω_N."""
     return np.asarray(D * Lambda ** (-(N - 1) / 2 + 1 - z))
-
-
-def check_mesh(Lambda: float, z: Numbers, discretization: str) -> tuple[float, np.ndarray, str]:
-    Lambda = _checks.number("Lambda", Lambda, above=1)
-    if not MIN_LAMBDA <= Lambda <= 1e3:
-        raise ValueError(f"Lambda must lie between {MIN_LAMBDA} and 1000, not {Lambda}")
-    z = _checks.reals("z", z)
-    if z.size > MAX_SHIFTS:
-        raise ValueError(f"z has {z.size} values, and the limit is {MAX_SHIFTS}")
-    if ((z <= 0) | (z > 1)).any():
-        raise ValueError(f"z must lie in (0, 1], not {z}")
-    return Lambda, z, _checks.choice("discretization", discretization, SCHEMES)
 
 
 def check_length(D: float, Lambda: float, N: int, name: str = "N") -> None:
@@ -231,24 +218,18 @@ def chain_tangent(
     return d_hoppings, d_energies, d_weight.sum(axis=1) / weight.sum() / 2
 
 
-def wilson_chain(
-    bath: Bath,
-    *,
-    Lambda: float = DEFAULT.Lambda,
-    z: float = DEFAULT.z,
-    discretization: Discretization = DEFAULT.discretization,
-    N: int = DEFAULT_N,
-) -> Chain:
+@with_options()
+def wilson_chain(bath: Bath, *, N: int = DEFAULT_N, **options: Unpack[MeshOptions]) -> Chain:
     """The Wilson chain of a bath.
 
     Parameters
     ----------
     bath
         That of one spin.
-    Lambda, z, discretization
-        The mesh and the scheme, as in `solve`.
     N
         The last site.
+    z
+        The shift of the mesh, with 0 < z ≤ 1.
 
     Returns
     -------
@@ -267,8 +248,8 @@ def wilson_chain(
         raise ValueError("bath has a chain for each spin: pass bath.up or bath.down")
     if not isinstance(bath, Continuum | Chain):
         raise ValueError(f"bath must be a plain band, table or chain, not {_checks.shown(bath)}")
-    z = _checks.number("z", value_of(z))
-    Lambda, _, scheme = check_mesh(value_of(Lambda), z, value_of(discretization))
+    mesh = checked(MeshOptions, options)
+    Lambda, z, scheme = mesh["Lambda"], _checks.number("z", mesh["z"]), mesh["discretization"]
     N = _checks.integer("N", N, least=0)
     check_length(bath.D, Lambda, N)
     if not isinstance(bath, Chain):

@@ -13,15 +13,11 @@ The last is the differential equation of arXiv:0810.4765, integrated once.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Discretization
 from .quadrature import Density, gauss, refine
-
-SCHEMES = get_args(Discretization)
-
 
 # A pole is weak if it has less than this share of the weight below it. It is folded into the next
 # one if it also lies far above the band that holds that weight, or if it has next to none.

@@ -5,7 +5,7 @@ import xarray as xr
 
 from .._errors.estimate import Evaluate
 from .._models.model import Model, axes_of, require_model
-from .._setup.options import Options
+from .._options.parsed import Options
 from .measured import measured
 from .search import search
 

@@ -12,16 +12,16 @@ from .._models.sites import total_sz
 from .._models.symmetries.generator import has_sz
 from .._observables.bins import Bins
 from .._observables.probes import Measurement, Probe, shares
+from .._options.parsed import parse
 from .._results.cotangents import Transposed
 from .._results.spectra import Linear
 from .._reverse.levels import THERMAL
 from .._reverse.sweeps import gradient
-from .._setup.options import parse
 from .._setup.setup import Setup
 from .._sweep.bare import bare_gradient
 from .._sweep.sweep import sweep
 from .._types import Arrays, Keywords
-from .green import checked
+from .green import parse_green
 from .thermal import temperatures, thermal, thermal_builder
 
 Weights = dict[str, xr.Variable]  # each with the axis "point" first, in place of the grid's
@@ -55,8 +55,8 @@ def _swept(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -> 
 
 class GreenBackward:
     def __init__(self, model: Model, arguments: Keywords) -> None:
-        self.call, self.options = checked(arguments)
-        self.prepared = self.call.prepare(model, self.options)
+        self.call, options = parse_green(arguments["T"], arguments)
+        self.prepared = self.call.prepare(model, options)
         self.setup, self.plain = self.prepared.setup, self.prepared.without_sources()
 
     def run(self) -> xr.Dataset:
@@ -135,11 +135,11 @@ class GreenBackward:
 
 class ThermalBackward:
     def __init__(self, model: Model, arguments: Keywords) -> None:
-        self.options, self.T = parse("thermal", arguments), temperatures(arguments["T"])
-        self.builder, _ = thermal_builder(self.T, model, self.options)
+        options, self.T = parse("thermal", arguments), temperatures(arguments["T"])
+        self.builder, _ = thermal_builder(self.T, model, options)
         self.observed = list(self.builder.observed.values())
         self.setup = self.builder.finish(field=False, observe=False, probes=self.observed)
-        self.plain: Keywords = arguments | {"wrt": ()}
+        self.plain: Keywords = arguments | {"model": model, "wrt": ()}
 
     def run(self) -> xr.Dataset:
         return thermal(**self.plain)

@@ -1,33 +1,39 @@
 """The functions that `xnrg.jax` and `xnrg.torch` share."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from types import ModuleType
-from typing import Literal, TypeAlias
+from typing import TypeAlias, Unpack
 
-from .._defaults import DEFAULT, with_hints
+from .._declaration import with_options
 from .._models.model import Model
-from .._setup.options import Observe
-from .._setup.selection import OrbitalChoice
-from .._types import (
-    BackendName,
-    Counts,
-    DaskClient,
-    Device,
-    Discretization,
-    Eigensolvers,
-    ForeignArray,
-    Method,
-    Names,
-    Numbers,
-    PathLike,
-    Precision,
-    Progress,
-    StencilName,
-)
+from .._options.derivatives import MethodOptions, Observe, ObserveOptions, StepOptions
+from .._options.errors import NoErrorOptions
+from .._options.settings import RunOptions
+from .._options.spectra import BroadeningOptions, ForwardOptions, OrbitalChoice
+from .._options.sweeps import MemoryOptions, StoreOptions, SweepOptions
+from .._types import ForeignArray, Names, Numbers
 from .function import Function
 
 Differentiable: TypeAlias = Callable[[ForeignArray], ForeignArray]
+
+
+class _FunctionOptions(RunOptions, NoErrorOptions, SweepOptions, StoreOptions, MemoryOptions):
+    pass
+
+
+class AverageOptions(_FunctionOptions, MethodOptions, StepOptions):
+    pass
+
+
+class FreeEnergyOptions(AverageOptions, ObserveOptions):
+    pass
+
+
+class CorrelatorOptions(_FunctionOptions, ForwardOptions, ObserveOptions):
+    pass
+
+
+class RealAxisOptions(BroadeningOptions, CorrelatorOptions):
+    pass
 
 
 class Bridge:
@@ -36,41 +42,9 @@ class Bridge:
     def __init__(self, wrap: Callable[[Function], Differentiable]) -> None:
         self._wrap = wrap
 
-    @with_hints
+    @with_options(method="forward_ad")
     def free_energy(
-        self,
-        model: Model,
-        *,
-        wrt: Names,
-        T: float,
-        Lambda: float = DEFAULT.Lambda,
-        z: Numbers = DEFAULT.z,
-        discretization: Discretization = DEFAULT.discretization,
-        N: int | None = None,
-        T_min: float | None = None,
-        keep: Counts = DEFAULT.keep,
-        keep_energy: float | None = None,
-        keep_min: int | None = None,
-        cut_gap: float = DEFAULT.cut_gap,
-        beta_bar: float = DEFAULT.beta_bar,
-        symmetry: str = DEFAULT.symmetry,
-        interleave: bool = DEFAULT.interleave,
-        method: Method = "forward_ad",
-        step: Numbers | None = None,
-        stencil: StencilName = DEFAULT.stencil,
-        observe: Observe = DEFAULT.observe,
-        errors: bool = DEFAULT.errors,
-        accuracy: float | None = None,
-        precision: Precision = DEFAULT.precision,
-        backend: BackendName | ModuleType = DEFAULT.backend,
-        device: Device = None,
-        eigensolver: Eigensolvers | None = None,
-        workers: int | None = None,
-        progress: Progress = None,
-        executor: Executor | DaskClient | None = None,
-        store: PathLike | None = None,
-        chunk: int | None = None,
-        memory: float | None = None,
+        self, model: Model, *, wrt: Names, T: float, **options: Unpack[FreeEnergyOptions]
     ) -> Differentiable:
         """F as a function of some couplings. It can be differentiated twice.
 
@@ -83,26 +57,15 @@ class Bridge:
             values of the bath's `Hybridization`.
         T
             The temperature.
-        errors, accuracy
-            Must be left out: the settings of a function stay fixed.
 
         Returns
         -------
         callable
             From the couplings to a number. The module has an example.
-
-        Other Parameters
-        ----------------
-        Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
-            As in `xnrg.thermal`.
-        symmetry, interleave, method, step, stencil, observe, precision, backend, device
-            As in `xnrg.thermal`.
-        eigensolver, workers, progress, executor, store, chunk, memory
-            As in `xnrg.thermal`.
         """
-        return self._wrap(Function("free_energy", model, locals()))
+        return self._wrap(Function("free_energy", model, wrt, T, options))
 
-    @with_hints
+    @with_options(method="forward_ad")
     def expectation(
         self,
         model: Model,
@@ -110,33 +73,7 @@ class Bridge:
         wrt: Names,
         T: float,
         observe: Observe,
-        Lambda: float = DEFAULT.Lambda,
-        z: Numbers = DEFAULT.z,
-        discretization: Discretization = DEFAULT.discretization,
-        N: int | None = None,
-        T_min: float | None = None,
-        keep: Counts = DEFAULT.keep,
-        keep_energy: float | None = None,
-        keep_min: int | None = None,
-        cut_gap: float = DEFAULT.cut_gap,
-        beta_bar: float = DEFAULT.beta_bar,
-        symmetry: str = DEFAULT.symmetry,
-        interleave: bool = DEFAULT.interleave,
-        method: Method = "forward_ad",
-        step: Numbers | None = None,
-        stencil: StencilName = DEFAULT.stencil,
-        errors: bool = DEFAULT.errors,
-        accuracy: float | None = None,
-        precision: Precision = DEFAULT.precision,
-        backend: BackendName | ModuleType = DEFAULT.backend,
-        device: Device = None,
-        eigensolver: Eigensolvers | None = None,
-        workers: int | None = None,
-        progress: Progress = None,
-        executor: Executor | DaskClient | None = None,
-        store: PathLike | None = None,
-        chunk: int | None = None,
-        memory: float | None = None,
+        **options: Unpack[AverageOptions],
     ) -> Differentiable:
         """Thermal averages as a function of some couplings.
 
@@ -151,26 +88,15 @@ class Bridge:
             The temperature.
         observe
             What to average.
-        errors, accuracy
-            Must be left out: the settings of a function stay fixed.
 
         Returns
         -------
         callable
             From the couplings to an array over `observe`. The module has an example.
-
-        Other Parameters
-        ----------------
-        Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
-            As in `xnrg.thermal`.
-        symmetry, interleave, method, step, stencil, precision, backend, device, eigensolver
-            As in `xnrg.thermal`.
-        workers, progress, executor, store, chunk, memory
-            As in `xnrg.thermal`.
         """
-        return self._wrap(Function("expectation", model, locals()))
+        return self._wrap(Function("expectation", model, wrt, T, {"observe": observe, **options}))
 
-    @with_hints
+    @with_options()
     def green_matsubara(
         self,
         model: Model,
@@ -179,32 +105,7 @@ class Bridge:
         T: float,
         matsubara: int,
         orbital: OrbitalChoice = None,
-        Lambda: float = DEFAULT.Lambda,
-        z: Numbers = DEFAULT.z,
-        discretization: Discretization = DEFAULT.discretization,
-        N: int | None = None,
-        T_min: float | None = None,
-        keep: Counts = DEFAULT.keep,
-        keep_energy: float | None = None,
-        keep_min: int | None = None,
-        cut_gap: float = DEFAULT.cut_gap,
-        beta_bar: float = DEFAULT.beta_bar,
-        symmetry: str = DEFAULT.symmetry,
-        interleave: bool = DEFAULT.interleave,
-        method: Literal["forward_ad"] = "forward_ad",
-        observe: Observe = DEFAULT.observe,
-        errors: bool = DEFAULT.errors,
-        accuracy: float | None = None,
-        precision: Precision = DEFAULT.precision,
-        backend: BackendName | ModuleType = DEFAULT.backend,
-        device: Device = None,
-        eigensolver: Eigensolvers | None = None,
-        workers: int | None = None,
-        progress: Progress = None,
-        executor: Executor | DaskClient | None = None,
-        store: PathLike | None = None,
-        chunk: int | None = None,
-        memory: float | None = None,
+        **options: Unpack[CorrelatorOptions],
     ) -> Differentiable:
         """G(iω_n) as a function of some couplings.
 
@@ -219,21 +120,113 @@ class Bridge:
             The temperature.
         matsubara, orbital
             How many frequencies, and whose G.
-        errors, accuracy
-            Must be left out: the settings of a function stay fixed.
 
         Returns
         -------
         callable
             From the couplings to a complex array over spin and n. The module has an example.
-
-        Other Parameters
-        ----------------
-        Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
-            As in `xnrg.green`.
-        symmetry, interleave, method, observe, precision, backend, device, eigensolver, workers
-            As in `xnrg.green`.
-        progress, executor, store, chunk, memory
-            As in `xnrg.green`.
         """
-        return self._wrap(Function("G_matsubara", model, locals()))
+        given = {"matsubara": matsubara, "orbital": orbital, **options}
+        return self._wrap(Function("G_matsubara", model, wrt, T, given))
+
+    @with_options()
+    def spectrum(
+        self,
+        model: Model,
+        *,
+        wrt: Names,
+        T: float,
+        omega: Numbers,
+        orbital: OrbitalChoice = None,
+        **options: Unpack[RealAxisOptions],
+    ) -> Differentiable:
+        """A(ω) as a function of some parameters.
+
+        Parameters
+        ----------
+        model
+            One point. It gives the couplings that `wrt` does not name.
+        wrt
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
+        T
+            The temperature.
+        omega, orbital
+            The frequencies, and whose spectrum.
+
+        Returns
+        -------
+        callable
+            From the couplings to an array over spin and omega. The module has an example.
+        """
+        given = {"omega": omega, "orbital": orbital, **options}
+        return self._wrap(Function("A", model, wrt, T, given))
+
+    @with_options()
+    def self_energy(
+        self,
+        model: Model,
+        *,
+        wrt: Names,
+        T: float,
+        omega: Numbers | None = None,
+        matsubara: int | None = None,
+        orbital: OrbitalChoice = None,
+        **options: Unpack[RealAxisOptions],
+    ) -> Differentiable:
+        """Σ as a function of some parameters.
+
+        Parameters
+        ----------
+        model
+            One point. It gives the couplings that `wrt` does not name.
+        wrt
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
+        T
+            The temperature.
+        omega, matsubara, orbital
+            Real frequencies, or else how many imaginary ones; and whose Σ.
+
+        Returns
+        -------
+        callable
+            From the parameters to a complex array over spin and frequency.
+        """
+        if (omega is None) == (matsubara is None):
+            raise ValueError("give exactly one of omega and matsubara")
+        quantity = "Sigma_matsubara" if omega is None else "Sigma"
+        given = {"omega": omega, "matsubara": matsubara, "orbital": orbital, **options}
+        return self._wrap(Function(quantity, model, wrt, T, given))
+
+    @with_options()
+    def conductance(
+        self,
+        model: Model,
+        *,
+        wrt: Names,
+        T: float,
+        orbital: OrbitalChoice = None,
+        **options: Unpack[CorrelatorOptions],
+    ) -> Differentiable:
+        """The linear conductance as a function of some parameters.
+
+        Parameters
+        ----------
+        model
+            One point. It gives the couplings that `wrt` does not name.
+        wrt
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
+        T
+            The temperature.
+        orbital
+            The one that the current passes.
+
+        Returns
+        -------
+        callable
+            From the couplings to a number, in units of 2e²/h. The module has an example.
+        """
+        given = {"orbital": orbital, **options}
+        return self._wrap(Function("conductance", model, wrt, T, given))

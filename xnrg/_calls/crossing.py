@@ -1,37 +1,31 @@
 """`level_crossing`: where the ground state changes its fermion parity."""
 
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor
-from types import ModuleType
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
 from .._checks import NumericalWarning, warn
-from .._defaults import DEFAULT, passed, with_hints
+from .._declaration import with_options
 from .._models.model import Model, require_model, terms_of
+from .._options.derivatives import MethodOptions
+from .._options.settings import RunOptions
+from .._options.sweeps import SweepOptions
 from .._setup.grid import Grid
-from .._setup.options import allowed
 from .._types import (
-    BackendName,
-    Counts,
-    DaskClient,
-    Device,
-    Discretization,
-    Eigensolvers,
-    Keywords,
-    Method,
     Numbers,
-    Precision,
-    Progress,
 )
 from .._version import __version__
 from .solve import solve
 
 _MAX_STEPS = 40
+
+
+class CrossingOptions(RunOptions, MethodOptions, SweepOptions):
+    pass
 
 
 class _Splitting(NamedTuple):
@@ -42,7 +36,7 @@ class _Splitting(NamedTuple):
     error: np.ndarray
 
 
-def _splitting(model: Model, coupling: str, options: Keywords) -> _Splitting:
+def _splitting(model: Model, coupling: str, options: Mapping[str, Any]) -> _Splitting:
     run = solve(model, wrt=coupling, **options)
     if "gap_edge" not in run or "level_parity" not in run:
         raise ValueError(
@@ -91,34 +85,14 @@ def _newton(
     return zero, error
 
 
-@with_hints
+@with_options()
 def level_crossing(
     model: Model,
     coupling: str,
     between: Numbers,
     *,
     tolerance: float = 1e-4,
-    Lambda: float = DEFAULT.Lambda,
-    z: Numbers = DEFAULT.z,
-    discretization: Discretization = DEFAULT.discretization,
-    N: int | None = None,
-    T_min: float | None = None,
-    keep: Counts = DEFAULT.keep,
-    keep_energy: float | None = None,
-    keep_min: int | None = None,
-    cut_gap: float = DEFAULT.cut_gap,
-    beta_bar: float = DEFAULT.beta_bar,
-    symmetry: str = DEFAULT.symmetry,
-    interleave: bool = DEFAULT.interleave,
-    method: Method = DEFAULT.method,
-    precision: Precision = DEFAULT.precision,
-    backend: BackendName | ModuleType = DEFAULT.backend,
-    device: Device = None,
-    eigensolver: Eigensolvers | None = None,
-    workers: int | None = None,
-    progress: Progress = None,
-    executor: Executor | DaskClient | None = None,
-    chunk: int | None = None,
+    **options: Unpack[CrossingOptions],
 ) -> xr.Dataset:
     """Where a subgap level crosses the ground state, at every point of a grid: the 0-π line.
 
@@ -145,22 +119,12 @@ def level_crossing(
         `crossing` and `crossing_error` over the grid. They are NaN, with a warning, where the
         parity is the same at both ends.
 
-    Other Parameters
-    ----------------
-    Lambda, discretization, keep, keep_energy, keep_min, cut_gap, beta_bar, symmetry
-        As in `solve`.
-    interleave, method, precision, backend, device, eigensolver, workers, progress, executor
-        As in `solve`.
-    chunk
-        As in `solve`.
-
     Examples
     --------
     >>> model = xnrg.anderson(eps=-0.1, U=0.2, Gamma=0.02, bath=xnrg.Superconductor(gap=0.05))
     >>> round(xnrg.level_crossing(model, "Gamma", between=(0.02, 0.1)).crossing.item(), 2)
     0.05
     """
-    options = passed(locals(), allowed("solve"))
     require_model(model)
     ends = np.sort(np.atleast_1d(_checks.reals("between", between)))
     if len(ends) != 2 or ends[0] == ends[1]:
@@ -170,7 +134,7 @@ def level_crossing(
     model = model.replace(**{coupling: ends[0]})
     grid, terms = Grid(model), terms_of(model).values()
     gaps = [float(np.min(term.value.values)) for term in terms if term.role == "gap"]
-    if N is None and T_min is None and gaps and min(gaps) > 0:
+    if options.get("N") is None and options.get("T_min") is None and gaps and min(gaps) > 0:
         options["T_min"] = min(gaps) / 30
     flat = {term.given: grid.flat(term.value) for term in terms if term.value.ndim}
 

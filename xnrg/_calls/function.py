@@ -1,6 +1,7 @@
 """A result as a function of a vector of parameters, for other frameworks to differentiate."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,15 +9,16 @@ import xarray as xr
 
 from .. import _checks
 from .._baths.table import Hybridization
-from .._defaults import passed
+from .._declaration import checked
 from .._models.algebra import words_of
 from .._models.model import Model, channels_of, terms_of, with_sites
 from .._models.sites import Channel, spins_of
+from .._options.errors import NoErrorOptions
+from .._options.parsed import parse
 from .._setup.along import contacts_of
 from .._setup.builder import SetupBuilder
-from .._setup.options import parse
 from .._setup.selection import choose_orbital
-from .._types import ForeignArray, Keywords
+from .._types import ForeignArray, Keywords, Names, Unchecked
 from .green import green
 from .pullback import Back, pullback
 from .thermal import check_reach, temperatures, thermal
@@ -36,21 +38,18 @@ class Function:
     Derivatives are by forward or reverse AD, so they are those of the values that it returns.
     """
 
-    def __init__(self, quantity: str, model: Model, arguments: Keywords) -> None:
+    def __init__(
+        self, quantity: str, model: Model, wrt: Names, T: float, given: Mapping[str, Unchecked]
+    ) -> None:
         self.quantity, self.model = quantity, model
         self.call = thermal if quantity in _THERMAL else green
-        options = self.options = passed(arguments, arguments.keys() - {"self", "model", "wrt"})
-        options |= _OPTIONS.get(quantity, {})
-        T = options["T"] = _checks.number("T", options["T"])
-        chosen = parse(self.call.__name__, options)
-        if chosen.errors or chosen.accuracy:
-            raise ValueError(
-                "errors and accuracy do not apply to a function, whose settings must stay fixed: "
-                "find them with thermal or green, and pass those"
-            )
+        checked(NoErrorOptions, given)
+        T = _checks.number("T", T)
+        self.options = {"method": "forward_ad", **given, "T": T} | _OPTIONS.get(quantity, {})
+        chosen = parse(self.call.__name__, self.options)
         builder = SetupBuilder(model, chosen)
         check_reach(builder, temperatures(T))
-        self.names = _checks.names("wrt", arguments["wrt"])
+        self.names = _checks.names("wrt", wrt)
         if builder.grid.sizes or not self.names:
             raise ValueError("model must be one point, and wrt must name a coupling")
         self.table = self._table() if "table" in set(self.names) - set(model.couplings) else None

@@ -21,13 +21,14 @@ from .._observables.broadening import Kernel
 from .._observables.gap_bins import GapBins
 from .._observables.probes import Measurement, joined, shares
 from .._observables.readings import Differentiation
+from .._options.parsed import Options
+from .._options.spectra import Along, Correlators, OrbitalChoices
 from .._results.dataset import DatasetBuilder
 from .._results.gapped import MOST_POLES, GappedPoles
 from .._results.spectra import Formed, Spectra, Variable
-from .._setup.along import Along, Changes, add_changes
+from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
-from .._setup.options import Options
-from .._setup.selection import Correlators, OrbitalChoices, Selection, selections_of
+from .._setup.selection import Selection, selections_of
 from .._setup.setup import Setup
 from .._sweep.rows import Rows
 from .._sweep.settings import describe
@@ -173,7 +174,7 @@ class Prepared:
         )
 
 
-@dataclass
+@dataclass(frozen=True)
 class GreenRun:
     """The arguments that `green` has beside its options. None leaves the choice to the run."""
 

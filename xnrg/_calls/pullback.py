@@ -1,12 +1,12 @@
 """`pullback`: the gradient of a weighted sum of results, in any number of parameters."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import xarray as xr
 
 from .. import _checks
+from .._declaration import passed_to
 from .._models.model import Model, require_model
 from .._types import Names
 from .backward import GreenBackward, ThermalBackward
@@ -58,14 +58,13 @@ def pullback(
     if call is not green and call is not thermal:
         raise ValueError(f"call must be xnrg.green or xnrg.thermal, not {_checks.shown(call)}")
     require_model(model)
-    signature = inspect.signature(call)
-    for name in options.keys() - signature.parameters.keys():
-        raise TypeError(_checks.unknown(f"option of {call.__name__}", name, signature.parameters))
+    options = passed_to(call, options)
     for name in [name for name, value in _FIXED.items() if options.get(name, value) != value]:
         raise ValueError(f"pullback has {name}={_FIXED[name]!r} only: its settings must stay fixed")
-    bound = signature.bind(model, wrt=wrt, **options | {"method": "forward_ad"})
-    bound.apply_defaults()
-    backward = (GreenBackward if call is green else ThermalBackward)(model, bound.arguments)
+    if "T" not in options:
+        raise TypeError("missing a required argument: 'T'")
+    options |= {"wrt": wrt, "method": "forward_ad"}
+    backward = (GreenBackward if call is green else ThermalBackward)(model, options)
     setup = backward.setup
     if not setup.wrt:
         raise ValueError("wrt must name something to differentiate by")

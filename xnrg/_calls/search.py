@@ -14,9 +14,9 @@ from .._errors.estimate import Estimate, Evaluate
 from .._errors.tolerance import governed, relative, yardstick
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._models.sites import spins_of
+from .._options.parsed import Options
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
-from .._setup.options import Options
 from .._setup.setup import Setup
 from .._sweep.progress import progress_bar
 from .._sweep.settings import claim_for_search

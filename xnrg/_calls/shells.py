@@ -1,14 +1,13 @@
 """`shells`: the iterations one by one, with their matrices."""
 
 from collections.abc import Iterator
-from types import ModuleType
-from typing import Literal
+from typing import Unpack
 
 import numpy as np
 
 from .. import _checks
 from .._arrays import Array, free_memory
-from .._defaults import DEFAULT, with_hints
+from .._declaration import with_options
 from .._derivatives.denominators import Denominators, Key, rotate
 from .._derivatives.dnrg import Extract, Projection, Response
 from .._derivatives.forward import Tangents
@@ -16,23 +15,14 @@ from .._derivatives.offsets import Offsets
 from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
+from .._options.entries import ShellsOptions
+from .._options.parsed import parse
 from .._setup.builder import SetupBuilder
-from .._setup.options import Observe, parse
 from .._setup.setup import Setup
 from .._sweep.connect import connector, warn_of_rounding
 from .._sweep.cost import cost_of
 from .._sweep.sizing import refuse_oversize, size_of
 from .._symmetry.symmetry import Sector
-from .._types import (
-    BackendName,
-    Counts,
-    Device,
-    Discretization,
-    Eigensolvers,
-    Names,
-    Numbers,
-    Precision,
-)
 
 
 class Shell:
@@ -193,33 +183,8 @@ def _start(setup: Setup) -> tuple[Batch, Response]:
     return batch, response
 
 
-@with_hints
-def shells(
-    model: Model,
-    *,
-    Lambda: float = DEFAULT.Lambda,
-    z: Numbers = DEFAULT.z,
-    discretization: Discretization = DEFAULT.discretization,
-    N: int | None = None,
-    T_min: float | None = None,
-    keep: Counts = DEFAULT.keep,
-    keep_energy: float | None = None,
-    keep_min: int | None = None,
-    cut_gap: float = DEFAULT.cut_gap,
-    beta_bar: float = DEFAULT.beta_bar,
-    symmetry: str = DEFAULT.symmetry,
-    interleave: bool = DEFAULT.interleave,
-    wrt: Names = DEFAULT.wrt,
-    order: Literal[1, 2] = DEFAULT.order,
-    method: Literal["dnrg", "forward_ad"] = DEFAULT.method,
-    shell_only: bool = DEFAULT.shell_only,
-    observe: Observe = DEFAULT.observe,
-    precision: Precision = DEFAULT.precision,
-    backend: BackendName | ModuleType = DEFAULT.backend,
-    device: Device = None,
-    eigensolver: Eigensolvers | None = None,
-    workers: int | None = None,
-) -> Iterator[Shell]:
+@with_options()
+def shells(model: Model, **options: Unpack[ShellsOptions]) -> Iterator[Shell]:
     """Iterate over N = 0, 1, ...: spectra, eigenvectors, operators and derivatives, on the device.
 
     The whole grid runs as one batch, under a symmetry that `wrt` and `observe` keep as well, so
@@ -229,27 +194,20 @@ def shells(
     ----------
     model
         Such as `anderson(...)`.
+    order, method
+        The order is 1 or 2, and the method is "dnrg" or "forward_ad".
 
     Yields
     ------
     Shell
         One for each iteration.
 
-    Other Parameters
-    ----------------
-    Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
-        As in `solve`.
-    symmetry, interleave, wrt, order, method, shell_only, observe, precision, backend, device
-        As in `solve`.
-    eigensolver, workers
-        As in `solve`.
-
     Examples
     --------
     >>> [shell.N for shell in xnrg.shells(xnrg.kondo(J=0.2), N=3)]
     [0, 1, 2, 3]
     """
-    chosen = parse("shells", locals())
+    chosen = parse("shells", options)
     if chosen.method == "finite_difference":
         raise ValueError('shells takes method="dnrg" or "forward_ad"')
     if chosen.order > 2:

@@ -1,16 +1,13 @@
 """`solve`: thermodynamics, levels and their derivatives at every iteration."""
 
-from concurrent.futures import Executor
 from functools import partial
-from types import ModuleType
-from typing import Literal
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning, TruncationWarning, warn
-from .._defaults import DEFAULT, with_hints
-from .._derivatives.regularized import Broadening, Noise
+from .._declaration import with_options
 from .._errors import phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
 from .._errors.subgap import level_errors
@@ -18,29 +15,17 @@ from .._models.model import Model
 from .._observables.differenced import differenced_iterations
 from .._observables.higher import of_iterations, take_changes, with_higher
 from .._observables.iterations import iterations
+from .._options.entries import SolveOptions
+from .._options.parsed import Options, parse
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
-from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import (
     Arrays,
-    BackendName,
-    Counts,
-    DaskClient,
-    Device,
-    Discretization,
-    Eigensolvers,
-    Method,
-    Names,
-    Numbers,
-    PathLike,
-    Precision,
-    Progress,
-    StencilName,
 )
 from .answer import answer
 
@@ -139,107 +124,18 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
     return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
 
 
-@with_hints
-def solve(
-    model: Model,
-    *,
-    Lambda: float = DEFAULT.Lambda,
-    z: Numbers = DEFAULT.z,
-    discretization: Discretization = DEFAULT.discretization,
-    N: int | None = None,
-    T_min: float | None = None,
-    keep: Counts = DEFAULT.keep,
-    keep_energy: float | None = None,
-    keep_min: int | None = None,
-    cut_gap: float = DEFAULT.cut_gap,
-    beta_bar: float = DEFAULT.beta_bar,
-    symmetry: str = DEFAULT.symmetry,
-    interleave: bool = DEFAULT.interleave,
-    wrt: Names = DEFAULT.wrt,
-    order: Literal[1, 2, 3, 4] = DEFAULT.order,
-    method: Method = DEFAULT.method,
-    shell_only: bool = DEFAULT.shell_only,
-    step: Numbers | None = None,
-    stencil: StencilName = DEFAULT.stencil,
-    regularize: Noise | Broadening | None = None,
-    observe: Observe = DEFAULT.observe,
-    levels: int = DEFAULT.levels,
-    errors: bool = DEFAULT.errors,
-    accuracy: float | None = None,
-    time_limit: float | None = None,
-    precision: Precision = DEFAULT.precision,
-    backend: BackendName | ModuleType = DEFAULT.backend,
-    device: Device = None,
-    eigensolver: Eigensolvers | None = None,
-    workers: int | None = None,
-    progress: Progress = None,
-    executor: Executor | DaskClient | None = None,
-    store: PathLike | None = None,
-    chunk: int | None = None,
-) -> xr.Dataset:
+@with_options()
+def solve(model: Model, **options: Unpack[SolveOptions]) -> xr.Dataset:
     """Run NRG on every point of the model's grid, with derivatives at every iteration.
 
     Parameters
     ----------
     model
         Such as `anderson(...)`. A coupling that is a list is an axis of the grid.
-    Lambda, z
-        The mesh D, DΛ^-z, DΛ^-(z+1), ..., with 1.01 ≤ Λ ≤ 1000 and 0 < z ≤ 1. A list of up to
-        1024 values of z is one more axis. An explicit chain brings its own mesh.
-    discretization
-        The scheme that gives each interval of the mesh its pole.
-    N, T_min
-        The last iteration, or the lowest T_N to reach; N ≤ 2000 and ω_N ≥ 1e-100. With neither,
-        N is 40, or the length of an explicit chain.
-    keep
-        States kept; or N + 1 counts, such as an earlier result's `kept`.
-    keep_energy, keep_min
-        Keep no state above this energy, in units of ω_N; but keep at least so many.
-    cut_gap
-        The cut moves up to the next gap of this size, in units of ω_N.
-    beta_bar
-        T_N = ω_N / beta_bar.
-    symmetry
-        "auto", "none", or parts joined by "+", such as "charge+spin".
-    interleave
-        Whether channels are added one at a time.
-    wrt
-        The couplings or chain coefficients to differentiate by. "Gamma" needs Γ > 0.
-    order
-        2 adds the second derivatives. 3 and 4 add `d3_free_energy` and `d4_free_energy`, by forward
-        AD, for up to four names.
-    method
-        ∂NRG, the exact derivative of the truncated run, or finite differences as a check.
-    shell_only
-        Leave the discarded states out of second derivatives, as the paper does.
-    step, stencil
-        Of finite differences: one absolute step, or a list to scan. By default eight are scanned.
-    regularize
-        The paper's ways around degeneracy, for comparison.
-    observe
-        What to average: names, operators, or a dict from names to operators.
-    levels
-        How many levels to report, up to 10,000.
-    errors
-        Results come with `NAME_error`, estimated from the one run. True measures those errors
-        with further runs, and splits them by cause.
-    accuracy, time_limit
-        Raise `keep` until the truncation's relative error is below `accuracy`, for at most so
-        many seconds. One rough run of one point always finishes.
-    precision
-        "single" is faster, and is within about 2e-4 or warns.
-    backend, device
-        Where it runs: a name or an array namespace, and a device such as 1 or "cuda:1".
-    eigensolver
-        From the largest block size of each range to its solver, as the self-test suggests.
-    workers
-        CPU threads or processes, for NumPy. By default all usable cores.
-    progress
-        By default a bar shows on long work in a terminal or notebook. True or False forces it.
-    executor
-        A `concurrent.futures.Executor` or a Dask client that runs the chunks.
-    store, chunk
-        A folder from which an interrupted sweep resumes, and the points in one chunk.
+    z
+        The shift of the mesh, with 0 < z ≤ 1. A list of shifts is one more axis.
+    accuracy
+        Raise `keep` until the truncation's relative error is below this.
 
     Returns
     -------
@@ -270,4 +166,4 @@ def solve(
     >>> round(run.d_free_energy.sel(N=10, wrt="eps").item(), 6)
     1.0
     """
-    return answer(_evaluate, model, parse("solve", locals()), "solve")
+    return answer(_evaluate, model, parse("solve", options), "solve")

@@ -1,45 +1,32 @@
 """`thermal`: full-density-matrix thermodynamics at any temperatures."""
 
-from concurrent.futures import Executor
 from functools import partial
-from types import ModuleType
-from typing import Literal
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .._defaults import DEFAULT, with_hints
+from .._declaration import with_options
 from .._errors import along, phonons, thermodynamics, truncation
 from .._errors.estimate import Errors, Estimate
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
 from .._observables.higher import of_temperatures, take_changes, with_higher
+from .._options.entries import ThermalOptions
+from .._options.parsed import Options, parse
 from .._results.dataset import DatasetBuilder, derivative_dims
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
-from .._setup.options import Observe, Options, parse
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import (
     Arrays,
-    BackendName,
-    Counts,
-    DaskClient,
-    Device,
-    Discretization,
-    Eigensolvers,
-    Method,
-    Names,
     Numbers,
-    PathLike,
-    Precision,
-    Progress,
-    StencilName,
 )
 from .answer import answer
 
@@ -150,43 +137,8 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     return Estimate(output.build(T=T), parts, lowest, sizes, doubts, [*tables])
 
 
-@with_hints
-def thermal(
-    model: Model,
-    *,
-    T: Numbers,
-    Lambda: float = DEFAULT.Lambda,
-    z: Numbers = DEFAULT.z,
-    discretization: Discretization = DEFAULT.discretization,
-    N: int | None = None,
-    T_min: float | None = None,
-    keep: Counts = DEFAULT.keep,
-    keep_energy: float | None = None,
-    keep_min: int | None = None,
-    cut_gap: float = DEFAULT.cut_gap,
-    beta_bar: float = DEFAULT.beta_bar,
-    symmetry: str = DEFAULT.symmetry,
-    interleave: bool = DEFAULT.interleave,
-    wrt: Names = DEFAULT.wrt,
-    order: Literal[1, 2, 3, 4] = DEFAULT.order,
-    method: Method = DEFAULT.method,
-    step: Numbers | None = None,
-    stencil: StencilName = DEFAULT.stencil,
-    observe: Observe = DEFAULT.observe,
-    errors: bool = DEFAULT.errors,
-    accuracy: float | None = None,
-    time_limit: float | None = None,
-    precision: Precision = DEFAULT.precision,
-    backend: BackendName | ModuleType = DEFAULT.backend,
-    device: Device = None,
-    eigensolver: Eigensolvers | None = None,
-    workers: int | None = None,
-    progress: Progress = None,
-    executor: Executor | DaskClient | None = None,
-    store: PathLike | None = None,
-    chunk: int | None = None,
-    memory: float | None = None,
-) -> xr.Dataset:
+@with_options()
+def thermal(model: Model, *, T: Numbers, **options: Unpack[ThermalOptions]) -> xr.Dataset:
     """Free energy, entropy, averages and their derivatives at any temperatures, from one run.
 
     Parameters
@@ -196,14 +148,9 @@ def thermal(
     T
         One temperature, or up to 10,000 as an axis. The chain must reach the lowest.
     wrt
-        As in `solve`. `["hoppings", "energies"]` gives the gradient in every chain coefficient,
-        by one backward sweep of the density matrix. "table" stands for each value of a
-        `Hybridization`.
-    accuracy
-        Choose every setting that is not given, refine until the estimated relative errors are
-        within this, and return the average over z.
-    memory
-        Bytes for the shells that a backward sweep stores. The rest go to a temporary file.
+        The couplings or chain coefficients to differentiate by. `["hoppings", "energies"]` gives
+        the gradient in every chain coefficient, by one backward sweep of the density matrix.
+        "table" stands for each value of a `Hybridization`.
 
     Returns
     -------
@@ -211,15 +158,6 @@ def thermal(
         `kept` over N; and over T `free_energy`, `entropy`, `entropy_imp`, `heat_capacity_imp`,
         `chi_imp`, `expectation`, `d_free_energy`, `d2_free_energy` and `d_expectation`, as far as
         they were asked for, with their errors.
-
-    Other Parameters
-    ----------------
-    Lambda, z, discretization, N, T_min, keep, keep_energy, keep_min, cut_gap, beta_bar
-        As in `solve`.
-    symmetry, interleave, order, method, step, stencil, observe, errors, time_limit, precision
-        As in `solve`.
-    backend, device, eigensolver, workers, progress, executor, store, chunk
-        As in `solve`.
 
     Examples
     --------
@@ -229,5 +167,5 @@ def thermal(
     >>> round(run.entropy_imp.sel(T=100).item(), 3)
     1.386
     """
-    chosen, T = parse("thermal", locals()), temperatures(T)
-    return answer(partial(_evaluate, T), model, chosen, "thermal", T)
+    chosen, checked_T = parse("thermal", options), temperatures(T)
+    return answer(partial(_evaluate, checked_T), model, chosen, "thermal", checked_T)

@@ -8,8 +8,8 @@ import xarray as xr
 
 from .._checks import warn
 from .._models.model import Model
+from .._options.parsed import Options
 from .._results.dataset import long_name
-from .._setup.options import Options
 
 CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step")
 

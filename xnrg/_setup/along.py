@@ -1,10 +1,10 @@
 """Directions in the space of hybridization functions, as sources."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,9 @@ from .._baths.quadrature import hilbert, refine
 from .._baths.table import Hybridization, interpolate, rising
 from .._models.algebra import Operator, weighted
 from .._models.sites import Orbital, annihilator_of, spins_of
-from .._types import Numbers
+from .._options.spectra import Along, Direction
 from .builder import SetupBuilder
 from .leads import Leads
-
-Direction: TypeAlias = Sequence[Numbers] | Callable[[np.ndarray], np.ndarray | float]
-Along: TypeAlias = Direction | Mapping[str, Direction | Mapping[str, Direction]]
 
 MAX_DIRECTIONS = 20_000
 

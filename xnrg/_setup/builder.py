@@ -28,9 +28,9 @@ from .._models.model import (
 from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
+from .._options.parsed import Options
 from .chains import Chains, chains_of, with_mesh_of_chains
 from .grid import Grid
-from .options import Options
 from .setup import Setup
 
 MAX_COUPLING = 1e100

@@ -10,7 +10,6 @@ import numpy as np
 from .._baths.bands import Bath, bath_of_spin
 from .._baths.chain import (
     MAX_SITES,
-    MIN_LAMBDA,
     Chain,
     ChainEnds,
     Origin,
@@ -23,9 +22,9 @@ from .._baths.ladder import Ladder
 from .._baths.matrix import part_of
 from .._baths.matrix_ladder import hard_gap
 from .._baths.matrix_table import MatrixHybridization
+from .._baths.mesh_options import DEFAULT_N, MAX_LAMBDA, MIN_LAMBDA
 from .._baths.schedule import fitted_lambda, lags, sizes
 from .._checks import TruncationWarning, warn
-from .._defaults import DEFAULT_N
 from .._engine.compiled import Couplings
 from .._engine.site import CrossTerms
 from .._models.algebra import Operator
@@ -33,8 +32,8 @@ from .._models.detect import Hamiltonians
 from .._models.fock import Fock
 from .._models.model import Model, channels_of, fock_of, terms_of
 from .._models.sites import ChainMode, spins_of
+from .._options.parsed import Options
 from .cross import as_columns, ladders_of, scheduled, uniform_terms
-from .options import Options
 
 REACH = 0.5  # the lowest T/ω_N of a chain that stands for a band
 _BELOW_GAP = 1e-10  # the lowest ω_N over a gap
@@ -185,7 +184,7 @@ def with_mesh_of_chains(model: Model, options: Options) -> Options:
             "a chain from wilson_chain keeps the mesh that it was made on"
         )
     if not made and cut and "Lambda" not in options.given:
-        made = {x for x in map(fitted_lambda, chains) if x and MIN_LAMBDA <= x <= 1e3}
+        made = {x for x in map(fitted_lambda, chains) if x and MIN_LAMBDA <= x <= MAX_LAMBDA}
         made = {min(made)} if made and abs(min(made) / options.Lambda - 1) > 0.05 else set()
     if made:
         options = options.changed(Lambda=made.pop())

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -17,7 +16,8 @@ from .._observables.bins import Bins
 from .._observables.named.registry import OBSERVABLES
 from .._observables.probes import Measurement, Probe
 from .._observables.self_energy import BOTH, HARTREE, LEFT, MATRIX, RIGHT
-from .._types import Names, Record
+from .._options.spectra import Correlators, OrbitalChoice, OrbitalChoices
+from .._types import Record
 from .builder import SetupBuilder
 from .components import components_of, has_pairs, interactions_of
 from .leads import Leads, has_own_leads
@@ -31,9 +31,6 @@ _TAKEN = (
 
 # An operator, or for each term of the model the operator that its coupling multiplies.
 LocalOperator = Operator | list[Operator]
-OrbitalChoice: TypeAlias = Orbital | str | Literal[False] | None
-OrbitalChoices: TypeAlias = OrbitalChoice | Sequence[Orbital | str]
-Correlators: TypeAlias = Names | Mapping[str, Sequence[Operator | str] | None]
 
 
 def choose_orbital(builder: SetupBuilder, orbital: OrbitalChoice) -> Orbital | None:

@@ -9,9 +9,9 @@ from .._engine.cut import Cut
 from .._models.model import Model, terms_of
 from .._models.symmetries.generator import Generator
 from .._observables.readings import Differentiation
+from .._options.parsed import Options
 from .chains import Chains
 from .grid import Grid
-from .options import Options
 
 
 @dataclass

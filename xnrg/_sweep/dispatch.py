@@ -9,7 +9,7 @@ from functools import partial
 
 from .._arrays.threads import ThreadMap
 from .._deadline import current_deadline
-from .._setup.options import Options
+from .._options.parsed import Options
 from .._types import DaskClient, ProgressBar
 from .chunk import Chunk, Outcome
 

@@ -3,15 +3,30 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
 from .._models.model import Model
-from .._models.storage import model_data
-from .._setup.options import Options
+from .._models.storage import model_data, operator_data
+from .._options.parsed import Options, recorded_names
 from .._setup.setup import Setup
 from .._types import Record
+from . import migrations
 from .store import Store, mark_of
+
+
+def options_data(options: Options, entry: str) -> Record:
+    """The options that fix a result, as plain data."""
+    data = {name: getattr(options, name) for name in recorded_names(entry)}
+    data = {name: value for name, value in data.items() if migrations.is_recorded(name, value)}
+    data["observe"] = {
+        label: item if isinstance(item, str) else operator_data(item)
+        for label, item in options.observe.items()
+    }
+    if options.regularize is not None:
+        data["regularize"] = asdict(options.regularize)
+    return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in data.items()}
 
 
 def describe(setup: Setup, entry: str, own: Record, derived: Sequence[str] = ()) -> Record:
@@ -19,7 +34,7 @@ def describe(setup: Setup, entry: str, own: Record, derived: Sequence[str] = ())
     return {
         "call": entry,
         "model": model_data(setup.model),
-        "options": setup.options.data(entry) | own,
+        "options": options_data(setup.options, entry) | own,
         "derived": [*setup.options.derived(), *derived],
     }
 
@@ -28,7 +43,7 @@ def claim_for_search(model: Model, options: Options, entry: str) -> None:
     """The store of a search holds one of its own for each run."""
     settings = {"call": f"{entry} with accuracy", "model": model_data(model), "derived": []}
     assert options.store is not None
-    Store(options.store, settings | {"options": options.data(entry)}, 1)
+    Store(options.store, settings | {"options": options_data(options, entry)}, 1)
 
 
 def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool, revised: bool) -> Store:

@@ -15,7 +15,7 @@ from .._deadline import OutOfTime, current_deadline
 from .._derivatives.dnrg import Sources
 from .._engine.step import Batch
 from .._observables.readings import Differentiation
-from .._setup.options import Options
+from .._options.parsed import Options
 from .._setup.setup import Setup
 from .._setup.steps import stencil_of
 from .._types import Arrays, ProgressBar, Record

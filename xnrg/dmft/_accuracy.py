@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._checks import RUN_FAILURES
 from .._deadline import Deadline, OutOfTime, until
-from .._setup.options import fewer_states
+from .._options.parsed import fewer_states
 from .._types import Keywords
 from ._estimates import size
 from ._lattice import Guess

@@ -2,8 +2,8 @@
 
 import json
 import math
-import os
 import sys
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,17 +15,19 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import flag, integer, shown, warn
+from .._checks import between, number, positive, warn
 from .._deadline import Deadline, OutOfTime, until
-from .._defaults import passed
-from .._setup.options import parse
-from .._types import Keywords
+from .._declaration import checked, declared
+from .._options.errors import check_time_limit
+from .._options.parsed import parse
+from .._types import Keywords, Unchecked
 from ._estimates import of_derivatives
-from ._hubbard import RESULT_OPTIONS, Hubbard, densities_of, number
+from ._hubbard import Hubbard, densities_of
 from ._jacobian import coarse_options
 from ._lattice import Guess
 from ._loop import Loop
 from ._newton import Newton, leading_eigenvalue
+from ._options import DmftOptions, HubbardOptions, SolverOptions
 from ._response import Sensitivity
 from ._results import checkpoint, dataset, resume
 from ._starts import between_branches, towards
@@ -34,31 +36,33 @@ from ._transport import transport
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_RUNTIME_OPTIONS = ("backend", "device", "eigensolver", "workers", "executor", "chunk", "memory")
 
-
-def solver_options(arguments: Keywords) -> Keywords:
-    """Those that the caller has passed."""
-    given = passed(arguments, RESULT_OPTIONS + _RUNTIME_OPTIONS)
-    return {k: v for k, v in given.items() if v is not None or k in ("T_min", "broadening")}
+def _with_values(given: Mapping[str, Unchecked]) -> Keywords:
+    """For the solver None means DMFT's default; but for T_min and broadening, that of `green`."""
+    optional = declared(SolverOptions).keys() - {"T_min", "broadening"}
+    return {name: x for name, x in given.items() if x is not None or name not in optional}
 
 
 def _is_unstable(start: Guess) -> bool:
     return (start.attrs.get("branch") if isinstance(start, xr.Dataset) else start) == "unstable"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Call:
     """What all loops of one call share."""
 
     model: Hubbard
+    solver: Keywords  # the options of `green` that the user has passed
+    start: Guess
     tolerance: float
     limit: float
     mixing: float
     newton: bool
     store: Path | None
     progress: bool | None
+    errors: bool
     accuracy: float | None
+    time_limit: float | None
     first: bool = False  # whether the loop must give a result, even if the time runs out
 
     def further(self, start: Guess, options: Keywords, name: str, first: bool) -> xr.Dataset:
@@ -125,7 +129,7 @@ class Call:
                 loop.found |= self.response(loop).derivatives(bar.update)
         return result(loop, self.model.wrt if "d_G" in loop.found else [])
 
-    def announce(self, run: xr.Dataset, errors: bool) -> xr.Dataset:
+    def announce(self, run: xr.Dataset) -> xr.Dataset:
         """Give the warnings of the final result."""
         if (doubt := run.attrs.pop("doubt", "")) and not self.accuracy:
             warn(doubt, xnrg.TruncationWarning)
@@ -147,7 +151,7 @@ class Call:
             )
         own = {
             "tolerance": self.tolerance,
-            "errors": errors,
+            "errors": self.errors,
             "accuracy": self.accuracy,
             "wrt": self.model.wrt,
         }
@@ -163,42 +167,34 @@ def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
     return run.squeeze([x for x in ("sublattice", "band") if run.sizes.get(x) == 1], drop=True)
 
 
-def checked_call(given: Keywords) -> Call:
+def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unchecked]) -> Call:
     """From the arguments of `solve`."""
-    U, T = number("U", given["U"]), number("T", given["T"], 0)
-    if not isinstance(given["errors"], bool | np.bool_):
-        raise TypeError(f"errors must be True or False, not {shown(given['errors'])}")
-    if (accuracy := given["accuracy"]) is not None:
-        accuracy = number("accuracy", accuracy, 1e-5, 0.51)
-    if (seconds := given["time_limit"]) is not None and not (
-        number("time_limit", seconds, 0) and accuracy
-    ):
-        raise ValueError("time_limit needs accuracy")
-    usual = 1e-3 if accuracy is None else min(1e-3, accuracy / 20)
-    tolerance = usual if given["tolerance"] is None else number("tolerance", given["tolerance"], 0)
-    mixing = number("mixing", given["mixing"], 0, 2)
-    limit = integer("max_iterations", given["max_iterations"], least=1)
-    count = len(densities := densities_of(given["dos"], given["bands"]))
-    mu, filling, wrt, store = (given[name] for name in ("mu", "filling", "wrt", "store"))
+    U, T, given = number("U", U), positive("T", T), _with_values(given)
+    values = checked(DmftOptions, given)
+    check_time_limit(values)
+    lattice = {name: values[name] for name in declared(HubbardOptions)}
+    count = len(densities := densities_of(lattice.pop("dos"), lattice.pop("bands")))
     if mu is None:
-        filling = number("filling", count if filling is None else filling, 0, 2 * count)
-    elif filling is None:
+        lattice["filling"] = between("filling", lattice["filling"] or count, 0, 2 * count)
+    elif lattice["filling"] is None:
         mu = number("mu", mu)
     else:
         raise ValueError("give mu or filling, not both")
-    wrt = (
-        list(wrt) if np.iterable(wrt) and not isinstance(wrt, str) else [] if wrt is None else [wrt]
+    model = Hubbard(U, T, mu, dos=densities, **lattice)
+    solver = {k: given[k] for k in declared(SolverOptions) if k in given and k != "progress"}
+    parse("green", model.solver(solver))  # against each other, before a store is made
+    accuracy = values["accuracy"]
+    return Call(
+        model=model,
+        solver=solver,
+        start=values["start"],
+        tolerance=values["tolerance"] or min(1e-3, (accuracy or 1.0) / 20),
+        limit=values["max_iterations"],
+        mixing=values["mixing"],
+        newton=values["newton"],
+        store=values["store"],
+        progress=None if values["progress"] == "auto" else values["progress"],
+        errors=values["errors"],
+        accuracy=accuracy,
+        time_limit=values["time_limit"],
     )
-    if not (store is None or isinstance(store, str | os.PathLike)):
-        raise TypeError(f"store must be the path of a folder, not {shown(store)}")
-    crystal_field, B = (number(name, given[name]) for name in ("crystal_field", "B"))
-    J, U12 = number("J", given["J"]), None if given["U12"] is None else number("U12", given["U12"])
-    neel, newton = (flag(name, given[name]) for name in ("neel", "newton"))
-    model = Hubbard(
-        U, T, mu, filling, densities, J, U12, given["interaction"], crystal_field, B, neel, wrt
-    )
-    folder = None if store is None else Path(store)
-    # The solver's options are checked as `green` checks them, before a store is made.
-    solver = parse("green", model.solver(solver_options(given)) | {"progress": given["progress"]})
-    progress = None if solver.progress == "auto" else solver.progress
-    return Call(model, tolerance, limit, mixing, newton, folder, progress, accuracy)

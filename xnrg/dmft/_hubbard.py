@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ import xarray as xr
 
 import xnrg
 
-from .._checks import choice, integer, shown
+from .._checks import between, shown
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._bands_loop import BandsLoop
@@ -20,6 +19,7 @@ from ._centred import centred
 from ._interaction import Interaction
 from ._lattice import DensityOfStates, Guess, Lattice, mesh, narrow_width
 from ._loop import Loop, OneBandLoop
+from ._options import RESULT_OPTIONS
 
 # By the number of bands.
 SOLVERS: dict[int, Keywords] = {
@@ -27,39 +27,14 @@ SOLVERS: dict[int, Keywords] = {
     2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
     3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
 }
-RESULT_OPTIONS = (
-    *SOLVERS[1],
-    "discretization",
-    "N",
-    "T_min",
-    "keep_energy",
-    "keep_min",
-    "cut_gap",
-    "beta_bar",
-    "symmetry",
-    "interleave",
-    "broadening",
-    "broadening_order",
-    "thermal_width",
-    "precision",
-)
 _MAX_ENERGY, _MIN_T = 1e6, 1e-90
-
-
-def number(name: str, value: Unchecked, low: float = -math.inf, high: float = math.inf) -> float:
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {shown(value)}")
-    if not low < float(value) < high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {value}")
-    return float(value)
 
 
 def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
     """One for each band."""
     listed = isinstance(dos, Sequence) and not isinstance(dos, str)
     found = list(dos) if listed else [xnrg.Semicircle() if dos is None else dos]
-    count = len(found) if bands is None else integer("bands", bands, least=1)
+    count = len(found) if bands is None else bands
     if not 1 <= count <= 3 or (listed and len(found) != count):
         raise ValueError("bands must be 1, 2 or 3, and a list in dos must have one for each")
     for one in found:
@@ -94,7 +69,6 @@ class Hubbard:
 
     def __post_init__(self) -> None:
         self.origin, self.centred = centred(self.dos, self.neel)
-        choice("interaction", self.interaction, ["kanamori", "hund"])
         for name in ("U", "mu", "T", "J", "U12", "crystal_field", "B"):
             if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
                 raise ValueError(
@@ -135,7 +109,7 @@ class Hubbard:
         unequal = self.crystal_field or any(dos != self.dos[0] for dos in self.dos)
         apart = {"interleave": True} if unequal else {}
         options = SOLVERS[len(self.dos)] | length | apart | options
-        Lambda = number("Lambda", options["Lambda"], 1)
+        Lambda = between("Lambda", options["Lambda"], 1, math.inf)
         options.setdefault("broadening", narrow_width(Lambda, options["z"]))
         return options
 

@@ -1,6 +1,5 @@
 """`pullback`: one quantity's response to every coupling, by the adjoint equation."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cache
@@ -9,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._checks import shaped_weights, unknown
+from .._checks import shaped_weights
+from .._declaration import passed_to
 from .._types import Names
-from ._call import checked_call, result, solver_options
+from ._call import checked_call, result
 from ._linear import weighted
 from ._solve import solve
 
@@ -45,18 +45,13 @@ def pullback(
     >>> round(back({"double_occupancy": 1}).item(), 2)
     -0.09
     """
-    signature = inspect.signature(solve)
-    for name in options.keys() - signature.parameters.keys():
-        raise TypeError(unknown("option of dmft.solve", name, signature.parameters))
-    bound = signature.bind(U, T, mu, wrt=wrt, **options)
-    bound.apply_defaults()
-    call = checked_call(bound.arguments)
-    if bound.arguments["errors"] or call.accuracy:
+    call = checked_call(U, T, mu, passed_to(solve, options | {"wrt": wrt}))
+    if call.errors or call.accuracy:
         raise ValueError("pullback takes neither errors nor accuracy: its settings must stay fixed")
     if not call.model.wrt:
         raise ValueError("wrt must name something to differentiate by")
-    loop = call.converge(bound.arguments["start"], solver_options(bound.arguments))
-    run, response = call.announce(result(loop, []), False), call.response(loop)
+    loop = call.converge(call.start, call.solver)
+    run, response = call.announce(result(loop, [])), call.response(loop)
 
     @cache
     def forward() -> xr.Dataset:

@@ -1,0 +1,1 @@
+"""Every option of the entry points, declared once with its type, default, check and help."""

@@ -1,0 +1,88 @@
+"""The options that each entry point takes."""
+
+from typing import Annotated, TypedDict
+
+from .. import _checks
+from .._declaration import Group, Option
+from .._types import Unchecked
+from .derivatives import (
+    MethodOptions,
+    ObserveOptions,
+    OrderOptions,
+    RegularizeOptions,
+    ShellOnlyOptions,
+    StepOptions,
+    WrtOptions,
+)
+from .errors import ErrorOptions
+from .settings import RunOptions
+from .spectra import FirstOrderOptions, ForwardOptions, SpectrumOptions
+from .sweeps import MemoryOptions, StoreOptions, SweepOptions
+
+_MAX_LEVELS = 10_000
+
+
+def _levels(name: str, value: Unchecked) -> int:
+    if (count := _checks.count(name, value)) > _MAX_LEVELS:
+        raise ValueError(f"{name} must be at most {_MAX_LEVELS}; xnrg.shells gives whole spectra")
+    return count
+
+
+class LevelOptions(TypedDict, total=False):
+    levels: Annotated[int, Option(32, _levels, f"How many levels to report, up to {_MAX_LEVELS}.")]
+
+
+class ShellsOptions(
+    RunOptions, WrtOptions, OrderOptions, MethodOptions, ShellOnlyOptions, ObserveOptions
+):
+    pass
+
+
+class SolveOptions(
+    ShellsOptions,
+    StepOptions,
+    RegularizeOptions,
+    LevelOptions,
+    ErrorOptions,
+    SweepOptions,
+    StoreOptions,
+):
+    pass
+
+
+class ThermalOptions(
+    RunOptions,
+    WrtOptions,
+    OrderOptions,
+    MethodOptions,
+    StepOptions,
+    ObserveOptions,
+    ErrorOptions,
+    SweepOptions,
+    StoreOptions,
+    MemoryOptions,
+):
+    pass
+
+
+class GreenOptions(
+    SpectrumOptions,
+    RunOptions,
+    WrtOptions,
+    FirstOrderOptions,
+    ForwardOptions,
+    ObserveOptions,
+    ErrorOptions,
+    SweepOptions,
+    StoreOptions,
+    MemoryOptions,
+):
+    pass
+
+
+OPTIONS_OF: dict[str, Group] = {
+    "shells": ShellsOptions,
+    "solve": SolveOptions,
+    "thermal": ThermalOptions,
+    "green": GreenOptions,
+}
