@@ -30,6 +30,7 @@ from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.selection import Selection, selections_of
 from .._setup.setup import Setup
+from .._sweep.migrations import poles_valid_since
 from .._sweep.rows import Rows
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
@@ -161,7 +162,7 @@ class Prepared:
         )
 
     def sweep(self) -> Rows:
-        setup, measurement = self.setup, self.measurement
+        setup, measurement, of_bath = self.setup, self.measurement, bool(self.spectra[0].changes)
         return sweep(
             setup,
             partial(sweeps.correlators, measurement=measurement, budget=setup.options.memory),
@@ -169,8 +170,7 @@ class Prepared:
             numbers=_count_numbers(setup, measurement, self.mesh),
             complete=True,
             probes=len(measurement.probes),
-            corrected=self.chosen[0].corrected(bool(self.spectra[0].changes)),
-            revised=self.chosen[0].revised() or self.kernels[0].bins.far < math.inf,
+            valid_since=poles_valid_since(self.chosen[0], measurement.bins, of_bath),
         )
 
 
@@ -411,7 +411,7 @@ class GreenRun:
         )
         chosen, each = prepared.chosen, prepared.spectra
         arrays, spins = dict(rows.arrays), chosen[0].spins
-        cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), self.T.reshape(1, -1))
+        cuts = truncation.cuts_at(setup, arrays.pop("cut"), self.T.reshape(1, -1))
         output, kept = DatasetBuilder(setup, rows, settings), arrays.pop("kept")
         formed, errors = self._form_all(each, kernels, arrays, cuts)
         omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}

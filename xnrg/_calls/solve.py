@@ -22,6 +22,7 @@ from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
 from .._sweep.bare import subtract_bare_chain
+from .._sweep.migrations import iterations_valid_since
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import (
@@ -92,14 +93,14 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         task,
         settings,
         numbers=numbers * (setup.chains.N + 1),
-        corrected=setup.differentiation.uniform is not None,
+        valid_since=iterations_valid_since(setup),
     )
     arrays = subtract_bare_chain(
         setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays
     )
     _warn_of_trouble(arrays)
     # An iteration knows of no later cut, as a temperature three times higher hardly would.
-    cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), 3 * setup.chains.scale)
+    cuts = truncation.cuts_at(setup, arrays.pop("cut"), 3 * setup.chains.scale)
     with np.errstate(invalid="ignore", over="ignore"):  # a regularization may fail
         parts = _estimate(setup, arrays, cuts, thermodynamics.take_step_errors(arrays))
     parts["truncation"] |= take_changes(arrays)

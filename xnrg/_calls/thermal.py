@@ -118,7 +118,7 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     )
     arrays = subtract_bare_chain(setup, plain, results.arrays)
     near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
-    cuts = truncation.cuts_at(setup, truncation.take_cuts(setup, arrays), listed[None])
+    cuts = truncation.cuts_at(setup, arrays.pop("cut"), listed[None])
     parts = _estimate(setup, arrays, near, listed, cuts, tables)
     changes = {name: setup.as_reported(x) for name, x in take_changes(arrays).items()}
     parts["truncation"] = parts.get("truncation", {}) | changes

@@ -12,7 +12,6 @@ import numpy as np
 from .._checks import TruncationWarning
 from .._engine.shell import NO_CUT
 from .._setup.setup import Setup
-from .._types import Arrays
 from .discretization import feels_the_bath
 
 LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
@@ -122,12 +121,3 @@ def doubts(setup: Setup, cut: float) -> dict[str, Warning]:
         f"{min(float(relative_error(cut)), 1):.0%} or more. Pass {remedy}, or accuracy=0.01"
     )
     return {"truncation": TruncationWarning(message)}
-
-
-def take_cuts(setup: Setup, arrays: Arrays) -> np.ndarray:
-    """Chunks from the first release hold none. Their errors are NaN from the first cut on."""
-    cuts = arrays.pop("cut", np.full(arrays["kept"].shape, np.nan))
-    modes = np.cumsum(setup.chains.present.sum(axis=-1), axis=1) - len(setup.chains.modes)
-    states = np.tile(math.log2(setup.compiled.fock.size) + modes, (setup.grid.size, 1))
-    whole = np.log2(np.maximum(arrays["kept"], 1)) > states - 1e-9
-    return np.where(np.isnan(cuts) & whole, NO_CUT, cuts)

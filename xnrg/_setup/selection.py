@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .. import _checks
-from .._baths.bands import SpinDependent, bath_of_spin
+from .._baths.bands import bath_of_spin
 from .._models.algebra import Operator, parities_of, words_of
 from .._models.model import Model, channels_of, check_operator, terms_of
 from .._models.motion import anticommutator, commutator
@@ -213,26 +213,6 @@ class Selection:
         for operator in self.observed.values():
             found.add_average("expectation", _probe(setup, operator))
         return found
-
-    def corrected(self, along: bool) -> bool:
-        """Whether the first release, which went by the form of the terms, had other poles."""
-        if "t_matrix" in self.pairs and isinstance(self.channel.bath, SpinDependent):
-            return True
-        for leads in self.leads:
-            equation = leads.equation
-            alone = np.array([not any(words_of(op) for op in rest) for rest in equation.lead_rest])
-            alone &= ~equation.potential.any(axis=(0, 2))
-            if (
-                self.sources
-                and (equation.hybridization.any(axis=0) & (leads.private != alone)).any()
-            ):
-                return True
-        hops = [leads.equation.hybridization.any(axis=1) for leads in self.leads]
-        return along and any((hop != hops[0]).any() for hop in hops)
-
-    def revised(self) -> bool:
-        """Whether the second release, which had a Δ in plain runs alone, lacked poles of Σ."""
-        return bool(self.sources) and not self.plain
 
     def data(self) -> Record:
         pairs = {

@@ -12,14 +12,14 @@ from .._models.storage import model_data, operator_data
 from .._options.parsed import Options, recorded_names
 from .._setup.setup import Setup
 from .._types import Record
-from . import migrations
+from .migrations import Release, chains_valid_since, is_recorded
 from .store import Store, mark_of
 
 
 def options_data(options: Options, entry: str) -> Record:
     """The options that fix a result, as plain data."""
     data = {name: getattr(options, name) for name in recorded_names(entry)}
-    data = {name: value for name, value in data.items() if migrations.is_recorded(name, value)}
+    data = {name: value for name, value in data.items() if is_recorded(name, value)}
     data["observe"] = {
         label: item if isinstance(item, str) else operator_data(item)
         for label, item in options.observe.items()
@@ -46,7 +46,7 @@ def claim_for_search(model: Model, options: Options, entry: str) -> None:
     Store(options.store, settings | {"options": options_data(options, entry)}, 1)
 
 
-def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool, revised: bool) -> Store:
+def open_store(setup: Setup, settings: Record, chunk: int, valid_since: Release) -> Store:
     chains, folder, chain = setup.chains, setup.options.store, None
     assert folder is not None
     if '"kind": "Band"' in json.dumps(settings["model"]["sites"]):
@@ -56,5 +56,5 @@ def open_store(setup: Setup, settings: Record, chunk: int, corrected: bool, revi
         chain = hashlib.sha256(digits.astype("S").tobytes()).hexdigest()[:16]
     if setup.options.further:
         folder = folder / f"run-{mark_of(settings)}"
-    corrected |= chains.folded or not chains.present.all()
-    return Store(folder, settings | {"the bath's chain": chain}, chunk, corrected, revised)
+    valid_since = max(valid_since, chains_valid_since(setup))
+    return Store(folder, settings | {"the bath's chain": chain}, chunk, valid_since)

@@ -14,6 +14,7 @@ import numpy as np
 from .._checks import NumericalWarning, warn
 from .._types import Record, Unchecked
 from .chunk import Outcome
+from .migrations import Release, with_adopted_mesh
 
 FORMAT = 1
 _SETTINGS = "settings.json"
@@ -101,20 +102,12 @@ def _claim(folder: Path, record: Record) -> Record:
         )
     try:
         stored = json.loads(path.read_text("utf-8"))
-        found = _essence(stored) if stored["format"] <= FORMAT else None
+        found = _essence(with_adopted_mesh(stored, record)) if stored["format"] <= FORMAT else None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"store {folder} has a damaged {_SETTINGS}: use a new folder") from None
     if found is None:
         raise ValueError(f"store {folder} has format {stored['format']}: upgrade xnrg to resume it")
-    asked = _essence(record)
-    if "derived" not in stored:
-        # The first release took its defaults where a chain now brings its own mesh.
-        mesh = {"Lambda": 3.0, "z": 1.0}
-        moved = [k for k in mesh if k in record["derived"] and record["options"][k] != mesh[k]]
-        if moved and all(found["options"].get(name) == mesh[name] for name in moved):
-            moved += [name for name in record["derived"] if name == "broadening"]
-            found["options"] = found["options"] | {name: asked["options"][name] for name in moved}
-    if difference := _difference(found, asked):
+    if difference := _difference(found, _essence(record)):
         raise ValueError(f"store {folder} was made with other settings: {difference}")
     return stored
 
@@ -126,24 +119,17 @@ def mark_of(settings: Record) -> str:
 class Store:
     """Each chunk carries a mark of the settings that it was computed with.
 
-    Those of the first release have none. They are taken, unless this call is one whose numbers
-    have been `corrected` since. Where those of the second release have been `revised` too, the
-    mark has a suffix.
+    A chunk that is older than the release `valid_since` has numbers that were corrected since.
     """
 
     def __init__(
-        self,
-        folder: Path,
-        settings: Record,
-        chunk: int,
-        corrected: bool = False,
-        revised: bool = False,
+        self, folder: Path, settings: Record, chunk: int, valid_since: Release = Release.FIRST
     ) -> None:
         record = json.loads(json.dumps({"format": FORMAT, **settings, "chunk": chunk}))
         stored = _claim(folder, record)
         self.folder, self.chunk = folder, int(stored["chunk"])
-        self._mark = mark_of(record) + ("-2" if revised else "")
-        self._takes_unmarked = not corrected and mark_of(stored) == self._mark
+        self._mark = mark_of(record) + valid_since.suffix
+        self._takes_unmarked = valid_since is Release.FIRST and mark_of(stored) == self._mark
         self._unwritten: list[str] = []
 
     def finished(self) -> Iterator[Outcome]:

@@ -24,6 +24,7 @@ from .connect import connector, warn_of_rounding
 from .cost import Cost, cost_of
 from .dispatch import Finish, elsewhere, here
 from .executors import worker_memory
+from .migrations import Release, with_cuts
 from .processes import pool, processes_for
 from .progress import progress_bar
 from .rows import Rows, recall, remember
@@ -115,16 +116,14 @@ def sweep(
     numbers: float,
     complete: bool = False,
     probes: int = 0,
-    corrected: bool = False,
-    revised: bool = False,
+    valid_since: Release = Release.FIRST,
     backward: bool = False,
 ) -> Rows:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
 
     A `complete` run keeps every step, and carries so many `probes` for correlators.
-    `corrected` says that the first release had other numbers for this call, and `revised` that the
-    second had too. A `backward` run costs about what one source does going forward, however many
-    it has.
+    A store's chunks are taken if they are not older than `valid_since`. A `backward` run costs
+    about what one source does going forward, however many it has.
     """
     options, stencil = setup.options, stencil_of(setup)
     copies = stencil.size if stencil else 1
@@ -141,10 +140,10 @@ def sweep(
     rows, store = Rows(setup.grid.size * options.z.size), None
     recall(setup, rows)
     if options.store is not None:
-        store = open_store(setup, settings, place.rows_each, corrected, revised)
+        store = open_store(setup, settings, place.rows_each, valid_since)
         place.rows_each = store.chunk
         for outcome in store.finished():
-            rows.add(outcome)
+            rows.add(with_cuts(setup, outcome))
 
     def finish(outcomes: list[Outcome]) -> None:
         for outcome in outcomes:

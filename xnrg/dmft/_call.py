@@ -90,7 +90,7 @@ class Call:
         return suppress(OutOfTime) if self.first else nullcontext()
 
     def _iterate(self, loop: Loop, bar: "tqdm") -> None:
-        while loop.residual >= self.tolerance and (loop.iterations < self.limit or loop.inherited):
+        while loop.residual >= self.tolerance and (loop.iterations < self.limit or not loop.inputs):
             needed = self.first and math.isinf(loop.residual)  # there is no result without it
             with until(Deadline()) if needed else nullcontext():
                 loop.iterate()

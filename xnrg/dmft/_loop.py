@@ -91,7 +91,6 @@ class Loop:
         self.attrs: Record = {}  # of its result, and of its state in a store
         self.backend = self.doubt = ""  # of the last run of the solver
         self.origin = 0.0  # the energy from which it counts μ and the band
-        self.inherited = False  # whether the residuals so far are those of another map
 
     @property
     def iterations(self) -> int:
@@ -99,9 +98,8 @@ class Loop:
 
     @property
     def residual(self) -> float:
-        return (
-            float(self.found["residual"][-1]) if self.iterations and not self.inherited else np.inf
-        )
+        """It is infinite before the first step of this loop."""
+        return float(self.found["residual"][-1]) if self.inputs else np.inf
 
     @property
     def lattices(self) -> list[Lattice]:
@@ -114,20 +112,29 @@ class Loop:
     def evaluate(self, Gamma: np.ndarray, mu: float) -> Step:
         raise NotImplementedError
 
+    def _from_vector(self, guess: np.ndarray) -> tuple[np.ndarray, float]:
+        """Γ and μ, from the vector that the mixing works on."""
+        guess = self.lattice.dos.D * guess
+        mu = self.mu if self.target is None else float(guess[-1])
+        return guess[:-1].reshape(self.Gamma.shape), mu
+
+    def restart(self) -> None:
+        """Take the next guess as the start, and forget the steps that led to it."""
+        self.Gamma, self.mu = self._from_vector(
+            next_guess(self.inputs, self.residuals, self.mixing)
+        )
+        self.inputs, self.residuals = [], []
+
     def iterate(self) -> None:
         D, Gamma, mu = self.lattice.dos.D, self.Gamma, self.mu
         if self.inputs:
             plain = partial(next_guess, self.inputs, self.residuals, self.mixing)
-            guess = D * (self.newton(self) if self.newton else plain())
-            Gamma = guess[:-1].reshape(Gamma.shape)
-            mu = mu if self.target is None else float(guess[-1])
+            Gamma, mu = self._from_vector(self.newton(self) if self.newton else plain())
         Gamma = np.maximum(self.constrained(Gamma), 0.0)
         new, errors, stiffness, solver = self.evaluate(Gamma, mu)
         stiffness = self.stiffness if self.newton else stiffness
         change = (new.pop("next") - Gamma) / D
         missing = 0.0 if self.target is None else self.target - float(new["filling"])
-        if self.inherited:
-            self.inputs, self.residuals, self.inherited = [], [], False
         self.inputs.append(np.append(Gamma, mu) / D)
         self.residuals.append(np.append(change, stiffness * missing / D))
         columns = (x.reshape(len(x), -1).T for x in (Gamma, D * change))

@@ -62,7 +62,7 @@ class Newton:
 
     def __call__(self, loop: Loop) -> np.ndarray:
         inputs, residuals = loop.inputs, loop.residuals
-        if loop.inherited or (loop.residual > _NEAR and not self.unstable):
+        if loop.residual > _NEAR and not self.unstable:
             return next_guess(inputs, residuals, loop.mixing)
         if self.map is None or np.abs(inputs[-1] - self.map.at).max() > _STALE:
             self.map = _Map(loop)

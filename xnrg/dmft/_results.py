@@ -112,8 +112,8 @@ def resume(folder: Path, loop: Loop) -> None:
     loop.found = {str(name): values.values for name, values in state.data_vars.items()}
     loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
     loop.backend, loop.doubt = state.attrs["backend"], state.attrs.get("doubt", "")
-    # The first release iterated another map, so its state is a start, and never yet a solution.
-    loop.inherited = "revision" not in state.attrs
+    if "revision" not in state.attrs:
+        loop.restart()  # release 6435ff3 iterated another map, so its state is a start alone
 
 
 def checkpoint(folder: Path, loop: Loop) -> None:
