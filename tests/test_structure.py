@@ -16,7 +16,7 @@ SOURCES = {
 ORDER = [
     *("_version", "_types", "_checks", "_declaration", "_deadline"),
     *("_arrays", "_symmetry", "_baths", "_models", "_engine", "_derivatives", "_observables"),
-    *("_reverse", "_options", "_setup", "_sweep", "_results", "_errors", "_calls"),
+    *("_reverse", "_options", "_setup", "_sweep", "_errors", "_quantities", "_results", "_calls"),
     *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),
     *("__init__", "__main__", "selftest"),
 ]

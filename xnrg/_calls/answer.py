@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from .._errors.estimate import Evaluate
 from .._models.model import Model, axes_of, require_model
 from .._options.parsed import Options
+from .._results.estimate import Evaluate
 from .measured import measured
 from .search import search
 

@@ -13,8 +13,10 @@ from .._models.symmetries.generator import has_sz
 from .._observables.bins import Bins
 from .._observables.probes import Measurement, Probe, shares
 from .._options.parsed import parse
-from .._results.cotangents import Transposed
-from .._results.spectra import Linear
+from .._quantities.spectral.base import needs_of
+from .._quantities.spectral.cotangents import Transposed
+from .._quantities.spectral.spectra import Linear
+from .._quantities.thermal.evaluate import weights_on_sums
 from .._reverse.levels import THERMAL
 from .._reverse.sweeps import gradient
 from .._setup.setup import Setup
@@ -22,7 +24,7 @@ from .._sweep.bare import bare_gradient
 from .._sweep.sweep import sweep
 from .._types import Arrays, Keywords
 from .green import parse_green
-from .thermal import temperatures, thermal, thermal_builder
+from .thermal import temperatures, thermal_builder, thermal_run
 
 Weights = dict[str, xr.Variable]  # each with the axis "point" first, in place of the grid's
 
@@ -127,7 +129,7 @@ class GreenBackward:
         with np.errstate(invalid="ignore"):  # failed points are NaN
             total = np.sum([one.direct() for orbitals in each for one in orbitals], axis=0)
             apart = np.any([x.without_delta[:, 1:] for x in self.prepared.spectra], axis=0)
-            apart &= bool(weights.keys() & {"A", "G"}) and bool(self.call.self_energy)
+            apart &= "G" in needs_of(weights) and bool(self.call.self_energy)
             for dyson in [x for x, used in ((True, ~apart), (False, apart)) if used.any()]:
                 total += np.where(apart != dyson, self._through_poles(each, dyson), 0.0)
         return total
@@ -139,25 +141,28 @@ class ThermalBackward:
         self.builder, _ = thermal_builder(self.T, model, options)
         self.observed = list(self.builder.observed.values())
         self.setup = self.builder.finish(field=False, observe=False, probes=self.observed)
-        self.plain: Keywords = arguments | {"model": model, "wrt": ()}
+        self.plain = options.changed(wrt=())
 
     def run(self) -> xr.Dataset:
-        return thermal(**self.plain)
-
-    def _by_row(self, weights: Weights, name: str, *more: int) -> np.ndarray:
-        shape = self.setup.grid.size * self.setup.options.z.size, self.T.size, *more
-        return weights[name].values.real.reshape(shape) if name in weights else np.zeros(shape)
+        estimate, self.sums = thermal_run(self.T, self.setup.model, self.plain)
+        return estimate.dataset(by_cause=False)
 
     def back(self, weights: Weights) -> np.ndarray:
         setup, count = self.setup, self.T.size
+        zero = np.zeros(self.sums["free_energy"].shape)  # [row, temperature]
+        by_row = {
+            name: x.values.real.reshape(self.sums.get(name, zero).shape)
+            for name, x in weights.items()
+        }
+        on_sums = weights_on_sums(by_row, self.sums, np.atleast_1d(self.T))
         has_spin = words_of(total_sz(setup.model.sites.values()))
-        if "chi_imp" in weights and has_spin and not has_sz(setup.generators):
+        if "chi" in on_sums and has_spin and not has_sz(setup.generators):
             raise ValueError("chi_imp has a gradient only where the model and wrt conserve S_z")
-        of_impurity = {name: self._by_row(weights, f"{name}_imp") for name in THERMAL}
-        whole = {name: x + self._by_row(weights, name) for name, x in of_impurity.items()}
+        whole = {name: on_sums.get(name, zero) for name in THERMAL}
+        of_bare = {name: on_sums.get(f"bare_{name}", zero) for name in THERMAL}
         measurement = bare = Measurement([Bins(T, T) for T in self.T.ravel().tolist()], np.empty(0))
-        if "expectation" in weights:
-            whole["averages"] = self._by_row(weights, "expectation", len(self.observed))
+        if "expectation" in on_sums:
+            whole["averages"] = on_sums["expectation"]
             probes = [Probe(setup.compiled.reduce(operator)) for operator in self.observed]
             measurement = replace(bare, averages=probes)
 
@@ -165,9 +170,9 @@ class ThermalBackward:
             return [{name: x[rows, t] for name, x in arrays.items()} for t in range(count)]
 
         found = _swept(setup, measurement, by_temperature(whole, slice(None)))
-        if any(x.any() for x in of_impurity.values()):
-            found -= bare_gradient(
+        if any(x.any() for x in of_bare.values()):
+            found += bare_gradient(
                 setup,
-                lambda row: _measure(setup, bare, by_temperature(of_impurity, slice(row, row + 1))),
+                lambda row: _measure(setup, bare, by_temperature(of_bare, slice(row, row + 1))),
             )
         return setup.mean_over_z(found) * self.setup.options.z.size

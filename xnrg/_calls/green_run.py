@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning
-from .._errors import along, bias, cooling, discretization, phonons, spectral, truncation
-from .._errors.estimate import CAUSES, Errors, Estimate
+from .._errors import along, bias, cooling, discretization, phonons, truncation
+from .._errors.causes import CAUSES, Errors
 from .._models.algebra import words_of
 from .._models.model import Model, fock_of
 from .._models.sites import Channel
@@ -23,9 +23,12 @@ from .._observables.probes import Measurement, joined, shares
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
 from .._options.spectra import Along, Correlators, OrbitalChoices
+from .._quantities.spectral.base import Conditions
+from .._quantities.spectral.errors import errors as errors_of
+from .._quantities.spectral.gapped import MOST_POLES, GappedPoles
+from .._quantities.spectral.spectra import Snapshot, Spectra
 from .._results.dataset import DatasetBuilder
-from .._results.gapped import MOST_POLES, GappedPoles
-from .._results.spectra import Formed, Spectra, Variable
+from .._results.estimate import Estimate
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.selection import Selection, selections_of
@@ -39,11 +42,6 @@ from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
 _FAR = 5.0  # times D
-_OF_ORBITAL = (
-    "A G Sigma G_matsubara Sigma_matsubara Z spectral_weight weight conductance thermopower "
-    "thermal_conductance anomalous anomalous_matsubara anomalous_weight subgap_position "
-    "subgap_weight subgap_total"
-)
 _OPEN_CHOICES = (
     "broadening",
     "broadening_order",
@@ -123,16 +121,19 @@ def _with_derivatives(name: str, jets: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _over_orbitals(
-    formed: Sequence[Formed], errors: Sequence[dict[str, Errors]]
-) -> tuple[Formed, dict[str, Errors]]:
+    snapshots: Sequence[Snapshot], errors: Sequence[dict[str, Errors]]
+) -> tuple[Snapshot, dict[str, Errors]]:
     """From those of each orbital, at one temperature. The first has the shared variables too."""
-    variables, parts = dict(formed[0].variables), {k: dict(x) for k, x in errors[0].items()}
-    for name in set(_OF_ORBITAL.split()).intersection(*(one.variables for one in formed)):
-        values = np.stack([one.variables[name].values for one in formed], axis=2)
-        variables[name] = Variable(("orbital", *variables[name].dims), values)
+    variables, parts = dict(snapshots[0].variables), {k: dict(x) for k, x in errors[0].items()}
+    own = {name for name, variable in variables.items() if variable.quantity.of_orbital}
+    for name in own.intersection(*(one.variables for one in snapshots)):
+        values = np.stack([one.variables[name].values for one in snapshots], axis=2)
+        variables[name] = variables[name]._replace(
+            dims=("orbital", *variables[name].dims), values=values
+        )
         for cause in [cause for cause in parts if name in parts[cause]]:
             parts[cause][name] = np.stack([one[cause][name] for one in errors], axis=2)
-    return replace(formed[0], variables=variables), parts
+    return replace(snapshots[0], variables=variables), parts
 
 
 @dataclass
@@ -241,7 +242,7 @@ class GreenRun:
 
     def _conditions(
         self, spectra: Spectra, kernel: Kernel, weights: np.ndarray, cuts: truncation.Cuts, t: int
-    ) -> spectral.Conditions:
+    ) -> Conditions:
         """At the temperature of index `t`."""
         setup, options, T = spectra.setup, spectra.setup.options, kernel.bins.T
         band = discretization.stands_for_a_band(setup)
@@ -252,7 +253,7 @@ class GreenRun:
         ratio = phonons.thermal_ratio(setup.model, np.array(T))
         period = math.log(options.Lambda)
         strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
-        return spectral.Conditions(
+        return Conditions(
             T=T,
             Lambda=options.Lambda,
             omega=spectra.omega,
@@ -279,20 +280,20 @@ class GreenRun:
         self,
         output: DatasetBuilder,
         omitted: dict[str, str],
-        formed: list[Formed],
+        snapshots: list[Snapshot],
         errors: list[dict[str, Errors]],
         frequencies: int,
     ) -> dict[str, Errors]:
         """Add the variables, on their first `frequencies`; return their errors, laid out alike."""
         over_T = bool(self.T.ndim)
         parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
-        for name, (dims, _) in formed[0].variables.items():
+        for name, (dims, _, _) in snapshots[0].variables.items():
             asked = slice(frequencies if "omega" in dims else None)
-            jets = _stacked([one.variables[name].values[..., asked] for one in formed], over_T)
+            jets = _stacked([one.variables[name].values[..., asked] for one in snapshots], over_T)
             if name in omitted and np.isnan(jets[:, 0]).all():
                 continue
             if name == "gap_edge":
-                output.add(name, formed[0].variables[name].values[:, 0], (), by_z=False)
+                output.add(name, snapshots[0].variables[name].values[:, 0], (), by_z=False)
                 continue
             dims = ("T", *dims) if over_T else dims
             for key, values in _with_derivatives(name, jets).items():
@@ -311,9 +312,9 @@ class GreenRun:
 
     def _form(
         self, spectra: Spectra, kernels: list[Kernel], arrays: Arrays, cuts: truncation.Cuts
-    ) -> tuple[list[Formed], list[dict[str, Errors]]]:
+    ) -> tuple[list[Snapshot], list[dict[str, Errors]]]:
         """The variables at each temperature, and their errors."""
-        setup, mesh, formed, errors = spectra.setup, spectra.omega, [], []
+        setup, mesh, snapshots, errors = spectra.setup, spectra.omega, [], []
         # The average over z comes first, while everything is still linear in the weights.
         means = {name: setup.mean_over_z(values) for name, values in arrays.items()}
         for t, kernel in enumerate(kernels):
@@ -325,14 +326,14 @@ class GreenRun:
                 edges = setup.mean_over_z(setup.edges())
                 gapped = GappedPoles(edges, means[f"continuum{len(kernels) + t}"], by_z)
             with np.errstate(invalid="ignore"):  # failed points are NaN
-                formed.append(
+                snapshots.append(
                     spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
                 )
                 conditions = self._conditions(spectra, kernel, means[f"weights{t}"], cuts, t)
                 slopes = spectra.slopes(averages, means.get(f"averages_warmer{t}"))
-                errors.append(spectral.errors(formed[-1], conditions, slopes))
+                errors.append(errors_of(snapshots[-1], conditions, slopes))
         spectra.omega = mesh
-        return formed, errors
+        return snapshots, errors
 
     def _omitted(self, selection: Selection) -> dict[str, str]:
         """Why a run on a matrix bath or a superconductor lacks some variables."""
@@ -363,7 +364,7 @@ class GreenRun:
 
     def _form_all(
         self, each: list[Spectra], kernels: list[Kernel], arrays: Arrays, cuts: truncation.Cuts
-    ) -> tuple[list[Formed], list[dict[str, Errors]]]:
+    ) -> tuple[list[Snapshot], list[dict[str, Errors]]]:
         """For each temperature, with an axis of orbitals if they were listed."""
         own = shares([spectra.measurement for spectra in each], arrays)
         found = [self._form(x, kernels, part, cuts) for x, part in zip(each, own, strict=True)]
@@ -413,11 +414,11 @@ class GreenRun:
         arrays, spins = dict(rows.arrays), chosen[0].spins
         cuts = truncation.cuts_at(setup, arrays.pop("cut"), self.T.reshape(1, -1))
         output, kept = DatasetBuilder(setup, rows, settings), arrays.pop("kept")
-        formed, errors = self._form_all(each, kernels, arrays, cuts)
+        snapshots, errors = self._form_all(each, kernels, arrays, cuts)
         omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}
         omitted |= self._omitted(chosen[0])
 
-        parts = self._add(output, omitted, formed, errors, len(mesh))
+        parts = self._add(output, omitted, snapshots, errors, len(mesh))
         output.add_kept(kept)
         axes: Record = {"spin": [spin or "spinless" for spin in spins], "omega": mesh}
         axes |= {"n": prepared.measurement.matsubara}

@@ -12,10 +12,11 @@ from .._baths.chain import Chain, ChainEnds
 from .._checks import RUN_FAILURES, NumericalWarning
 from .._errors import phonons, truncation
 from .._errors.bias import envelope
-from .._errors.estimate import Errors, Estimate, Evaluate, larger, size
+from .._errors.causes import Errors, larger, size
 from .._models.model import Model, channels_of
 from .._options.parsed import Options, fewer_states
 from .._results.dataset import WRT
+from .._results.estimate import Estimate, Evaluate
 
 _EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
 _LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")

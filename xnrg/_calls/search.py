@@ -10,11 +10,11 @@ from .._baths.chain import scale
 from .._checks import RUN_FAILURES, NumericalWarning, TruncationWarning
 from .._deadline import Deadline, OutOfTime, current_deadline, until
 from .._errors import discretization, phonons
-from .._errors.estimate import Estimate, Evaluate
-from .._errors.tolerance import governed, relative, yardstick
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._models.sites import spins_of
 from .._options.parsed import Options
+from .._results.estimate import Estimate, Evaluate
+from .._results.tolerance import governed, relative, yardstick
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
@@ -76,7 +76,7 @@ class Verdict:
 
 def judge(estimate: Estimate, causes: list[str]) -> Verdict:
     worst = Verdict("", 0.0, {})
-    for name in filter(governed, estimate.names()):
+    for name in governed(estimate):
         yard = yardstick(estimate, name)
         parts = np.array([relative(estimate.part(c, name), yard).ravel() for c in causes])
         if parts.size and (total := parts.sum(axis=0)).max() > worst.error:

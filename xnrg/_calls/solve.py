@@ -8,8 +8,8 @@ import xarray as xr
 
 from .._checks import NumericalWarning, TruncationWarning, warn
 from .._declaration import with_options
-from .._errors import phonons, thermodynamics, truncation
-from .._errors.estimate import Errors, Estimate
+from .._errors import phonons, truncation
+from .._errors.causes import Errors
 from .._errors.subgap import level_errors
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
@@ -17,11 +17,15 @@ from .._observables.higher import of_iterations, take_changes, with_higher
 from .._observables.iterations import iterations
 from .._options.entries import SolveOptions
 from .._options.parsed import Options, parse
+from .._quantities.thermal import errors as thermodynamics
+from .._quantities.thermal.curves import curve_of_iterations
+from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, derivative_dims
+from .._results.estimate import Estimate
 from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
-from .._sweep.bare import subtract_bare_chain
+from .._sweep.bare import with_bare_chain
 from .._sweep.migrations import iterations_valid_since
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
@@ -60,17 +64,15 @@ def _warn_of_trouble(arrays: Arrays) -> None:
 
 
 def _estimate(
-    setup: Setup, arrays: Arrays, cuts: truncation.Cuts, steps: Errors
+    setup: Setup, arrays: Arrays, T: np.ndarray, cuts: truncation.Cuts, steps: Errors
 ) -> dict[str, Errors]:
     options = setup.options
-    T = np.tile(setup.chains.scale / options.beta_bar, (setup.grid.size, 1))
     curves = {
-        name: thermodynamics.curve_of_iterations(name, arrays[name], T, options.Lambda)
-        for name in thermodynamics.KINDS
-        if name in arrays
+        name: curve_of_iterations(arrays[name], T, options.Lambda, shape.response)
+        for name, (_, shape) in thermodynamics.estimated(arrays).items()
     }
     parts = thermodynamics.errors(setup, arrays, curves, T, cuts, options.beta_bar * T)
-    lost = thermodynamics.lost_weight(arrays, cuts.near, options.beta_bar, list(curves), T)
+    lost = thermodynamics.lost_weight(arrays, cuts.near, options.beta_bar, T)
     parts["truncation"] = {k: x + parts["truncation"].get(k, 0.0) for k, x in lost.items()}
     return thermodynamics.with_steps(parts, steps, arrays)
 
@@ -95,14 +97,16 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         numbers=numbers * (setup.chains.N + 1),
         valid_since=iterations_valid_since(setup),
     )
-    arrays = subtract_bare_chain(
+    arrays = with_bare_chain(
         setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays
     )
+    T = np.tile(setup.chains.scale / chosen.beta_bar, (setup.grid.size, 1))
+    arrays = with_quantities(arrays, T)
     _warn_of_trouble(arrays)
     # An iteration knows of no later cut, as a temperature three times higher hardly would.
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), 3 * setup.chains.scale)
     with np.errstate(invalid="ignore", over="ignore"):  # a regularization may fail
-        parts = _estimate(setup, arrays, cuts, thermodynamics.take_step_errors(arrays))
+        parts = _estimate(setup, arrays, T, cuts, thermodynamics.take_step_errors(arrays))
     parts["truncation"] |= take_changes(arrays)
     output = DatasetBuilder(setup, results, settings)
     output.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)

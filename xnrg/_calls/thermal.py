@@ -8,20 +8,24 @@ import xarray as xr
 
 from .. import _checks
 from .._declaration import with_options
-from .._errors import along, phonons, thermodynamics, truncation
-from .._errors.estimate import Errors, Estimate
+from .._errors import along, phonons, truncation
+from .._errors.causes import Errors
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
 from .._observables.higher import of_temperatures, take_changes, with_higher
 from .._options.entries import ThermalOptions
 from .._options.parsed import Options, parse
+from .._quantities.thermal import errors as thermodynamics
+from .._quantities.thermal.curves import Curve, curve_on_ladder, nearby_temperatures
+from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, derivative_dims
+from .._results.estimate import Estimate
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
-from .._sweep.bare import subtract_bare_chain
+from .._sweep.bare import with_bare_chain
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import (
@@ -71,12 +75,12 @@ def _estimate(
 ) -> dict[str, Errors]:
     options, points = setup.options, setup.grid.size
     steps, curves = thermodynamics.take_step_errors(arrays), {}
-    for name in [name for name in thermodynamics.KINDS if name in arrays]:
+    for name, (_, shape) in thermodynamics.estimated(arrays).items():
         if name in near:
-            curves[name] = thermodynamics.curve_on_ladder(name, near[name], T, options.Lambda)
+            curves[name] = curve_on_ladder(near[name], T, options.Lambda, shape.response)
         else:  # from a backward sweep or a difference, at the temperatures T alone
             none = np.zeros_like(arrays[name])
-            curves[name] = thermodynamics.Curve(none, none, np.abs(arrays[name]))
+            curves[name] = Curve(none, none, np.abs(arrays[name]))
     last = np.tile(setup.chains.scale[:, -1:], (points, 1))
     by_row = np.broadcast_to(T, cuts.all.shape)
     parts = thermodynamics.errors(setup, arrays, curves, by_row, cuts, last)
@@ -98,10 +102,11 @@ def thermal_builder(
     return builder, add_changes(builder, None, plain)
 
 
-def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
+def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
+    """The result, and the thermal sums that it follows from."""
     (builder, tables), listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
     setup, chosen = builder.finish(mixed=True), builder.options
-    nearby = thermodynamics.nearby_temperatures(listed, chosen.Lambda)[0]
+    nearby = nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
@@ -116,8 +121,9 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
         numbers=(T.size + nearby.size) * (5 + len(sources.singles) + 2 * len(sources.pairs)),
         complete=True,
     )
-    arrays = subtract_bare_chain(setup, plain, results.arrays)
-    near = {k.removeprefix("near_"): arrays.pop(k) for k in list(arrays) if k.startswith("near_")}
+    sums = with_bare_chain(setup, plain, results.arrays)
+    near = {k.removeprefix("near_"): sums.pop(k) for k in list(sums) if k.startswith("near_")}
+    arrays, near = with_quantities(sums, listed), with_quantities(near, nearby)
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), listed[None])
     parts = _estimate(setup, arrays, near, listed, cuts, tables)
     changes = {name: setup.as_reported(x) for name, x in take_changes(arrays).items()}
@@ -134,7 +140,11 @@ def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
     doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
     sizes = along.coupling_sizes(setup, tables, listed)
-    return Estimate(output.build(T=T), parts, lowest, sizes, doubts, [*tables])
+    return Estimate(output.build(T=T), parts, lowest, sizes, doubts, [*tables]), sums
+
+
+def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:
+    return thermal_run(T, model, chosen)[0]
 
 
 @with_options()

@@ -1,22 +1,19 @@
 """What the results of `green` lose where the cut cools the impurity; see `Cuts.cooling`.
 
-Each function gives an error for a cooling of 1, as [point, jet, ...]. That is mostly |T ∂/∂T| of
+An error for a cooling of 1 is mostly |T ∂/∂T| of
 the weights. But the cut cools each state of the impurity by another amount, so a result also errs
 at a temperature at which its slope happens to vanish.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._observables.bins import Bins, static_share
 from .._observables.probes import Measurement
-from .estimate import size
 
 _THERMAL = 5  # in units of T: poles below this join states that are both populated
 _UNEVEN = 0.3, 1.5  # the share of a value, and of a derivative, that errs without a slope
-_SMEARED = 0.6  # the variance that a cooling of 1 gives to the position of a pole, over T²
 # Where the cut passes between two close levels, a coupling swaps them quickly. The derivative of an
 # average then has a spike, which its error covers with this factor.
 SWAPPING = 1.6
@@ -29,18 +26,12 @@ class Warmth(NamedTuple):
     rate: np.ndarray  # [point, jet]: the relative change of those poles with each source
     of_even: dict[str, np.ndarray]  # [point]: about |∂ ln/∂ ln T| of each susceptibility
 
-    def least(self, name: str, values: np.ndarray) -> np.ndarray:
-        """The error that is left where the slope vanishes."""
-        sizes = size(values)
-        if name.startswith("Sigma"):  # most of its real part is the Hartree term
-            sizes = (1 + 1j) * sizes.imag
-            sizes[:, 1:] += 0.2 * np.abs(values[:, 1:].real)
-        shape = values.shape[:2] + (1,) * (values.ndim - 2)
-        found = _UNEVEN[1] * sizes + self.rate.reshape(shape) * sizes[:, :1] * (
-            name != "expectation"
-        )
-        found[:, 0] = 0.0 if name == "expectation" else _UNEVEN[0] * sizes[:, 0]
-        return self.share.reshape(-1, *[1] * (values.ndim - 1)) * found
+    def least(self, sizes: np.ndarray, of_poles: bool = True) -> np.ndarray:
+        """The error that is left where the slope vanishes, for a variable of these `sizes`."""
+        rate = self.rate.reshape(sizes.shape[:2] + (1,) * (sizes.ndim - 2))
+        found = _UNEVEN[1] * sizes + (rate * sizes[:, :1] if of_poles else 0.0)
+        found[:, 0] = _UNEVEN[0] * sizes[:, 0]
+        return self.share.reshape(-1, *[1] * (sizes.ndim - 1)) * found
 
 
 def warmth(weights: np.ndarray, measurement: Measurement, bins: Bins) -> Warmth:
@@ -57,20 +48,3 @@ def warmth(weights: np.ndarray, measurement: Measurement, bins: Bins) -> Warmth:
     whole = (np.abs(first[:, :1]) @ np.abs(fractions)).sum(axis=-1) + 1e-300
     rate = 2 * np.abs(first @ fractions).sum(axis=-1) / whole
     return Warmth(shares[:, 0] ** 2, rate, {name: steep[:, row] for name, row in rows.items()})
-
-
-def of_transport(name: str, curves: dict[str, np.ndarray], T: float, Lambda: float) -> np.ndarray:
-    """A thermal weight is as steep in T as the Fermi function at the pole that it carries."""
-    found = np.abs(curves[name][..., 6] - curves[name][..., 2]) / math.log(Lambda)
-    if name == "thermal_conductance" and "conductance" in curves:
-        # Through one sharp level no heat passes, but for the width that the cut gives its pole.
-        found = found + _SMEARED * T * np.abs(curves["conductance"][..., 4])
-    return found
-
-
-def of_averages(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Where the value moves with T, a derivative errs even at its own extremum."""
-    found, values = np.abs(slopes), np.abs(values)
-    found[:, 1:] += values[:, 1:] * found[:, :1] / (values[:, :1] + found[:, :1] + 1e-12)
-    found[:, 1:] *= SWAPPING
-    return found

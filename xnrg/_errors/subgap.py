@@ -6,8 +6,8 @@ import numpy as np
 
 from .._setup.setup import Setup
 from .._types import Arrays
+from .causes import Errors
 from .discretization import scale_error, stands_for_a_band
-from .estimate import Errors
 from .truncation import Cuts, relative_error
 
 

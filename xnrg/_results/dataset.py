@@ -6,62 +6,37 @@ import numpy as np
 import xarray as xr
 
 from .._observables.named.registry import OBSERVABLES
+from .._quantities.quantity import QUANTITIES, split_order
 from .._setup.setup import Setup
 from .._sweep.rows import Rows
 from .._types import Record
 from .._version import __version__
 
 WRT = ("wrt", "wrt2", "wrt3", "wrt4")
+# Of the axes, and of the variables that only describe a run.
 _LONG_NAMES = {
-    "A": "spectral function",
-    "G": "retarded Green's function",
     "N": "iteration",
-    "Sigma": "self-energy",
-    "G_matrix": "Green's function between components",
-    "Sigma_matrix": "self-energy between components",
-    "anomalous": "anomalous Green's function",
-    "gap_edge": "edge of the continuum",
     "subgap": "index of the pole",
-    "subgap_levels": "excitation energy within the gap",
     "subgap_parity": "fermion parity of the level",
-    "subgap_position": "position of the pole within the gap",
     "subgap_spin": "spin of the level",
     "subgap_sz": "sz of the level",
-    "subgap_total": "spectral weight within the gap",
-    "subgap_weight": "weight of the pole within the gap",
     "T": "temperature",
-    "Z": "quasiparticle weight",
-    "chi_imp": "impurity susceptibility",
-    "conductance": "linear conductance in units of 2e²/h",
-    "entropy": "entropy",
-    "entropy_imp": "impurity entropy",
-    "expectation": "thermal average",
     "failed": "whether the point failed",
-    "free_energy": "free energy",
-    "ground_energy": "ground-state energy",
-    "heat_capacity_imp": "impurity heat capacity",
     "kept": "states kept",
     "level": "index of the state",
-    "levels": "excitation energy over ω_N",
     "lost_entropy": "entropy that the last cut dropped, an estimate of the error",
     "n": "Matsubara index",
     "observable": "observable",
     "omega": "frequency",
     "pole": "position of the pole",
     "scale": "energy scale ω_N",
-    "spectral_weight": "total spectral weight",
     "spin": "spin",
     "t_matrix": "T-matrix",
     "temperature": "temperature",
-    "thermal_conductance": "thermal conductance in units of 2k_B²/h",
-    "thermopower": "thermopower in units of k_B/|e|",
-    "weight": "unbroadened spectral weight",
     "wrt": "coupling",
     "wrt2": "second coupling",
     "wrt3": "third coupling",
     "wrt4": "fourth coupling",
-    "d3_free_energy": "third derivative of the free energy",
-    "d4_free_energy": "fourth derivative of the free energy",
     "z": "shift of the mesh",
 }
 _AFFIXES = (
@@ -69,6 +44,8 @@ _AFFIXES = (
     ("", "_error", "estimated error of the {}"),
     ("d_", "", "derivative of the {}"),
     ("d2_", "", "second derivative of the {}"),
+    ("d3_", "", "third derivative of the {}"),
+    ("d4_", "", "fourth derivative of the {}"),
     ("", "_matsubara", "{}, on Matsubara frequencies"),
     ("", "_weight", "unbroadened weight of the {}"),
 )
@@ -77,6 +54,8 @@ _AFFIXES = (
 def long_name(name: str) -> str:
     if name in _LONG_NAMES:
         return _LONG_NAMES[name]
+    if name in QUANTITIES:
+        return QUANTITIES[name].long_name
     if name in OBSERVABLES:
         return OBSERVABLES[name].long_name
     if name.startswith("level_"):
@@ -88,7 +67,7 @@ def long_name(name: str) -> str:
 
 
 def derivative_dims(name: str) -> tuple[str, ...]:
-    return WRT[: {"d_": 1, "d2_": 2, "d3_": 3, "d4_": 4}.get(name[: name.find("_") + 1], 0)]
+    return WRT[: split_order(name)[1]]
 
 
 class DatasetBuilder:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._errors.oscillation import FILTER
 from .._types import Unchecked
-from .oscillation import FILTER
 
 _WILSON = 0.0701  # T χ_imp at Wilson's T_K
 # In the Fermi liquid χ(T) = χ(0) (1 - _CURVATURE (T/T_K)²), with T_K = 1/4χ(0). That is the value

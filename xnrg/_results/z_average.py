@@ -4,23 +4,16 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._quantities.quantity import QUANTITIES, variable_name
 from .._types import Numbers
 
-# What belongs to the impurity. Totals such as `free_energy` change with the length of the chain.
-_AVERAGED = (
-    "entropy_imp",
-    "heat_capacity_imp",
-    "chi_imp",
-    "expectation",
-    "d_expectation",
-    "d_free_energy",
-    "d2_free_energy",
-    "d3_free_energy",
-    "d4_free_energy",
-    "d_entropy",
-)
 _WITHIN_THE_GAP = ("gap_edge", "subgap_levels", "d_subgap_levels", "d2_subgap_levels")
 _MOST_REMOVED = 0.9  # of an error: the scatter over z may have other causes too
+
+
+def _of_the_impurity() -> tuple[str, ...]:
+    """Totals such as `free_energy` are not among them: they change with the length of the chain."""
+    return tuple(variable_name(x.name, order) for x in QUANTITIES.values() for order in x.averaged)
 
 
 def _interpolation(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -52,7 +45,7 @@ def _oscillation(curves: xr.DataArray, phases: np.ndarray) -> xr.DataArray:
 def _averaged(curves: xr.Dataset, phases: np.ndarray) -> xr.Dataset:
     """Over the axis z, along which the oscillation has these `phases`, in periods."""
     mean = curves.mean("z", keep_attrs=True, skipna=False)
-    for name in [name for name in _AVERAGED if f"{name}_error" in curves]:
+    for name in [name for name in _of_the_impurity() if f"{name}_error" in curves]:
         total, removed = mean[f"{name}_error"], _oscillation(curves[name], phases)
         split = mean.get(f"{name}_error_by_cause")
         of_mesh = total
@@ -121,7 +114,7 @@ def z_average(run: xr.Dataset, T: Numbers | None = None) -> xr.Dataset:
     """
     if not isinstance(run, xr.Dataset) or "entropy_imp" not in run or "z" not in run.dims:
         raise ValueError("run must be a result of solve or thermal with a list of z")
-    chosen = _with_errors(run, _AVERAGED)
+    chosen = _with_errors(run, _of_the_impurity())
     if "temperature" not in run:
         if T is not None:
             raise ValueError("T applies to results of solve; give it to thermal itself")

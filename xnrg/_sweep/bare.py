@@ -33,7 +33,7 @@ from .connect import connector
 from .cost import cost_of
 from .sizing import size_of
 
-_IMPURITY = {"entropy": "entropy_imp", "heat_capacity": "heat_capacity_imp", "chi": "chi_imp"}
+_SUMS = ("entropy", "heat_capacity", "chi")
 _DEVICE_KEEP = 2000  # below this the blocks of one bare chain are too small for a GPU
 
 # Recent chains, so that a loop over lone solves pays for its chain once.
@@ -134,8 +134,8 @@ def _recalled(
     return [found[key] for key in keys]
 
 
-def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
-    """Add the impurity contributions to `arrays`. Each z is solved once for each gap."""
+def with_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
+    """With `bare_entropy` and the other sums. Each z is solved once for each gap."""
     terms, shifts = terms_of(setup.model), len(setup.chains.scale)
     gaps, which = np.zeros((1, 0)), np.zeros(setup.grid.size, int)
     if columns := [setup.grid.flat(terms[gap].value) for gap, _ in gap_terms(terms)]:
@@ -143,11 +143,10 @@ def subtract_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) 
     found = _recalled(setup, measure, [(mesh, row) for row in gaps for mesh in range(shifts)])
     rows = (which.reshape(-1, 1) * shifts + np.arange(shifts)).ravel()
     arrays = dict(arrays)
-    for name, impurity in _IMPURITY.items():
-        for prefix in [prefix for prefix in ("", "near_") if prefix + name in arrays]:
+    for prefix in [prefix for prefix in ("", "near_") if prefix + _SUMS[0] in arrays]:
+        for name in _SUMS:
             bare = np.concatenate([one[prefix + name] for one in found])
-            arrays[prefix + impurity] = arrays[prefix + name] - bare[rows]
-    del arrays["heat_capacity"], arrays["chi"]
+            arrays[f"{prefix}bare_{name}"] = bare[rows]
     return arrays
 
 

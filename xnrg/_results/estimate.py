@@ -7,27 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .._checks import warn
+from .._errors.causes import CAUSES, Errors
 from .._models.model import Model
 from .._options.parsed import Options
-from .._results.dataset import long_name
-
-CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step")
-
-Errors = dict[str, np.ndarray]  # for some variables of a result, arrays of their size
-
-
-def size(values: np.ndarray) -> np.ndarray:
-    """The magnitude, of each part of a complex array."""
-    if np.iscomplexobj(values):
-        return np.abs(values.real) + 1j * np.abs(values.imag)
-    return np.abs(values)
-
-
-def larger(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The maximum, of each part of complex arrays."""
-    if np.iscomplexobj(a) or np.iscomplexobj(b):
-        return np.maximum(a.real, b.real) + 1j * np.maximum(a.imag, b.imag)
-    return np.maximum(a, b)
+from .dataset import long_name
 
 
 @dataclass

@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._observables.broadening import Kernel
-from .._types import Arrays
+from ..._observables.broadening import Kernel
+from ..._types import Arrays
+from .base import needs_of
 from .spectra import Linear, Spectra, Variables, rungs
 
 _AXES = {"broadened": "omega", "matsubara": "n", "weights": "pole"}  # along which they act alone
-TRANSPORT = {"conductance", "thermopower", "thermal_conductance"}
+_LADDER = {"G_ladder", "Sigma_ladder"}
 _JETS = 64  # at a time
 
 
@@ -23,7 +24,7 @@ def _weighted(variables: Variables, weights: Arrays, axis: str | None) -> np.nda
     """Re Σ conj(weights) · tangents as [point, jet], and then `axis` if there is one."""
     total: np.ndarray | float = 0.0
     for name, weight in weights.items():
-        dims, values = variables.get(name, ((), None))
+        dims, values, _ = variables.get(name, ((), None, None))
         if values is None or not (axis is None or axis in dims):
             continue
         terms = np.where(weight[:, None] != 0, (weight[:, None].conj() * values[:, 1:]).real, 0.0)
@@ -57,10 +58,10 @@ class Transposed:
             spectra.on_chain, spectra.omitted = spectra.jumps.copy(), {}
             spectra.without_delta = spectra.jumps.copy()
             spectra.without_delta[:, 1:] = not dyson
-            formed = spectra.assemble(
+            snapshot = spectra.assemble(
                 self._with_tangents(len(some), **{name: some}), self.kernel.bins
             )
-            total = _weighted(formed.variables, self.weights, _AXES.get(name))
+            total = _weighted(snapshot.variables, self.weights, _AXES.get(name))
             along = getattr(self.linear, name).shape[-1:] if name in _AXES else ()
             yield total + np.zeros((len(spectra.jumps), len(some), *along))
 
@@ -85,11 +86,11 @@ class Transposed:
         if linear.broadened is not None:
             on_axis = self._cotangent("broadened", dyson)
             weights += self.kernel.transposed(on_axis, spectra.measurement.odd, spectra.omega)
-        if linear.ladder is not None and (spectra.anchored or "Z" in self.weights):
+        if linear.ladder is not None and (spectra.anchored or needs_of(self.weights) & _LADDER):
             weights += self._cotangent("ladder", dyson) @ (
                 1 / (-1j * rungs(bins)[:, None] - bins.edges())
             )
-        if linear.currents is not None and self.weights.keys() & TRANSPORT:
+        if linear.currents is not None and "currents" in needs_of(self.weights):
             (window, table), rows = spectra.window(bins), spectra.measurement.rows["G"]
             Gamma = spectra.passing(bins.edges()[window])[:, 0]
             on_edges = np.einsum("pkt,kxt->px", self._cotangent("currents", dyson), table)
@@ -105,10 +106,10 @@ class Transposed:
         if linear.delta is not None:
             tangents["delta"] = spectra.delta(spectra.omega)[:, 1:]
             tangents["level"] = np.stack([x.level() for x in spectra.leads], axis=2)[:, 1:]
-        if linear.currents is not None and self.weights.keys() & TRANSPORT:
+        if linear.currents is not None and "currents" in needs_of(self.weights):
             still = np.pad(linear.weights, ((0, 0), (0, count), (0, 0), (0, 0)))
             tangents["currents"] = spectra.currents(still, bins)[:, 1:]
-        formed = spectra.assemble(self._with_tangents(count, **tangents), bins)
-        return _weighted(formed.variables, self.weights, None) + np.zeros(
+        snapshot = spectra.assemble(self._with_tangents(count, **tangents), bins)
+        return _weighted(snapshot.variables, self.weights, None) + np.zeros(
             (len(spectra.jumps), count)
         )

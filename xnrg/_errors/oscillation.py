@@ -8,6 +8,7 @@ FILTER = np.array([1, -4, 6, -4, 1]) / 16
 
 # A ladder of temperatures in quarters of a period, on which the filter fits twice.
 RUNGS = np.arange(-4, 6)
+CENTRE = 4  # the index of the temperature itself
 
 
 def wave(ladder: np.ndarray) -> np.ndarray:

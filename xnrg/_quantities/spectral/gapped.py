@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._observables.broadening import Kernel
-from .._observables.gap_bins import continuum_of, poles_of
-from .._observables.probes import Measurement
-from .._observables.self_energy import BOTH, LEFT, RIGHT, product, reciprocal
-from .._types import Arrays
+from ..._observables.broadening import Kernel
+from ..._observables.gap_bins import continuum_of, poles_of
+from ..._observables.probes import Measurement
+from ..._observables.self_energy import BOTH, LEFT, RIGHT, product, reciprocal
+from ..._types import Arrays
 
 MOST_POLES = 8
 _FAINT = 1e-3  # of the heaviest pole within the gap; fainter ones are not listed

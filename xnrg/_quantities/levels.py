@@ -1,0 +1,30 @@
+"""The levels of each iteration, and those within a gap."""
+
+import xarray as xr
+
+from .quantity import Quantity, Scales, register_quantity
+
+
+@register_quantity
+class GroundEnergy(Quantity):
+    name, long_name = "ground_energy", "ground-state energy"
+    governed = ()  # it belongs to the chain that was chosen
+
+
+@register_quantity
+class RescaledLevels(Quantity):
+    name, long_name = "levels", "excitation energy over ω_N"
+    governed = (0,)
+
+    def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable | float:
+        run = scales.run.variables
+        return (run["gap_edge"] / run["scale"]).clip(min=1.0) if "gap_edge" in run else 1.0
+
+
+@register_quantity
+class SubgapLevels(Quantity):
+    name, long_name = "subgap_levels", "excitation energy within the gap"
+    governed = (0,)
+
+    def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
+        return scales.run.variables["gap_edge"]

@@ -1,0 +1,68 @@
+"""Errors of the results of `green`, from one run. Values are [point, jet, ...], at one T.
+
+The constants are fitted to exact results; `benchmarks/calibration.py` shows how well they do.
+"""
+
+import numpy as np
+
+from ..._errors.along import CANCELLED
+from ..._errors.bias import bias
+from ..._errors.causes import CAUSES, Errors, larger, size
+from ..._types import Arrays
+from .base import Conditions, Evidence, Spectral
+from .spectra import Snapshot
+
+
+def _magnitude(quantity: Spectral, run: Evidence) -> np.ndarray:
+    """A derivative errs about twice as much as a value, even where its parts cancel."""
+    own = quantity.magnitude(run)
+    found = np.concatenate([own[:, :1], 2 * own[:, 1:]], axis=1)
+    least = CANCELLED * run.per_jet(run.conditions.along.strength[:, 0])
+    return found + 2 * least * found[:, :1]
+
+
+def _of_directions(run: Evidence) -> np.ndarray:
+    """What the mesh misses of each δΓ."""
+    values, along = run.values, run.conditions.along
+    least = CANCELLED * run.per_jet(along.strength[:, 0]) * np.abs(values[:, :1])
+    found = run.per_jet(along.misfit[:, 0]) * (np.abs(values) + least)
+    return found * (1 + 1j) if np.iscomplexobj(values) else found
+
+
+def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
+    """By cause."""
+    c, magnitude = run.conditions, _magnitude(quantity, run)
+    slope = larger(quantity.cooling_slope(run), quantity.uneven_cooling(run))
+    shifted = 0.0 if snapshot.anchor is None else quantity.shifted_by(run, snapshot.anchor)
+    found = {
+        "truncation": run.per_point(c.truncation) * magnitude
+        + shifted * (0.2 if c.anchored else 1.0)
+        + run.per_point(c.cooled) * slope,
+        "discretization": (run.per_point(c.scale) + c.ripple) * magnitude
+        + _of_directions(run)
+        + quantity.mesh_error(run, slope),
+    }
+    short: np.ndarray | float = quantity.short_chain_share(c.shortness)
+    if "omega" in snapshot.variables[run.name].dims:
+        others = snapshot.sharper[run.name].values, snapshot.third[run.name].values
+        found["broadening"] = bias(run.values, *others, c.omega, c.kernel)
+        short = 0.1 * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
+    elif (broadening := quantity.broadening_error(run)) is not None:
+        found["broadening"] = broadening
+    if c.shortness:
+        found["chain"] = short * magnitude
+    if c.phonons.any():
+        found["phonons"] = run.per_point(c.phonons) * size(run.values)
+    return found
+
+
+def errors(snapshot: Snapshot, conditions: Conditions, slopes: Arrays) -> dict[str, Errors]:
+    """`slopes` holds T ∂/∂T of the averages."""
+    parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
+    arrays = {name: variable.values for name, variable in snapshot.variables.items()}
+    for name, (dims, values, quantity) in snapshot.variables.items():
+        if not quantity.exact and "pole" not in dims:
+            run = Evidence(name, values, snapshot.given, conditions, slopes, arrays)
+            for cause, found in _errors_of(quantity, run, snapshot).items():
+                parts[cause][name] = found
+    return parts

@@ -1,0 +1,35 @@
+"""The quasiparticle weight Z, from the slope of Im Σ on the imaginary axis."""
+
+import numpy as np
+import xarray as xr
+
+from ..._observables.self_energy import quasiparticle_weight
+from ..quantity import Scales, register_quantity
+from .base import GAPPED, JUMPS, LEAD_IN_SIGMA, Evidence, Ingredients, Spectral
+
+
+def _weight(given: Ingredients, cubic: bool) -> tuple[np.ndarray, np.ndarray]:
+    return quasiparticle_weight(given["Sigma_ladder"], given["G_ladder"], given.nu, cubic)
+
+
+@register_quantity
+class QuasiparticleWeight(Spectral):
+    name, long_name = "Z", "quasiparticle weight"
+    needs, dims = ("Sigma_ladder", "G_ladder"), ("spin",)
+
+    def from_poles(self, given: Ingredients) -> np.ndarray:
+        """It takes the rule of higher order if the broadening does."""
+        (Z, flat), masks = _weight(given, given.extrapolated), given.masks
+        Z = masks.omit("Z", Z, masks.anywhere("gapped"), GAPPED)
+        Z = masks.omit("Z", Z, masks.anywhere("lead_in_sigma"), LEAD_IN_SIGMA)
+        elastic = masks.anywhere("hopping_in_sigma") & flat.any(axis=1)
+        Z = masks.omit("Z", Z, elastic, "Σ is mostly hopping to another orbital, spin or hole")
+        return masks.omit("d_Z", Z, masks.jumps, JUMPS)
+
+    def floor(self, scales: Scales, values: xr.Variable) -> float:
+        return 1e-6
+
+    def broadening_error(self, run: Evidence) -> np.ndarray:
+        """The slope is taken at a finite frequency, as if broadened. Two rules show how far."""
+        cubic = run.given.extrapolated
+        return np.abs(run.values - _weight(run.given, not cubic)[0]) / (10 if cubic else 1)

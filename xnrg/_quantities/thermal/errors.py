@@ -1,0 +1,137 @@
+"""Errors of thermodynamic results, from one run. Arrays are [row, temperature, ...].
+
+The constants are fitted to exact results; `benchmarks/calibration.py` shows how well they do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import discretization, phonons, truncation
+from ..._errors.along import CANCELLED, Directions
+from ..._errors.causes import Errors
+from ..._setup.setup import Setup
+from ..._types import Arrays
+from ..quantity import QUANTITIES, quantities, split_order, variable_name
+from .base import Dropped, ErrorShape, Thermodynamic, along_values
+from .curves import Curve
+
+
+class _Estimated(NamedTuple):
+    quantity: Thermodynamic
+    shape: ErrorShape
+
+
+def estimated(arrays: Arrays) -> dict[str, _Estimated]:
+    """The variables among `arrays` that say how they err."""
+    return {
+        name: _Estimated(quantity, shape)
+        for quantity in quantities(Thermodynamic)
+        for order, shape in quantity.errors.items()
+        if (name := variable_name(quantity.name, order)) in arrays
+    }
+
+
+def _left_in_the_average(setup: Setup, curve: Curve) -> np.ndarray:
+    z = np.atleast_1d(setup.options.z)
+    waves = curve.amplitude.reshape(setup.grid.size, len(z), *curve.amplitude.shape[1:])
+    share = discretization.surviving(z, setup.options.Lambda)
+    return share * np.abs(waves).mean(axis=1) + discretization.sideband(waves, z)
+
+
+def errors(
+    setup: Setup,
+    arrays: Arrays,
+    curves: dict[str, Curve],
+    T: np.ndarray,
+    cuts: truncation.Cuts,
+    last_scale: np.ndarray,
+) -> dict[str, Errors]:
+    """`T` and the scale of the chain's last site are [row, temperature].
+
+    If the run averages, the errors are those of the mean over z.
+    """
+    points, options = setup.grid.size, setup.options
+    averaged, mean = options.averaged, setup.as_reported
+    band = discretization.stands_for_a_band(setup)
+    scale = discretization.scale_error(setup, averaged).reshape(-1, 1)
+    drift = discretization.level_drift(setup, averaged).reshape(-1, 1) / mean(T)
+    felt = discretization.feels_the_bath(setup, T)
+    x = phonons.thermal_ratio(setup.model, np.ones(1))
+    x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
+    x = np.clip(x, 1e-3, 100)
+    parts: dict[str, Errors] = {"truncation": {}, "discretization": {}, "chain": {}, "phonons": {}}
+    for name, (quantity, kind) in estimated(arrays).items():
+        values, curve = arrays[name], curves[name]
+        unit = along_values(values, 1 / T) if kind.response else 1.0
+        near, shift = (
+            along_values(values, truncation.relative_error(x)) for x in (cuts.near, cuts.all)
+        )
+        unrelaxed = along_values(values, truncation.unrelaxed(cuts.near, options.Lambda))
+        dropped = (near + unrelaxed) * kind.absolute * unit + shift * (
+            kind.relative * np.abs(values) + curve.slope
+        )
+        cooling = along_values(values, cuts.cooling(options.Lambda))
+        moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
+        if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
+            moved = np.maximum(moved, np.abs(values))
+        # The bath parts close levels, if the impurity feels it.
+        moved = moved * along_values(values, felt + kind.swapping * (1 - felt))
+        parts["truncation"][name] = mean(dropped + cooling * moved)
+        if band:
+            waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
+            parts["discretization"][name] = waves + along_values(values, scale) * mean(
+                along_values(values, felt) * (curve.slope + kind.ground * np.abs(values))
+            )
+            parts["discretization"][name] += along_values(values, drift) * mean(curve.slope)
+        if band or not setup.chains.whole:
+            ratio = last_scale / T
+            shortness = along_values(values, 0.2 * ratio**2 / (1 + 20 * ratio))
+            parts["chain"][name] = mean(shortness * (curve.slope + np.abs(curve.amplitude)))
+        if phonons.bosons(setup.model):
+            parts["phonons"][name] = mean(quantity.without_phonons(values, along_values(values, x)))
+    return parts
+
+
+def add_directions(
+    parts: dict[str, Errors], values: Arrays, along: Directions, of_bath: list[int]
+) -> None:
+    """What the sources `of_bath` bring, which are each a δΓ. Rows are as reported."""
+    mesh = parts["discretization"]
+    if "d_expectation" in mesh:
+        least = CANCELLED * along.strength[:, :, None]
+        for errors in [errors for errors in parts.values() if "d_expectation" in errors]:
+            errors["d_expectation"] += least * errors["expectation"][..., None]
+        typical = np.abs(values["d_expectation"])
+        typical = typical + least * np.abs(values["expectation"])[..., None]
+        mesh["d_expectation"] += along.misfit[:, :, None] * typical
+    # They change the chain's own F too, by an amount that no settings converge.
+    mesh["d_free_energy"][..., of_bath] = np.inf
+
+
+def take_step_errors(arrays: Arrays) -> Errors:
+    """Those that a scan of finite differences has found."""
+    names = [name for name in arrays if name.endswith("_error")]
+    return {name.removesuffix("_error"): arrays.pop(name) for name in names}
+
+
+def lost_weight(arrays: Arrays, cut: np.ndarray, beta_bar: float, T: np.ndarray) -> Errors:
+    """An iteration's own sums also lack the states that the last cut dropped."""
+    lost = Dropped(np.abs(arrays["lost_entropy"]), np.minimum(beta_bar * cut, 30) * np.sqrt(2), T)
+    found = {}
+    for name, values in arrays.items():
+        plain, order = split_order(name)
+        quantity = QUANTITIES.get(plain)
+        if isinstance(quantity, Thermodynamic):
+            found[name] = quantity.without_dropped(values, order, lost)
+    return {name: errors for name, errors in found.items() if errors is not None}
+
+
+def with_steps(parts: dict[str, Errors], steps: Errors, values: Arrays) -> dict[str, Errors]:
+    """The error of a scanned difference is that of its step, unless the rest comes to over 2%."""
+    for name in steps:
+        own = [errors for errors in parts.values() if name in errors]
+        matters = sum(errors[name] for errors in own) > 0.02 * np.abs(values[name])
+        for errors in own:
+            errors[name] = errors[name] * matters
+    return parts | {"step": steps}

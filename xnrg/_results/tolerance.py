@@ -1,0 +1,44 @@
+"""What `accuracy` is relative to: each value, or a floor for values near zero."""
+
+import numpy as np
+import xarray as xr
+
+from .._quantities.quantity import (
+    FREQUENCIES,
+    QUANTITIES,
+    Quantity,
+    Scales,
+    split_order,
+    with_floor,
+)
+from .estimate import Estimate
+
+
+def _quantity_of(run: xr.Dataset, variable: str) -> Quantity:
+    """A correlator of the user's may have the name of a quantity, but lies along a frequency."""
+    quantity = QUANTITIES.get(split_order(variable)[0], Quantity())
+    other_axes = set(run.variables[variable].dims) - set(quantity.dims)
+    return Quantity() if run.attrs["call"] == "green" and other_axes & FREQUENCIES else quantity
+
+
+def governed(estimate: Estimate) -> list[str]:
+    """The variables that `accuracy` applies to."""
+    run = estimate.run
+    return [x for x in estimate.names() if split_order(x)[1] in _quantity_of(run, x).governed]
+
+
+def yardstick(estimate: Estimate, name: str) -> np.ndarray:
+    run, couplings = estimate.run, xr.Variable("wrt", estimate.couplings)
+    scales, values = Scales(run, couplings, estimate.of_bath, estimate.modes), run.variables[name]
+    quantity = _quantity_of(run, name)
+    with np.errstate(all="ignore"):
+        if split_order(name)[1]:
+            return with_floor(values, quantity.derivative_floor(scales, name)).values
+        return with_floor(values, quantity.floor(scales, values)).values
+
+
+def relative(errors: np.ndarray, yard: np.ndarray) -> np.ndarray:
+    """Errors over their yardstick, with the parts of complex ones along a first axis. NaN is 0."""
+    with np.errstate(all="ignore"):
+        parts = [errors.real / yard.real, errors.imag / yard.imag]
+    return np.nan_to_num(np.array(parts[: 2 if np.iscomplexobj(errors) else 1]), posinf=0.0)
