@@ -16,7 +16,7 @@ SECTIONS = dict(re.findall(r"^### (.*?)\n(.*?)(?=^##+ |\Z)", GUIDE, re.DOTALL | 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("title", ["A symmetry", "A bath", "An observable"])
+@pytest.mark.parametrize("title", SECTIONS)
 def test_one_file_and_one_line(title, tmp_path):
     skip = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(xnrg.__file__).parent, tmp_path / "xnrg", ignore=skip)
