@@ -87,11 +87,11 @@ def _by_header(table: Table, header: dict[int, str]) -> tuple[int, int, str] | N
     last = table.filled()[-1]
     if len(header) == 2 and kinds.get(last) == "omega":
         return last, table.filled()[0], ""
-    doubts = {"re": "sounds like Re Δ", "over pi": "sounds like Γ/π"}
-    if kinds.get(last) in doubts:
+    suspicious = {"re": "sounds like Re Δ", "over pi": "sounds like Γ/π"}
+    if kinds.get(last) in suspicious:
         raise ValueError(
             f"{table.where(0)}: the header calls the last column {header[last]!r}, which "
-            f"{doubts[kinds[last]]}; if it is not, pass columns=({table.filled()[0]}, {last})"
+            f"{suspicious[kinds[last]]}; if it is not, pass columns=({table.filled()[0]}, {last})"
         )
     return None
 

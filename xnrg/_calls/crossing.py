@@ -138,7 +138,7 @@ def level_crossing(
         options["T_min"] = min(gaps) / 30
     flat = {term.given: grid.flat(term.value) for term in terms if term.value.ndim}
 
-    doubts: list[Warning | str] = []
+    last_warnings: list[Warning | str] = []
 
     def at(points: np.ndarray, x: np.ndarray) -> _Splitting:
         values = {name: column[points] for name, column in flat.items()} | {coupling: x}
@@ -146,12 +146,12 @@ def level_crossing(
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = _splitting(model.replace(**path), coupling, options)
         # Only the last step counts, and not its thermal sums.
-        doubts[:] = [x.message for x in caught or () if "thermal sums" not in str(x.message)]
+        last_warnings[:] = [x.message for x in caught or () if "thermal sums" not in str(x.message)]
         return found
 
     found = _newton(at, ends, grid.size, tolerance)
-    for doubt in doubts:
-        warn(doubt)
+    for warning in last_warnings:
+        warn(warning)
     if missing := np.count_nonzero(np.isnan(found[0])):
         warn(
             f"the ground state has one parity at both ends of between, or the run failed, at "

@@ -348,7 +348,7 @@ class GreenRun:
             found["Sigma_matrix"] = "a lead takes part in an interaction"
         return found
 
-    def _doubts_of_mesh(self, setup: Setup, run: xr.Dataset) -> dict[str, Warning]:
+    def _warnings_of_mesh(self, setup: Setup, run: xr.Dataset) -> dict[str, Warning]:
         if self.omega is not None or "Sigma" not in run:
             return {}
         lost = 1 - run.A.where(run.Sigma.notnull()).integrate("omega")
@@ -430,13 +430,13 @@ class GreenRun:
             lines = [f"{name}: {reason}" for name, reason in sorted(omitted.items())]
             run.attrs["omitted"] = "\n".join(lines)
         lowest = truncation.worst(cuts.all, setup.options.z.size)
-        doubts = (
-            truncation.doubts(setup, lowest)
-            | phonons.doubts(setup.model)
-            | self._doubts_of_mesh(setup, run)
+        warnings = (
+            truncation.warnings_of(setup, lowest)
+            | phonons.warnings_of(setup.model)
+            | self._warnings_of_mesh(setup, run)
         )
         sizes = along.coupling_sizes(setup, each[0].changes, self.T)
-        return Estimate(run, parts, lowest, sizes, doubts, [*each[0].changes])
+        return Estimate(run, parts, lowest, sizes, warnings, [*each[0].changes])
 
     def __call__(self, model: Model, options: Options) -> Estimate:
         prepared = self.prepare(model, options)

@@ -85,7 +85,7 @@ def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
     else:
         found = _replaced(main, "truncation", _differences(main.run, fewer.run, factor))
     if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
-        found.doubts = {k: doubt for k, doubt in main.doubts.items() if k != "truncation"}
+        found.warnings = {k: warning for k, warning in main.warnings.items() if k != "truncation"}
     return found
 
 
@@ -123,7 +123,7 @@ def with_phonons(
     main: Estimate, fewer: Estimate, evaluate: Evaluate, model: Model, options: Options
 ) -> Estimate:
     """`fewer` is the run with these `options`, against which a higher cutoff is compared."""
-    if not ("phonons" in main.doubts or _matters(main, "phonons")):
+    if not ("phonons" in main.warnings or _matters(main, "phonons")):
         return main
     levels = {site.name: 2 * site.levels for site in phonons.bosons(model)}
     needed = phonons.needed_levels(model, phonons.TOLERATED)
@@ -161,7 +161,7 @@ def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:
     except ChainEnds:
         pass  # the bath allows no longer chain, so the estimates from one run stand
     except RUN_FAILURES as error:
-        main.doubts["errors"] = NumericalWarning(
+        main.warnings["errors"] = NumericalWarning(
             f"a further run failed ({error}), so some errors are estimated and not measured"
         )
     return main

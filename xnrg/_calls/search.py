@@ -248,7 +248,7 @@ def _first_stage_failed(state: Search, error: Exception, seconds: float) -> Esti
     if state.rough is None:
         raise error
     late = f". It would take about time_limit={max(1, 30 * seconds):.0f} (seconds)"
-    state.rough.doubts["accuracy"] = NumericalWarning(
+    state.rough.warnings["accuracy"] = NumericalWarning(
         f"accuracy={state.accuracy:g} was not reached: the first stage did not finish ({error}), "
         "so this result has fewer states, and errors that are estimated from its one run"
         + (late if isinstance(error, OutOfTime) else "")
@@ -284,23 +284,25 @@ def _refined(state: Search) -> Estimate:
                 error=f"{verdict.error:.2g}", keep=np.max(state.options.keep), refresh=False
             )
             bar.update()
-            too_low = "truncation" in latest.doubts and "keep" in state.free
+            too_low = "truncation" in latest.warnings and "keep" in state.free
             if verdict.error <= state.accuracy and not too_low:
                 return latest
-            if verdict.error < least or "truncation" in best.doubts:
+            if verdict.error < least or "truncation" in best.warnings:
                 best, least, advice = latest, verdict.error, state.advice(verdict, seconds)
             if too_low:
                 verdict = replace(verdict, causes={"truncation": verdict.error})
             # A cause that is a small part of the error is not worth its cost.
             ranked = sorted(verdict.causes, key=verdict.causes.__getitem__, reverse=True)
-            worth = [c for c in ranked if verdict.causes[c] >= verdict.error / len(ranked) / 2]
-            steps = filter(None, (state.refined(c, verdict.causes[c]) for c in worth))
+            main_causes = [
+                c for c in ranked if verdict.causes[c] >= verdict.error / len(ranked) / 2
+            ]
+            steps = filter(None, (state.refined(c, verdict.causes[c]) for c in main_causes))
             step = next((x for x in steps if state.affordable(x[1], seconds * x[2])), None)
             if step is None:
                 break
             started = time.monotonic()
             if step[1].z.size > state.options.z.size:
-                of_mesh = worth[0] == "discretization"
+                of_mesh = main_causes[0] == "discretization"
                 state.left = verdict.causes["discretization"] if of_mesh else math.inf
             elif step[1].Lambda != state.options.Lambda:
                 state.left = math.inf
@@ -312,9 +314,9 @@ def _refined(state: Search) -> Estimate:
                 break
             seconds = max(seconds, time.monotonic() - started)
     if least > state.accuracy:
-        best.doubts["accuracy"] = NumericalWarning(advice + stopped)
-    elif "truncation" in best.doubts and "keep" in state.free:
-        best.doubts["truncation"] = TruncationWarning(
+        best.warnings["accuracy"] = NumericalWarning(advice + stopped)
+    elif "truncation" in best.warnings and "keep" in state.free:
+        best.warnings["truncation"] = TruncationWarning(
             f"the measured errors meet accuracy={state.accuracy:g}, but some cut lies at only "
             f"{best.cut:.1f} ω_N, where they can be too small, above all those of energy scales. "
             f"A time_limit of about {10 * seconds:.0f} (seconds) would raise it{stopped}"

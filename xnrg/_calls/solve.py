@@ -122,11 +122,13 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         for cause, errors in level_errors(setup, subgap, cuts).items():
             parts[cause] = parts.get(cause, {}) | errors
     lowest = truncation.worst(cuts.all)
-    doubts = (
-        _lost(arrays, chosen.beta_bar) | truncation.doubts(setup, lowest) | phonons.doubts(model)
+    warnings = (
+        _lost(arrays, chosen.beta_bar)
+        | truncation.warnings_of(setup, lowest)
+        | phonons.warnings_of(model)
     )
     run = output.build(level=np.arange(chosen.levels))
-    return Estimate(run, parts, lowest, setup.coupling_sizes(), doubts)
+    return Estimate(run, parts, lowest, setup.coupling_sizes(), warnings)
 
 
 @with_options()

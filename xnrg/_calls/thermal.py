@@ -138,9 +138,9 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
         else:
             output.add(name, values[:, 0], dims)
     lowest = truncation.worst(cuts.all, chosen.z.size if chosen.averaged else 1)
-    doubts = truncation.doubts(setup, lowest) | phonons.doubts(model)
+    warnings = truncation.warnings_of(setup, lowest) | phonons.warnings_of(model)
     sizes = along.coupling_sizes(setup, tables, listed)
-    return Estimate(output.build(T=T), parts, lowest, sizes, doubts, [*tables]), sums
+    return Estimate(output.build(T=T), parts, lowest, sizes, warnings, [*tables]), sums
 
 
 def _evaluate(T: np.ndarray, model: Model, chosen: Options) -> Estimate:

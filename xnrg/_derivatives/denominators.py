@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.precision import MARGINS
 from .._engine.shell import RawShell
 from .._engine.step import Batch
@@ -36,7 +36,7 @@ class Denominators:
         )
 
     @cached_property
-    def _sides(self) -> Frame | None:
+    def _sides(self) -> BySector | None:
         """Which side of the cut each state is on, if near pairs can lie across it."""
         shell = self.shell
         top = np.max(shell.energy, axis=1, where=shell.is_kept, initial=-np.inf)
@@ -70,7 +70,7 @@ class Denominators:
         return inverse, xp.astype(near, gap.dtype)
 
     @cached_property
-    def _across(self) -> tuple[Frame, Frame]:
+    def _across(self) -> tuple[BySector, BySector]:
         shell, energy = self.shell, self.shell.energy / self.shell.product.unit
         kept = shell.split(np.where(shell.is_kept, energy, -np.inf), shell.kept)
         return kept, shell.split(np.where(shell.is_kept, np.inf, energy))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._arrays import Array
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.compiled import Couplings
 from .._engine.product import Lifted, Summand, times
 from .._engine.shell import RawShell, Widths
@@ -55,9 +55,9 @@ class Projection:
     shell: RawShell
     denominators: Denominators
     stacks: Stacks
-    means: dict[Stack, Frame]
+    means: dict[Stack, BySector]
 
-    def scalar(self, key: Key) -> Frame:
+    def scalar(self, key: Key) -> BySector:
         """The scalar part of one operator."""
         if (found := scalar_member(self.stacks, key)) is None:
             return {}
@@ -230,7 +230,7 @@ class Response:
         sums = shell.backend.map(lambda p: self._sums(projection, alike, p), pairs, shell.heavy)
 
         def over_kets(blocks: list[dict[Meeting, Array]]) -> dict[Meeting, Array]:
-            frames: dict[Meeting, Frame] = {}
+            frames: dict[Meeting, BySector] = {}
             for (bra, _), found in zip(pairs, blocks, strict=True):
                 for meeting, value in found.items():
                     frame = frames.setdefault(meeting, {})

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arrays import Array
-from .._engine.basis import Action, Basis, Frame
+from .._engine.basis import Action, Basis, BySector
 from .._engine.compiled import Couplings
 from .._engine.product import Summand, times
 from .._engine.shell import RawShell
@@ -205,7 +205,7 @@ class Expansion:
     def carry(self) -> dict[Key, Array]:
         """On to the kept states. Returns what centring took out of each coefficient."""
         shell, backend, taken = self.shell, self.shell.backend, {}
-        frames: dict[Key, Frame] = {key: {} for key in ((), *self.keys)}
+        frames: dict[Key, BySector] = {key: {} for key in ((), *self.keys)}
 
         def task(sector: Sector) -> Series:
             start = (

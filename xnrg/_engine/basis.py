@@ -12,7 +12,7 @@ from .._symmetry.symmetry import Sector
 from .product import HEAVY_PRODUCT, Lifted, Product
 
 R = TypeVar("R")
-Frame = dict[Sector, Array]
+BySector = dict[Sector, Array]  # one array for each sector
 
 _STRIP = 96  # rows of one product; thinner ones slow BLAS down
 _SHARED = 2**19  # elements of shared products that a CPU may always hold
@@ -21,17 +21,17 @@ _SHARED = 2**19  # elements of shared products that a CPU may always hold
 class Regrouped(NamedTuple):
     """For each old sector its rows of all new sectors, side by side; and each part's columns."""
 
-    rows: Frame
+    rows: BySector
     columns: dict[int, slice]
 
 
 class Basis:
     """`vectors[sector]` is [..., batch, product state, column], for some of the sectors."""
 
-    def __init__(self, product: Product, vectors: Frame) -> None:
+    def __init__(self, product: Product, vectors: BySector) -> None:
         self.product, self.backend, self.vectors = product, product.backend, vectors
         self._regrouped: Regrouped | None = None
-        self._adjoints: Frame = {}
+        self._adjoints: BySector = {}
 
     def regrouped(self) -> Regrouped:
         """With this, an old block meets all the columns that it acts on in one product."""

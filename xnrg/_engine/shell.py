@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, Backend
 from .._symmetry.blocks import Blocks, Pair, Tensor
 from .._symmetry.symmetry import Component, Sector, Symmetry
-from .basis import Action, Basis, Frame, sandwich
+from .basis import Action, Basis, BySector, sandwich
 from .product import HEAVY_EIGH, HEAVY_PRODUCT, Lifted, Product, times
 
 Widths = dict[Sector, int]  # how many leading multiplets of each sector
@@ -33,7 +33,7 @@ class RawShell:
     order: np.ndarray  # sorts `energy`
     is_kept: np.ndarray
     dims: np.ndarray  # states in each multiplet
-    vectors: Frame
+    vectors: BySector
 
     @property
     def backend(self) -> Backend:
@@ -93,13 +93,13 @@ class RawShell:
         """What every point keeps of each sector."""
         return dict(zip(self.sizes, self.counts(self.is_kept).min(axis=0).tolist(), strict=True))
 
-    def split(self, values: np.ndarray, widths: Widths | None = None) -> Frame:
+    def split(self, values: np.ndarray, widths: Widths | None = None) -> BySector:
         """Upload a host array over multiplets, and cut it into its sectors."""
         whole, starts = self.backend.upload_real(values), self.starts
         widths = self.sizes if widths is None else widths
         return {s: whole[..., starts[s] : starts[s] + width] for s, width in widths.items()}
 
-    def join(self, pieces: Frame) -> Array:
+    def join(self, pieces: BySector) -> Array:
         """The reverse of `split`, on the device. Missing sectors are zero."""
         if len(pieces) < len(self.sizes):
             leading = next(iter(pieces.values())).shape[:-1]
@@ -114,12 +114,12 @@ class RawShell:
         return np.where(real, energy, top[:, None])
 
     @cached_property
-    def energies(self) -> Frame:
+    def energies(self) -> BySector:
         """In the product's unit."""
         return self.split(self.finite(self.energy) / self.product.unit)
 
     @cached_property
-    def masks(self) -> Frame:
+    def masks(self) -> BySector:
         """1 on kept states, for the sectors in which points keep different numbers."""
         ragged = {s: width for s, width in self.kept.items() if self.fewest[s] < width}
         return self.split(self.is_kept, ragged) if ragged else {}
@@ -155,7 +155,7 @@ class RawShell:
         return found
 
     @cached_property
-    def ground(self) -> Frame:
+    def ground(self) -> BySector:
         """1 for the points whose ground state is in the sector."""
         is_ground = np.arange(self.energy.shape[1]) == self.order[:, :1]
         return self.split(is_ground, self.widest(is_ground))
@@ -173,7 +173,7 @@ class RawShell:
 
     def scalar(
         self, lifted: Lifted, rows: Widths, columns: Widths, means: bool
-    ) -> tuple[Blocks, Frame]:
+    ) -> tuple[Blocks, BySector]:
         """The leading rows and columns of Hermitian scalars, in the eigenbasis.
 
         With `means`, also their diagonal over the whole shell.

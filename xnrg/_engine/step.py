@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Backend, diagonalize
 from .._symmetry.blocks import Tensor
-from .basis import Frame, sandwich
+from .basis import BySector, sandwich
 from .compiled import CompiledModel, Couplings, combine, upload
 from .cut import Ceiling, Cut, merge_close
 from .gathered import of_site
@@ -127,7 +127,7 @@ def _sort_and_cut(
     ends: dict[int, Tensor],
     real: np.ndarray,
     values: np.ndarray,
-    vectors: Frame,
+    vectors: BySector,
 ) -> RawShell:
     """`real` marks the product states that are no padding, and `values` are in units of ω_N."""
     compiled, N, scale = batch.compiled, product.N, batch.scale[:, product.N]

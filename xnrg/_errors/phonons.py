@@ -101,7 +101,7 @@ def missing_share(x: np.ndarray) -> np.ndarray:
     return x / (np.expm1(x) - x)
 
 
-def doubts(model: Model) -> dict[str, Warning]:
+def warnings_of(model: Model) -> dict[str, Warning]:
     if not (levels := needed_levels(model, TOLERATED)):
         return {}
     wanted = ", ".join(f"{name} needs about {count} levels" for name, count in levels.items())

@@ -106,7 +106,7 @@ def keep_for(keep: int, cut: float, wanted: float) -> int:
     return int(float(f"{keep * math.exp(min(growth, 7)):.1g}"))
 
 
-def doubts(setup: Setup, cut: float) -> dict[str, Warning]:
+def warnings_of(setup: Setup, cut: float) -> dict[str, Warning]:
     if cut >= LOW:
         return {}
     options, keep = setup.options, max(setup.cut.keep)

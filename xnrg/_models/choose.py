@@ -122,10 +122,10 @@ def find_symmetry(
     least = _work(_joined(best), nearby) * (_COMPLEX if nearby.complex else 1.0)
     # Give up one charge symmetry after another, while an orbital one could make up for it.
     while orbital and labels != "same":
-        worth = [
+        promising = [
             x for x in orbital if _work([*_joined(base), SYMMETRIES[x]()], nearby) < 0.99 * least
         ]
-        if found := _with_orbital(base, worth, nearby, interleave):
+        if found := _with_orbital(base, promising, nearby, interleave):
             best, least = found, _work(_joined(found), nearby)
         lost = [x for x in base if SYMMETRIES[x].per_channel or SYMMETRIES[x].alternates]
         if labels == "more" or not lost:

@@ -9,7 +9,7 @@ from .._arrays import Array
 from .._derivatives.denominators import Key
 from .._derivatives.forward import Tangents
 from .._derivatives.jets import Rotation
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.compiled import Couplings
 from .._engine.shell import RawShell
 from .._engine.step import Batch, run
@@ -31,8 +31,8 @@ from .thermal import cuts_of
 
 
 @dataclass
-class Before:
-    """What a step starts from, as the backward sweep needs it."""
+class IncomingOperators:
+    """The operators that a step starts from, as the backward sweep needs them."""
 
     probes: Jets
     taken: dict[Stack, dict[int, Array]]  # what the step before took out of the probes
@@ -45,8 +45,8 @@ class _Swept:
     """The end of the backward sweep. For each temperature, the jet of the local ρ."""
 
     totals: list[Totals]
-    densities: list[list[Frame]]
-    warmer: list[list[Frame]]
+    densities: list[list[BySector]]
+    warmer: list[list[BySector]]
 
 
 def _is_centred(stack: Stack) -> bool:
@@ -57,12 +57,14 @@ def _is_centred(stack: Stack) -> bool:
     return stack.scalar and stack.role == "even"
 
 
-def record(batch: Batch, response: Tangents, jets: Jets, tape: Tape[Before]) -> np.ndarray:
+def record(
+    batch: Batch, response: Tangents, jets: Jets, tape: Tape[IncomingOperators]
+) -> np.ndarray:
     """Fill the tape. Returns the offsets [step, source, batch] of ∂H from that of the last step."""
     centres = {}
     taken: dict[Stack, dict[int, Array]] = {}
     for index, shell in enumerate(run(batch)):
-        tape.append(shell, Before(jets, taken, dict(response.carried), response.ends))
+        tape.append(shell, IncomingOperators(jets, taken, dict(response.carried), response.ends))
         if not shell.kept:
             continue
         for centre in response.carry(response.project(shell, read=False)).values():
@@ -89,7 +91,7 @@ def shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> li
     return found
 
 
-def _sides(response: Tangents, shell: RawShell, stored: Before) -> Sides:
+def _sides(response: Tangents, shell: RawShell, stored: IncomingOperators) -> Sides:
     response.carried, response.ends = stored.carried, stored.tangents
     changes: Blocks = {}
     for stack in response.moving:
@@ -118,12 +120,14 @@ class _Densities:
     ) -> None:
         count, self.T = len(ensemble.energy), T
         self.offsets = [offsets + _slopes(ensemble.environment, x) for x in T]
-        self.chances = [probabilities(shells, ensemble.sums(np.full(count, x)).weights) for x in T]
-        self.kept: list[list[Frame]] = [[{} for _ in range(jet)] for _ in T]
+        self.populations = [
+            probabilities(shells, ensemble.sums(np.full(count, x)).weights) for x in T
+        ]
+        self.kept: list[list[BySector]] = [[{} for _ in range(jet)] for _ in T]
 
     def enter(self, sides: Sides, index: int) -> Sides:
         for t, T in enumerate(self.T):
-            sides.add_density(self.kept[t], self.chances[t][index], self.offsets[t][index], T)
+            sides.add_density(self.kept[t], self.populations[t][index], self.offsets[t][index], T)
         return sides
 
     def leave(self, sides: Sides) -> None:
@@ -131,7 +135,11 @@ class _Densities:
 
 
 def _backward(
-    batch: Batch, response: Tangents, probes: Probes, tape: Tape[Before], offsets: np.ndarray
+    batch: Batch,
+    response: Tangents,
+    probes: Probes,
+    tape: Tape[IncomingOperators],
+    offsets: np.ndarray,
 ) -> _Swept:
     """On the host."""
     backend, ensemble, measurement = (
@@ -178,7 +186,7 @@ class _LocalDensity:
     """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
 
     def __init__(
-        self, batch: Batch, directions: dict[Key, Couplings], density: list[Frame]
+        self, batch: Batch, directions: dict[Key, Couplings], density: list[BySector]
     ) -> None:
         self.batch, self.directions = batch, directions
         self.rho = {sector: density[0][sector][None] for sector in batch.compiled.sizes}
@@ -260,7 +268,7 @@ def correlators(
         Tangents(batch, differentiation.sources, False),
     )
     probes = Probes(batch, directions, measurement)
-    with Tape[Before](batch.backend, budget) as tape:
+    with Tape[IncomingOperators](batch.backend, budget) as tape:
         offsets = record(batch, response, probes.jets, tape)
         results = cuts_of(tape.shells)
         swept = _backward(batch, response, probes, tape, offsets)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Key
-from .._engine.basis import Basis, Frame
+from .._engine.basis import Basis, BySector
 from .._engine.product import HEAVY_PRODUCT, times
 from .._engine.shell import RawShell
 from .._symmetry.blocks import Pair, Tensor
@@ -61,8 +61,8 @@ class Scalar:
     Arrays may have axes in front of the batch.
     """
 
-    dense: Frame = field(default_factory=dict)
-    diagonal: Frame = field(default_factory=dict)
+    dense: BySector = field(default_factory=dict)
+    diagonal: BySector = field(default_factory=dict)
 
     def before(self, sector: Sector, matrix: Array) -> Array:
         """self @ matrix, or None for zero."""
@@ -96,7 +96,7 @@ def discarded_columns(shell: RawShell) -> dict[Sector, slice]:
     return {sector: slice(shell.fewest[sector], shell.sizes[sector]) for sector in sectors}
 
 
-def trace_out(halves: Basis, basis: Basis) -> Frame:
+def trace_out(halves: Basis, basis: Basis) -> BySector:
     """The partial trace, over the newest site, of `halves` @ `basis`†."""
     backend, dim = basis.backend, basis.product.symmetry.dim
     weighted = {sector: times(float(dim(sector)), half) for sector, half in halves.vectors.items()}
@@ -109,7 +109,7 @@ def trace_out(halves: Basis, basis: Basis) -> Frame:
     return dict(zip(left, backend.map(task, list(left), heavy), strict=True))
 
 
-def on_all_old(shell: RawShell, frame: Frame, *leading: int) -> Frame:
+def on_all_old(shell: RawShell, frame: BySector, *leading: int) -> BySector:
     """With zeros in the old sectors that got no weight."""
     batch, old = len(shell.scale), shell.product.old
     return {

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.dnrg import Sources
-from .._engine.basis import Action, Basis, Frame
+from .._engine.basis import Action, Basis, BySector
 from .._engine.compiled import Couplings, combine
 from .._engine.product import Lifted, times
 from .._engine.shell import RawShell
@@ -29,7 +29,7 @@ class Coefficient(NamedTuple):
 class _Progress:
     """At one temperature: ρ on the kept states, and the averages along the chain so far."""
 
-    density: Frame = field(default_factory=dict)
+    density: BySector = field(default_factory=dict)
     averages: dict[Coefficient, Array] = field(default_factory=dict)
 
 
@@ -43,15 +43,15 @@ def _average(lifted: Lifted, halves: Basis, basis: Basis) -> Array:
     return backend.xp.sum(backend.widened(backend.join(pieces, -1)), axis=-1) if pieces else None
 
 
-def _halves(shell: RawShell, kept: Frame, chances: np.ndarray) -> list[tuple[Basis, Basis]]:
+def _halves(shell: RawShell, kept: BySector, populations: np.ndarray) -> list[tuple[Basis, Basis]]:
     """Uρ and U, for the kept states and for the discarded ones."""
     product, found = shell.product, []
     if kept:
         basis = shell.kept_basis
         halves = {s: x @ shell.backend.cast(kept[s]) for s, x in basis.vectors.items()}
         found.append((Basis(product, halves), basis))
-    if chances.any():
-        columns, p = discarded_columns(shell), shell.split(chances)
+    if populations.any():
+        columns, p = discarded_columns(shell), shell.split(populations)
         vectors = {s: shell.vectors[s][..., x] for s, x in columns.items()}
         halves = {s: vectors[s] * p[s][:, None, x] for s, x in columns.items()}
         found.append((Basis(product, halves), Basis(product, vectors)))
@@ -94,13 +94,13 @@ def gradient(
     needed = Couplings(
         *(np.any(x, axis=(0, 1))[None] for x in zip(*(d.arrays() for d in directions), strict=True))
     )
-    chances = [probabilities(tape.shells, w) for w in weights]
+    populations = [probabilities(tape.shells, w) for w in weights]
     sweeps = [_Progress() for _ in weights]
     for index, shell, _ in tape.rewind():
         operators = _chain_operators(shell, needed)
-        for sweep, chance in zip(sweeps, chances, strict=True):
-            traced: Frame = {}
-            for halves, basis in _halves(shell, sweep.density, chance[index]):
+        for sweep, own_populations in zip(sweeps, populations, strict=True):
+            traced: BySector = {}
+            for halves, basis in _halves(shell, sweep.density, own_populations[index]):
                 traced = summed(traced, trace_out(halves, basis))
                 for where, (factor, lifted) in operators.items():
                     if (value := _average(lifted, halves, basis)) is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import Basis, Frame
+from .._engine.basis import Basis, BySector
 from .._symmetry.blocks import Blocks
 from .._symmetry.symmetry import Sector
 from .density import Scalar, discarded_columns, on_all_old, summed, trace_out
@@ -31,8 +31,8 @@ class Side:
 
     columns: dict[Sector, slice]
     bases: list[Basis]
-    energies: Frame
-    masks: Frame
+    energies: BySector
+    masks: BySector
     rest: Scalar = field(default_factory=Scalar)
     densities: list[list[Scalar] | None] = field(default_factory=list)
 
@@ -54,11 +54,11 @@ class Sides:
         columns = discarded_columns(shell)
         masks = {s: others[s][:, columns[s]] for s in shell.masks if s in columns}
         self.discarded = self._side(columns, masks)
-        self._turns: Frame = {}  # Ω among the kept states
+        self._turns: BySector = {}  # Ω among the kept states
         if changes:
             self._add_motion(denominators, changes)
 
-    def _side(self, columns: dict[Sector, slice], masks: Frame) -> Side:
+    def _side(self, columns: dict[Sector, slice], masks: BySector) -> Side:
         vectors = {sector: self.shell.vectors[sector][..., x] for sector, x in columns.items()}
         vectors |= {sector: vectors[sector] * mask[:, None, :] for sector, mask in masks.items()}
         energies = {sector: self._energies[sector][:, x] for sector, x in columns.items()}
@@ -96,7 +96,9 @@ class Sides:
         other.discarded = replace(self.discarded, densities=[])
         return other
 
-    def add_density(self, kept: list[Frame], chances: np.ndarray, offset: Array, T: float) -> None:
+    def add_density(
+        self, kept: list[BySector], populations: np.ndarray, offset: Array, T: float
+    ) -> None:
         """At one more temperature. `kept` is the jet that the later steps have left.
 
         `offset[source, batch]` is what ∂H lacks, against that of the last step.
@@ -107,17 +109,17 @@ class Sides:
             half = jet[0].dense[sector] @ turn
             jet[1].dense[sector] = jet[1].dense[sector] + half + backend.dagger(half)
         self.kept.densities.append(jet)
-        if (chances @ shell.dims).max() <= _COLD:
+        if (populations @ shell.dims).max() <= _COLD:
             self.discarded.densities.append(None)
             return
         if backend.precision == "single":
-            chances = np.where(chances > _NOTHING, chances, 0.0)
-        whole = shell.split(chances)
+            populations = np.where(populations > _NOTHING, populations, 0.0)
+        whole = shell.split(populations)
         p = {sector: whole[sector][:, x] for sector, x in self.discarded.columns.items()}
         change = [self._thermal_change(p, offset, T)] if self.moving else []
         self.discarded.densities.append([Scalar(diagonal=p), *change])
 
-    def _thermal_change(self, p: Frame, offset: np.ndarray, T: float) -> Scalar:
+    def _thermal_change(self, p: BySector, offset: np.ndarray, T: float) -> Scalar:
         backend, rest, unit = self.backend, self.discarded.rest, self.shell.product.unit
         shift, change = backend.upload_real(offset[:, None, :, None] / unit), Scalar()
         for sector, weight in p.items():
@@ -129,11 +131,11 @@ class Sides:
                 change.dense[sector] = slope * ((weight[:, :, None] + weight[:, None, :]) / 2)
         return change
 
-    def step_back(self, t: int) -> list[Frame]:
+    def step_back(self, t: int) -> list[BySector]:
         """The jet of ρ at temperature `t`, on the states that the step before kept."""
         backend, product = self.backend, self.shell.product
-        value: Frame = {}
-        tangent: Frame = {}
+        value: BySector = {}
+        tangent: BySector = {}
         for side in (self.kept, self.discarded):
             if (rho := side.densities[t]) is None or not side.columns:
                 continue

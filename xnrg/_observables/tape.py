@@ -10,7 +10,7 @@ from typing import IO, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._arrays import Array, Backend, map_arrays, tape_memory, usable_cores
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.shell import RawShell
 from .._symmetry.blocks import Tensor
 
@@ -28,7 +28,7 @@ class _OnHost(NamedTuple):
 
 @dataclass
 class _Matrices(Generic[Extras]):
-    vectors: Frame
+    vectors: BySector
     ends: dict[int, Tensor]
     extras: Extras
 

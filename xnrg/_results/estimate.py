@@ -15,7 +15,7 @@ from .dataset import long_name
 
 @dataclass
 class Estimate:
-    """`parts[cause][name]` is the error of a variable. `doubts` holds a warning for some causes.
+    """`parts[cause][name]` is the error of a variable. `warnings` holds a warning for some causes.
 
     `cut` is the lowest energy of the cut over ω_N, at any point of the grid. `couplings` holds the
     size of each coupling in `wrt`, and `of_bath` the names there that stand for a δΓ. `modes`
@@ -26,7 +26,7 @@ class Estimate:
     parts: dict[str, Errors]
     cut: float
     couplings: np.ndarray
-    doubts: dict[str, Warning] = field(default_factory=dict)
+    warnings: dict[str, Warning] = field(default_factory=dict)
     of_bath: list[str] = field(default_factory=list)
     modes: int = 2
 
@@ -57,8 +57,8 @@ class Estimate:
         run = self.run.assign(
             {k: (*x, {"long_name": long_name(k)}) for k, x in added.items() if k not in taken}
         )
-        for doubt in self.doubts.values():
-            warn(doubt)
+        for warning in self.warnings.values():
+            warn(warning)
         if by_cause:
             run = run.assign_coords(cause=("cause", causes, {"long_name": "cause of the error"}))
         return run

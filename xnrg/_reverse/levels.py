@@ -41,7 +41,7 @@ class Discarded:
     def weights(self, T: float) -> np.ndarray:
         return self.ensemble.sums(np.full(len(self.batch), T)).weights
 
-    def chances(self, T: float) -> list[np.ndarray]:
+    def populations(self, T: float) -> list[np.ndarray]:
         return probabilities(self.shells, self.weights(T))
 
     def _by_step(self, values: np.ndarray) -> np.ndarray:
@@ -63,11 +63,11 @@ class Discarded:
                 slope = (getattr(sides[0], name) - getattr(sides[1], name)) / (2 * step)
                 self.on_gaps[:, column] += np.sum(cotangent * slope, axis=0)
 
-    def add_normalization(self, T: float, worth: np.ndarray) -> None:
-        """That of 1/Z, for a weighted sum to which each step adds its `worth[step, batch]`."""
-        own = self.weights(T) * worth.sum(axis=0)[:, None] / T
+    def add_normalization(self, T: float, contributions: np.ndarray) -> None:
+        """That of 1/Z, for a weighted sum of the steps' `contributions[step, batch]`."""
+        own = self.weights(T) * contributions.sum(axis=0)[:, None] / T
         self.energies += own
-        both = self._by_step(own) - worth / T
+        both = self._by_step(own) - contributions / T
         self.sums += both
         self._add_gaps(T, {"energy": both, "entropy": -T * both})
 

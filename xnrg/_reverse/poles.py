@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .._arrays import Array
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._observables.bins import Bins
 from .._observables.density import Scalar, bracket, summed
 from .._observables.mirror import Members
@@ -40,9 +40,9 @@ class OnSide:
     The last two are diagonals in sectors that have no near levels, but for the kept density.
     """
 
-    states: Frame = field(default_factory=dict)
-    rest: Frame = field(default_factory=dict)
-    densities: dict[int, Frame] = field(default_factory=dict)
+    states: BySector = field(default_factory=dict)
+    rest: BySector = field(default_factory=dict)
+    densities: dict[int, BySector] = field(default_factory=dict)
 
     def add(self, other: "OnSide") -> None:
         self.states, self.rest = summed(self.states, other.states), summed(self.rest, other.rest)
@@ -59,7 +59,7 @@ class _Flat(NamedTuple):
     right_motion: Array
 
 
-def _accumulate(frame: Frame, sector: Sector, value: Array) -> None:
+def _accumulate(frame: BySector, sector: Sector, value: Array) -> None:
     frame[sector] = frame[sector] + value if sector in frame else value
 
 
@@ -136,8 +136,8 @@ class TransposedRegion:
         self,
         pair: Pair,
         factors: list[tuple[Array, Array]],
-        rows: Frame | None,
-        columns: Frame,
+        rows: BySector | None,
+        columns: BySector,
         sign: int,
         whole: bool,
     ) -> None:

@@ -1,7 +1,7 @@
 """The transpose of left† O right, for an operator on the product basis."""
 
 from .._arrays import Array, Backend
-from .._engine.basis import Action, Basis, Frame
+from .._engine.basis import Action, Basis, BySector
 from .._engine.product import Lifted, times
 from .._symmetry.blocks import Pair
 
@@ -20,7 +20,7 @@ class TransposedRotation:
         self.lifted, self.left, self.right, self.backend = lifted, left, right, left.backend
         self.action = Action(lifted, right, weighted)
         self.pairs = self.action.pairs(left)
-        self.on_left: Frame = {}
+        self.on_left: BySector = {}
         self._products: dict[int, Array] = {}  # of each old block with the regrouped right basis
 
     def _add_to_left(self, pair: Pair, rows: Array) -> None:
@@ -51,8 +51,8 @@ class TransposedRotation:
         rows, kets = self.right.regrouped().rows, self.lifted.kets
         return {i: x @ self.backend.dagger(rows[kets[i]]) for i, x in self._products.items()}
 
-    def on_right(self) -> Frame:
-        backend, product, regrouped = self.backend, self.right.product, Frame()
+    def on_right(self) -> BySector:
+        backend, product, regrouped = self.backend, self.right.product, BySector()
         for source, cotangent in self._products.items():
             block, ket = self.lifted.blocks[source], self.lifted.kets[source]
             own = cotangent if block is None else backend.dagger(block) @ cotangent

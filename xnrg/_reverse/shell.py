@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.product import times
 from .._observables.density import Scalar, summed
 from .._observables.mirror import Members
@@ -18,34 +18,34 @@ from .poles import OnSide, Polynomials, TransposedRegion
 
 
 @dataclass
-class Demands:
+class ShellCotangents:
     """Cotangents of ∂H in a shell's eigenbasis, and of the probes on the states before it."""
 
-    changes: Frame
+    changes: BySector
     probes: Stacks
 
 
 class TransposedShell:
-    """For each temperature, `densities` is ρ on the kept states and `chances` that of the others.
+    """For each temperature, `densities` is ρ on the kept states and `populations` on the others.
 
-    Afterwards `worth[t]` holds, for each point, what the discarded states add to the weighted sum.
+    Afterwards `contributions[t]` holds what each point's discarded states add to the weighted sum.
     """
 
     def __init__(
         self,
         denominators: Denominators,
-        densities: list[Frame],
-        chances: list[np.ndarray],
+        densities: list[BySector],
+        populations: list[np.ndarray],
         polynomials: list[Polynomials],
     ) -> None:
         self.denominators, self.polynomials = denominators, polynomials
         self.shell, self.backend = denominators.shell, denominators.shell.backend
         self.sides = Sides(denominators, {})
-        for rho, chance, at in zip(densities, chances, polynomials, strict=True):
-            self.sides.add_density([rho], chance, None, at.bins.T)
+        for rho, own_populations, at in zip(densities, populations, polynomials, strict=True):
+            self.sides.add_density([rho], own_populations, None, at.bins.T)
         self.kept, self.discarded = OnSide(), OnSide()
-        self.turns: Frame = {}  # the cotangent of Ω
-        self.worth: list[list[Array]] = [[] for _ in polynomials]
+        self.turns: BySector = {}  # the cotangent of Ω
+        self.contributions: list[list[Array]] = [[] for _ in polynomials]
 
     def add_poles(self, probes: Stacks, terms: dict[Stack, dict[int, list[Members]]]) -> Stacks:
         """Returns the cotangents of the `probes`."""
@@ -105,7 +105,7 @@ class TransposedShell:
         return shell.truncate(later) if later else {}
 
     def _add_thermal(self) -> None:
-        """The chances of the discarded states follow their energies."""
+        """The populations of the discarded states follow their energies."""
         backend, xp, rest = self.backend, self.backend.xp, self.discarded.rest
         for t, frame in self.discarded.densities.items():
             factor = -self.shell.product.unit / self.polynomials[t].bins.T
@@ -113,10 +113,10 @@ class TransposedShell:
                 p = (self.sides.discarded.densities[t] or [])[0].diagonal[sector]
                 own = bar * (p if bar.ndim == 2 else (p[:, :, None] + p[:, None, :]) / 2)
                 diagonal = own if bar.ndim == 2 else backend.real(xp.linalg.diagonal(own))
-                self.worth[t].append(xp.sum(backend.widened(diagonal), axis=-1))
+                self.contributions[t].append(xp.sum(backend.widened(diagonal), axis=-1))
                 rest[sector] = rest[sector] + factor * own if sector in rest else factor * own
 
-    def changes(self) -> Frame:
+    def changes(self) -> BySector:
         """The cotangent of ∂H, once all has been added."""
         self._add_thermal()
         shell, backend, sides = self.shell, self.backend, self.sides

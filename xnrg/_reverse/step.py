@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.compiled import Couplings
 from .._engine.product import Lifted, times
 from .._engine.shell import RawShell
@@ -17,7 +17,7 @@ from .._symmetry.blocks import Blocks, Tensor, add_block
 from .._symmetry.stacks import Stacks
 from .._symmetry.symmetry import Sector
 from .rotation import TransposedRotation
-from .shell import Demands
+from .shell import ShellCotangents
 
 
 @dataclass
@@ -30,14 +30,14 @@ class Carried:
 
 
 class Amplitude(NamedTuple):
-    """A term of H at iteration N. A change of its amplitude counts as Re(that · `worth`)."""
+    """A term of H at iteration N. A change of its amplitude counts as Re(that · `cotangent`)."""
 
     N: int
     of: Link | OnSite
-    worth: Array
+    cotangent: Array
 
 
-def _unlifted(lifted: Lifted, shell: RawShell, whole: Frame) -> dict[int, Array]:
+def _unlifted(lifted: Lifted, shell: RawShell, whole: BySector) -> dict[int, Array]:
     """From the cotangent of a scalar on the product basis, those of its old blocks."""
     spans, found = shell.product.spans, dict[int, Array]()
     for (sector, _), target in lifted.plan.targets.items():
@@ -56,7 +56,7 @@ class TransposedStep:
         self.shell, self.backend = denominators.shell, denominators.shell.backend
         self.before, self.terms = Carried(), list[Amplitude]()
 
-    def _rotations(self, probes: Stacks) -> Frame:
+    def _rotations(self, probes: Stacks) -> BySector:
         """Take the ends and the probes back. Returns the cotangent of the kept states."""
         shell, backend, product, kept = (
             self.shell,
@@ -80,7 +80,7 @@ class TransposedStep:
                 (lifted, blocks, self.before.probes.setdefault(stack, {}), list(probes[stack]))
             )
 
-        def task(job: tuple[Lifted, Blocks, Blocks | None, list]) -> Frame:
+        def task(job: tuple[Lifted, Blocks, Blocks | None, list]) -> BySector:
             lifted, cotangents, home, pairs = job
             rotation = TransposedRotation(lifted, kept, kept)
             for pair in [pair for pair in rotation.pairs if pair in cotangents]:
@@ -89,7 +89,7 @@ class TransposedStep:
                 home |= {pairs[i]: x for i, x in rotation.on_blocks().items()}
             return summed(rotation.on_left, rotation.on_right())
 
-        found: Frame = {}
+        found: BySector = {}
         for frame in backend.map(task, jobs, shell.heavy):
             found = summed(found, frame)
         return found
@@ -114,8 +114,8 @@ class TransposedStep:
         return blocks
 
     def _on_product(
-        self, square: Frame, energies: np.ndarray, carried: Blocks, states: Frame
-    ) -> Frame:
+        self, square: BySector, energies: np.ndarray, carried: Blocks, states: BySector
+    ) -> BySector:
         """The cotangent of ∂H on the product basis."""
         shell, backend = self.shell, self.backend
         diagonals = shell.split(energies * shell.product.unit) if energies.any() else {}
@@ -146,7 +146,7 @@ class TransposedStep:
         flat = [backend.reshape(backend.conj(a) * b, a.shape[0], -1) for a, b in pairs]
         return xp.sum(backend.widened(backend.join(flat, -1)), axis=-1) / self.shell.product.unit
 
-    def _links(self, whole: Frame) -> None:
+    def _links(self, whole: BySector) -> None:
         shell, product = self.shell, self.shell.product
         for link in product.site.links:
             amplitude = product.amplitude(self.couplings.hopping, link) / product.unit
@@ -156,22 +156,22 @@ class TransposedStep:
                     found = _unlifted(product.lift([summand]), shell, whole)
                     if not found:
                         continue
-                    worth = self._dot([(x, summand.blocks[i]) for i, x in found.items()])
-                    self.terms.append(Amplitude(shell.N, link, 2 * share * worth))
+                    cotangent = self._dot([(x, summand.blocks[i]) for i, x in found.items()])
+                    self.terms.append(Amplitude(shell.N, link, 2 * share * cotangent))
                     ends = self.before.ends.setdefault(link.end, {})
                     for i, x in found.items():
                         add_block(ends, part, summand.term.pairs[i], factor * x, 2 * share)
 
     def run(
-        self, demands: Demands, energies: np.ndarray, trace: np.ndarray, probes: Stacks
+        self, on_shell: ShellCotangents, energies: np.ndarray, trace: np.ndarray, probes: Stacks
     ) -> None:
         """`energies` holds further cotangents of the discarded levels."""
         shell, backend, product = self.shell, self.backend, self.shell.product
         states, carried = (
             (self._rotations(probes), self._carried(trace)) if shell.kept else ({}, {})
         )
-        whole = self._on_product(demands.changes, energies, carried, states)
-        for stack, blocks in demands.probes.items():
+        whole = self._on_product(on_shell.changes, energies, carried, states)
+        for stack, blocks in on_shell.probes.items():
             self.before.probes[stack] = summed(self.before.probes.get(stack, {}), blocks)
         one = product.on_site(ONE)
         for i, x in _unlifted(product.lift([one]), shell, whole).items():
@@ -180,5 +180,5 @@ class TransposedStep:
         for term in product.site.terms:
             found = _unlifted(product.lift([product.on_site(term.tensor)]), shell, whole)
             if found:
-                worth = self._dot([(x, backend.eye(x.shape[-1])) for x in found.values()])
-                self.terms.append(Amplitude(shell.N, term, worth))
+                cotangent = self._dot([(x, backend.eye(x.shape[-1])) for x in found.values()])
+                self.terms.append(Amplitude(shell.N, term, cotangent))

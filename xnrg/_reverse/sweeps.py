@@ -16,12 +16,12 @@ from .._arrays import Array
 from .._derivatives.denominators import Denominators, nearness
 from .._derivatives.dnrg import Sources
 from .._derivatives.forward import Tangents
-from .._engine.basis import Frame
+from .._engine.basis import BySector
 from .._engine.compiled import Couplings, combine
 from .._engine.shell import RawShell
 from .._engine.site import Link
 from .._engine.step import Batch
-from .._observables.correlators import Before, record, shifted
+from .._observables.correlators import IncomingOperators, record, shifted
 from .._observables.density import average_local
 from .._observables.probes import Measurement, Probes
 from .._observables.readings import Differentiation
@@ -32,7 +32,7 @@ from .._symmetry.stacks import Stack
 from .._types import Arrays
 from .levels import THERMAL, Discarded
 from .poles import Polynomials
-from .shell import Demands, TransposedShell
+from .shell import ShellCotangents, TransposedShell
 from .step import Amplitude, Carried, TransposedStep
 
 
@@ -52,7 +52,7 @@ class _Passes:
         batch: Batch,
         measurement: Measurement,
         cotangents: list[Arrays],
-        tape: Tape[Before],
+        tape: Tape[IncomingOperators],
         anywhere: Couplings,
     ) -> None:
         self.batch, self.measurement, self.cotangents, self.tape = (
@@ -67,17 +67,17 @@ class _Passes:
         record(batch, Tangents(batch, Sources({}, 0), False), jets, tape)
         self.terms = {stack: measurement.terms(stack) for stack in jets}
         self.levels = Discarded(batch, tape.shells)
-        self.chances = [self.levels.chances(bins.T) for bins in measurement.bins]
+        self.populations = [self.levels.populations(bins.T) for bins in measurement.bins]
         self.found = Couplings(*map(np.zeros_like, batch.couplings.arrays()))
-        self.densities: dict[int, list[Frame]] = {}
+        self.densities: dict[int, list[BySector]] = {}
         self.shifts: dict[int, dict[Stack, Array]] = {}
-        self.demands: dict[int, Demands] = {}
+        self.on_shell: dict[int, ShellCotangents] = {}
         self.means: list[dict[Stack, Array]] = [{} for _ in measurement.bins]
 
     def _denominators(self, shell: RawShell) -> Denominators:
         return Denominators(shell, nearness(self.batch, shell))
 
-    def _mean(self, shell: RawShell, blocks: Blocks, density: Frame) -> Array:
+    def _mean(self, shell: RawShell, blocks: Blocks, density: BySector) -> Array:
         backend, xp, dim = shell.backend, shell.backend.xp, shell.symmetry.dim
         traces = [
             dim(s) * xp.sum(backend.widened(backend.cast(x) * density[s].mT), axis=(-2, -1))
@@ -85,16 +85,18 @@ class _Passes:
         ]
         return sum(traces[1:], traces[0])
 
-    def sweep_densities(self) -> list[Frame]:
+    def sweep_densities(self) -> list[BySector]:
         """The second pass. Returns the local ρ at each temperature, on the host."""
-        kept: list[Frame] = [{} for _ in self.chances]
+        kept: list[BySector] = [{} for _ in self.populations]
         taken: dict[Stack, Array] = {}  # what the later steps took out of the probes
         for index in reversed(range(len(self.tape.shells))):
             shell, stored = self.tape.read(index)
             sides = Sides(self._denominators(shell), {})
             self.densities[index], self.shifts[index] = self.tape.put(kept), dict(taken)
-            for rho, chances, bins in zip(kept, self.chances, self.measurement.bins, strict=True):
-                sides.add_density([rho], chances[index], None, bins.T)
+            for rho, populations, bins in zip(
+                kept, self.populations, self.measurement.bins, strict=True
+            ):
+                sides.add_density([rho], populations[index], None, bins.T)
             kept = [sides.step_back(t)[0] for t in range(len(kept))]
             for t in [t for t, warm in enumerate(sides.discarded.densities) if warm]:
                 for stack in [x for x in stored.probes if x.scalar and x.role == "even"]:
@@ -118,7 +120,7 @@ class _Passes:
             tables = dict(enumerate(map(backend.place, np.ascontiguousarray(flat))))
         return Polynomials(bins, tables, self.means[t])
 
-    def _local_operator(self, t: int, density: Frame) -> Blocks:
+    def _local_operator(self, t: int, density: BySector) -> Blocks:
         """The Hermitian scalar whose average is the weighted sum of the local averages."""
         batch, symmetry, total = self.batch, self.batch.compiled.symmetry, Tensor()
         for sector, size in batch.compiled.sizes.items():
@@ -139,15 +141,15 @@ class _Passes:
         upload = batch.backends[0].upload
         return {p: upload((x + x.conj().mT) / 2) for p, x in total[symmetry.scalar].items()}
 
-    def sweep_operators(self, densities: list[Frame]) -> None:
+    def sweep_operators(self, densities: list[BySector]) -> None:
         """The third pass."""
         operators = [self._local_operator(t, rho) for t, rho in enumerate(densities)]
-        polynomials, worth = [self._polynomials(t) for t in range(len(densities))], []
+        polynomials, contributions = [self._polynomials(t) for t in range(len(densities))], []
         for index in range(len(self.tape.shells)):
             shell, stored = self.tape.read(index)
-            chances, shifts = [x[index] for x in self.chances], self.shifts[index]
+            populations, shifts = [x[index] for x in self.populations], self.shifts[index]
             kept = self.tape.get(self.densities.pop(index))
-            own = TransposedShell(self._denominators(shell), kept, chances, polynomials)
+            own = TransposedShell(self._denominators(shell), kept, populations, polynomials)
             warm = any(own.sides.discarded.densities)
             probes = {
                 x: shifted(shell, jet, {0: shifts[x]})[0] if warm and x in shifts else jet[0]
@@ -155,22 +157,22 @@ class _Passes:
             }
             on_probes = own.add_poles(probes, self.terms)
             operators = [own.add_trace(t, operator) for t, operator in enumerate(operators)]
-            self.demands[index] = self.tape.put(Demands(own.changes(), on_probes))
-            worth.append(own.worth)
-        host, zero = self.batch.backend.fetch(worth), np.zeros(len(self.batch))
+            self.on_shell[index] = self.tape.put(ShellCotangents(own.changes(), on_probes))
+            contributions.append(own.contributions)
+        host, zero = self.batch.backend.fetch(contributions), np.zeros(len(self.batch))
         for t, bins in enumerate(self.measurement.bins):
             self.levels.add_normalization(bins.T, np.array([sum(x[t], zero).real for x in host]))
 
     def _add_terms(self, terms: list[Amplitude]) -> None:
         found = self.found
-        for (N, of, _), worth in zip(
-            terms, self.batch.backend.fetch([x.worth for x in terms]), strict=True
+        for (N, of, _), cotangent in zip(
+            terms, self.batch.backend.fetch([x.cotangent for x in terms]), strict=True
         ):
             if isinstance(of, Link):
-                found.hopping[:, N - 1, of.columns] += (worth[:, None] * of.weights).real
+                found.hopping[:, N - 1, of.columns] += (cotangent[:, None] * of.weights).real
             else:
                 (found.local if of.uniform else found.onsite[:, N])[:, of.column] += (
-                    worth * of.phase
+                    cotangent * of.phase
                 ).real
 
     def _add_local(self, carried: Carried) -> None:
@@ -196,9 +198,9 @@ class _Passes:
         carried, terms, traces = Carried(), list[Amplitude](), self.levels.traces()
         for index, shell, stored in self.tape.rewind():
             step = TransposedStep(self._denominators(shell), self.batch.couplings, carried)
-            demands = self.tape.get(self.demands.pop(index, Demands({}, {})))
+            on_shell = self.tape.get(self.on_shell.pop(index, ShellCotangents({}, {})))
             probes = {stack: jet[0] for stack, jet in stored.probes.items()}
-            step.run(demands, self.levels.of_step(index), traces[index], probes)
+            step.run(on_shell, self.levels.of_step(index), traces[index], probes)
             carried, terms = step.before, terms + step.terms
         self._add_terms(terms)
         self._add_local(self.batch.backend.fetch(replace(carried, ends={})))
@@ -221,7 +223,7 @@ def gradient(
     ]
     own = [{name: x[batch.rows] for name, x in each.items()} for each in cotangents]
     anywhere = replace(batch.couplings, local=np.abs([d.local for d in directions]).sum(axis=0))
-    with Tape[Before](batch.backend, budget) as tape:
+    with Tape[IncomingOperators](batch.backend, budget) as tape:
         passes = _Passes(batch, measurement, own, tape, anywhere)
         if measurement.probes or measurement.averages:
             passes.sweep_operators(passes.sweep_densities())

@@ -131,8 +131,8 @@ class Call:
 
     def announce(self, run: xr.Dataset) -> xr.Dataset:
         """Give the warnings of the final result."""
-        if (doubt := run.attrs.pop("doubt", "")) and not self.accuracy:
-            warn(doubt, xnrg.TruncationWarning)
+        if (message := run.attrs.pop("doubt", "")) and not self.accuracy:
+            warn(message, xnrg.TruncationWarning)
         if not run.converged:
             remedy = "take a smaller step along the branch, which may have ended"
             warn(

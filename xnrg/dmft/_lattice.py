@@ -41,15 +41,15 @@ class DensityOfStates(Protocol):
 
 
 @contextmanager
-def holding_doubts() -> Iterator[list[str]]:
+def holding_truncation_warnings() -> Iterator[list[str]]:
     """Collect the solver's warnings of truncation, and pass on the others."""
-    doubts: list[str] = []
+    held: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        yield doubts
+        yield held
     for warning in caught:
         if warning.category is xnrg.TruncationWarning:
-            doubts.append(str(warning.message))
+            held.append(str(warning.message))
         else:
             warn(warning.message)
 
@@ -164,9 +164,9 @@ class Lattice:
 
     def green(self, model: "xnrg.Model", **more: Any) -> xr.Dataset:
         # Only the last iteration's cut matters, so the loop gives that warning once, at its end.
-        with holding_doubts() as doubts:
+        with holding_truncation_warnings() as held:
             run = xnrg.green(model, **self.green_options(**more))
-        run.attrs |= {"doubt": doubts[-1]} if doubts else {}
+        run.attrs |= {"doubt": held[-1]} if held else {}
         return run
 
     def impurity(self, Gamma: np.ndarray, mu: float, **more: Any) -> xr.Dataset:

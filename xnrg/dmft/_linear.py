@@ -15,7 +15,7 @@ import xnrg
 
 from .._types import Keywords
 from ._bands import SPINS, Bands, Move, Solved
-from ._lattice import holding_doubts
+from ._lattice import holding_truncation_warnings
 from ._slopes import Dependence, Index, Tangent
 
 _SUMS = ("G", "Delta", "next")
@@ -176,7 +176,7 @@ class Linearized:
     def pullback(self) -> Callable[[Tangent], Pulled]:
         """The transpose of `tangents`: from weights on the results to their gradient."""
         bands, orbits = self.bands, self.orbits(len(self.Gamma))
-        with holding_doubts():
+        with holding_truncation_warnings():
             runs, backs = zip(
                 *(
                     xnrg.pullback(xnrg.green, model, **bands.lattices[0].green_options(**asked))
@@ -201,7 +201,7 @@ class Linearized:
             weights = self._inside(weights, of_lattice[0])
             fields = [on_field(name, weights) for name in _AVERAGED]
             on_runs = bands.weights_of_runs(Solved(self._on_sigma(links, weights), *fields))
-            with holding_doubts():
+            with holding_truncation_warnings():
                 total = np.sum([back(x).values for back, x in zip(backs, on_runs, strict=True)], 0)
             on_moves, on_orbits = np.split(total, [len(self.moves)])
             on_Gamma = np.tensordot(on_orbits / [x.sum() for x in orbits], orbits, 1)

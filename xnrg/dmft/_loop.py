@@ -89,7 +89,7 @@ class Loop:
         self.residuals: list[np.ndarray] = []
         self.found: Findings = {"residual": [], "filling_history": []}
         self.attrs: Record = {}  # of its result, and of its state in a store
-        self.backend = self.doubt = ""  # of the last run of the solver
+        self.backend = self.truncation_warning = ""  # of the last run of the solver
         self.origin = 0.0  # the energy from which it counts μ and the band
 
     @property
@@ -148,7 +148,7 @@ class Loop:
             | {f"{name}_error": error for name, error in errors(history["residual"]).items()}
             | {k: np.append(self.found[k], v) for k, v in history.items()}
         )
-        self.backend, self.doubt = solver["backend"], solver.get("doubt", "")
+        self.backend, self.truncation_warning = solver["backend"], solver.get("doubt", "")
 
 
 class OneBandLoop(Loop):

@@ -72,7 +72,9 @@ def dataset(loop: Loop, wrt: list[str] | None = None) -> xr.Dataset:
     coords |= {"Omega": frequencies(loop.lattice)} if "resistivity" in data else {}
     labels = np.array(["A", "B"]), np.array([1, 2, 3]), np.array(["up", "down"])
     coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=False)}
-    run = xr.Dataset(data, coords, loop.attrs | {"doubt": loop.doubt, "backend": loop.backend})
+    run = xr.Dataset(
+        data, coords, loop.attrs | {"doubt": loop.truncation_warning, "backend": loop.backend}
+    )
     for key, variable in run.variables.items():
         variable.attrs["long_name"] = long_name(str(key))
     return run
@@ -111,7 +113,7 @@ def resume(folder: Path, loop: Loop) -> None:
         return
     loop.found = {str(name): values.values for name, values in state.data_vars.items()}
     loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
-    loop.backend, loop.doubt = state.attrs["backend"], state.attrs.get("doubt", "")
+    loop.backend, loop.truncation_warning = state.attrs["backend"], state.attrs.get("doubt", "")
     if "revision" not in state.attrs:
         loop.restart()  # release 6435ff3 iterated another map, so its state is a start alone
 
