@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import xnrg
@@ -47,6 +48,23 @@ def test_imports_point_one_way():
         if ORDER.index(other) > ORDER.index(package_of(path))
     ]
     assert not wrong
+
+
+def imported_modules(path):
+    """Those that are imported for their types alone count too."""
+    for node in ast.walk(SOURCES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            candidates = [target / alias.name for alias in node.names] + [target] * bool(
+                node.module
+            )
+            yield from (x.with_suffix(".py") for x in candidates if x.with_suffix(".py") in SOURCES)
+
+
+def test_no_circle_of_imports():
+    imports = {path: set(imported_modules(path)) for path in SOURCES}
+    assert Path("_models/algebra.py") in imports[Path("_models/sites.py")]
+    assert len(list(TopologicalSorter(imports).static_order())) == len(SOURCES)
 
 
 def test_private_attributes_stay_in_their_package():

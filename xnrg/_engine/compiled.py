@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Backend
-from .._models.algebra import Operator, words_of
+from .._models.algebra import Operator, Site, words_of
 from .._models.fock import Fock
 from .._models.frame import Frame
-from .._models.sites import Channel, Site, annihilator_of
+from .._models.sites import Channel, annihilator_of
 from .._models.symmetries.generator import Generator, frame_of, multiplets_of
 from .._symmetry.blocks import Tensor, add_block, map_blocks
 from .._symmetry.multiplets import Multiplets

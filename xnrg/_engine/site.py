@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._baths.ladder import Bilinear
-from .._models.algebra import Operator
+from .._models.algebra import Operator, Site
 from .._models.fock import Fock
-from .._models.sites import ChainMode, Channel, Site, annihilator_of, spins_of
+from .._models.sites import ChainMode, Channel, annihilator_of, spins_of
 from .._models.symmetries.generator import Generator, frame_of, ladders_of, multiplets_of
 from .._symmetry.blocks import Tensor
 from .._symmetry.multiplets import Multiplets

@@ -3,17 +3,32 @@
 import cmath
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from .. import _checks
-
-if TYPE_CHECKING:
-    from .sites import Site
 
 MAX_POWER = 200
 MAX_FACTORS = 500_000
 
 _ARROWS = {"up": "↑", "down": "↓", "": ""}
+
+
+@dataclass(frozen=True)
+class Site:
+    """What an operator acts on. `sites.py` has the kinds."""
+
+    name: str
+    _fermionic: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.isidentifier():
+            raise ValueError(
+                f"name must be made of letters, digits and _, not {_checks.shown(self.name)}"
+            )
+
+    def _lower(self, mode: str = "") -> "Operator":
+        return Operator({(Factor(self, mode, False),): 1})
 
 
 class Factor(NamedTuple):
@@ -22,7 +37,7 @@ class Factor(NamedTuple):
     `raises` marks a creator or S+.
     """
 
-    site: "Site"
+    site: Site
     mode: str
     raises: bool
 
@@ -165,7 +180,7 @@ class Operator:
                 words[ordered] = words.get(ordered, 0) + sign * value.conjugate()
         return Operator(words)
 
-    def _sites(self) -> set["Site"]:
+    def _sites(self) -> set[Site]:
         return {factor.site for word in self._words for factor in word}
 
     def __repr__(self) -> str:
@@ -194,7 +209,7 @@ def parities_of(operator: Operator) -> set[int]:
     return {len([f for f in word if f.site._fermionic]) % 2 for word in operator._words}
 
 
-def on_sites(operator: Operator, sites: Mapping[str, "Site"]) -> Operator:
+def on_sites(operator: Operator, sites: Mapping[str, Site]) -> Operator:
     """With each site replaced by the one of its name, if there is one."""
     return Operator(
         {

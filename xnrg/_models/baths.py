@@ -9,8 +9,8 @@ from .._baths.bands import baths_in
 from .._baths.matrix import MatrixChain, part_of
 from .._baths.matrix_table import MatrixHybridization
 from .._baths.superconductor import Superconductor
-from .algebra import Operator, on_sites
-from .sites import Channel, Site
+from .algebra import Operator, Site, on_sites
+from .sites import Channel
 from .terms import Term, checked_value
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import Literal, TypeAlias
 
 from .. import _checks
-from .detect import Hamiltonians
+from .detect import Detector
 from .frame import COMBINATIONS
 from .sites import Channel
 from .symmetries.generator import SYMMETRIES, Generator
@@ -49,7 +49,7 @@ def _joined(parts: _Parts) -> tuple[Generator, ...]:
     return sum(parts.values(), ())
 
 
-def _work(generators: Iterable[Generator], model: Hamiltonians) -> float:
+def _work(generators: Iterable[Generator], model: Detector) -> float:
     """About the seconds of a step: the eigensolver's, and those of the bookkeeping.
 
     It goes by a typical `keep`, so that a run's quantum numbers depend on its model alone.
@@ -60,7 +60,7 @@ def _work(generators: Iterable[Generator], model: Hamiltonians) -> float:
     return 1e-10 * cubes + 5e-5 * site * math.prod(x.sectors for x in shapes)
 
 
-def _check(name: str, asked: list[str], model: Hamiltonians) -> None:
+def _check(name: str, asked: list[str], model: Detector) -> None:
     """A symmetry that was asked for by name must hold for the model itself."""
     others: list[Generator] = []
     for part in asked:
@@ -79,7 +79,7 @@ def _check(name: str, asked: list[str], model: Hamiltonians) -> None:
             raise ValueError(f"symmetry {name!r}: in this model {part} excludes {asked[0]}")
 
 
-def _largest(parts: list[str], nearby: Hamiltonians) -> _Parts:
+def _largest(parts: list[str], nearby: Detector) -> _Parts:
     """The first of each family that holds."""
     used: _Parts = {}
     for part in parts:
@@ -90,7 +90,7 @@ def _largest(parts: list[str], nearby: Hamiltonians) -> _Parts:
 
 
 def _with_orbital(
-    base: _Parts, parts: list[str], nearby: Hamiltonians, interleave: Interleave
+    base: _Parts, parts: list[str], nearby: Detector, interleave: Interleave
 ) -> _Parts | None:
     """With the first of the orbital `parts` that holds beside the others."""
     if any(generator.per_channel for generator in _joined(base)):
@@ -105,7 +105,7 @@ def _with_orbital(
 
 
 def find_symmetry(
-    name: str, model: Hamiltonians, nearby: Hamiltonians, labels: Labels, interleave: Interleave
+    name: str, model: Detector, nearby: Detector, labels: Labels, interleave: Interleave
 ) -> tuple[str, tuple[Generator, ...]]:
     """The cheapest subgroup of `name` that the model and the Hamiltonians `nearby` all have."""
     asked = parse_symmetry(name)

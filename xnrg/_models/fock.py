@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from .._symmetry.multiplets import Sparse
-from .algebra import Operator
-from .sites import Boson, Fermion, Moment, Site
+from .algebra import Operator, Site
+from .sites import Boson, Fermion, Moment
 
 MAX_STATES = 16384
 

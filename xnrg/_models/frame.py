@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 
 from .._symmetry.multiplets import Sparse
+from .algebra import Site
 from .fock import Fock, norm
-from .sites import Fermion, Site
+from .sites import Fermion
 
 Combination: TypeAlias = Literal["plain", "even", "circular"]
 COMBINATIONS = get_args(Combination)

@@ -10,10 +10,10 @@ import xarray as xr
 
 from .. import _checks
 from .._types import Numbers, Unchecked
-from .algebra import Operator, on_sites, parities_of
+from .algebra import Operator, Site, on_sites, parities_of
 from .baths import bundles, with_superconductors
 from .fock import Fock, norm
-from .sites import Channel, OrbitalMoment, Site
+from .sites import Channel, OrbitalMoment
 from .terms import Term, TermLike, as_term, checked_value, checked_width
 
 

@@ -10,22 +10,7 @@ import numpy as np
 from .. import _checks
 from .._baths.bands import Bath, FlatBand, SpinDependent
 from .._baths.superconductor import Superconductor
-from .algebra import Factor, Operator
-
-
-@dataclass(frozen=True)
-class Site:
-    name: str
-    _fermionic: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name.isidentifier():
-            raise ValueError(
-                f"name must be made of letters, digits and _, not {_checks.shown(self.name)}"
-            )
-
-    def _lower(self, mode: str = "") -> Operator:
-        return Operator({(Factor(self, mode, False),): 1})
+from .algebra import Operator, Site
 
 
 class _HasSpin:

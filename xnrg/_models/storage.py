@@ -10,9 +10,9 @@ import xarray as xr
 from .._baths.bands import Bath
 from .._baths.records import bath_data, bath_from
 from .._types import Record
-from .algebra import Factor, Operator
+from .algebra import Factor, Operator, Site
 from .model import Model
-from .sites import Boson, Channel, Orbital, OrbitalMoment, Site, Spin
+from .sites import Boson, Channel, Orbital, OrbitalMoment, Spin
 from .terms import Term
 
 _SITES = {kind.__name__: kind for kind in (Orbital, Channel, Spin, OrbitalMoment, Boson)}

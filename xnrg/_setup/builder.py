@@ -15,7 +15,7 @@ from .._engine.compiled import CompiledModel, Couplings
 from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.baths import gap_terms
 from .._models.choose import Interleave, Labels, find_symmetry
-from .._models.detect import Hamiltonians
+from .._models.detect import Detector
 from .._models.model import (
     Model,
     check_operator,
@@ -208,7 +208,7 @@ class SetupBuilder:
             known = [*self.terms, *widths, "t_0", "e_0", "hoppings", "energies"]
             raise ValueError(_checks.unknown("name in wrt", name, known))
 
-    def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Hamiltonians:
+    def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Detector:
         """The model's points, and with them the directions that must keep the symmetry."""
         along_chain = np.isin(
             np.arange(len(self.labels)), [c for c, _ in self.chains.cross.uniform]

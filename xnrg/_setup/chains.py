@@ -28,7 +28,7 @@ from .._checks import TruncationWarning, warn
 from .._engine.compiled import Couplings
 from .._engine.site import CrossTerms
 from .._models.algebra import Operator
-from .._models.detect import Hamiltonians
+from .._models.detect import Detector
 from .._models.fock import Fock
 from .._models.model import Model, channels_of, fock_of, terms_of
 from .._models.sites import ChainMode, spins_of
@@ -93,11 +93,11 @@ class Chains:
         terms: dict[str, Operator],
         values: np.ndarray,
         moving: Sequence[Couplings],
-    ) -> Hamiltonians:
+    ) -> Detector:
         """With these chains, and with them moved along some directions."""
         alike = self.spins_alike(*(x for d in moving for x in (d.hopping, d.onsite)))
         uneven = self.onsite.any() or any(d.onsite.any() for d in moving) or self.cross.links
-        return Hamiltonians(fock, terms, values, alike, not uneven, self.blocks, self._keys(moving))
+        return Detector(fock, terms, values, alike, not uneven, self.blocks, self._keys(moving))
 
     def _keys(self, moving: Sequence[Couplings]) -> dict[str, Hashable]:
         """Channels share a key if their chains are equal, and stay so along the directions."""

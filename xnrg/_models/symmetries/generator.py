@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from ..._symmetry.symmetry import symmetry_of
 from ..algebra import Operator
 from ..fock import Fock
 from ..frame import Frame, Multiplet
+from ..hamiltonians import Hamiltonians
 from ..sites import Fermion
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 
 @dataclass(frozen=True)
@@ -63,12 +61,12 @@ class Generator:
         return sparse.diags_array(self.weights(fock).astype(float), format="csr")
 
     @classmethod
-    def among(cls, hamiltonians: "Hamiltonians") -> Iterator["Generator"]:
+    def among(cls, hamiltonians: Hamiltonians) -> Iterator["Generator"]:
         """The forms to try, for one that mixes sites."""
         raise NotImplementedError
 
     @classmethod
-    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+    def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
         """What rules it out, whatever the couplings are. The terms are checked apart."""
         return None
 

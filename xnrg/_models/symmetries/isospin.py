@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,12 +10,10 @@ from ..._symmetry.groups import SU2, Group
 from ..._symmetry.multiplets import Sparse
 from ..algebra import Operator
 from ..fock import Fock
+from ..hamiltonians import Hamiltonians
 from ..sites import Fermion
 from .charge import excess_charge
 from .generator import Generator, register_symmetry, whole_numbers
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 
 @register_symmetry
@@ -38,7 +36,7 @@ class Isospin(Generator):
         return fock.matrix(sum(pairs, Operator()))
 
     @classmethod
-    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+    def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
         if not hamiltonians.spins_alike:
             return "its bath depends on spin"
         if not all(site.spinful for site in hamiltonians.fermions):

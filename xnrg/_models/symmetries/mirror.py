@@ -3,20 +3,18 @@
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._symmetry.groups import Group, Zn
 from ..._symmetry.multiplets import Sparse
+from ..algebra import Site
 from ..fock import Fock
 from ..frame import Frame, Multiplet
-from ..sites import Channel, Fermion, Site
+from ..hamiltonians import Hamiltonians
+from ..sites import Channel, Fermion
 from .generator import Generator, register_symmetry
 from .orbital import BetweenChannels
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 _MOST_TRIED = 32
 
@@ -33,7 +31,7 @@ def _pairings(names: Sequence[str]) -> Iterator[tuple[Multiplet, ...]]:
     yield from _pairings(others)
 
 
-def _looks(hamiltonians: "Hamiltonians", site: Site) -> Hashable:
+def _looks(hamiltonians: Hamiltonians, site: Site) -> Hashable:
     """What a site and its mirror image share: their kind, and the sizes of their terms."""
     kind = hamiltonians.chains[site.name] if isinstance(site, Channel) else replace(site, name="_")
     words = [(w, x) for w, x in hamiltonians.typical.items() if any(f.site == site for f in w)]
@@ -68,7 +66,7 @@ class OrbitalMirror(BetweenChannels):
         return Frame(fock, self.multiplets).out_of(signs).rint()
 
     @classmethod
-    def among(cls, hamiltonians: "Hamiltonians") -> Iterator[Generator]:
+    def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:
         alike: dict[Hashable, list[str]] = {}
         for site in hamiltonians.fock.sites:
             alike.setdefault(_looks(hamiltonians, site), []).append(site.name)

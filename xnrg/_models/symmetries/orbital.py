@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from ..._symmetry.multiplets import Sparse
 from ..algebra import Operator
 from ..fock import Fock
 from ..frame import Combination, Multiplet
+from ..hamiltonians import Hamiltonians
 from ..sites import Channel, Fermion, Orbital, OrbitalMoment, one_particle
 from .generator import Generator, register_symmetry, whole_numbers
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 _MOST_PARTNERS = 8
 
@@ -26,7 +24,7 @@ def _moments(fock: Fock) -> list[OrbitalMoment]:
     return [site for site in fock.sites if isinstance(site, OrbitalMoment)]
 
 
-def _partners(hamiltonians: "Hamiltonians", channels: tuple[Channel, ...]) -> list[tuple[str, ...]]:
+def _partners(hamiltonians: Hamiltonians, channels: tuple[Channel, ...]) -> list[tuple[str, ...]]:
     """Orbitals that may turn with the channels: those that hop to them, all by name, or none."""
     fermions = hamiltonians.fermions
     orbitals = [x for x in fermions if isinstance(x, Orbital) and x.spinful == channels[0].spinful]
@@ -39,7 +37,7 @@ def _partners(hamiltonians: "Hamiltonians", channels: tuple[Channel, ...]) -> li
 
 
 def _multiplets(
-    hamiltonians: "Hamiltonians", size: int, combination: Combination
+    hamiltonians: Hamiltonians, size: int, combination: Combination
 ) -> Iterator[tuple[Multiplet, ...]]:
     """Each way to make one of so many equal channels, with one of orbitals or without."""
     channels = [site for site in hamiltonians.fermions if isinstance(site, Channel)]
@@ -56,7 +54,7 @@ class BetweenChannels(Generator):
     family = "orbital"
 
     @classmethod
-    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+    def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
         return None if hamiltonians.chains else "its bath has pairs, or is a matrix"
 
 
@@ -100,7 +98,7 @@ class OrbitalProjection(BetweenChannels):
         return fock.matrix(sum((x.Lz for x in _moments(fock)), electrons))
 
     @classmethod
-    def among(cls, hamiltonians: "Hamiltonians") -> Iterator[Generator]:
+    def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:
         forms: list[tuple[Combination, float]] = [("circular", 1.0), ("plain", 0.5), ("even", 0.5)]
         if _moments(hamiltonians.fock):
             forms.append(("plain", 1.0))
@@ -131,7 +129,7 @@ class OrbitalRotation(OrbitalProjection):
         return fock.matrix(sum((x.Lp for x in _moments(fock)), electrons))
 
     @classmethod
-    def among(cls, hamiltonians: "Hamiltonians") -> Iterator[Generator]:
+    def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:
         forms: list[tuple[int, Combination]] = [(3, "circular"), (3, "plain"), (2, "plain")]
         for size, combination in forms:
             for multiplets in _multiplets(hamiltonians, size, combination):

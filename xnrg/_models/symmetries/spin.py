@@ -1,17 +1,13 @@
 """SU(2): the total spin."""
 
-from typing import TYPE_CHECKING
-
 from ..._symmetry.groups import SU2, Group
 from ..._symmetry.multiplets import Sparse
 from ..algebra import Operator
 from ..fock import Fock
+from ..hamiltonians import Hamiltonians
 from ..sites import with_spin
 from .generator import register_symmetry
 from .sz import SpinProjection
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 
 @register_symmetry
@@ -27,7 +23,7 @@ class TotalSpin(SpinProjection):
         return fock.matrix(sum((site.Sp for site in with_spin(fock.sites)), Operator()))
 
     @classmethod
-    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+    def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
         if not hamiltonians.spins_alike:
             return "its bath depends on spin"
         return super().obstacle(hamiltonians)

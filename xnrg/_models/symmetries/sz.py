@@ -1,16 +1,14 @@
 """U(1): the total S_z."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ..._symmetry.groups import U1, Group
 from ..fock import Fock
+from ..hamiltonians import Hamiltonians
 from ..sites import total_sz, with_spin
 from .generator import Generator, register_symmetry, whole_numbers
-
-if TYPE_CHECKING:
-    from ..detect import Hamiltonians
 
 
 @register_symmetry
@@ -26,5 +24,5 @@ class SpinProjection(Generator):
         return whole_numbers(fock, 2 * total_sz(fock.sites))
 
     @classmethod
-    def obstacle(cls, hamiltonians: "Hamiltonians") -> str | None:
+    def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
         return None if with_spin(hamiltonians.fock.sites) else "nothing in it has spin"

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..._models.algebra import Operator
-from ..._models.sites import Orbital, Site
+from ..._models.algebra import Operator, Site
+from ..._models.sites import Orbital
 from .registry import register_observable
 
 

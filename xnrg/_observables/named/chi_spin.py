@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..._models.algebra import Operator
-from ..._models.sites import Site, total_sz
+from ..._models.algebra import Operator, Site
+from ..._models.sites import total_sz
 from .registry import register_observable
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._models.algebra import Operator
-from ..._models.sites import Site
+from ..._models.algebra import Operator, Site
 
 Operators = Callable[[Sequence[Site]], tuple[Operator, Operator]]
 
