@@ -7,7 +7,7 @@ from typing import Annotated, Literal, TypedDict
 import numpy as np
 import xarray as xr
 
-from .. import _checks
+from .._checks import between, choice, count, flag, number, positive
 from .._declaration import Option, declared, unchecked
 from .._options.errors import ErrorOptions
 from .._options.settings import RunOptions
@@ -27,7 +27,7 @@ class HubbardOptions(TypedDict, total=False):
         float | None,
         Option(
             None,
-            _checks.positive,
+            positive,
             "The electrons per site, in place of `mu`. With neither, the bands are half filled.",
         ),
     ]
@@ -45,16 +45,16 @@ class HubbardOptions(TypedDict, total=False):
         int | None,
         Option(
             None,
-            _checks.count,
+            count,
             "1, 2 or 3; by default as many as `dos` lists. More bands have other default settings.",
         ),
     ]
-    J: Annotated[float, Option(0.0, _checks.number, "Hund's coupling, for several bands.")]
+    J: Annotated[float, Option(0.0, number, "Hund's coupling, for several bands.")]
     U12: Annotated[
         float | None,
         Option(
             None,
-            _checks.number,
+            number,
             "The repulsion between bands, in place of the interaction's own U - 2J or U.",
         ),
     ]
@@ -62,17 +62,17 @@ class HubbardOptions(TypedDict, total=False):
         Literal["kanamori", "hund"],
         Option(
             "kanamori",
-            partial(_checks.choice, known=["kanamori", "hund"]),
+            partial(choice, known=["kanamori", "hund"]),
             "The interaction of several bands, as in `xnrg.kanamori` or `xnrg.hund`.",
         ),
     ]
     crystal_field: Annotated[
-        float, Option(0.0, _checks.number, "The splitting of the bands, as in `xnrg.kanamori`.")
+        float, Option(0.0, number, "The splitting of the bands, as in `xnrg.kanamori`.")
     ]
-    B: Annotated[float, Option(0.0, _checks.number, "A uniform field, as B S_z.")]
+    B: Annotated[float, Option(0.0, number, "A uniform field, as B S_z.")]
     neel: Annotated[
         bool,
-        Option(False, _checks.flag, "Whether to allow Néel order along z, on a bipartite lattice."),
+        Option(False, flag, "Whether to allow Néel order along z, on a bipartite lattice."),
     ]
     wrt: Annotated[
         Names,
@@ -100,19 +100,19 @@ class LoopOptions(TypedDict, total=False):
         float | None,
         Option(
             None,
-            _checks.positive,
+            positive,
             "The loop ends once Γ changes by less than `tolerance` · D at every frequency. The "
             "default is 1e-3, or less if `accuracy` needs it.",
         ),
     ]
     max_iterations: Annotated[
-        int, Option(100, _checks.count, "After so many iterations the loop ends, with a warning.")
+        int, Option(100, count, "After so many iterations the loop ends, with a warning.")
     ]
     mixing: Annotated[
         float,
         Option(
             1.0,
-            partial(_checks.between, low=0, high=2),
+            partial(between, low=0, high=2),
             "The share of the change in Γ that an iteration takes, between 0 and 2.",
         ),
     ]
@@ -120,7 +120,7 @@ class LoopOptions(TypedDict, total=False):
         bool,
         Option(
             False,
-            _checks.flag,
+            flag,
             "Whether to take Newton steps. They pay near the Mott transition, where plain "
             "iteration crawls.",
         ),
