@@ -54,6 +54,7 @@ LATTICES = {
 
 
 @pytest.mark.parametrize("name", LATTICES)
+@pytest.mark.slow
 def test_any_lattice_is_exact_without_interaction(name):
     """The solver's bath has the variance of the band as its weight, poles of Δ included."""
     dos = LATTICES[name]
@@ -66,6 +67,7 @@ def test_any_lattice_is_exact_without_interaction(name):
 
 
 @pytest.mark.parametrize("name", ["two peaks", "gap"])
+@pytest.mark.slow
 def test_weak_coupling_on_a_structured_lattice(name):
     """To first order the Hartree term shifts μ."""
     dos, U = LATTICES[name], 0.05

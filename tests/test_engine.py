@@ -121,6 +121,7 @@ def test_level_slopes_survive_a_long_chain():
 
 
 @pytest.mark.parametrize("symmetry", ["charge+sz", "charge"])
+@pytest.mark.slow
 def test_rounding_does_not_quench_a_free_moment(symmetry):
     run = xnrg.solve(xnrg.kondo(-0.3), Lambda=4, N=80, keep=200, symmetry=symmetry)
     assert abs(run.entropy_imp[-2:].mean() - np.log(2)) < 0.01

@@ -28,6 +28,7 @@ def model(terms):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 8))]
 )
+@pytest.mark.slow
 def test_zero_split_reordered_and_renamed_terms(seed):
     def written(names):
         sites = xnrg.Orbital(names[0]), xnrg.Channel(names[1]), xnrg.Spin(names[2])

@@ -37,6 +37,7 @@ def differences(run, up, down, step):
 
 @pytest.mark.parametrize("name", ["eps", "U", "V", "B"])
 @pytest.mark.parametrize("symmetry", ["auto", pytest.param("none", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_derivatives_at_frozen_truncation(name, symmetry):
     """At the symmetric point, where degeneracy is worst."""
     model, step = xnrg.anderson(-0.15, 0.3, 0.12), 1e-7
@@ -260,6 +261,7 @@ def test_conductance_of_a_level_much_narrower_than_t():
     assert abs(run.conductance / quad(transmitted, -0.99, 0.99, points=[0])[0] - 1) < 0.005
 
 
+@pytest.mark.slow
 def test_a_susceptibility_survives_the_lowest_temperatures():
     options = {"keep": 60, "correlators": "chi_charge", "orbital": False, "omega": 0.0}
     cold, coldest = (xnrg.green(MODEL, T=T, T_min=T / 10, **options) for T in (1e-7, 1e-18))
@@ -306,6 +308,7 @@ def test_derivatives_of_the_anchored_self_energy():
 
 
 @pytest.mark.parametrize("eps", [[-0.15], [-0.15, -0.1]], ids=["isospin", "charge"])
+@pytest.mark.slow
 def test_half_the_poles_give_the_other_half(eps, monkeypatch):
     model = xnrg.anderson(eps, 0.3, [0.1, 0.2])
     d = model.sites["d"]

@@ -59,6 +59,7 @@ def test_a_store_with_the_old_binning_is_computed_again(tmp_path):
 
 
 @pytest.mark.parametrize("gap", [0.0, 0.2])
+@pytest.mark.slow
 def test_a_point_is_the_same_beside_one_with_another_gap(gap):
     def run(gaps):
         model = xnrg.anderson(-0.1, 0.25, Gamma=0.04, bath=xnrg.Superconductor(gaps))

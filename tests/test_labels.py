@@ -43,6 +43,7 @@ AXES = {
 
 
 @pytest.mark.parametrize("name", AXES)
+@pytest.mark.slow
 def test_an_axis_survives_a_file_and_a_rerun(tmp_path, name):
     run = xnrg.green(xnrg.anderson(-0.1, AXES[name], 0.1), T=1.0, N=1, omega=0.1)
     xnrg.save(run, tmp_path / "run.nc")

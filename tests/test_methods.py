@@ -101,6 +101,7 @@ def test_a_kink_within_a_sector_has_no_second_difference():
         ("forward_ad", xnrg.Noise(1e-5)),
     ],
 )
+@pytest.mark.slow
 def test_noise_approaches_the_exact_result(method, regularize):
     model, options = (
         xnrg.anderson(**SYMMETRIC),

@@ -165,6 +165,7 @@ def test_the_built_in_interactions():
         (xnrg.hund, 3, -2.575),
     ],
 )
+@pytest.mark.slow
 def test_half_filling_is_where_the_docstrings_say(build, count, eps):
     run = xnrg.solve(build(eps, 1.0, 0.1, 0.2, orbitals=count), N=0, keep=ALL, observe="n")
     close(run.expectation, count)
@@ -205,6 +206,7 @@ def test_green_and_its_derivatives_are_those_of_a_subgroup(name):
     "symmetry",
     ["auto", "charge+spin+orbital", "isospin+sz+orbital_z", "parity+orbital_mirror+spin"],
 )
+@pytest.mark.slow
 def test_levels_are_those_of_a_subgroup(symmetry):
     """Truncated, which a symmetry must not change."""
     model = xnrg.spin_orbital_kondo(0.3, 0.2, spin=0.5)

@@ -95,6 +95,7 @@ TAILS = {
 
 
 @pytest.mark.parametrize("name", TAILS)
+@pytest.mark.slow
 def test_far_tails(name):
     bath = with_tails(TAILS[name])
     options = {"T": 1e-3, "T_min": 1e-4, "z": [0.5, 1], "observe": "n"}

@@ -96,6 +96,7 @@ def test_the_phase_of_one_lead_does_nothing_however_poor_the_cut():
     close(run.d2_free_energy, 0, 1e-11)
 
 
+@pytest.mark.slow
 def test_finite_differences_follow_the_phase(derivatives):
     options = {"wrt": list(START), "order": 2, "method": "finite_difference", "step": 1e-4}
     close(xnrg.thermal(small()[0], T=0.2, keep=ALL, **options).d2_free_energy, derivatives[1], 1e-6)
