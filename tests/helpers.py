@@ -1,11 +1,18 @@
+from pathlib import Path
+
 import numpy as np
 
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 ALL = 10**6  # a `keep` that truncates nothing
 
 
 def close(got, want, tolerance=1e-9):
     """Within `tolerance`, absolute for small numbers and relative for large ones."""
-    np.testing.assert_allclose(np.asarray(got), np.asarray(want), rtol=tolerance, atol=tolerance)
+    got, want = np.asarray(got), np.asarray(want)
+    assert got.shape == want.shape or not (got.ndim and want.ndim), (got.shape, want.shape)
+    size = np.maximum(1.0, np.abs(np.nan_to_num(want, posinf=0.0, neginf=0.0)))
+    np.testing.assert_allclose(got / size, want / size, rtol=0, atol=tolerance)
 
 
 def same(got, want, tolerance=1e-9):

@@ -1,11 +1,10 @@
 """A number does not depend on how the problem is written, or on what else is asked."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ALL, close, numbers, same
+from helpers import ALL, DATA, close, numbers, same
 
 import xnrg
 
@@ -49,9 +48,7 @@ def test_a_large_U_beside_a_gap_and_in_reverse_mode():
 
 
 def test_a_store_with_the_old_binning_is_computed_again(tmp_path):
-    store = shutil.copytree(
-        Path(__file__).with_name("data") / "store-1-large-U", tmp_path / "store"
-    )
+    store = shutil.copytree(DATA / "store-1-large-U", tmp_path / "store")
     options = {"T": 0.3, "N": 3, "omega": [0.0]}
     with pytest.warns(xnrg.NumericalWarning, match="has corrected"):
         run = xnrg.green(xnrg.anderson(-0.05, 1e4, 0.1), store=store, **options)

@@ -10,7 +10,6 @@ from helpers import ALL, close, same
 from scipy.special import polygamma
 
 import xnrg
-from xnrg._errors.cooling import SWAPPING
 from xnrg._sweep.chunk import Chunk
 
 matplotlib.use("Agg")
@@ -71,19 +70,24 @@ def test_one_z_covers_the_coarse_band_edge():
 
 
 @pytest.mark.parametrize("entry", [xnrg.thermal, xnrg.green])
-def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry):
-    """The cut cools this atom by 6%, which changes the numbers by 6% to 10%."""
-    eps, U, T = 0.06, 0.04, 0.04
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cut_at_a_small_lambda_shows_in_what_moves_with_T(entry, seed):
+    """The cut cools any atom, which changes its numbers by several per cent.
+
+    The errors must meet the manual's promise of twice the estimate, and must be of use.
+    """
+    T = 0.04
+    eps, U = T * np.random.default_rng(seed).uniform([0.5, 0.3], [2.5, 3.0])
     n, energy = np.array([0, 1, 1, 2]), np.array([0, eps, eps, 2 * eps + U])
     p = np.exp(-energy / T) / np.exp(-energy / T).sum()
     exact = {"expectation": p @ n, "d_expectation": ((p @ n) ** 2 - p @ n**2) / T}
     exact["entropy_imp"] = -p @ np.log(p)
     model = xnrg.anderson(eps, U, Gamma=1e-6)
     run = entry(model, T=T, T_min=T / 4, Lambda=2, observe="n", wrt="eps")
+    assert abs(run.expectation / exact["expectation"] - 1) > 0.01
     for name in exact.keys() & set(run.data_vars):
-        off = abs(run[name].item() - exact[name])
-        margin = SWAPPING if name == "d_expectation" else 1.0  # for a spike, which is not here
-        assert 0.5 < run[f"{name}_error"].item() / margin / off < 1.5, name
+        covers(run, name, exact[name], slack=0)
+        assert run[f"{name}_error"] < 0.3 * abs(exact[name]), name
 
 
 def test_a_short_chain_shows_in_the_error():

@@ -2,20 +2,19 @@
 
 import json
 from itertools import combinations
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from exact import Exact, chain_terms, dot, hop, space
-from helpers import ALL, close, numbers, same
+from helpers import ALL, ROOT, close, numbers, same
 
 import xnrg
 from xnrg._engine import product, step
 
 pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
 
-PEER = Path(__file__).parents[2] / "shared" / "peer" / "three_orbitals.json"
+PEER = ROOT.parent / "shared" / "peer" / "three_orbitals.json"
 UNEVEN, EVEN, T = xnrg.Chain([0.4], [0.05, -0.03]), xnrg.Chain([0.4], [0.0, 0.0]), 0.15
 
 

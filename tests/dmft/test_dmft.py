@@ -58,10 +58,12 @@ LATTICES = {
 def test_any_lattice_is_exact_without_interaction(name):
     """The solver's bath has the variance of the band as its weight, poles of Δ included."""
     dos = LATTICES[name]
-    run, energy = dmft.solve(U=0.0, mu=0.35, dos=dos, **QUICK), dos.D * np.linspace(-1, 1, 200001)
+    # At U = 0 itself the double occupancy would be set by Wick's theorem, and not measured.
+    run, energy = dmft.solve(U=1e-7, mu=0.35, dos=dos, **QUICK), dos.D * np.linspace(-1, 1, 200001)
     assert run.converged
     close(run.filling, free_filling(dos, 0.35), 2e-5)
-    close(run.double_occupancy, run.filling**2 / 4)
+    off = abs(run.double_occupancy - free_filling(dos, 0.35) ** 2 / 4)
+    assert off < min(2 * run.double_occupancy_error, 0.02)
     variance = np.trapezoid(dos.density(energy) * energy**2, energy)
     close(run.Gamma.integrate("omega") / np.pi / variance, 1.0, 0.003)
 

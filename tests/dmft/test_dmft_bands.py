@@ -91,7 +91,13 @@ def test_the_conductivity_obeys_the_f_sum_rule():
     )
     total = run.optical_conductivity.integrate("Omega")
     assert total.item() == pytest.approx(-np.pi / 2 * kinetic.item(), rel=0.01)
-    close(run.resistivity * run.optical_conductivity[0], 1.0)
+    # The resistivity by a plain double integral over the lattice's spectra.
+    omega, energy = np.linspace(-1, 1, 2001), ENERGY[::20, None]
+    Sigma = np.interp(omega, run.omega, run.Sigma)
+    A = (1 / (omega + run.mu.item() - Sigma - energy)).imag / np.pi
+    window = 1 / (4 * QUICK["T"] * np.cosh(omega / (2 * QUICK["T"])) ** 2)
+    bubble = 2 * 2 / 3 * (1 - energy**2) ** 1.5 * A**2 * window
+    assert run.resistivity.item() == pytest.approx(1 / (bubble.sum() * 0.001 * 0.002), rel=0.01)
 
 
 @pytest.mark.parametrize(

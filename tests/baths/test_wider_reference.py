@@ -1,15 +1,17 @@
-"""NRG Ljubljana on superconducting and matrix chains, where the file of its results is there."""
+"""NRG Ljubljana 2026.09 (R. Žitko) on superconducting and matrix chains.
+
+A few of its figures are quoted here. Its whole results are compared where their file is there.
+"""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import close
+from helpers import ROOT, close
 
 import xnrg
 
-FILE = Path(__file__).parents[2] / "shared/reference/wider_baths.json"
+FILE = ROOT.parent / "shared/reference/wider_baths.json"
 CASES = json.loads(FILE.read_text("utf-8")) if FILE.exists() else {}
 
 
@@ -113,7 +115,26 @@ def averages_over_kept(shell, T):
     }
 
 
+def test_the_peers_shiba_state():
+    """Its test legacy_spsu24, which keeps other states."""
+    model, observe = shiba({"U": 1, "delta": 0.1, "Gamma": 0.06, "gap": 0.001}, None)
+    run = xnrg.solve(model, Lambda=4, N=16, keep=600, observe=observe).isel(N=-1)
+    np.testing.assert_allclose(run.subgap_levels[2], 2.1533693e-4, rtol=5e-3)
+    averages = run.expectation.sel(observable=["n_d", "pair_d"])
+    np.testing.assert_allclose(averages, [0.9805828101, 4.061157112e-4], rtol=5e-3)
+
+
+def test_the_peers_band_in_a_field():
+    """Its test test77_QSZ_polarized3, with the same states."""
+    model, _ = polarized({"U": 1, "delta": 0.1, "Gamma": 0.1, "B": 0.1, "h": 0.1}, None)
+    options = {"Lambda": 2, "N": 10, "keep": 100, "cut_gap": 1e-9, "beta_bar": 2 * np.log(2)}
+    run = xnrg.solve(model, **options).isel(N=-1)
+    close(run.entropy, 4.399323291, 1e-6)
+    close(run.levels[1:4] * run.scale, [3.48229892e-4, 1.328984337e-3, 1.408590887e-3], 1e-8)
+
+
 @pytest.mark.slow
+@pytest.mark.skipif(not CASES, reason="the peer's results are not here")
 @pytest.mark.parametrize("name", CASES)
 def test_the_peer(name):
     case = CASES[name]

@@ -15,11 +15,10 @@ from concurrent.futures import (
     ThreadPoolExecutor,
 )
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import numbers, same
+from helpers import DATA, numbers, same
 
 import xnrg
 from xnrg._arrays import choose_backend, memory, tape_memory
@@ -27,7 +26,7 @@ from xnrg._sweep.chunk import Chunk
 
 MODEL = xnrg.anderson(np.linspace(-0.29, 0.0, 40), 0.3, 0.1)
 OPTIONS = {"N": 12, "keep": 64, "wrt": "U", "chunk": 1}
-SCRIPT = "from test_sweeps import *; xnrg.solve(MODEL, store=sys.argv[1], **OPTIONS)"
+SCRIPT = "from sweep.test_sweeps import *; xnrg.solve(MODEL, store=sys.argv[1], **OPTIONS)"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
@@ -96,7 +95,7 @@ def test_resume_after_a_signal(tmp_path, unbroken, computed, stop):
     # A shell starts background jobs with SIGINT ignored, and children inherit that.
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); " + SCRIPT
     with subprocess.Popen(
-        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parent, stderr=subprocess.PIPE
+        [sys.executable, "-c", script, tmp_path], cwd=DATA.parent, stderr=subprocess.PIPE
     ) as child:
         wait_for_chunks(tmp_path, 3)
         child.send_signal(getattr(signal, stop))
@@ -300,7 +299,7 @@ def calls_that_were_wrong():
 @pytest.mark.parametrize("name", calls_that_were_wrong())
 def test_wrong_numbers_in_a_released_store_are_replaced(tmp_path, name):
     call = calls_that_were_wrong()[name]
-    store = shutil.copytree(Path(__file__).parent / "data/store-1-wrong" / name, tmp_path / name)
+    store = shutil.copytree(DATA / "store-1-wrong" / name, tmp_path / name)
     with pytest.warns(xnrg.NumericalWarning, match="corrected"):
         same(call(store=store), call())
     with warnings.catch_warnings():

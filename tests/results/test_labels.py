@@ -2,21 +2,19 @@
 
 import itertools
 import json
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import close, same
+from helpers import DATA, close, same
 
 import xnrg
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
 
-DATA = Path(__file__).with_name("data")
 d, f = xnrg.Orbital("d"), xnrg.Channel("f")
 HOP = (0.1, xnrg.hopping(d, f))
 

@@ -14,7 +14,7 @@ import array_api_strict
 import numpy as np
 import pytest
 from conftest import has_gpu
-from helpers import same
+from helpers import ROOT, same
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xnrg
@@ -465,5 +465,5 @@ def test_selftest(capsys, monkeypatch):
     ],
 )
 def test_the_benchmark_suite_installs_the_cupy_that_fits(report, wheel):
-    script = runpy.run_path(Path(__file__).parents[1] / "asv_suite" / "install.py")
+    script = runpy.run_path(ROOT / "asv_suite" / "install.py")
     assert script["cupy_for"](report) == ([f"cupy-cuda{wheel}[ctk]>=14"] if wheel else [])

@@ -2,14 +2,13 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import h5py
 import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import close, same
+from helpers import DATA, close, same
 
 import xnrg
 from xnrg._cli import main
@@ -17,7 +16,6 @@ from xnrg._cli import main
 matplotlib.use("Agg")
 from matplotlib import pyplot
 
-DATA = Path(__file__).with_name("data")
 MODEL = xnrg.anderson([-0.2, -0.1], 0.3, Gamma=0.03)
 d, f = MODEL.sites.values()
 TABLE = xnrg.Hybridization([-1, 0, 0.8], [0.02, 0.04, 0.01])
