@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import tables, truths, truths_wider
+from . import slopes, tables, truths, truths_wider
 from .truths import Question
 
 MODES: dict[str, dict[str, Any]] = {
@@ -19,7 +19,12 @@ MODES: dict[str, dict[str, Any]] = {
     "errors=True": {"errors": True},
     "accuracy=0.01": {"accuracy": 0.01, "time_limit": 60},
 }
-QUESTIONS = {"basic": truths.KINDS, "wider": truths_wider.KINDS, "tables": tables.KINDS}
+QUESTIONS = {
+    "basic": truths.KINDS,
+    "wider": truths_wider.KINDS,
+    "tables": tables.KINDS,
+    "slopes": slopes.KINDS,
+}
 _KNOWN = 5e-4  # how well the true values are known, relative to themselves
 
 

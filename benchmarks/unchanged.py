@@ -121,8 +121,8 @@ def record_with(package: Path, folder: Path, names: list[str]) -> None:
 
 
 def differences(old: xr.Dataset, new: xr.Dataset) -> Iterator[str]:
-    """A new variable is none."""
-    for name in old.attrs.keys() | new.attrs.keys():
+    """A new variable or attribute is none."""
+    for name in old.attrs:
         if not np.array_equal(before := old.attrs.get(name), now := new.attrs.get(name)):
             yield f"the attribute {name} was {before} and is {now}"
     for name, before in old.variables.items():

@@ -16,8 +16,11 @@ TABLE = xnrg.Hybridization(OMEGA, 0.05 + 0.02 * np.sin(3 * OMEGA + 1))
 def compare(call, model, names=None, tolerance=1e-7, **options):
     """For random weights on all variables that have a derivative, or on some."""
     random, options = np.random.default_rng(1), SHORT | options
+    if call is xnrg.solve:
+        del options["T"]
     run, back = xnrg.pullback(call, model, **options)
-    forward = call(model, method="forward_ad", **options | {"precision": "double"})
+    more = {} if call is xnrg.green else {"all_derivatives": True}
+    forward = call(model, method="forward_ad", **options | more | {"precision": "double"})
     names = names or [x for x in run.data_vars if f"d_{x}" in forward and not x.endswith("_error")]
     weights, want = {}, 0
     for name in names:
@@ -25,6 +28,7 @@ def compare(call, model, names=None, tolerance=1e-7, **options):
         weight = run[name].copy(data=random.normal(size=(*run[name].shape, 2)) @ [1, 1j])
         weights[name] = weight / (abs(forward[f"d_{name}"]).max() + 1e-3)
         terms = (weights[name].conj() * forward[f"d_{name}"]).real
+        terms = terms.where(run[name].notnull(), 0.0) if "level" in terms.dims else terms
         inner = [
             x for x in run[name].dims if x == "z" or "failed" not in run or x not in run.failed.dims
         ]
@@ -90,7 +94,6 @@ CASES = {
         },
     ),
     "gap": (GAPPED, {"wrt": ["gap", "phase", "U"], "matrix": True, "names": ASIDE}),
-    "beside a gap": (GAPPED, {"wrt": ["U"], "names": ["A", "subgap_total"]}),
     "on disk": (HALF, {"wrt": ["U"], "memory": 1}),
     "single": (
         HALF,
@@ -128,23 +131,39 @@ def test_thermal(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variable", ["entropy", "entropy_imp", "heat_capacity_imp", "chi_imp"])
-def test_thermodynamics_against_differences(variable):
-    """Forward AD has no derivative of these."""
+def test_beside_a_gap_against_differences():
+    """Forward AD serves these weights, so a comparison with it would prove nothing."""
+    options = SHORT | {"omega": [0.3, -0.25]}
+    back = xnrg.pullback(xnrg.green, GAPPED, wrt="U", **options)[1]
+    below, above = (xnrg.green(GAPPED.replace(U=0.3 + h), **options) for h in (-1e-6, 1e-6))
+    for name in ("A", "subgap_total"):
+        slope = (above[name] - below[name]).sum().item() / 2e-6
+        assert back({name: 1}).item() == pytest.approx(slope, rel=1e-4)
 
-    def model(U=0.3, gap=0.2, t=0.3):
-        bath = xnrg.Superconductor(gap, bath=xnrg.Chain([0.5, t, 0.15], [0, 0.02, 0, 0]))
-        return xnrg.anderson(-0.1, U, 0.15, bath=bath)
 
-    options = {"T": 0.1, "keep": 20, "Lambda": 3}
-    _, back = xnrg.pullback(xnrg.thermal, model(), wrt=["U", "gap", "t_1"], **options)
-    for slope, (name, x) in zip(
-        back({variable: 1}), {"U": 0.3, "gap": 0.2, "t": 0.3}.items(), strict=True
-    ):
-        above, below = (
-            xnrg.thermal(model(**{name: x + h}), **options)[variable] for h in (1e-5, -1e-5)
-        )
-        assert slope.item() == pytest.approx((above - below).item() / 2e-5, abs=1e-7)
+THERMODYNAMICS = ["free_energy", "entropy", "entropy_imp", "heat_capacity_imp", "chi_imp"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["chain", *(pytest.param(x, marks=pytest.mark.slow) for x in ("grid", "gap", "kondo"))],
+)
+def test_solve(name):
+    model, options = CASES[name]
+    options = {k: x for k, x in options.items() if k in ("wrt", "N", "z", "interleave")}
+    # The sources of the other cases split a level, which then has no gradient.
+    levels = ["ground_energy", "levels", "subgap_levels"] if name == "gap" else []
+    compare(xnrg.solve, model, THERMODYNAMICS + levels, **options)
+
+
+def test_the_levels_of_solve_against_differences():
+    """Of a degenerate level the mean counts, which the field does not move."""
+    model, options = xnrg.anderson(-0.1, 0.3, 0.15), {"N": 4, "keep": 30, "levels": 6}
+    run, back = xnrg.pullback(xnrg.solve, model, wrt=["U", "B"], **options)
+    weights = {"levels": np.random.default_rng(0).normal(size=run.levels.shape), "ground_energy": 1}
+    below, above = (xnrg.solve(model.replace(U=0.3 + h), **options) for h in (-1e-6, 1e-6))
+    slope = sum((x * (above[k] - below[k])).sum().item() for k, x in weights.items()) / 2e-6
+    np.testing.assert_allclose(back(weights), [slope, 0], rtol=1e-6, atol=1e-8)
 
 
 def test_the_values_of_a_table_against_differences():

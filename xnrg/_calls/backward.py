@@ -1,4 +1,4 @@
-"""The way back through `green` and through `thermal`, from weights to a gradient [point, wrt]."""
+"""The way back through each entry point, from weights to a gradient [point, wrt]."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,19 +11,23 @@ from .._models.model import Model
 from .._models.sites import total_sz
 from .._models.symmetries.generator import has_sz
 from .._observables.bins import Bins
+from .._observables.ensemble import SUMS
+from .._observables.iterations import iterations
 from .._observables.probes import Measurement, Probe, shares
 from .._options.parsed import parse
 from .._quantities.spectral.base import needs_of
 from .._quantities.spectral.cotangents import Transposed
 from .._quantities.spectral.spectra import Linear
 from .._quantities.thermal.evaluate import weights_on_sums
-from .._reverse.levels import THERMAL
-from .._reverse.sweeps import gradient
+from .._results.subgap import subgap_results
+from .._reverse.sweeps import gradient, gradient_of_iterations
+from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
-from .._sweep.bare import bare_gradient
+from .._sweep.bare import bare_gradient, bare_sums
 from .._sweep.sweep import sweep
 from .._types import Arrays, Keywords
 from .green import parse_green
+from .solve import solve_run
 from .thermal import temperatures, thermal_builder, thermal_run
 
 Weights = dict[str, xr.Variable]  # each with the axis "point" first, in place of the grid's
@@ -41,18 +45,21 @@ def _measure(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -
     )
 
 
-def _swept(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -> np.ndarray:
+def _swept(setup: Setup, measure: partial[Arrays], probes: int) -> np.ndarray:
     """[row, wrt]."""
+    size = len(setup.wrt)
     rows = sweep(
-        setup,
-        _measure(setup, measurement, cotangents),
-        {"call": "back"},
-        numbers=len(setup.wrt),
-        complete=True,
-        probes=len(measurement.probes),
-        backward=True,
+        setup, measure, {"call": "back"}, numbers=size, complete=True, probes=probes, backward=True
     )
     return rows.arrays["gradient"]
+
+
+def _on_sums(setup: Setup, weights: Arrays, sums: Arrays, T: np.ndarray) -> Arrays:
+    found = weights_on_sums(weights, sums, T)
+    has_spin = words_of(total_sz(setup.model.sites.values()))
+    if "chi" in found and has_spin and not has_sz(setup.generators):
+        raise ValueError("chi_imp has a gradient only where the model and wrt conserve S_z")
+    return found
 
 
 class GreenBackward:
@@ -108,7 +115,8 @@ class GreenBackward:
             )
         measurement = self.prepared.measurement
         measurement = replace(measurement, bins=measurement.bins[: len(each)])
-        return setup.mean_over_z(_swept(setup, measurement, cotangents))
+        measure = _measure(setup, measurement, cotangents)
+        return setup.mean_over_z(_swept(setup, measure, len(measurement.probes)))
 
     def _forward(self, weights: Weights) -> np.ndarray:
         """The continuum beside a gap, and the poles within it, have no transpose."""
@@ -154,12 +162,9 @@ class ThermalBackward:
             name: x.values.real.reshape(self.sums.get(name, zero).shape)
             for name, x in weights.items()
         }
-        on_sums = weights_on_sums(by_row, self.sums, np.atleast_1d(self.T))
-        has_spin = words_of(total_sz(setup.model.sites.values()))
-        if "chi" in on_sums and has_spin and not has_sz(setup.generators):
-            raise ValueError("chi_imp has a gradient only where the model and wrt conserve S_z")
-        whole = {name: on_sums.get(name, zero) for name in THERMAL}
-        of_bare = {name: on_sums.get(f"bare_{name}", zero) for name in THERMAL}
+        on_sums = _on_sums(setup, by_row, self.sums, np.atleast_1d(self.T))
+        whole = {name: on_sums.get(name, zero) for name in SUMS}
+        of_bare = {name: on_sums.get(f"bare_{name}", zero) for name in SUMS}
         measurement = bare = Measurement([Bins(T, T) for T in self.T.ravel().tolist()], np.empty(0))
         if "expectation" in on_sums:
             whole["averages"] = on_sums["expectation"]
@@ -169,10 +174,50 @@ class ThermalBackward:
         def by_temperature(arrays: Arrays, rows: slice) -> list[Arrays]:
             return [{name: x[rows, t] for name, x in arrays.items()} for t in range(count)]
 
-        found = _swept(setup, measurement, by_temperature(whole, slice(None)))
+        found = _swept(setup, _measure(setup, measurement, by_temperature(whole, slice(None))), 0)
         if any(x.any() for x in of_bare.values()):
             found += bare_gradient(
                 setup,
                 lambda row: _measure(setup, bare, by_temperature(of_bare, slice(row, row + 1))),
             )
         return setup.mean_over_z(found) * self.setup.options.z.size
+
+
+class SolveBackward:
+    def __init__(self, model: Model, arguments: Keywords) -> None:
+        options = parse("solve", arguments)
+        if options.regularize is not None:
+            raise ValueError("pullback takes no regularize, because reverse mode needs none")
+        self.setup = SetupBuilder(model, options).finish(field=False, observe=False)
+        self.plain = options.changed(wrt=())
+
+    def run(self) -> xr.Dataset:
+        estimate, self.sums = solve_run(self.setup.model, self.plain)
+        return estimate.dataset(by_cause=False)
+
+    def back(self, weights: Weights) -> np.ndarray:
+        setup, sums, beta_bar = self.setup, self.sums, self.setup.options.beta_bar
+        if "expectation" in weights:
+            raise ValueError("the averages of solve have no gradient: pull back thermal instead")
+        scale = np.tile(setup.chains.scale, (setup.grid.size, 1))
+        zero, by_row = np.zeros(scale.shape), {k: x.values.real for k, x in weights.items()}
+        on_ground = by_row.pop("ground_energy", zero).reshape(zero.shape)
+        on_levels = np.zeros(sums["levels"].shape)
+        if "levels" in by_row:
+            on_levels += by_row.pop("levels").reshape(on_levels.shape)
+        if "subgap_levels" in by_row:
+            inside = np.isfinite(subgap_results(setup, sums)["subgap_levels"])
+            on_levels[:, -1] += (
+                by_row.pop("subgap_levels").reshape(inside.shape) * inside * scale[:, -1:]
+            )
+        by_row = {name: x.reshape(zero.shape) for name, x in by_row.items()}
+        on_sums = _on_sums(setup, by_row, sums, scale / beta_bar)
+        cotangents = {name: on_sums.get(name, zero) for name in SUMS}
+        cotangents |= {"levels": on_levels, "ground_energy": on_ground}
+        measure = partial(gradient_of_iterations, cotangents=cotangents, beta_bar=beta_bar)
+        found = _swept(setup, measure, 0)
+        if of_bare := [name for name in on_sums if name.startswith("bare_")]:
+            bare = bare_sums(setup, partial(iterations, beta_bar=beta_bar, levels=0), True)
+            for name in of_bare:
+                found += np.sum(on_sums[name][..., None] * bare[f"d_{name}"], axis=1)
+        return setup.mean_over_z(found) * setup.options.z.size

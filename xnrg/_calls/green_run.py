@@ -425,10 +425,8 @@ class GreenRun:
         axes |= dict.fromkeys(("row", "column"), each[0].measurement.components)
         axes |= {"pole": kernels[0].bins.edges(), "subgap": np.arange(MOST_POLES)}
         axes |= {"orbital": settings["options"]["orbital"]} if self._listed else {}
+        output.omitted = omitted
         run = output.build(axes, T=self.T)
-        if omitted:
-            lines = [f"{name}: {reason}" for name, reason in sorted(omitted.items())]
-            run.attrs["omitted"] = "\n".join(lines)
         lowest = truncation.worst(cuts.all, setup.options.z.size)
         warnings = (
             truncation.warnings_of(setup, lowest)

@@ -15,11 +15,9 @@ from .._errors.bias import envelope
 from .._errors.causes import Errors, larger, size
 from .._models.model import Model, channels_of
 from .._options.parsed import Options, fewer_states
-from .._results.dataset import WRT
+from .._results.dataset import WRT, describes_run
 from .._results.estimate import Estimate, Evaluate
 
-_EXACT = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
-_LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
@@ -37,7 +35,7 @@ def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         other = other.sel({dim: run[dim].values for dim in WRT if dim in run.dims})
     for key, values in run.data_vars.items():
         name = str(key)
-        if name in _EXACT or name.startswith(_LABELS) or "pole" in values.dims or name not in other:
+        if describes_run(name) or "pole" in values.dims or name not in other:
             continue
         found[name] = factor * size(values.values - other.variables[name].values)
         if "omega" in values.dims:

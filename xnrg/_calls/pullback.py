@@ -8,15 +8,21 @@ import xarray as xr
 from .. import _checks
 from .._declaration import passed_to
 from .._models.model import Model, require_model
+from .._results.dataset import describes_run
 from .._types import Names
-from .backward import GreenBackward, ThermalBackward
+from .backward import GreenBackward, SolveBackward, ThermalBackward
 from .green import green
+from .solve import solve
 from .thermal import thermal
 
 Back: TypeAlias = Callable[[Mapping[str, Any]], xr.DataArray]
 
+_BACKWARD: dict[object, type[GreenBackward | ThermalBackward | SolveBackward]] = {
+    green: GreenBackward,
+    thermal: ThermalBackward,
+    solve: SolveBackward,
+}
 _FIXED = {"order": 1, "method": "forward_ad", "errors": False, "accuracy": None, "store": None}
-_CONSTANT = ("kept", "failed", "gap_edge")
 
 
 def pullback(
@@ -29,7 +35,7 @@ def pullback(
     Parameters
     ----------
     call
-        `xnrg.green` or `xnrg.thermal`.
+        `xnrg.green`, `xnrg.thermal` or `xnrg.solve`.
     model
         Such as `anderson(...)`.
     wrt
@@ -55,23 +61,25 @@ def pullback(
     >>> gradient.size, round(gradient.sel(wrt="eps").item(), 6)
     (7, 1.0)
     """
-    if call is not green and call is not thermal:
-        raise ValueError(f"call must be xnrg.green or xnrg.thermal, not {_checks.shown(call)}")
+    if not callable(call) or call not in _BACKWARD:
+        raise ValueError(
+            f"call must be xnrg.green, xnrg.thermal or xnrg.solve, not {_checks.shown(call)}"
+        )
     require_model(model)
     options = passed_to(call, options)
     for name in [name for name, value in _FIXED.items() if options.get(name, value) != value]:
         raise ValueError(f"pullback has {name}={_FIXED[name]!r} only: its settings must stay fixed")
-    if "T" not in options:
+    if "T" not in options and call is not solve:
         raise TypeError("missing a required argument: 'T'")
     options |= {"wrt": wrt, "method": "forward_ad"}
-    backward = (GreenBackward if call is green else ThermalBackward)(model, options)
+    backward = _BACKWARD[call](model, options)
     setup = backward.setup
     if not setup.wrt:
         raise ValueError("wrt must name something to differentiate by")
     run, axes = backward.run(), len(setup.grid.sizes)
 
     def back(weights: Mapping[str, Any]) -> xr.DataArray:
-        shaped = _checks.shaped_weights(run, weights, _CONSTANT)
+        shaped = _checks.shaped_weights(run, weights, list(filter(describes_run, map(str, run))))
         flat = {
             name: xr.Variable(
                 ("point", *x.dims[axes:]), x.values.reshape(setup.grid.size, *x.shape[axes:])

@@ -20,19 +20,17 @@ from .._options.parsed import Options, parse
 from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import curve_of_iterations
 from .._quantities.thermal.evaluate import with_quantities
-from .._results.dataset import DatasetBuilder, derivative_dims
+from .._results.dataset import DatasetBuilder, derivative_dims, dims_of
 from .._results.estimate import Estimate
 from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
-from .._sweep.bare import with_bare_chain
 from .._sweep.migrations import iterations_valid_since
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
-from .._types import (
-    Arrays,
-)
+from .._types import Arrays
 from .answer import answer
+from .thermal_sums import completed
 
 _POOR = 0.05  # of `lost_entropy`
 
@@ -68,16 +66,17 @@ def _estimate(
 ) -> dict[str, Errors]:
     options = setup.options
     curves = {
-        name: curve_of_iterations(arrays[name], T, options.Lambda, shape.response)
-        for name, (_, shape) in thermodynamics.estimated(arrays).items()
+        name: curve_of_iterations(arrays[name], T, options.Lambda, shape)
+        for name, (_, shape, _) in thermodynamics.estimated(arrays).items()
     }
     parts = thermodynamics.errors(setup, arrays, curves, T, cuts, options.beta_bar * T)
-    lost = thermodynamics.lost_weight(arrays, cuts.near, options.beta_bar, T)
+    lost = thermodynamics.lost_weight(arrays, curves, cuts.near, options.beta_bar, T)
     parts["truncation"] = {k: x + parts["truncation"].get(k, 0.0) for k, x in lost.items()}
     return thermodynamics.with_steps(parts, steps, arrays)
 
 
-def _evaluate(model: Model, chosen: Options) -> Estimate:
+def solve_run(model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
+    """The result, and the thermal sums that it follows from."""
     setup = SetupBuilder(model, chosen).finish(labels="more")
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     measure = differenced_iterations if differenced else iterations
@@ -97,11 +96,10 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         numbers=numbers * (setup.chains.N + 1),
         valid_since=iterations_valid_since(setup),
     )
-    arrays = with_bare_chain(
-        setup, partial(iterations, beta_bar=chosen.beta_bar, levels=0), results.arrays
-    )
+    plain = partial(iterations, beta_bar=chosen.beta_bar, levels=0)
+    sums, omitted = completed(setup, plain, results.arrays)
     T = np.tile(setup.chains.scale / chosen.beta_bar, (setup.grid.size, 1))
-    arrays = with_quantities(arrays, T)
+    arrays = with_quantities(sums, T)
     _warn_of_trouble(arrays)
     # An iteration knows of no later cut, as a temperature three times higher hardly would.
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), 3 * setup.chains.scale)
@@ -109,16 +107,14 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         parts = _estimate(setup, arrays, T, cuts, thermodynamics.take_step_errors(arrays))
     parts["truncation"] |= take_changes(arrays)
     output = DatasetBuilder(setup, results, settings)
+    output.omitted = omitted
     output.add_per_mesh("temperature", setup.chains.scale / chosen.beta_bar)
     output.add_per_mesh("scale", setup.chains.scale)
     for name, values in sorted(arrays.items(), key=lambda item: len(derivative_dims(item[0]))):
-        inner = ("level",) if "level" in name else ("observable",) if name == "expectation" else ()
-        output.add(name, values, ("N", *inner, *derivative_dims(name)))
+        output.add(name, values, ("N", *dims_of(name)))
     if subgap := subgap_results(setup, arrays):
         for name, values in subgap.items():
-            output.add(
-                name, values, () if name == "gap_edge" else ("level", *derivative_dims(name))
-            )
+            output.add(name, values, dims_of(name))
         for cause, errors in level_errors(setup, subgap, cuts).items():
             parts[cause] = parts.get(cause, {}) | errors
     lowest = truncation.worst(cuts.all)
@@ -128,7 +124,11 @@ def _evaluate(model: Model, chosen: Options) -> Estimate:
         | phonons.warnings_of(model)
     )
     run = output.build(level=np.arange(chosen.levels))
-    return Estimate(run, parts, lowest, setup.coupling_sizes(), warnings)
+    return Estimate(run, parts, lowest, setup.coupling_sizes(), warnings), sums
+
+
+def _evaluate(model: Model, chosen: Options) -> Estimate:
+    return solve_run(model, chosen)[0]
 
 
 @with_options()
@@ -158,7 +158,8 @@ def solve(model: Model, **options: Unpack[SolveOptions]) -> xr.Dataset:
         - `levels`, `level_charge`, `level_sz`, ...: over `level`, excitation energies over ω_N
           and their quantum numbers, one per state. They are NaN where a shell has fewer.
         - `expectation`: over `observable`.
-        - `d_free_energy`, `d_entropy`, `d_ground_energy`, `d_levels`: over `wrt`.
+        - `d_NAME`, over `wrt`, for the energies, the thermodynamics and `levels`. The attribute
+          `omitted` says why one is missing or NaN.
         - `d2_free_energy`, `d2_ground_energy`, `d2_levels`: over `wrt` and `wrt2`.
         - `NAME_error`, and with further runs `NAME_error_by_cause`.
         - `gap_edge`; `subgap_levels`, `subgap_spin`, `subgap_sz`, `subgap_parity`,

@@ -19,23 +19,21 @@ from .._options.parsed import Options, parse
 from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import Curve, curve_on_ladder, nearby_temperatures
 from .._quantities.thermal.evaluate import with_quantities
-from .._results.dataset import DatasetBuilder, derivative_dims
+from .._results.dataset import DatasetBuilder, dims_of
 from .._results.estimate import Estimate
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
-from .._sweep.bare import with_bare_chain
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
-from .._types import (
-    Arrays,
-    Numbers,
-)
+from .._types import Arrays, Numbers
 from .answer import answer
+from .thermal_sums import completed
 
 _REACH_WHOLE = 1e-3  # the lowest T/ω_N of an explicit chain that is used whole
 _MAX_TEMPERATURES = 10_000
+_FEW = 4  # names in wrt, up to which going back along the chain would save no time
 
 
 def temperatures(T: Numbers) -> np.ndarray:
@@ -75,12 +73,12 @@ def _estimate(
 ) -> dict[str, Errors]:
     options, points = setup.options, setup.grid.size
     steps, curves = thermodynamics.take_step_errors(arrays), {}
-    for name, (_, shape) in thermodynamics.estimated(arrays).items():
-        if name in near:
-            curves[name] = curve_on_ladder(near[name], T, options.Lambda, shape.response)
-        else:  # from a backward sweep or a difference, at the temperatures T alone
-            none = np.zeros_like(arrays[name])
-            curves[name] = Curve(none, none, np.abs(arrays[name]))
+    for name, (_, shape, _) in thermodynamics.estimated(arrays).items():
+        # A backward sweep, a difference or an older store's chunk has the temperatures T alone.
+        if name in near and (np.isnan(near[name][:, 0]) <= np.isnan(arrays[name][:, 0])).all():
+            curves[name] = curve_on_ladder(arrays[name], near[name], T, options.Lambda, shape)
+        else:
+            curves[name] = Curve.unknown(arrays[name])
     last = np.tile(setup.chains.scale[:, -1:], (points, 1))
     by_row = np.broadcast_to(T, cuts.all.shape)
     parts = thermodynamics.errors(setup, arrays, curves, by_row, cuts, last)
@@ -102,6 +100,15 @@ def thermal_builder(
     return builder, add_changes(builder, None, plain)
 
 
+def _goes_backward(setup: Setup, T: np.ndarray) -> bool:
+    """A gradient of F costs one operator for each source going forward, or one density matrix for
+    each temperature going backward. The two are the same sum, and the cheaper is taken."""
+    options, sources = setup.options, setup.differentiation.sources
+    plain = options.method == "dnrg" and not (setup.differentiation.forward or sources.pairs)
+    plain = plain and not (options.all_derivatives or setup.compiled.cross.uniform)
+    return plain and sources.active > max(2 * T.size, _FEW)
+
+
 def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
     """The result, and the thermal sums that it follows from."""
     (builder, tables), listed = thermal_builder(T, model, chosen), np.atleast_1d(T)
@@ -111,17 +118,18 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
     differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
     sources = setup.differentiation.sources
-    task = partial(differenced_thermal, plain) if differenced else plain
+    backward = _goes_backward(setup, T)
+    task = partial(differenced_thermal, plain) if differenced else partial(plain, backward=backward)
     if setup.differentiation.series:
         task = partial(with_higher, task, partial(of_temperatures, order=chosen.order, T=listed))
     results = sweep(
         setup,
         task,
         settings,
-        numbers=(T.size + nearby.size) * (5 + len(sources.singles) + 2 * len(sources.pairs)),
+        numbers=(T.size + nearby.size) * (5 + 4 * len(sources.singles) + 2 * len(sources.pairs)),
         complete=True,
     )
-    sums = with_bare_chain(setup, plain, results.arrays)
+    sums, omitted = completed(setup, plain, results.arrays)
     near = {k.removeprefix("near_"): sums.pop(k) for k in list(sums) if k.startswith("near_")}
     arrays, near = with_quantities(sums, listed), with_quantities(near, nearby)
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), listed[None])
@@ -129,9 +137,10 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
     changes = {name: setup.as_reported(x) for name, x in take_changes(arrays).items()}
     parts["truncation"] = parts.get("truncation", {}) | changes
     output = DatasetBuilder(setup, results, settings)
+    output.omitted = omitted
     output.add_kept(arrays.pop("kept"))
     for name, values in arrays.items():
-        dims = (("observable",) if "expectation" in name else ()) + derivative_dims(name)
+        dims = dims_of(name)
         values = setup.as_reported(values)
         if T.ndim:
             output.add(name, values, ("T", *dims))
@@ -166,8 +175,9 @@ def thermal(model: Model, *, T: Numbers, **options: Unpack[ThermalOptions]) -> x
     -------
     xarray.Dataset
         `kept` over N; and over T `free_energy`, `entropy`, `entropy_imp`, `heat_capacity_imp`,
-        `chi_imp`, `expectation`, `d_free_energy`, `d2_free_energy` and `d_expectation`, as far as
-        they were asked for, with their errors.
+        `chi_imp` and `expectation`. With `wrt` each has a derivative `d_NAME`, and with `order=2`
+        there is `d2_free_energy`. They come with `NAME_error`. The attribute `omitted` says why a
+        derivative is missing or NaN.
 
     Examples
     --------

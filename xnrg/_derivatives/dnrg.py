@@ -149,7 +149,7 @@ class Response:
         directions = [self.sources.directions.get(member.name) for member in stack.members]
         if not any(map(self.batch.compiled.changes_chain, directions)):
             return None
-        none = Couplings(*map(np.zeros_like, self.batch.couplings.arrays()))
+        none = self.batch.couplings.zeros()
         return Couplings(
             *map(np.stack, zip(*((d or none).arrays() for d in directions), strict=True))
         )

@@ -40,6 +40,21 @@ class Couplings:
     def pick(self, points: np.ndarray, chains: np.ndarray) -> "Couplings":
         return Couplings(self.local[points], self.hopping[chains], self.onsite[chains])
 
+    def zeros(self) -> "Couplings":
+        return Couplings(*map(np.zeros_like, self.arrays()))
+
+    def moved(self, direction: "Couplings", step: float) -> "Couplings":
+        both = zip(self.arrays(), direction.arrays(), strict=True)
+        return Couplings(*(x + step * dx for x, dx in both))
+
+    def along(self, directions: Sequence["Couplings"]) -> np.ndarray:
+        """[batch, direction]: the derivatives of a result whose gradient these arrays hold."""
+
+        def flat(couplings: Couplings) -> np.ndarray:
+            return np.hstack([x.reshape(len(x), -1) for x in couplings.arrays()])
+
+        return np.vecdot([flat(direction) for direction in directions], flat(self)).T
+
 
 class _Skeleton(NamedTuple):
     frame: Frame

@@ -17,9 +17,9 @@ from .._symmetry.blocks import Blocks, Tensor
 from .._symmetry.stacks import Stack, Stacks
 from .._types import Arrays
 from .bins import Bins, on_matsubara
-from .density import average_local, complete_ensemble, probabilities
-from .ensemble import Ensemble
-from .environment import Environment, environment_of, later
+from .density import average_local, complete_ensemble
+from .density_sweep import DensitySweep
+from .environment import later
 from .gap_bins import GapBins
 from .poles import Collector, Totals
 from .probes import WARMER, Jets, Measurement, Probe, Probes
@@ -99,41 +99,6 @@ def _sides(response: Tangents, shell: RawShell, stored: IncomingOperators) -> Si
     return Sides(response.denominators(shell), changes)
 
 
-def _slopes(environment: Environment | None, T: float) -> np.ndarray | float:
-    """[step, source, batch]: what the later sites add to the slope of a discarded state."""
-    if environment is None or not environment.sources.active:
-        return 0.0
-    found = environment.at(np.full(len(environment.batch), T)).d_free_energy
-    return np.stack([found[(a,)] for a in range(environment.sources.active)], axis=1)
-
-
-class _Densities:
-    """The density matrices of some temperatures, on their way back along the chain."""
-
-    def __init__(
-        self,
-        ensemble: Ensemble,
-        shells: list[RawShell],
-        offsets: np.ndarray,
-        T: list[float],
-        jet: int,
-    ) -> None:
-        count, self.T = len(ensemble.energy), T
-        self.offsets = [offsets + _slopes(ensemble.environment, x) for x in T]
-        self.populations = [
-            probabilities(shells, ensemble.sums(np.full(count, x)).weights) for x in T
-        ]
-        self.kept: list[list[BySector]] = [[{} for _ in range(jet)] for _ in T]
-
-    def enter(self, sides: Sides, index: int) -> Sides:
-        for t, T in enumerate(self.T):
-            sides.add_density(self.kept[t], self.populations[t][index], self.offsets[t][index], T)
-        return sides
-
-    def leave(self, sides: Sides) -> None:
-        self.kept = [sides.step_back(t) for t in range(len(self.T))]
-
-
 def _backward(
     batch: Batch,
     response: Tangents,
@@ -142,15 +107,11 @@ def _backward(
     offsets: np.ndarray,
 ) -> _Swept:
     """On the host."""
-    backend, ensemble, measurement = (
-        batch.backend,
-        complete_ensemble(tape.shells),
-        probes.measurement,
-    )
-    ensemble.environment = environment_of(batch, tape.shells, response.sources)
+    backend, measurement = batch.backend, probes.measurement
+    ensemble = complete_ensemble(batch, tape.shells, response.sources)
     again = [x for x in measurement.bins if measurement.averages and not isinstance(x, GapBins)]
     densities, warmer = (
-        _Densities(ensemble, tape.shells, offsets, T, 1 + len(response.moving))
+        DensitySweep(ensemble, tape.shells, T, offsets if response.moving else None)
         for T in ([x.T for x in measurement.bins], [WARMER * x.T for x in again])
     )
     taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes

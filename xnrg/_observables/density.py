@@ -10,17 +10,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Key
+from .._derivatives.dnrg import Sources
 from .._engine.basis import Basis, BySector
 from .._engine.product import HEAVY_PRODUCT, times
 from .._engine.shell import RawShell
+from .._engine.step import Batch
 from .._symmetry.blocks import Pair, Tensor
 from .._symmetry.symmetry import Sector, Symmetry
 from .ensemble import FIELD, Ensemble
-from .environment import later
+from .environment import environment_of, later
 
 
 def complete_ensemble(
+    batch: Batch,
     shells: list[RawShell],
+    sources: Sources,
     parts: list[Ensemble] | None = None,
     centres: list[dict[Key, np.ndarray]] | None = None,
 ) -> Ensemble:
@@ -33,6 +37,7 @@ def complete_ensemble(
     ]
     log_counts = [np.log(shell.dims) + count for shell, count in zip(shells, counts, strict=True)]
     whole = Ensemble(np.concatenate(energies, axis=1), np.concatenate(log_counts), {}, {})
+    whole.environment = environment_of(batch, shells, sources)
     if parts is None or centres is None:
         return whole
     sizes = [len(shell.dims) for shell in shells]
@@ -46,12 +51,6 @@ def complete_ensemble(
         later([s.product.site.spin_variance for s in shells]), sizes
     )
     return whole
-
-
-def probabilities(shells: list[RawShell], weights: np.ndarray) -> list[np.ndarray]:
-    """From the weights of the complete ensemble, those of one state of each step's multiplets."""
-    pieces = np.split(weights, np.cumsum([len(shell.dims) for shell in shells[:-1]]), axis=1)
-    return [piece / shell.dims for piece, shell in zip(pieces, shells, strict=True)]
 
 
 @dataclass

@@ -7,6 +7,7 @@ import numpy as np
 from .._derivatives.finite import Stencil
 from .._engine.step import Batch
 from .._types import Arrays
+from .ensemble import SUMS
 from .iterations import iterations
 from .levels import Levels, degenerate_groups, resolve
 from .readings import Differentiation
@@ -34,7 +35,8 @@ def _centre_and_thermal(
     for name in [name for name in names if name in wide]:
         energy = name == "free_energy"
         for order in range(1, stencil.order + 1 if energy else 2):
-            noise = rounding if energy else np.full(len(rounding), _ROUNDING_RESCALED)
+            size = np.abs(results[name]).max(axis=1) if name == "chi" else np.ones(len(rounding))
+            noise = rounding if energy else _ROUNDING_RESCALED * size
             results |= stencil.choose(
                 _PREFIX[order] + name, stencil.quotients(wide[name], order), order, noise
             )
@@ -48,7 +50,7 @@ def differenced_thermal(
     stencil: Stencil,
 ) -> Arrays:
     found = measure(*_spread(batch, differentiation, stencil))
-    return _centre_and_thermal(stencil, found, ["free_energy", "expectation"])[0]
+    return _centre_and_thermal(stencil, found, [*SUMS, "expectation"])[0]
 
 
 class _Tracker:
@@ -135,7 +137,7 @@ def differenced_iterations(
 ) -> Arrays:
     tracker = _Tracker(stencil)
     found = iterations(*_spread(batch, differentiation, stencil), beta_bar, levels, tracker)
-    results, rounding = _centre_and_thermal(stencil, found, ["free_energy", "entropy"])
+    results, rounding = _centre_and_thermal(stencil, found, [*SUMS])
     for order in range(1, stencil.order + 1):
         lowest, excited = [], []
         for slopes, real, scale in tracker.rows:

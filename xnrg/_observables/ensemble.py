@@ -1,44 +1,26 @@
-"""Thermal sums over a table of multiplets, on the host."""
+"""The thermal sum over a table of multiplets, and its derivatives. It runs on the host."""
 
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import PerMultiplet
-from .._derivatives.offsets import Offsets
 from .._engine.shell import RawShell
 from .._symmetry.symmetry import Sector, Symmetry
+from .._types import Arrays
 from .environment import Environment
 
-
-@dataclass
-class Sums:
-    """Thermal sums [batch] at one temperature, and the `weights` of the multiplets in them."""
-
-    weights: np.ndarray
-    free_energy: np.ndarray
-    entropy: np.ndarray
-    heat_capacity: np.ndarray
-    d_free_energy: dict[Key, np.ndarray]  # first derivatives and second
-    d_entropy: dict[Key, np.ndarray]
-
-    def plus(self, offsets: Offsets) -> "Sums":
-        """With the constants that the steps took out."""
-        return replace(
-            self,
-            free_energy=self.free_energy + offsets.ground_energy,
-            d_free_energy={key: x + offsets.of(key) for key, x in self.d_free_energy.items()},
-        )
+FIELD = -1  # the index of the source that is a uniform field on the impurity and the chain
+SUMS = ("free_energy", "entropy", "heat_capacity", "chi")
 
 
 @dataclass
 class Ensemble:
     """Arrays are [batch, multiplet]; see `PerMultiplet` for `means` and `spreads`.
 
-    `log_count` is the logarithm of each multiplet's number of states. The key `FIELD` stands for
-    a uniform field on the impurity and the chain.
+    `log_count` is the logarithm of each multiplet's number of states.
     """
 
     energy: np.ndarray
@@ -47,59 +29,122 @@ class Ensemble:
     spreads: dict[Key, np.ndarray]
     environment: Environment | None = None
 
-    def sums(self, T: np.ndarray) -> Sums:
-        """∂F is the paper's Eqs. (23) and (24), and ∂²F its Eq. (25)."""
-        if self.environment is None:
-            return self._sums(T)
-        later, spread = self.environment.at(T), self.environment.per_multiplet
-        means, spreads = dict(self.means), dict(self.spreads)
-        for key in means.keys() & later.d_free_energy.keys():
-            means[key] = means[key] + spread(later.d_free_energy[key])
-        if (FIELD, FIELD) in spreads:
-            spreads[FIELD, FIELD] = spreads[FIELD, FIELD] + spread(later.spin_variance)
-        energy, log_count = (
-            self.energy + spread(later.energy),
-            self.log_count + spread(later.entropy),
-        )
-        sums = Ensemble(energy, log_count, means, spreads)._sums(T)
-        sums.heat_capacity += np.vecdot(sums.weights, spread(later.heat_capacity))
-        return sums
 
-    def _sums(self, T: np.ndarray) -> Sums:
-        real = np.isfinite(self.energy)
-        x = np.where(real, self.energy, 0.0) / T[:, None]
-        exponent = np.where(real, self.log_count - x, -np.inf)
+class Sums:
+    """The `SUMS` of an ensemble, at one temperature for each point of the batch.
+
+    `on_levels` says how a sum responds to each level. That one linear map gives the derivatives
+    of forward mode, and reverse mode starts from it.
+    """
+
+    def __init__(self, ensemble: Ensemble, T: np.ndarray | float) -> None:
+        self.ensemble, self.T = ensemble, np.broadcast_to(T, len(ensemble.energy))
+        self.later = ensemble.environment.at(self.T) if ensemble.environment else None
+        energy = self._with_later(ensemble.energy, "energy")
+        real = np.isfinite(energy)
+        self._x = np.where(real, energy, 0.0) / self.T[:, None]
+        exponent = np.where(
+            real, self._with_later(ensemble.log_count, "entropy") - self._x, -np.inf
+        )
         peak = exponent.max(axis=1, keepdims=True)
-        weights = np.exp(exponent - peak, out=np.zeros(x.shape), where=exponent - peak > -700)
-        total = weights.sum(axis=1)
-        weights /= total[:, None]
-        log_z, mean = peak[:, 0] + np.log(total), np.vecdot(weights, x)
-        x = np.where(weights > 0, x - mean[:, None], 0.0)
-        d_F = {key: np.vecdot(weights, values) for key, values in self.means.items()}
-        shifted = {key: v - d_F[key][:, None] for key, v in self.means.items() if len(key) == 1}
-        for (a, b), spread in self.spreads.items():
-            d_F[a, b] -= np.vecdot(weights, spread + shifted[(a,)] * shifted[(b,)]) / T
-        return Sums(
-            weights=weights,
-            free_energy=-T * log_z,
-            entropy=log_z + mean,
-            heat_capacity=np.vecdot(weights, x * x),
-            d_free_energy=d_F,
-            d_entropy={key: -np.vecdot(weights * x, v) / T for key, v in shifted.items()},
+        self.weights = np.exp(
+            exponent - peak, out=np.zeros(real.shape), where=exponent > peak - 700
         )
+        total = self.weights.sum(axis=1)
+        self.weights /= total[:, None]
+        self._log_z = peak[:, 0] + np.log(total)
 
+    def _with_later(self, values: np.ndarray, name: str) -> np.ndarray:
+        """With that share of the later sites, if they have a gap."""
+        if self.later is None or self.ensemble.environment is None:
+            return values
+        return values + self.ensemble.environment.per_multiplet(getattr(self.later, name))
 
-FIELD = -1
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.vecdot(self.weights, values)
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        return values - self._mean(values)[:, None]
+
+    @cached_property
+    def _excess(self) -> np.ndarray:
+        """(E - ⟨E⟩)/T."""
+        return np.where(self.weights > 0, self._centred(self._x), 0.0)
+
+    @cached_property
+    def _capacity(self) -> np.ndarray:
+        """Its thermal average is the heat capacity."""
+        return self._with_later(self._excess**2, "heat_capacity")
+
+    @cached_property
+    def _spin_variance(self) -> np.ndarray:
+        """Its thermal average is Tχ, if S_z is conserved."""
+        means, spreads = self.ensemble.means, self.ensemble.spreads
+        own = self._centred(means[(FIELD,)]) ** 2 + spreads[FIELD, FIELD]
+        return self._with_later(own, "spin_variance")
+
+    def values(self) -> Arrays:
+        polarized = -self._mean(self.ensemble.means[FIELD, FIELD])  # Van Vleck's part of χ
+        return {
+            "free_energy": -self.T * self._log_z,
+            "entropy": self._log_z + self._mean(self._x),
+            "heat_capacity": self._mean(self._capacity),
+            "chi": polarized + self._mean(self._spin_variance) / self.T,
+        }
+
+    def d_free_energy(self) -> dict[Key, np.ndarray]:
+        """First derivatives by the paper's Eqs. (23) and (24), and second ones by its Eq. (25)."""
+        means = {key: x for key, x in self.ensemble.means.items() if FIELD not in key}
+        if self.later is not None and (environment := self.ensemble.environment) is not None:
+            for key in means.keys() & self.later.d_free_energy.keys():
+                means[key] = means[key] + environment.per_multiplet(self.later.d_free_energy[key])
+        found = {key: self._mean(values) for key, values in means.items()}
+        pairs = [pair for pair in self.ensemble.spreads if FIELD not in pair]
+        shifted = {a: means[(a,)] - found[(a,)][:, None] for pair in pairs for a in pair}
+        for a, b in pairs:
+            found[a, b] -= (
+                self._mean(self.ensemble.spreads[a, b] + shifted[a] * shifted[b]) / self.T
+            )
+        return found
+
+    def on_levels(self, name: str) -> Arrays:
+        """The derivative of one sum in each multiplet's `energy`, and in what its later sites add.
+
+        That of χ needs a conserved S_z.
+        """
+        w, T = self.weights, self.T[:, None]
+        if name == "free_energy":
+            return {"energy": w, "entropy": -T * w}
+        if name == "entropy":
+            shift = w * self._excess
+            return {"energy": -shift / T, "entropy": w + shift}
+        if name == "heat_capacity":
+            shift = w * self._centred(self._capacity)
+            return {"energy": (2 * w * self._excess - shift) / T, "entropy": shift, name: w}
+        shift = w * self._centred(self._spin_variance) / T
+        return {"energy": -shift / T, "entropy": shift, "spin_variance": w / T}
+
+    def tangents(self, names: list[str], count: int) -> Arrays:
+        """[batch, source]: the derivatives of some sums other than F, in the first sources."""
+        slopes = np.stack([self.ensemble.means[(a,)] for a in range(count)], axis=1)
+        slopes -= slopes @ self.weights[:, :, None]  # a constant changes F alone
+        found = {}
+        for name in names:
+            on_levels = self.on_levels(name)
+            found[name] = (slopes @ on_levels["energy"][:, :, None])[..., 0]
+            if (environment := self.ensemble.environment) is not None:
+                found[name] += environment.tangents(self.T, on_levels)
+        return found
 
 
 def entropy_of(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From E/T and the Boltzmann weights, along the last axis."""
+    """From E/T and Boltzmann weights that cannot overflow, along the last axis."""
     total = weights.sum(axis=-1)
     return np.log(total) + np.vecdot(weights, x) / total
 
 
 @cache
-def _spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
+def spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
     """The mean and the variance of S_z in a multiplet."""
     sz = symmetry.numbers(sector).get("sz", np.zeros(1))
     return float(sz.mean()), float(sz.var())
@@ -109,7 +154,7 @@ def ensemble_of(shell: RawShell, found: PerMultiplet) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if no field was carried."""
     means, spreads = dict(found.means), dict(found.spreads)
     if (FIELD,) not in means:
-        moments = [_spin_moments(shell.symmetry, sector) for sector in shell.sizes]
+        moments = [spin_moments(shell.symmetry, sector) for sector in shell.sizes]
         mean, variance = np.repeat(moments, list(shell.sizes.values()), axis=0).T
         zero = means[FIELD, FIELD] = np.zeros(shell.energy.shape)
         means[(FIELD,)], spreads[FIELD, FIELD] = mean + zero, variance + zero

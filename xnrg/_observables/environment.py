@@ -7,7 +7,8 @@ E. So against a free one it adds -T ln cosh(E/2T) to the free energy.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
 from .._engine.shell import RawShell
 from .._engine.step import Batch
+from .._types import Arrays
+
+_STEP = 1e-5  # of a central difference, over the larger of the gap and T
 
 
 @dataclass
@@ -40,7 +44,7 @@ def _sech2(x: np.ndarray) -> np.ndarray:
 
 class Environment:
     def __init__(self, batch: Batch, shells: list[RawShell], sources: Sources) -> None:
-        self.batch, self.sources = batch, sources
+        self.batch, self.shells, self.sources = batch, shells, sources
         self.sites = [shell.product.site for shell in shells]
         self.sizes = [len(shell.dims) for shell in shells]
         self.gaps = np.array(
@@ -65,6 +69,40 @@ class Environment:
             ),
             d_free_energy={key: later(x) for key, x in self._derivatives(T).items()},
         )
+
+    def by_step(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `per_multiplet`."""
+        return np.add.reduceat(values, np.cumsum([0, *self.sizes[:-1]]), axis=1).T
+
+    @cached_property
+    def _columns(self) -> list[int]:
+        return sorted({column for column, _ in self.batch.compiled.cross.uniform})
+
+    def on_gaps(self, T: np.ndarray, weights: Arrays) -> np.ndarray:
+        """[batch, local coupling]: the gradient of a sum of `weights` times the fields of `Later`.
+
+        Those are smooth formulas in the gaps, and are differenced.
+        """
+        batch, found = self.batch, np.zeros(self.batch.couplings.local.shape)
+        for column in self._columns:
+            step, sides = _STEP * np.maximum(batch.gap, T), []
+            for sign in (1, -1):
+                local = batch.couplings.local.copy()
+                local[:, column] += sign * step
+                moved = replace(batch, couplings=replace(batch.couplings, local=local))
+                sides.append(vars(Environment(moved, self.shells, Sources({}, 0)).at(T)))
+            for name, weight in weights.items():
+                change = (sides[0][name] - sides[1][name]) / (2 * step)
+                found[:, column] += np.sum(weight * change, axis=0)
+        return found
+
+    def tangents(self, T: np.ndarray, on_levels: Arrays) -> np.ndarray | float:
+        """[batch, source]: what the later sites add to the derivatives of a thermal sum."""
+        moves = np.array([self.sources.directions[(a,)].local for a in range(self.sources.active)])
+        if not moves[..., self._columns].any():
+            return 0.0
+        weights = {name: self.by_step(values) for name, values in on_levels.items()}
+        return np.vecdot(moves, self.on_gaps(T, weights)).T
 
     def _derivatives(self, T: np.ndarray) -> dict[Key, np.ndarray]:
         """Of each site's free energy, through u = gap², in which it is smooth."""

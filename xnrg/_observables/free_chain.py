@@ -53,10 +53,10 @@ def free_chain(
     spins: np.ndarray,
     gaps: np.ndarray,
     scale: np.ndarray,
-    cut: Cut,
+    cut: Cut | None,
     beta_bar: float,
 ) -> dict[str, np.ndarray] | None:
-    """Entropy, heat capacity and χ as [1, N]; or None if NRG with this cut would differ much.
+    """Entropy, heat capacity and χ as [1, N]; or None if NRG with a `cut` would differ much.
 
     The chain's arrays are [iteration, mode], and `spins` and `gaps` hold each mode's S_z and gap.
     """
@@ -71,7 +71,7 @@ def free_chain(
                 hopping[sites[1:] - 1, mode], onsite[sites, mode], scale[N], 45 / beta_bar
             )
         energies = np.hypot(spectra[modes.ravel()], gaps[:, None])
-        if len(scale) > N + 1:
+        if cut is not None and len(scale) > N + 1:
             ceiling = min(
                 40 * T[N], np.inf if cut.energy is None else cut.energy * max(scale[N], gaps.max())
             )

@@ -24,7 +24,7 @@ from .._engine.step import Batch, run
 from .._symmetry.symmetry import Sector
 from .._types import Arrays
 from .density import complete_ensemble
-from .environment import environment_of
+from .ensemble import Sums
 from .readings import Differentiation
 
 _NODES = 32
@@ -130,14 +130,9 @@ def of_iterations(batch: Batch, sources: Sources, order: int, beta_bar: float) -
 def _step_weights(batch: Batch, T: np.ndarray) -> np.ndarray:
     """[T, batch, step], from a plain run."""
     shells = [shell.without_matrices() for shell in run(batch)]
-    ensemble, starts = (
-        complete_ensemble(shells),
-        np.cumsum([0] + [len(x.dims) for x in shells[:-1]]),
-    )
-    ensemble.environment = environment_of(batch, shells, Sources({}, 0))
-    return np.array(
-        [np.add.reduceat(ensemble.sums(np.full(len(batch), x)).weights, starts, axis=1) for x in T]
-    )
+    ensemble = complete_ensemble(batch, shells, Sources({}, 0))
+    starts = np.cumsum([0] + [len(x.dims) for x in shells[:-1]])
+    return np.array([np.add.reduceat(Sums(ensemble, x).weights, starts, axis=1) for x in T])
 
 
 def of_temperatures(batch: Batch, sources: Sources, order: int, T: np.ndarray) -> Arrays:

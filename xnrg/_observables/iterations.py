@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._derivatives.dnrg import PerMultiplet, Sources
+from .._derivatives.dnrg import Sources
 from .._derivatives.offsets import Offsets
 from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
 from .._symmetry.stacks import Stacks
 from .._types import Arrays
-from .ensemble import ensemble_of, entropy_of
+from .ensemble import Sums, entropy_of
 from .levels import Levels
 from .readings import Differentiation, Reading, readings, thermal_results
 
@@ -23,14 +23,16 @@ def _lost_entropy(shell: RawShell, T: np.ndarray) -> np.ndarray:
     return entropy_of(x, weights) - entropy_of(x, weights * shell.is_kept)
 
 
-def _thermal_row(reading: Reading, offsets: Offsets, sources: Sources, beta_bar: float) -> Arrays:
+def _thermal_row(
+    reading: Reading, offsets: Offsets, differentiation: Differentiation, beta_bar: float
+) -> Arrays:
     shell, ensemble, T = reading.shell, reading.ensemble, reading.shell.scale / beta_bar
     assert ensemble is not None
-    sums = ensemble.sums(T)
+    row = thermal_results(Sums(ensemble, T), offsets, differentiation)
     if ensemble.energy is not shell.energy:  # only derivatives see that spectrum
-        pristine = ensemble_of(shell, PerMultiplet()).sums(T)
-        sums = replace(pristine, d_free_energy=sums.d_free_energy, d_entropy=sums.d_entropy)
-    row = thermal_results(sums.plus(offsets), sources)
+        pristine = Sums(replace(ensemble, energy=shell.energy), T)
+        row |= {name: x for name, x in pristine.values().items() if name != "chi"}
+        row["free_energy"] += offsets.ground_energy
     return row | {"ground_energy": offsets.ground_energy, "kept": shell.is_kept @ shell.dims}
 
 
@@ -63,7 +65,8 @@ def iterations(
         shell, N = reading.shell, reading.shell.N
         offsets.enter(shell)
         if shell.closes:
-            row = _thermal_row(reading, offsets, sources, beta_bar) | {"lost_entropy": lost[:, N]}
+            row = _thermal_row(reading, offsets, differentiation, beta_bar)
+            row["lost_entropy"] = lost[:, N]
             if reading.levels is not None:
                 row |= reading.levels.values()
                 if watch is not None:

@@ -9,6 +9,7 @@ from .._arrays import map_arrays
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Extract, Response, Sources
 from .._derivatives.forward import Tangents
+from .._derivatives.offsets import Offsets
 from .._derivatives.regularized import Broadening, Noise, regularized
 from .._engine.compiled import Couplings
 from .._engine.shell import RawShell
@@ -112,15 +113,11 @@ def _read(shell: RawShell, responses: list[Response], count: int, read: bool) ->
     return Reading(shell, ensemble, levels, low, found.centres, trouble)
 
 
-def thermal_results(sums: Sums, sources: Sources) -> Arrays:
-    """Name the sums of an ensemble, and arrange its derivatives as [batch, ..., wrt]."""
-    d_F = sums.d_free_energy
-    results = {
-        "free_energy": sums.free_energy,
-        "entropy": sums.entropy,
-        "heat_capacity": sums.heat_capacity,
-        "chi": -d_F[FIELD, FIELD],
-    }
+def thermal_results(sums: Sums, offsets: Offsets, differentiation: Differentiation) -> Arrays:
+    """The sums with the constants that the steps took out, and derivatives as [batch, ..., wrt]."""
+    results, sources = sums.values(), differentiation.sources
+    results["free_energy"] += offsets.ground_energy
+    d_F = {key: x + offsets.of(key) for key, x in sums.d_free_energy().items()}
     wrt, observed = range(sources.active), range(sources.active, len(sources.singles))
 
     def table(rows: range, key: Callable[[int, int], Key]) -> np.ndarray:
@@ -130,7 +127,9 @@ def thermal_results(sums: Sums, sources: Sources) -> Arrays:
         results["expectation"] = np.stack([d_F[(a,)] for a in observed], axis=-1)
     if wrt:
         results["d_free_energy"] = np.stack([d_F[(a,)] for a in wrt], axis=-1)
-        results["d_entropy"] = np.stack([sums.d_entropy[(a,)] for a in wrt], axis=-1)
+        # Unless S_z is conserved, χ is a second derivative itself.
+        names = ["entropy", "heat_capacity"] + (["chi"] if differentiation.uniform is None else [])
+        results |= {f"d_{name}": x for name, x in sums.tangents(names, sources.active).items()}
     if wrt and (0, 0) in sources.pairs:
         results["d2_free_energy"] = table(wrt, lambda a, b: (min(a, b), max(a, b)))
     if wrt and observed and (observed[0], 0) in sources.pairs:

@@ -6,6 +6,7 @@ ever differentiated. Tangents are [source, 1, batch, ...], and leave out that of
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -131,7 +132,7 @@ class Sides:
                 change.dense[sector] = slope * ((weight[:, :, None] + weight[:, None, :]) / 2)
         return change
 
-    def step_back(self, t: int) -> list[BySector]:
+    def step_back(self, t: int, watch: Callable[[Basis, Basis], None] | None) -> list[BySector]:
         """The jet of ρ at temperature `t`, on the states that the step before kept."""
         backend, product = self.backend, self.shell.product
         value: BySector = {}
@@ -142,6 +143,8 @@ class Sides:
             basis = side.bases[0]
             halves = {s: rho[0].after(s, x) for s, x in basis.vectors.items()}
             value = summed(value, trace_out(Basis(product, halves), basis))
+            if watch is not None:
+                watch(Basis(product, halves), basis)
             if self.moving:
                 # The turning adds X + X† with X = UΩρU†. The adjoint is supplied after the trace.
                 halves = {

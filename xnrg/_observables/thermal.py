@@ -10,10 +10,9 @@ from .._derivatives.offsets import Offsets
 from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
 from .._types import Arrays
-from .density import (
-    complete_ensemble,
-)
-from .environment import environment_of
+from .density import complete_ensemble
+from .density_sweep import DensitySweep
+from .ensemble import Sums
 from .gradient import gradient
 from .readings import Differentiation, readings, thermal_results
 from .tape import Tape
@@ -35,15 +34,13 @@ def thermal(
     T: np.ndarray,
     nearby: np.ndarray,
     budget: float | None,
+    backward: bool = False,
 ) -> Arrays:
     """Arrays [batch, T, ...], and under "near_" names the same at the temperatures `nearby`.
 
-    A gradient costs one operator per source going forward, or one density matrix per temperature
-    going backward. The two are the same sum, and the cheaper is taken.
+    A `backward` run carries no source, and finds the gradient of F from the density matrix.
     """
     batch, sources = replace(batch, complete=True, coldest=float(T.min())), differentiation.sources
-    backward = not (sources.pairs or differentiation.forward) and sources.active > 2 * len(T)
-    backward = backward and not batch.compiled.cross.uniform
     if backward:
         differentiation = replace(differentiation, sources=Sources({}, 0))
     offsets, shells, parts, centres = Offsets(batch, differentiation.sources), [], [], []
@@ -57,19 +54,13 @@ def thermal(
             centres.append(reading.centres)
             if tape is not None:
                 tape.append(reading.shell, None)
-        ensemble = complete_ensemble(shells, parts, centres)
-        ensemble.environment = environment_of(batch, shells, differentiation.sources)
-        rows: list[Arrays] = []
-        weights = []
-        for temperature in [*T, *nearby]:
-            sums = ensemble.sums(np.full(len(batch), temperature)).plus(offsets)
-            rows.append(thermal_results(sums, differentiation.sources))
-            if backward and len(rows) <= len(T):
-                weights.append(sums.weights)
+        ensemble = complete_ensemble(batch, shells, differentiation.sources, parts, centres)
+        rows = [thermal_results(Sums(ensemble, x), offsets, differentiation) for x in [*T, *nearby]]
         results = {}
-        for name in [name for name in rows[0] if name != "d_entropy"]:
+        for name in rows[0]:
             table = np.stack([row[name] for row in rows], axis=1)
             results[name], results[f"near_{name}"] = table[:, : len(T)], table[:, len(T) :]
         if tape is not None:
-            results["d_free_energy"] = gradient(batch, tape, weights, sources)
+            sweep = DensitySweep(ensemble, shells, T.tolist())
+            results["d_free_energy"] = gradient(batch, tape, sweep, sources)
     return results | cuts_of(shells)

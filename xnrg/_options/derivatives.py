@@ -87,6 +87,18 @@ class OrderOptions(TypedDict, total=False):
     ]
 
 
+class AllDerivativesOptions(TypedDict, total=False):
+    all_derivatives: Annotated[
+        bool,
+        Option(
+            False,
+            _checks.flag,
+            "Whether to differentiate the entropy, heat capacity and susceptibility even where "
+            "that takes more time: by a name that changes the chain, or by many names.",
+        ),
+    ]
+
+
 class MethodOptions(TypedDict, total=False):
     method: Annotated[
         Method,

@@ -6,6 +6,7 @@ from .. import _checks
 from .._declaration import Group, Option
 from .._types import Unchecked
 from .derivatives import (
+    AllDerivativesOptions,
     MethodOptions,
     ObserveOptions,
     OrderOptions,
@@ -40,6 +41,7 @@ class ShellsOptions(
 
 class SolveOptions(
     ShellsOptions,
+    AllDerivativesOptions,
     StepOptions,
     RegularizeOptions,
     LevelOptions,
@@ -55,6 +57,7 @@ class ThermalOptions(
     WrtOptions,
     OrderOptions,
     MethodOptions,
+    AllDerivativesOptions,
     StepOptions,
     ObserveOptions,
     ErrorOptions,

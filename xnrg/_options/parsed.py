@@ -44,6 +44,7 @@ class Options:
     wrt: tuple[str, ...]
     order: int
     method: str
+    all_derivatives: bool
     shell_only: bool
     step: np.ndarray | None
     stencil: str

@@ -14,7 +14,7 @@ class GroundEnergy(Quantity):
 @register_quantity
 class RescaledLevels(Quantity):
     name, long_name = "levels", "excitation energy over ω_N"
-    governed = (0,)
+    dims, governed = ("level",), (0,)
 
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable | float:
         run = scales.run.variables
@@ -24,7 +24,7 @@ class RescaledLevels(Quantity):
 @register_quantity
 class SubgapLevels(Quantity):
     name, long_name = "subgap_levels", "excitation energy within the gap"
-    governed = (0,)
+    dims, governed = ("level",), (0,)
 
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
         return scales.run.variables["gap_edge"]

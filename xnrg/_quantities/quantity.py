@@ -71,6 +71,10 @@ class Quantity:
     governed: ClassVar[tuple[int, ...]] = (0, 1, 2)  # the orders that `accuracy` applies to
     averaged: ClassVar[tuple[int, ...]] = ()  # the orders that `z_average` keeps
 
+    def is_governed(self, order: int, run: xr.Dataset) -> bool:
+        """Whether a plain `accuracy`, which names no variable, applies to this order."""
+        return order in self.governed
+
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable | float:
         """What `accuracy` is relative to where the value is smaller, as it may be zero."""
         return floor_over_frequency(values) if FREQUENCIES & set(values.dims) else 0.0

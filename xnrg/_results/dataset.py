@@ -13,6 +13,8 @@ from .._types import Record
 from .._version import __version__
 
 WRT = ("wrt", "wrt2", "wrt3", "wrt4")
+_LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")  # of quantum numbers
+_SETTINGS = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
 # Of the axes, and of the variables that only describe a run.
 _LONG_NAMES = {
     "N": "iteration",
@@ -66,8 +68,20 @@ def long_name(name: str) -> str:
     return name
 
 
+def describes_run(name: str) -> bool:
+    """Whether a variable is a setting or a label, which has no error and no derivative."""
+    return name in _SETTINGS or name.startswith(_LABELS)
+
+
 def derivative_dims(name: str) -> tuple[str, ...]:
     return WRT[: split_order(name)[1]]
+
+
+def dims_of(name: str) -> tuple[str, ...]:
+    """The axes of a variable of `solve` or `thermal`, after those of the grid and of T or N."""
+    quantity = QUANTITIES.get(split_order(name)[0])
+    own = quantity.dims if quantity else ("level",) if name.startswith(_LABELS) else ()
+    return *own, *derivative_dims(name)
 
 
 class DatasetBuilder:
@@ -78,6 +92,7 @@ class DatasetBuilder:
         z = setup.options.z
         self.meshes = {"z": len(z)} if z.ndim and not setup.options.averaged else {}
         self.variables: Record = {}
+        self.omitted: dict[str, str] = {}  # why a variable is missing or NaN
         self.coords: Record = {"N": np.arange(setup.chains.N + 1)} | (
             {"z": z} if self.meshes else {}
         )
@@ -140,4 +155,7 @@ class DatasetBuilder:
             "Lambda": options.Lambda,
             "discretization": options.discretization,
         }
+        if self.omitted:
+            lines = [f"{name}: {reason}" for name, reason in sorted(self.omitted.items())]
+            run.attrs["omitted"] = "\n".join(lines)
         return run

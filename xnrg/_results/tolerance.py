@@ -24,7 +24,7 @@ def _quantity_of(run: xr.Dataset, variable: str) -> Quantity:
 def governed(estimate: Estimate) -> list[str]:
     """The variables that `accuracy` applies to."""
     run = estimate.run
-    return [x for x in estimate.names() if split_order(x)[1] in _quantity_of(run, x).governed]
+    return [x for x in estimate.names() if _quantity_of(run, x).is_governed(split_order(x)[1], run)]
 
 
 def yardstick(estimate: Estimate, name: str) -> np.ndarray:

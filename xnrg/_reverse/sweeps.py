@@ -19,10 +19,10 @@ from .._derivatives.forward import Tangents
 from .._engine.basis import BySector
 from .._engine.compiled import Couplings, combine
 from .._engine.shell import RawShell
-from .._engine.site import Link
 from .._engine.step import Batch
 from .._observables.correlators import IncomingOperators, record, shifted
 from .._observables.density import average_local
+from .._observables.density_sweep import DensitySweep
 from .._observables.probes import Measurement, Probes
 from .._observables.readings import Differentiation
 from .._observables.sides import Sides
@@ -30,22 +30,14 @@ from .._observables.tape import Tape
 from .._symmetry.blocks import Blocks, Tensor, add_block
 from .._symmetry.stacks import Stack
 from .._types import Arrays
-from .levels import THERMAL, Discarded
+from .last_pass import last_pass
+from .levels import Discarded, Iterations
 from .poles import Polynomials
 from .shell import ShellCotangents, TransposedShell
-from .step import Amplitude, Carried, TransposedStep
-
-
-def _dot(cotangent: Blocks, blocks: Blocks) -> np.ndarray | float:
-    """Re Σ conj(X̄) X for each point, on the host."""
-    each = (
-        np.einsum("bij,ij->b", cotangent[p].conj(), x) for p, x in blocks.items() if p in cotangent
-    )
-    return np.real(sum(each))
 
 
 class _Passes:
-    """`cotangents` are those of the arrays of `correlators` and of `THERMAL`, for each T."""
+    """`cotangents` are those of the arrays of `correlators` and of the `SUMS`, for each T."""
 
     def __init__(
         self,
@@ -67,8 +59,9 @@ class _Passes:
         record(batch, Tangents(batch, Sources({}, 0), False), jets, tape)
         self.terms = {stack: measurement.terms(stack) for stack in jets}
         self.levels = Discarded(batch, tape.shells)
-        self.populations = [self.levels.populations(bins.T) for bins in measurement.bins]
-        self.found = Couplings(*map(np.zeros_like, batch.couplings.arrays()))
+        self.sweep = DensitySweep(
+            self.levels.ensemble, tape.shells, [x.T for x in measurement.bins]
+        )
         self.densities: dict[int, list[BySector]] = {}
         self.shifts: dict[int, dict[Stack, Array]] = {}
         self.on_shell: dict[int, ShellCotangents] = {}
@@ -87,17 +80,13 @@ class _Passes:
 
     def sweep_densities(self) -> list[BySector]:
         """The second pass. Returns the local ρ at each temperature, on the host."""
-        kept: list[BySector] = [{} for _ in self.populations]
         taken: dict[Stack, Array] = {}  # what the later steps took out of the probes
+        kept = [rho for (rho,) in self.sweep.kept]
         for index in reversed(range(len(self.tape.shells))):
             shell, stored = self.tape.read(index)
-            sides = Sides(self._denominators(shell), {})
             self.densities[index], self.shifts[index] = self.tape.put(kept), dict(taken)
-            for rho, populations, bins in zip(
-                kept, self.populations, self.measurement.bins, strict=True
-            ):
-                sides.add_density([rho], populations[index], None, bins.T)
-            kept = [sides.step_back(t)[0] for t in range(len(kept))]
+            self.sweep.leave(sides := self.sweep.enter(Sides(self._denominators(shell), {}), index))
+            kept = [rho for (rho,) in self.sweep.kept]
             for t in [t for t, warm in enumerate(sides.discarded.densities) if warm]:
                 for stack in [x for x in stored.probes if x.scalar and x.role == "even"]:
                     mean = self._mean(shell, stored.probes[stack][0], kept[t])
@@ -137,7 +126,7 @@ class _Passes:
                 average = average_local(
                     symmetry, density, combine([tensor], np.ones((len(batch), 1)))
                 )
-                self.found.local[:, column] += (weight * average).real
+                self.levels.direct.local[:, column] += (weight * average).real
         upload = batch.backends[0].upload
         return {p: upload((x + x.conj().mT) / 2) for p, x in total[symmetry.scalar].items()}
 
@@ -147,7 +136,7 @@ class _Passes:
         polynomials, contributions = [self._polynomials(t) for t in range(len(densities))], []
         for index in range(len(self.tape.shells)):
             shell, stored = self.tape.read(index)
-            populations, shifts = [x[index] for x in self.populations], self.shifts[index]
+            populations, shifts = [x[index] for x in self.sweep.populations], self.shifts[index]
             kept = self.tape.get(self.densities.pop(index))
             own = TransposedShell(self._denominators(shell), kept, populations, polynomials)
             warm = any(own.sides.discarded.densities)
@@ -163,49 +152,9 @@ class _Passes:
         for t, bins in enumerate(self.measurement.bins):
             self.levels.add_normalization(bins.T, np.array([sum(x[t], zero).real for x in host]))
 
-    def _add_terms(self, terms: list[Amplitude]) -> None:
-        found = self.found
-        for (N, of, _), cotangent in zip(
-            terms, self.batch.backend.fetch([x.cotangent for x in terms]), strict=True
-        ):
-            if isinstance(of, Link):
-                found.hopping[:, N - 1, of.columns] += (cotangent[:, None] * of.weights).real
-            else:
-                (found.local if of.uniform else found.onsite[:, N])[:, of.column] += (
-                    cotangent * of.phase
-                ).real
 
-    def _add_local(self, carried: Carried) -> None:
-        compiled, found, scalar = (
-            self.batch.compiled,
-            self.found,
-            self.batch.compiled.symmetry.scalar,
-        )
-        for target, tensors in (
-            (found.local, compiled.terms),
-            (found.onsite[:, 0], compiled.numbers),
-        ):
-            for a, tensor in enumerate(tensors):
-                target[:, a] += _dot(carried.changes, tensor.get(scalar, {}))
-        for stack, blocks in carried.probes.items():
-            for m, (name, q) in enumerate(stack.members):
-                own = {pair: block[m] for pair, block in blocks.items()}
-                for a, tensor in enumerate(self.measurement.probes[name].linear):
-                    found.local[:, a] += _dot(own, tensor.get((stack.rank, q), {}))
-
-    def sweep_back(self) -> Couplings:
-        """The last pass. Returns the gradient in every coefficient of H."""
-        carried, terms, traces = Carried(), list[Amplitude](), self.levels.traces()
-        for index, shell, stored in self.tape.rewind():
-            step = TransposedStep(self._denominators(shell), self.batch.couplings, carried)
-            on_shell = self.tape.get(self.on_shell.pop(index, ShellCotangents({}, {})))
-            probes = {stack: jet[0] for stack, jet in stored.probes.items()}
-            step.run(on_shell, self.levels.of_step(index), traces[index], probes)
-            carried, terms = step.before, terms + step.terms
-        self._add_terms(terms)
-        self._add_local(self.batch.backend.fetch(replace(carried, ends={})))
-        self.found.onsite[..., : self.batch.compiled.modes] += self.levels.total[:, None, None] / 2
-        return replace(self.found, local=self.found.local + self.levels.on_gaps)
+def _directions(differentiation: Differentiation) -> list[Couplings]:
+    return [differentiation.sources.directions[key] for key in differentiation.sources.singles]
 
 
 def gradient(
@@ -218,9 +167,7 @@ def gradient(
 ) -> Arrays:
     """[batch, source]. `cotangents` has those of each temperature, for every row of the grid."""
     batch = replace(batch, complete=True, coldest=coldest)
-    directions = [
-        differentiation.sources.directions[key] for key in differentiation.sources.singles
-    ]
+    directions = _directions(differentiation)
     own = [{name: x[batch.rows] for name, x in each.items()} for each in cotangents]
     anywhere = replace(batch.couplings, local=np.abs([d.local for d in directions]).sum(axis=0))
     with Tape[IncomingOperators](batch.backend, budget) as tape:
@@ -228,14 +175,19 @@ def gradient(
         if measurement.probes or measurement.averages:
             passes.sweep_operators(passes.sweep_densities())
         for bins, each in zip(measurement.bins, own, strict=True):
-            if THERMAL[0] in each:
+            if "free_energy" in each:
                 passes.levels.add_thermal(bins.T, each)
-        found = passes.sweep_back().arrays()
-    slopes = [
-        sum(
-            np.sum(x * dx, axis=tuple(range(1, x.ndim)))
-            for x, dx in zip(found, d.arrays(), strict=True)
-        )
-        for d in directions
-    ]
-    return {"gradient": np.stack(slopes, axis=1)}
+        found = last_pass(passes.levels, tape, passes.on_shell, measurement.probes)
+    return {"gradient": found.along(directions)}
+
+
+def gradient_of_iterations(
+    batch: Batch, differentiation: Differentiation, cotangents: Arrays, beta_bar: float
+) -> Arrays:
+    """[batch, source], for `cotangents[row, N, ...]` of the sums and the levels of `solve`."""
+    batch = replace(batch, complete=True, beta_bar=beta_bar)
+    with Tape[IncomingOperators](batch.backend, None) as tape:
+        record(batch, Tangents(batch, Sources({}, 0), False), {}, tape)
+        own = {name: x[batch.rows] for name, x in cotangents.items()}
+        found = last_pass(Iterations(batch, tape.shells, own, beta_bar), tape, {}, [])
+    return {"gradient": found.along(_directions(differentiation))}

@@ -10,14 +10,17 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Backend, choose_backend, free_memory, host_memory
 from .._deadline import Deadline, current_deadline
+from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
+from .._engine.cut import Cut
 from .._engine.step import Batch
 from .._models.algebra import Operator
 from .._models.baths import gap_terms
@@ -34,6 +37,7 @@ from .cost import cost_of
 from .sizing import size_of
 
 _SUMS = ("entropy", "heat_capacity", "chi")
+_STEP = 1e-5  # of a central difference of the exact chain, relative to the energies that it moves
 _DEVICE_KEEP = 2000  # below this the blocks of one bare chain are too small for a GPU
 
 # Recent chains, so that a loop over lone solves pays for its chain once.
@@ -55,67 +59,124 @@ def _surroundings(setup: Setup) -> _Surroundings:
     return _Surroundings(chosen if fits else None, current_deadline())
 
 
+class _Case(NamedTuple):
+    """One bare chain. Its gaps are real, because their phases do not matter."""
+
+    mesh: int
+    couplings: Couplings
+    sources: Sources
+
+
+def changes_chain(setup: Setup) -> np.ndarray:
+    """For each name in `wrt`, whether the chain alone depends on it."""
+    directions, terms = setup.differentiation.sources.directions, terms_of(setup.model)
+    return np.array(
+        [
+            setup.compiled.changes_chain(directions[(a,)])
+            and not (name in terms and terms[name].role == "phase")
+            for a, name in enumerate(setup.wrt)
+        ],
+        bool,
+    )
+
+
+def _case(setup: Setup, point: int, mesh: int, moving: np.ndarray) -> _Case:
+    """With the sources that `moving` marks."""
+    terms, where = list(terms_of(setup.model)), (np.array([point]), np.array([mesh]))
+    pairs = [[terms.index(name) for name in names] for names in gap_terms(terms_of(setup.model))]
+    whole = setup.couplings.pick(*where)
+
+    def without_impurity(couplings: Couplings) -> Couplings:
+        local = np.zeros((1, len(terms)))
+        for pair in pairs:
+            gap = whole.local[0, pair]
+            local[0, pair[0]] = couplings.local[0, pair] @ gap / (np.hypot(*gap) or 1.0)
+        return replace(couplings, local=local)
+
+    given = [setup.differentiation.sources.directions[(int(a),)] for a in np.flatnonzero(moving)]
+    directions: dict[Key, Couplings] = {
+        (a,): without_impurity(direction.pick(*where)) for a, direction in enumerate(given)
+    }
+    return _Case(mesh, without_impurity(whole), Sources(directions, len(given)))
+
+
+def _exactly(setup: Setup, case: _Case) -> Arrays | None:
+    """The sums of each iteration and their derivatives, or None if the cut would show."""
+    chains, beta_bar = setup.chains, setup.options.beta_bar
+    scale, spins = chains.scale[case.mesh], chains.field()[1][case.mesh, 0]
+
+    def sums(couplings: Couplings, cut: Cut | None) -> Arrays | None:
+        gaps = np.zeros(len(chains.modes))
+        for column, pair in chains.cross.uniform:
+            gaps[[pair.left, pair.right]] += couplings.local[0, column]
+        chain = couplings.hopping[0], couplings.onsite[0], chains.present[case.mesh]
+        return free_chain(*chain, spins, gaps, scale, cut, beta_bar)
+
+    if (found := sums(case.couplings, setup.cut)) is None:
+        return None
+    slopes = []
+    for direction in case.sources.directions.values():
+        local, hopping, onsite = (np.abs(x[0]) for x in direction.arrays())
+        rates = local / max(case.couplings.local.max(), scale[-1]), hopping.T / scale[1:]
+        step = _STEP / max(x.max(initial=1e-100) for x in (*rates, onsite.T / scale))
+        above, below = (sums(case.couplings.moved(direction, h), None) for h in (step, -step))
+        assert above and below
+        slopes.append({name: (above[name] - below[name]) / (2 * step) for name in found})
+    return found | {f"d_{k}": np.stack([x[k] for x in slopes], axis=-1) for k in found if slopes}
+
+
 def _solve(
-    setup: Setup,
-    measure: partial[Arrays],
-    mesh: int,
-    gaps: np.ndarray,
-    workers: int,
-    where: _Surroundings,
-    sources: Sources | None = None,
+    setup: Setup, measure: partial[Arrays], case: _Case, workers: int, where: _Surroundings
 ) -> Arrays:
-    """`gaps` holds that of each superconductor. Their phases do not matter."""
     chains, options, terms = setup.chains, setup.options, terms_of(setup.model)
-    hopping, onsite, present = chains.hopping[mesh], chains.onsite[mesh], chains.present[mesh]
-    scale, field = chains.scale[mesh], [x[mesh][None] for x in chains.field()]
-    columns = [list(terms).index(gap) for gap, _ in gap_terms(terms)]
-    local = np.zeros((1, len(terms)))
-    local[0, columns] = gaps
+    by_iteration = "beta_bar" in measure.keywords
+    if by_iteration and chains.blocks is None and (exact := _exactly(setup, case)):
+        return exact
+    local, present = case.couplings.local, chains.present[case.mesh]
+    scale, field = chains.scale[case.mesh], [x[case.mesh][None] for x in chains.field()]
     uniform = tuple(x for x in chains.cross.uniform if local[0, x[0]])
-    if "beta_bar" in measure.keywords and chains.blocks is None:
-        of_modes = np.zeros(len(chains.modes))
-        for column, pair in uniform:
-            of_modes[[pair.left, pair.right]] = local[0, column]
-        arrays = hopping, onsite, present, field[1][0, 0], of_modes, scale
-        if exact := free_chain(*arrays, setup.cut, options.beta_bar):
-            return exact
     fock = Fock(channels_of(setup.model))
     pairs = {k: x.operator if local[0, a] else Operator() for a, (k, x) in enumerate(terms.items())}
-    bare = chains.hamiltonians(fock, pairs, local, [])
+    moving = [setup.differentiation.sources.directions[(a,)] for a in range(len(setup.wrt))]
+    bare = chains.hamiltonians(fock, pairs, local, moving if case.sources.active else [])
     interleave: Interleave = "channels" if options.interleave else None
     generators = find_symmetry("auto", bare, bare, "any", interleave)[1]
     cross = chains.cross._replace(uniform=uniform)
     compiled = CompiledModel(
         fock, generators, [*pairs.values()], present, options.interleave, cross
     )
-    differentiation = Differentiation(sources) if sources else Differentiation()
+    forward = bool(case.sources.active) and (
+        setup.differentiation.forward or options.method != "dnrg"
+    )
+    differentiation = Differentiation(case.sources, forward=forward)
     if field[1].any() and not has_sz(generators):
         differentiation.uniform = Couplings(0 * local, *field)
     backend = where.gpu or choose_backend("numpy", None, workers)
     imaginary = any(term.imaginary for term in cross.links + cross.sites)
     backend = replace(backend, complex=imaginary, precision="double")
     with backend.active(), np.errstate(all="ignore"):
-        couplings = Couplings(local, hopping[None], onsite[None])
         batch = Batch(
-            compiled, backend, couplings, scale[None], setup.cut, tick=where.deadline.check
+            compiled, backend, case.couplings, scale[None], setup.cut, tick=where.deadline.check
         )
         return measure(batch, differentiation)
 
 
-def _key(setup: Setup, measure: partial[Arrays], mesh: int, gaps: np.ndarray) -> str:
-    chains = setup.chains
+def _key(setup: Setup, measure: partial[Arrays], case: _Case) -> str:
+    chains, options = setup.chains, setup.options
     settings = {name: np.asarray(value).tolist() for name, value in measure.keywords.items()}
-    structure = [spin for _, spin in chains.modes], chains.cross, gaps.tolist()
-    text = repr((measure.func.__name__, settings, setup.cut, setup.options.interleave, structure))
-    numbers = (chains.hopping, chains.onsite, chains.present, chains.scale)
-    return hashlib.sha256(text.encode() + b"".join(x[mesh].tobytes() for x in numbers)).hexdigest()
+    method = case.sources.active and (options.method, setup.differentiation.forward)
+    structure = [spin for _, spin in chains.modes], chains.cross, method
+    text = repr((measure.func.__name__, settings, setup.cut, options.interleave, structure))
+    gaps = [column for column, _ in chains.cross.uniform]
+    numbers = [chains.present[case.mesh], chains.scale[case.mesh]]
+    for couplings in (case.couplings, *case.sources.directions.values()):
+        numbers += [couplings.local[:, gaps], couplings.hopping, couplings.onsite]
+    return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in numbers)).hexdigest()
 
 
-def _recalled(
-    setup: Setup, measure: partial[Arrays], cases: list[tuple[int, np.ndarray]]
-) -> list[Arrays]:
-    """For each mesh and its gaps. Those of several channels are solved side by side."""
-    keys, workers = [_key(setup, measure, *case) for case in cases], setup.options.workers
+def _recalled(setup: Setup, measure: partial[Arrays], cases: list[_Case]) -> list[Arrays]:
+    """Those of several channels are solved side by side."""
+    keys, workers = [_key(setup, measure, case) for case in cases], setup.options.workers
     found = {key: recent.pop(key) for key in dict.fromkeys(keys) if key in recent}
     missing = {key: case for key, case in zip(keys, cases, strict=True) if key not in found}
     fits = workers * size_of(setup, 1, True, 0).working < host_memory() / 4
@@ -123,7 +184,7 @@ def _recalled(
     host, where = choose_backend("numpy", None, workers), _surroundings(setup)
     with host.active():
         solved = host.map(
-            lambda case: _solve(setup, measure, *case, 1 if apart else workers, where),
+            lambda case: _solve(setup, measure, case, 1 if apart else workers, where),
             list(missing.values()),
             apart,
         )
@@ -134,42 +195,40 @@ def _recalled(
     return [found[key] for key in keys]
 
 
-def with_bare_chain(setup: Setup, measure: partial[Arrays], arrays: Arrays) -> Arrays:
-    """With `bare_entropy` and the other sums. Each z is solved once for each gap."""
+def bare_sums(setup: Setup, measure: partial[Arrays], differentiate: bool) -> Arrays:
+    """`bare_entropy` and the other sums, for each row. Each z is solved once for each gap.
+
+    Their derivatives in a name that changes the chain are NaN, unless told to `differentiate`.
+    """
     terms, shifts = terms_of(setup.model), len(setup.chains.scale)
-    gaps, which = np.zeros((1, 0)), np.zeros(setup.grid.size, int)
-    if columns := [setup.grid.flat(terms[gap].value) for gap, _ in gap_terms(terms)]:
-        gaps, which = np.unique(np.transpose(columns), axis=0, return_inverse=True)
-    found = _recalled(setup, measure, [(mesh, row) for row in gaps for mesh in range(shifts)])
-    rows = (which.reshape(-1, 1) * shifts + np.arange(shifts)).ravel()
-    arrays = dict(arrays)
-    for prefix in [prefix for prefix in ("", "near_") if prefix + _SUMS[0] in arrays]:
-        for name in _SUMS:
-            bare = np.concatenate([one[prefix + name] for one in found])
-            arrays[f"{prefix}bare_{name}"] = bare[rows]
-    return arrays
+    points, which = np.zeros(1, int), np.zeros(setup.grid.size, int)
+    if gaps := [setup.grid.flat(terms[gap].value) for gap, _ in gap_terms(terms)]:
+        _, points, which = np.unique(gaps, axis=1, return_index=True, return_inverse=True)
+    moving = changes_chain(setup)
+    cases = [
+        _case(setup, x, mesh, moving & differentiate) for x in points for mesh in range(shifts)
+    ]
+    solved = _recalled(setup, measure, cases)
+    rows, found = (which.reshape(-1, 1) * shifts + np.arange(shifts)).ravel(), {}
+    for prefix, name in product(("", "near_"), _SUMS):
+        if prefix + name not in solved[0]:
+            continue
+        values = np.concatenate([one[prefix + name] for one in solved])
+        found[f"{prefix}bare_{name}"] = values[rows]
+        if setup.wrt:
+            slopes = np.where(moving, np.nan, np.zeros_like(values)[..., None])
+            if all(f"{prefix}d_{name}" in one for one in solved):
+                slopes[..., moving] = np.concatenate([one[f"{prefix}d_{name}"] for one in solved])
+            found[f"{prefix}d_bare_{name}"] = slopes[rows]
+    return found
 
 
 def bare_gradient(setup: Setup, measure_of: Callable[[int], partial[Arrays]]) -> np.ndarray:
     """[row, wrt]: the "gradient" that `measure_of(row)` finds on that row's bare chain."""
-    terms, shifts, sources = (
-        terms_of(setup.model),
-        len(setup.chains.scale),
-        setup.differentiation.sources,
-    )
-    pairs = [[list(terms).index(name) for name in names] for names in gap_terms(terms)]
-    found = np.zeros((setup.grid.size * shifts, sources.active))
-    for row in range(len(found)):
-        point, mesh = divmod(row, shifts)
-        values, directions = setup.couplings.local[point], {}
-        gaps = np.array([np.hypot(*values[pair]) for pair in pairs])
-        for key, direction in sources.pick(np.array([point]), np.array([mesh])).directions.items():
-            local = np.zeros((1, len(terms)))
-            for pair, gap in zip(pairs, gaps, strict=True):
-                local[0, pair[0]] = direction.local[0, pair] @ values[pair] / (gap or 1.0)
-            directions[key] = replace(direction, local=local)
-        if any(x.any() for direction in directions.values() for x in direction.arrays()):
-            own = Sources(directions, sources.active)
-            arguments = mesh, gaps, setup.options.workers, _surroundings(setup), own
-            found[row] = _solve(setup, measure_of(row), *arguments)["gradient"]
+    shifts, moving = len(setup.chains.scale), changes_chain(setup)
+    found = np.zeros((setup.grid.size * shifts, len(setup.wrt)))
+    for row in range(len(found) if moving.any() else 0):
+        case = _case(setup, *divmod(row, shifts), moving)
+        solved = _solve(setup, measure_of(row), case, setup.options.workers, _surroundings(setup))
+        found[row, moving] = solved["gradient"][0]
     return found

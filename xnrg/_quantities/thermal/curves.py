@@ -5,8 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._errors.oscillation import FILTER, RUNGS, wave
-from .base import along_values
+from ..._errors.oscillation import CENTRE, FILTER, RUNGS, wave
+from .base import ErrorShape, along_values
+
+
+_MEAN_OF_COSINE = 0.7  # its root mean square: T lies between rungs, so its phase is not known
+# In a crossover, the bend of a variable that changes sign masks a part of the oscillation from one
+# iteration to the next. That is made up by this factor, and by this share of the variable's size.
+_MASKED, _UNSEEN = 1.3, 0.04
 
 
 @dataclass
@@ -19,6 +25,12 @@ class Curve:
     oscillation: np.ndarray
     amplitude: np.ndarray  # complex, with the phase, if it comes from a ladder
     slope: np.ndarray
+    size: np.ndarray  # what a relative error is relative to
+
+    @classmethod
+    def unknown(cls, values: np.ndarray) -> "Curve":
+        """For values at the temperatures T alone."""
+        return cls(np.zeros_like(values), np.zeros_like(values), np.abs(values), np.abs(values))
 
 
 def nearby_temperatures(T: np.ndarray, Lambda: float) -> tuple[np.ndarray, np.ndarray]:
@@ -29,29 +41,42 @@ def nearby_temperatures(T: np.ndarray, Lambda: float) -> tuple[np.ndarray, np.nd
     return T.min() * np.exp(step * used), np.searchsorted(used, rungs)
 
 
-def curve_on_ladder(values: np.ndarray, T: np.ndarray, Lambda: float, response: bool) -> Curve:
-    """From `values` at the `nearby_temperatures`."""
+def curve_on_ladder(
+    values: np.ndarray, near: np.ndarray, T: np.ndarray, Lambda: float, shape: ErrorShape
+) -> Curve:
+    """From the `values` at T, and those that are `near` at the `nearby_temperatures`."""
     ladder, rungs = nearby_temperatures(T, Lambda)
-    around = values[:, rungs[:, None] + RUNGS]
-    if response:
+    around = near[:, rungs[:, None] + RUNGS]
+    if shape.response:
         ratios = ladder[rungs[:, None] + RUNGS] / T[:, None]
         around = around * along_values(around, ratios[None])
     around = np.moveaxis(around, 2, -1)
-    amplitude = wave(around)
-    # T itself lies between rungs, so its phase is not known.
-    slope = (around[..., 6] - around[..., 2]) / math.log(Lambda)
-    return Curve(0.7 * np.abs(amplitude), amplitude, np.abs(slope))
+    amplitude, period = wave(around), around[..., CENTRE - 2 : CENTRE + 3]
+    slope = (period[..., -1] - period[..., 0]) / math.log(Lambda)
+    size = np.abs(period[..., 1:-1]).max(axis=-1) if shape.changes_sign else np.abs(values)
+    return Curve(_MEAN_OF_COSINE * np.abs(amplitude), amplitude, np.abs(slope), size)
 
 
-def curve_of_iterations(values: np.ndarray, T: np.ndarray, Lambda: float, response: bool) -> Curve:
+def _with_neighbours(values: np.ndarray) -> np.ndarray:
+    """The largest of each iteration's value and its two neighbours'."""
+    padded = np.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
+    return np.maximum(values, np.maximum(padded[:, :-2], padded[:, 2:]))
+
+
+def curve_of_iterations(
+    values: np.ndarray, T: np.ndarray, Lambda: float, shape: ErrorShape
+) -> Curve:
     """Iterations are half a period apart. The first and last two borrow from their neighbours."""
-    factor = along_values(values, T) if response else 1.0
-    scaled = np.moveaxis(values * factor, 1, -1)
-    if scaled.shape[-1] < 5:
+    factor = along_values(values, T) if shape.response else 1.0
+    scaled, size = np.moveaxis(values * factor, 1, -1), np.abs(values)
+    if scaled.shape[-1] < len(FILTER):
         spread = np.ptp(values * factor, axis=1, keepdims=True) / factor + 0 * values
-        return Curve(spread / 2, spread / 2, spread)
-    windows = np.lib.stride_tricks.sliding_window_view(scaled, 5, axis=-1)
+        return Curve(spread / 2, spread / 2, spread, size)
+    windows = np.lib.stride_tricks.sliding_window_view(scaled, len(FILTER), axis=-1)
     found = windows @ FILTER, (windows[..., 3] - windows[..., 1]) / math.log(Lambda)
     ends = [(0, 0)] * (scaled.ndim - 1) + [(2, 2)]
     oscillation, slope = (np.moveaxis(np.pad(abs(x), ends, "edge"), -1, 1) / factor for x in found)
-    return Curve(oscillation, oscillation, slope)
+    if shape.changes_sign:
+        size = _with_neighbours(size)
+        oscillation = _MASKED * _with_neighbours(oscillation) + _UNSEEN * size
+    return Curve(oscillation, oscillation, slope, size)

@@ -12,9 +12,12 @@ from .base import Dropped, ErrorShape, ImpurityContribution
 class ImpurityEntropy(ImpurityContribution):
     name, long_name = "entropy_imp", "impurity entropy"
     needs = "entropy", "bare_entropy"
-    errors: ClassVar = {0: ErrorShape(absolute=0.4, relative=0.0)}
+    errors: ClassVar = {
+        0: ErrorShape(absolute=0.4, relative=0.0),
+        1: ErrorShape(response=True, relative=2.0, ground=1.0, changes_sign=True),
+    }
 
-    def without_dropped(self, values: np.ndarray, order: int, lost: Dropped) -> np.ndarray:
+    def without_dropped(self, values: np.ndarray, lost: Dropped) -> np.ndarray:
         return lost.entropy
 
     def without_phonons(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:

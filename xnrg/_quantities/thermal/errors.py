@@ -20,12 +20,13 @@ from .curves import Curve
 class _Estimated(NamedTuple):
     quantity: Thermodynamic
     shape: ErrorShape
+    order: int
 
 
 def estimated(arrays: Arrays) -> dict[str, _Estimated]:
     """The variables among `arrays` that say how they err."""
     return {
-        name: _Estimated(quantity, shape)
+        name: _Estimated(quantity, shape, order)
         for quantity in quantities(Thermodynamic)
         for order, shape in quantity.errors.items()
         if (name := variable_name(quantity.name, order)) in arrays
@@ -61,27 +62,26 @@ def errors(
     x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
     x = np.clip(x, 1e-3, 100)
     parts: dict[str, Errors] = {"truncation": {}, "discretization": {}, "chain": {}, "phonons": {}}
-    for name, (quantity, kind) in estimated(arrays).items():
+    for name, (quantity, kind, order) in estimated(arrays).items():
         values, curve = arrays[name], curves[name]
         unit = along_values(values, 1 / T) if kind.response else 1.0
         near, shift = (
             along_values(values, truncation.relative_error(x)) for x in (cuts.near, cuts.all)
         )
         unrelaxed = along_values(values, truncation.unrelaxed(cuts.near, options.Lambda))
-        dropped = (near + unrelaxed) * kind.absolute * unit + shift * (
-            kind.relative * np.abs(values) + curve.slope
-        )
+        dropped = (near + unrelaxed) * kind.absolute * unit
+        dropped = dropped + shift * (kind.relative * curve.size + curve.slope)
         cooling = along_values(values, cuts.cooling(options.Lambda))
-        moved = curve.slope + (np.abs(values) if kind.absolute else 0.0)
+        moved = curve.slope + (curve.size if kind.absolute else 0.0)
         if kind.response:  # a Curie law has no slope in T times it, and is that of a lower T too
-            moved = np.maximum(moved, np.abs(values))
+            moved = np.maximum(moved, curve.size)
         # The bath parts close levels, if the impurity feels it.
         moved = moved * along_values(values, felt + kind.swapping * (1 - felt))
         parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
             waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
             parts["discretization"][name] = waves + along_values(values, scale) * mean(
-                along_values(values, felt) * (curve.slope + kind.ground * np.abs(values))
+                along_values(values, felt) * (curve.slope + kind.ground * curve.size)
             )
             parts["discretization"][name] += along_values(values, drift) * mean(curve.slope)
         if band or not setup.chains.whole:
@@ -89,7 +89,9 @@ def errors(
             shortness = along_values(values, 0.2 * ratio**2 / (1 + 20 * ratio))
             parts["chain"][name] = mean(shortness * (curve.slope + np.abs(curve.amplitude)))
         if phonons.bosons(setup.model):
-            parts["phonons"][name] = mean(quantity.without_phonons(values, along_values(values, x)))
+            top = along_values(values, x)
+            share = np.abs(values) * phonons.missing_share(top)
+            parts["phonons"][name] = mean(share if order else quantity.without_phonons(values, top))
     return parts
 
 
@@ -98,15 +100,19 @@ def add_directions(
 ) -> None:
     """What the sources `of_bath` bring, which are each a δΓ. Rows are as reported."""
     mesh = parts["discretization"]
-    if "d_expectation" in mesh:
-        least = CANCELLED * along.strength[:, :, None]
-        for errors in [errors for errors in parts.values() if "d_expectation" in errors]:
-            errors["d_expectation"] += least * errors["expectation"][..., None]
-        typical = np.abs(values["d_expectation"])
-        typical = typical + least * np.abs(values["expectation"])[..., None]
-        mesh["d_expectation"] += along.misfit[:, :, None] * typical
-    # They change the chain's own F too, by an amount that no settings converge.
-    mesh["d_free_energy"][..., of_bath] = np.inf
+    for name, (quantity, _, order) in estimated(values).items():
+        if order != 1:
+            continue
+        if quantity.includes_chain:  # whose own change no settings converge
+            mesh[name][..., of_bath] = np.inf
+            continue
+        own = tuple(range(2, values[name].ndim - 1))
+        strength, misfit = (np.expand_dims(x, own) for x in (along.strength, along.misfit))
+        least = CANCELLED * strength
+        for errors in [errors for errors in parts.values() if name in errors]:
+            errors[name] = errors[name] + least * errors[quantity.name][..., None]
+        typical = np.abs(values[name]) + least * np.abs(values[quantity.name])[..., None]
+        mesh[name] = mesh[name] + misfit * typical
 
 
 def take_step_errors(arrays: Arrays) -> Errors:
@@ -115,7 +121,9 @@ def take_step_errors(arrays: Arrays) -> Errors:
     return {name.removesuffix("_error"): arrays.pop(name) for name in names}
 
 
-def lost_weight(arrays: Arrays, cut: np.ndarray, beta_bar: float, T: np.ndarray) -> Errors:
+def lost_weight(
+    arrays: Arrays, curves: dict[str, Curve], cut: np.ndarray, beta_bar: float, T: np.ndarray
+) -> Errors:
     """An iteration's own sums also lack the states that the last cut dropped."""
     lost = Dropped(np.abs(arrays["lost_entropy"]), np.minimum(beta_bar * cut, 30) * np.sqrt(2), T)
     found = {}
@@ -123,7 +131,9 @@ def lost_weight(arrays: Arrays, cut: np.ndarray, beta_bar: float, T: np.ndarray)
         plain, order = split_order(name)
         quantity = QUANTITIES.get(plain)
         if isinstance(quantity, Thermodynamic):
-            found[name] = quantity.without_dropped(values, order, lost)
+            size = curves[name].size if name in curves else values
+            share = lost.share_of(size, quantity.errors.get(order))
+            found[name] = share if order else quantity.without_dropped(values, lost)
     return {name: errors for name, errors in found.items() if errors is not None}
 
 

@@ -1,5 +1,7 @@
 """From thermal sums to the quantities, and by the chain rule to both kinds of their derivatives."""
 
+import re
+
 import numpy as np
 
 from ..._types import Arrays
@@ -7,7 +9,7 @@ from ..quantity import QUANTITIES, quantities
 from .base import Thermodynamic
 
 _STEP = 1e-100  # of the complex-step derivative, which has no cancellation
-_SUMS = ("heat_capacity", "chi", "bare_entropy", "bare_heat_capacity", "bare_chi")  # no results
+_INNER = re.compile(r"(d_)?(heat_capacity|chi|bare_\w+)(_error)?")  # the sums that are no results
 
 
 def partials(quantity: Thermodynamic, sums: Arrays, T: np.ndarray) -> Arrays:
@@ -24,7 +26,7 @@ def with_quantities(arrays: Arrays, T: np.ndarray) -> Arrays:
 
     A quantity has a derivative if each sum that it needs has one.
     """
-    found = {name: values for name, values in arrays.items() if name not in _SUMS}
+    found = {name: values for name, values in arrays.items() if not _INNER.fullmatch(name)}
     for quantity in quantities(Thermodynamic):
         name, needs = quantity.name, quantity.needs
         if name in arrays or not all(need in arrays for need in needs):
@@ -33,9 +35,14 @@ def with_quantities(arrays: Arrays, T: np.ndarray) -> Arrays:
         if not all(f"d_{need}" in arrays for need in needs):
             continue
         slopes = {need: x[..., None] for need, x in partials(quantity, arrays, T).items()}
-        found[f"d_{name}"] = np.sum([x * arrays[f"d_{k}"] for k, x in slopes.items()], axis=0)
-        if all(f"d_{need}_error" in arrays for need in needs):  # of a finite difference's step
-            errors = [np.abs(x) * arrays[f"d_{k}_error"] for k, x in slopes.items()]
+        change = np.sum([x * arrays[f"d_{k}"] for k, x in slopes.items()], axis=0)
+        if np.isnan(change).all():
+            continue
+        found[f"d_{name}"] = change
+        if scanned := [
+            need for need in needs if f"d_{need}_error" in arrays
+        ]:  # a difference's step
+            errors = [np.abs(slopes[k]) * arrays[f"d_{k}_error"] for k in scanned]
             found[f"d_{name}_error"] = np.sum(errors, axis=0)
     return found
 

@@ -12,9 +12,12 @@ from .base import Dropped, ErrorShape, ImpurityContribution
 class ImpurityHeatCapacity(ImpurityContribution):
     name, long_name = "heat_capacity_imp", "impurity heat capacity"
     needs = "heat_capacity", "bare_heat_capacity"
-    errors: ClassVar = {0: ErrorShape(absolute=0.4, relative=0.0)}
+    errors: ClassVar = {
+        0: ErrorShape(absolute=0.4, relative=0.0),
+        1: ErrorShape(response=True, relative=4.0, ground=1.0, changes_sign=True),
+    }
 
-    def without_dropped(self, values: np.ndarray, order: int, lost: Dropped) -> np.ndarray:
+    def without_dropped(self, values: np.ndarray, lost: Dropped) -> np.ndarray:
         return lost.entropy * lost.energy
 
     def without_phonons(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
