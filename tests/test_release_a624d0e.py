@@ -74,7 +74,10 @@ def holds(run, stored, tolerance=1e-8):
             size = max(1.0, float(abs(want.fillna(0)).max()))
             np.testing.assert_allclose(run[name], want, rtol=0, atol=tolerance * size, err_msg=name)
     for name, want in stored.coords.items():
-        assert run[name].equals(want)
+        if name in ("omega", "Omega"):  # the last bit of sinh depends on the processor
+            np.testing.assert_allclose(run[name], want, rtol=1e-12, atol=0)
+        else:
+            assert run[name].variable.equals(want.variable)
     for name in {"call", "symmetry", "method", "Lambda", "discretization"} & set(stored.attrs):
         assert run.attrs[name] == stored.attrs[name]
 

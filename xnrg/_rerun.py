@@ -8,6 +8,7 @@ import xarray as xr
 
 from . import dmft
 from ._baths.bands import Semicircle
+from ._baths.records import bath_from
 from ._calls.entries import ENTRIES
 from ._calls.green_run import default_broadening
 from ._derivatives.regularized import Broadening, Noise
@@ -27,11 +28,17 @@ def _derived(run: xr.Dataset, options: Record) -> list[str]:
 
 def _dmft(run: xr.Dataset, changes: Record) -> xr.Dataset:
     """The loop starts from the solution itself, and so stays on its branch."""
-
     if "dos" not in changes and run.attrs["dos"] != repr(Semicircle()):
-        raise ValueError(
-            f"the lattice was {run.attrs['dos']}, which no file holds: pass dos= again"
-        )
+        records = json.loads(run.attrs.get("lattice", "[]"))
+        if not records or '"kind": "Band"' in run.attrs["lattice"]:
+            raise ValueError(
+                f"the lattice was {run.attrs['dos']}, which this result does not hold: "
+                "pass dos= again"
+            )
+        densities = [bath_from(record) for record in records]
+        changes = changes | {
+            "dos": densities[0] if records == records[:1] * len(records) else densities
+        }
     options = json.loads(run.attrs["options"]) | json.loads(run.attrs.get("loop", "{}"))
     stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
     stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
+Accuracy: TypeAlias = float | Mapping[str, float]  # for all results, or for some by name
 Numbers: TypeAlias = float | Sequence[float] | np.ndarray | xr.DataArray  # one, or an axis of them
 Counts: TypeAlias = int | Sequence[int] | np.ndarray | xr.DataArray
 Names: TypeAlias = str | Sequence[str]

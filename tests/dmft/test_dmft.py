@@ -165,12 +165,21 @@ def test_bad_input(options, message):
 
 
 def test_built_on_the_public_interface():
-    """DMFT computes by public calls alone. It shares only the handling of options."""
-    shared = "_checks", "_deadline", "_declaration", "_options", "_types"
+    """DMFT computes by public calls alone. It shares only what surrounds a calculation."""
+    shared = (
+        "_checks",
+        "_convergence",
+        "_deadline",
+        "_declaration",
+        "_options",
+        "_progress",
+        "_types",
+    )
     for path in Path(dmft.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                assert node.level < 2 or node.module.split(".")[0] in shared
+                recording = node.module in ("_baths.bands", "_baths.records")
+                assert node.level < 2 or recording or node.module.split(".")[0] in shared
                 assert not node.module.startswith("xnrg.")
             if isinstance(node, ast.Attribute):
                 assert (

@@ -29,6 +29,8 @@ def test_free_bands_in_a_field(tmp_path):
         filled = dos.density(ENERGY) * expit((mu - ENERGY) / QUICK["T"])
         close(run.occupation[band, spin], np.trapezoid(filled, ENERGY), 2e-5)
     assert run.identical(dmft.solve(**asked, **QUICK | {"z": 1.0, "keep": 30}))
+    xnrg.save(run, tmp_path / "run.nc")
+    close(xnrg.rerun(xnrg.load(tmp_path / "run.nc")).A, run.A, 1e-8)
 
 
 def test_the_bubble_against_a_plain_double_integral():

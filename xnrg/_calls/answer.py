@@ -1,20 +1,33 @@
 """From a call's options to the runs that it takes."""
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 import xarray as xr
 
+from .._checks import unknown
 from .._models.model import Model, axes_of, require_model
+from .._observables.named.registry import OBSERVABLES
 from .._options.parsed import Options
-from .._results.estimate import Evaluate
-from .measured import measured
+from .._quantities.quantity import QUANTITIES, split_order
+from .measured import Evaluate, measured
 from .search import search
 
 
 def answer(
-    evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None = None
+    evaluate: Evaluate,
+    model: Model,
+    options: Options,
+    call: str,
+    T: np.ndarray | None = None,
+    correlators: Iterable[str] = (),
 ) -> xr.Dataset:
     """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
     require_model(model)
+    known = [*QUANTITIES, *OBSERVABLES, "t_matrix", *correlators]
+    for name in options.accuracy if isinstance(options.accuracy, Mapping) else ():
+        if split_order(name)[0].removesuffix("_matsubara") not in known:
+            raise ValueError(unknown("variable in accuracy", name, known))
     if (options.errors or options.accuracy) and "cause" in axes_of(model):
         raise ValueError(
             "the grid has an axis named 'cause', which errors use themselves: rename it"

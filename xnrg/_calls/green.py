@@ -58,4 +58,5 @@ def green(model: Model, *, T: Numbers, **options: Unpack[GreenOptions]) -> xr.Da
     array([1., 1.])
     """
     run, chosen = parse_green(T, options)
-    return answer(run, model, chosen, "green", run.T)
+    own = run.correlators if isinstance(run.correlators, Mapping) else ()
+    return answer(run, model, chosen, "green", run.T, map(str, own))

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning
+from .._convergence.causes import CAUSES, Errors
+from .._convergence.estimate import Estimate
 from .._errors import along, bias, cooling, discretization, phonons, truncation
-from .._errors.causes import CAUSES, Errors
 from .._models.algebra import words_of
 from .._models.model import Model, fock_of
 from .._models.sites import Channel
@@ -28,7 +29,6 @@ from .._quantities.spectral.errors import errors as errors_of
 from .._quantities.spectral.gapped import MOST_POLES, GappedPoles
 from .._quantities.spectral.spectra import Snapshot, Spectra
 from .._results.dataset import DatasetBuilder
-from .._results.estimate import Estimate
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.selection import Selection, selections_of

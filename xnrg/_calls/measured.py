@@ -1,7 +1,7 @@
 """Errors from further runs, each with one setting changed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +10,15 @@ import xarray as xr
 from .._baths.bands import baths_in
 from .._baths.chain import Chain, ChainEnds
 from .._checks import RUN_FAILURES, NumericalWarning
+from .._convergence.causes import Errors, larger, size
+from .._convergence.estimate import Estimate
 from .._errors import phonons, truncation
 from .._errors.bias import envelope
-from .._errors.causes import Errors, larger, size
 from .._models.model import Model, channels_of
 from .._options.parsed import Options, fewer_states
 from .._results.dataset import WRT, describes_run
-from .._results.estimate import Estimate, Evaluate
+
+Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons

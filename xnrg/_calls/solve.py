@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning, TruncationWarning, warn
+from .._convergence.causes import Errors
+from .._convergence.estimate import Estimate
 from .._declaration import with_options
 from .._errors import phonons, truncation
-from .._errors.causes import Errors
 from .._errors.subgap import level_errors
 from .._models.model import Model
 from .._observables.differenced import differenced_iterations
@@ -21,7 +22,6 @@ from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import curve_of_iterations
 from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, derivative_dims, dims_of
-from .._results.estimate import Estimate
 from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup

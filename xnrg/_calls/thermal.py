@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._convergence.causes import Errors
+from .._convergence.estimate import Estimate
 from .._declaration import with_options
 from .._errors import along, phonons, truncation
-from .._errors.causes import Errors
 from .._models.model import Model
 from .._observables import thermal as fdm
 from .._observables.differenced import differenced_thermal
@@ -20,7 +21,6 @@ from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import Curve, curve_on_ladder, nearby_temperatures
 from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, dims_of
-from .._results.estimate import Estimate
 from .._setup.along import Changes, add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching

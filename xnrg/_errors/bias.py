@@ -7,8 +7,8 @@ show only their own shape: the changes fall slowly, and the error is many times 
 
 import numpy as np
 
+from .._convergence.causes import larger, size
 from .._observables.broadening import Kernel
-from .causes import larger, size
 
 _FEW = 200  # frequencies
 _SMOOTH = 1.5  # the error over the next change, where the changes fall fast

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from .._convergence.causes import Errors
 from .._setup.setup import Setup
 from .._types import Arrays
-from .causes import Errors
 from .discretization import scale_error, stands_for_a_band
 from .truncation import Cuts, relative_error
 

@@ -1,23 +1,38 @@
 """The options that ask for measured errors, or for an accuracy."""
 
+from collections.abc import Mapping
 from typing import Annotated, TypedDict
 
 from .. import _checks
 from .._declaration import Option
-from .._types import Keywords, Unchecked
+from .._types import Accuracy, Keywords, Unchecked
 
 
 def _errors(name: str, value: Unchecked) -> bool:
     return value is not None and _checks.flag(name, value)
 
 
-def _accuracy(name: str, value: Unchecked) -> float:
+def _relative_error(name: str, value: Unchecked) -> float:
     accuracy = _checks.positive(name, value)
     if not 1e-5 <= accuracy < 0.51:
         raise ValueError(
             f"{name} is relative, and must lie between 1e-05 and 0.5, not {accuracy:g}"
         )
     return accuracy
+
+
+def _accuracy(name: str, value: Unchecked) -> Accuracy:
+    if not isinstance(value, Mapping):
+        return _relative_error(name, value)
+    if not value or not all(isinstance(key, str) for key in value):
+        raise ValueError(
+            f'{name} must be a number, or name variables, as in {{"conductance": 0.01}}'
+        )
+    return {key: _relative_error(f"{name} of {key}", x) for key, x in value.items()}
+
+
+def finest(accuracy: Accuracy) -> float:
+    return min(accuracy.values()) if isinstance(accuracy, Mapping) else accuracy
 
 
 def _left_out(name: str, value: Unchecked) -> None:
@@ -44,12 +59,13 @@ class ErrorOptions(TypedDict, total=False):
         ),
     ]
     accuracy: Annotated[
-        float | None,
+        Accuracy | None,
         Option(
             None,
             _accuracy,
             "The relative error to reach. xnrg then chooses every setting that is not given, and "
-            "refines until the estimated errors are within it. The result is averaged over z.",
+            "refines until the estimated errors are within it. The result is averaged over z. "
+            'A dict such as `{"conductance": 0.01}` holds only the named variables to one.',
         ),
     ]
     time_limit: Annotated[

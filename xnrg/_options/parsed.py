@@ -14,9 +14,9 @@ from .._arrays.grouping import SolverTable
 from .._declaration import checked, declared
 from .._derivatives.regularized import Broadening, Noise
 from .._models.algebra import Operator
-from .._types import DaskClient, Device, Keywords, Namespace, Progress, Unchecked
+from .._types import Accuracy, DaskClient, Device, Keywords, Namespace, Progress, Unchecked
 from .entries import OPTIONS_OF, SolveOptions
-from .errors import check_time_limit
+from .errors import check_time_limit, finest
 from .sweeps import MemoryOptions
 
 _DECLARED = declared(SolveOptions) | declared(MemoryOptions)
@@ -62,7 +62,7 @@ class Options:
     chunk: int | None
     memory: float | None
     errors: bool
-    accuracy: float | None
+    accuracy: Accuracy | None
     time_limit: float | None
 
     # No options, but what a call settles for the runs that it makes.
@@ -127,7 +127,7 @@ def _check_precision(options: Options) -> None:
             'precision="single" would drown finite differences and regularize in its rounding: '
             'use method="dnrg" or "forward_ad" without regularize'
         )
-    if options.accuracy is not None and options.accuracy < 1e-3:
+    if options.accuracy is not None and finest(options.accuracy) < 1e-3:
         raise ValueError('precision="single" cannot reach an accuracy below 0.001')
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar, TypeVar
 
 import xarray as xr
 
-from .._errors.causes import larger, size
+from .._convergence.causes import larger, size
 
 FREQUENCIES = frozenset({"omega", "n"})  # the real axis, and the Matsubara index
 _PREFIXES = ("", "d_", "d2_", "d3_", "d4_")  # of a variable's name, by the order of its derivative

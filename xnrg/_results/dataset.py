@@ -42,7 +42,6 @@ _LONG_NAMES = {
     "z": "shift of the mesh",
 }
 _AFFIXES = (
-    ("", "_error_by_cause", "estimated error of the {}, by cause"),
     ("", "_error", "estimated error of the {}"),
     ("d_", "", "derivative of the {}"),
     ("d2_", "", "second derivative of the {}"),

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from .._convergence.estimate import Estimate
 from .._quantities.quantity import (
     FREQUENCIES,
     QUANTITIES,
@@ -11,7 +12,6 @@ from .._quantities.quantity import (
     split_order,
     with_floor,
 )
-from .estimate import Estimate
 
 
 def _quantity_of(run: xr.Dataset, variable: str) -> Quantity:
@@ -35,10 +35,3 @@ def yardstick(estimate: Estimate, name: str) -> np.ndarray:
         if split_order(name)[1]:
             return with_floor(values, quantity.derivative_floor(scales, name)).values
         return with_floor(values, quantity.floor(scales, values)).values
-
-
-def relative(errors: np.ndarray, yard: np.ndarray) -> np.ndarray:
-    """Errors over their yardstick, with the parts of complex ones along a first axis. NaN is 0."""
-    with np.errstate(all="ignore"):
-        parts = [errors.real / yard.real, errors.imag / yard.imag]
-    return np.nan_to_num(np.array(parts[: 2 if np.iscomplexobj(errors) else 1]), posinf=0.0)

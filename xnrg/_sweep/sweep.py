@@ -16,6 +16,7 @@ from .._derivatives.dnrg import Sources
 from .._engine.step import Batch
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
+from .._progress import progress_bar
 from .._setup.setup import Setup
 from .._setup.steps import stencil_of
 from .._types import Arrays, ProgressBar, Record
@@ -26,7 +27,6 @@ from .dispatch import Finish, elsewhere, here
 from .executors import worker_memory
 from .migrations import Release, with_cuts
 from .processes import pool, processes_for
-from .progress import progress_bar
 from .rows import Rows, recall, remember
 from .settings import open_store
 from .sizing import Size, chunk_size, concurrent_chunks, refuse_oversize, size_of

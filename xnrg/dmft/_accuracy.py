@@ -1,179 +1,145 @@
-"""Errors from further loops, and the search for an accuracy."""
+"""Errors from further loops, and what the search for an accuracy needs to know of DMFT."""
 
-import math
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from .._checks import RUN_FAILURES
-from .._deadline import Deadline, OutOfTime, until
+from .._checks import unknown
+from .._convergence.causes import Errors, size
+from .._convergence.estimate import Estimate
+from .._convergence.search import Search, shifts
+from .._deadline import Deadline, until
 from .._options.parsed import fewer_states
-from .._types import Keywords
-from ._estimates import size
+from .._types import Accuracy, Keywords
+from ._call import Call
 from ._lattice import Guess
-from ._results import long_name
+from ._variables import RESULTS, result_of
 
-# Runs a loop from a start, with other options for the solver. A name gives it a store of its own.
-# The first loop of a search says so, and gives a result even if the time runs out.
-Further = Callable[[Guess, Keywords, str, bool], xr.Dataset]
-
-_RESULTS: tuple[str, ...] = ("A", "G", "Delta", "Sigma", "filling", "double_occupancy", "Z", "mu")
-_MAGNETIC = ("occupation", "magnetization", "staggered_magnetization")
-_RESULTS += (*_MAGNETIC, "resistivity", "optical_conductivity")
-_CAUSES = ("truncation", "discretization", "broadening", "convergence")
-_FLOORS = {"filling": 0.01, "double_occupancy": 0.01, "Z": 0.01, "mu": 0.1}
-_FLOORS |= dict.fromkeys(_MAGNETIC, 0.1)
-_WINDOW = 0.2  # times the standard deviation of the band
+# The error of each cause, over the change that a further loop shows.
+_OF_FEWER_STATES, _OF_OTHER_MESH, _OF_OTHER_KERNEL = 0.5, 0.65, 1.5
+_LEAST_OF_MESH = 0.25  # the share of a change of mesh that counts, however large the truncation is
+_LEAST_CONTRACTION = (
+    0.1  # plain iteration shrinks the residual by about Z a step, but by this at least
+)
+_NEIGHBOURS = 7  # frequencies, among which a difference passes through zero by chance
+_WINDOW = 0.2  # times the band's standard deviation: beyond it no mesh resolves the Hubbard bands
+_LEAST_WEIGHT = 0.01  # within that window, which sets the floor of A
 _MOST_WORK = 128  # without a time limit: values of z, times the square of keep over its first value
 # Where the search begins, by the number of bands.
 _STARTS: dict[int, Keywords] = {
-    1: {"Lambda": 3.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 800},
-    2: {"Lambda": 5.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
-    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
+    1: {"Lambda": 3.0, "keep": 800},
+    2: {"Lambda": 5.0, "keep": 4000},
+    3: {"Lambda": 8.0, "keep": 8000},
 }
 
 
 def _label(options: Keywords) -> str:
+    """The name of a loop's store."""
     return f"keep-{np.max(options['keep'])}-z-{np.size(options['z'])}"
 
 
-def _settings(options: Keywords) -> str:
-    return f"keep={np.max(options['keep'])} and {np.size(options['z'])} values of z"
+def _widened(errors: np.ndarray) -> np.ndarray:
+    """The largest among neighbouring frequencies."""
+    from scipy.ndimage import maximum_filter1d
+
+    if np.iscomplexobj(errors):
+        return _widened(errors.real) + 1j * _widened(errors.imag)
+    return maximum_filter1d(errors, _NEIGHBOURS, axis=0)
 
 
-def with_errors(run: xr.Dataset, options: Keywords, further: Further, ratio: int) -> xr.Dataset:
+def measured(call: Call, run: xr.Dataset, options: Keywords, ratio: int) -> Estimate:
     """Three loops with 1/`ratio` of the states: plain, on another mesh, and less broadened."""
-    z = np.atleast_1d(options["z"])
-    fewer = options | fewer_states(options, ratio)
+    z, fewer = np.atleast_1d(options["z"]), options | fewer_states(options, ratio)
     # Earlier releases kept the energy of the cut, and their stores must not be taken for these.
     label = _label(options) + ("" if options.get("keep_energy") is None else "-lower")
     between = (z - 0.5 / z.size - 1e-12) % 1 + 1e-12
     order = options.get("broadening_order", 1)
     changes = {
-        "discretization": ({"z": between.tolist()}, 0.65),
-        "broadening": ({"broadening_order": order + 1 if order < 3 else 2}, 1.5),
+        "discretization": ({"z": between.tolist()}, _OF_OTHER_MESH),
+        "broadening": ({"broadening_order": order + 1 if order < 3 else 2}, _OF_OTHER_KERNEL),
     }
-    low = further(run, fewer, f"{label}-truncation", False)
-    compared = {"truncation": (run, low, 0.5)}
+    low = call.further(run, fewer, f"{label}-truncation")
+    compared = {"truncation": (run, low, _OF_FEWER_STATES)}
     for cause, (change, factor) in changes.items():
-        compared[cause] = low, further(low, fewer | change, f"{label}-{cause}", False), factor
-    # What plain iteration would still add, if it shrank the residual by Z a step.
-    left = float(run.residual[-1]) / min(max(float(run.Z.min()), 0.1), 1.0)
-    added = {}
-    for name in [prefix + x for x in _RESULTS for prefix in ("", "d_") if prefix + x in run]:
-        parts = [
-            factor * size(one[name].values - other[name].values)
+        compared[cause] = low, call.further(low, fewer | change, f"{label}-{cause}"), factor
+    left = float(run.residual[-1]) / float(np.clip(run.Z.min(), _LEAST_CONTRACTION, 1.0))
+    names = [str(x) for x in run if not (str(x).endswith("_error") or result_of(str(x)).constant)]
+    parts: dict[str, Errors] = {cause: {} for cause in (*compared, "convergence")}
+    for name in names:
+        own = {
+            cause: factor * size(one[name].values - other[name].values)
             if name in one and name in other
-            else run[f"{name}_error"].values / 3  # that loop did not converge
-            for one, other, factor in compared.values()
-        ]
+            else run[f"{name}_error"].values / len(compared)  # that loop did not converge
+            for cause, (one, other, factor) in compared.items()
+        }
         # Two meshes with few states differ by their truncation too, which is counted already.
-        parts[1] = parts[1] * np.clip(1 - abs(parts[0]) / (abs(parts[1]) + 1e-300), 0.25, 1)
-        split = np.stack([*parts, left * size(run[name].values)], axis=-1)
-        if {"omega", "Omega"} & set(run[name].dims):
-            split = _widened(split)
-        for key, values in (("_error", split.sum(axis=-1)), ("_error_by_cause", split)):
-            dims = (*run[name].dims, "cause")[: values.ndim]
-            added[name + key] = dims, values, {"long_name": long_name(name + key)}
-    return run.assign(added).assign_coords(cause=list(_CAUSES))
+        counted = abs(own["truncation"]) / (abs(own["discretization"]) + 1e-300)
+        own["discretization"] = own["discretization"] * np.clip(1 - counted, _LEAST_OF_MESH, 1)
+        own["convergence"] = left * size(run[name].values)
+        for cause, errors in own.items():
+            parts[cause][name] = _widened(errors) if result_of(name).axis else np.asarray(errors)
+    return Estimate(run.drop_vars([f"{name}_error" for name in names]), parts)
 
 
-def _widened(errors: np.ndarray) -> np.ndarray:
-    """The largest among neighbouring frequencies: a difference passes through zero by chance."""
-    from scipy.ndimage import maximum_filter1d
+class LatticeSearch(Search):
+    rough_result = "has errors that are estimated from its one loop"
 
-    if np.iscomplexobj(errors):
-        return _widened(errors.real) + 1j * _widened(errors.imag)
-    return maximum_filter1d(errors, 7, axis=0)
+    def __init__(self, call: Call) -> None:
+        self.call, bands = call, len(call.model.dos)
+        self.start: Guess = call.start
+        first = _STARTS[bands] | {"z": shifts(4).tolist(), "broadening_order": 2}
+        free = first.keys() - call.solver.keys()
+        super().__init__("dmft", first | call.solver, free, _MOST_WORK / bands**3, call.progress)
 
+    def estimate(self) -> Estimate:
+        """The first loop gives a result even if the time runs out."""
+        call = replace(self.call, first=self.rough is None)
+        self.start = run = call.further(self.start, self.settings, _label(self.settings))
+        self.rough = self.rough or Estimate(run, {})
+        return measured(self.call, run, self.settings, 2)
 
-class Miss(NamedTuple):
-    """The variable with the largest relative error, that error, and its main cause."""
+    def governed(self, estimate: Estimate) -> list[str]:
+        return [name for name in estimate.names() if name == "A" or result_of(name).floor]
 
-    name: str
-    error: float
-    cause: str
-
-
-def _worst(run: xr.Dataset, floors: dict[str, float]) -> Miss:
-    """Of the spectra only A counts, near the Fermi level: no mesh resolves the Hubbard bands."""
-    found, window = [], _WINDOW * float((run.Gamma.integrate("omega").min() / np.pi) ** 0.5)
-    run = run.sel(omega=slice(-window, window))
-    for name in [x for x in ("A", *floors, *(f"d_{x}" for x in floors)) if x in run]:
+    def yardstick(self, estimate: Estimate, name: str) -> np.ndarray:
+        run, own = estimate.run, result_of(name)
         values = abs(run[name])
-        if "omega" in values.dims:
-            yardstick = values.max("omega").clip(min=0.01 / window)
-        else:
-            yardstick = values.clip(min=floors[name.removeprefix("d_")])
-        relative = (abs(run[f"{name}_error_by_cause"]) / yardstick).values.reshape(-1, len(_CAUSES))
-        row = relative[np.argmax(relative.sum(axis=1))]
-        found.append(Miss(name, float(row.sum()), _CAUSES[int(row.argmax())]))
-    return max(found, key=lambda miss: miss.error)
+        if own.axis == "omega":
+            window = _WINDOW * float((run.Gamma.integrate("omega").min() / np.pi) ** 0.5)
+            inside = abs(run.omega) <= window
+            least = _LEAST_WEIGHT / window if name == "A" else 1e-300
+            largest = values.where(inside).max("omega").clip(min=least)
+            values = (0 * values + largest).where(inside, np.finfo(float).max)
+        elif own.axis:
+            values = 0 * values + values.max(own.axis)
+        return values.clip(min=own.floor or 1e-300).values * (1 + 1j)
+
+    def needs_states(self, estimate: Estimate) -> bool:
+        return not estimate.run.converged
 
 
-def _refined(options: Keywords, setting: str) -> Keywords:
-    shifts = 2 * np.size(options["z"])
-    if setting == "z":
-        return options | {"z": (np.arange(1, shifts + 1) / shifts).tolist()}
-    return options | {"keep": 2 * int(np.max(options["keep"]))}
+def _check_names(call: Call, accuracy: Mapping[str, float]) -> None:
+    lacking = ["occupation", "magnetization"] if call.model.is_plain else []
+    lacking += [] if call.model.neel else ["staggered_magnetization"]
+    known = [name for name, own in RESULTS.items() if not own.constant and name not in lacking]
+    known += [f"d_{name}" for name in known if call.model.wrt]
+    for name in accuracy.keys() - set(known):
+        raise ValueError(unknown("variable in accuracy", name, known))
 
 
-def search(
-    start: Guess,
-    options: Keywords,
-    further: Further,
-    accuracy: float,
-    time_limit: float | None,
-    bands: int,
-) -> tuple[xr.Dataset, str]:
-    """The result, and what it would take if that misses the accuracy. `options` are the user's.
+def search(call: Call, accuracy: Accuracy) -> Estimate:
+    """The resistivity rests on a tiny Im Σ, and costs far more than the rest.
 
-    The resistivity rests on a tiny Im Σ, and costs far more than the rest. So it is refined only
-    within a `time_limit`; without one, the warning says how well it is known.
+    So unless it is named, it comes last, and is refined only within a `time_limit`.
     """
-    first = _STARTS[bands] | {"broadening_order": 2}
-    began, current, deadline = time.monotonic(), first | options, Deadline.after(time_limit)
-    best: xr.Dataset | None = None
-    missed = "the errors of this result are estimated from its one loop"
-    while True:
-        started = time.monotonic()
-        try:
-            with until(deadline):
-                run = further(start, current, _label(current), best is None)
-                best = run if best is None else best
-                start = run = with_errors(run, current, further, 2)
-        except (OutOfTime, *RUN_FAILURES) as error:
-            if best is None:
-                raise
-            stage = f"The stage with {_settings(current)} did not finish: {error}"
-            return best, f"accuracy={accuracy:g} was not reached: {missed}. {stage}"
-        miss = _worst(run, _FLOORS)
-        if arrived := miss.error <= accuracy and run.converged:
-            miss = _worst(run, {"resistivity": 1e-300})
-            if miss.error <= accuracy:
-                return run, ""
-        # Truncation makes the map jump, so more states are also the cure for a stalled residual.
-        of_mesh = miss.cause in ("discretization", "broadening") and run.converged
-        setting = "z" if of_mesh else "keep"
-        current, seconds = (
-            _refined(current, setting),
-            (time.monotonic() - started) * (2 if of_mesh else 4),
-        )
-        if run.converged or not best.converged:
-            best = run
-            missed = (
-                f"{miss.name} may be off by {miss.error:.2g} of its size, mostly from the "
-                f"{miss.cause}{', though all else has that accuracy' if arrived else ''}. It would "
-                f"take {_settings(current)} or more, and about "
-                f"time_limit={math.ceil(time.monotonic() - began + 2 * seconds)} (seconds)"
-            )
-        if time_limit is None:
-            keep = 1.0 if "keep" in options else current["keep"] / first["keep"]
-            affordable = np.size(current["z"]) * keep**2 <= _MOST_WORK / bands**3 and not arrived
-        else:
-            affordable = seconds < deadline.left
-        if setting in options or not affordable:
-            return best, f"accuracy={accuracy:g} was not reached: {missed}"
+    if isinstance(accuracy, Mapping):
+        _check_names(call, accuracy)
+    with until(Deadline.after(call.time_limit)):
+        state = LatticeSearch(call)
+        found = state.run(accuracy)
+        if isinstance(accuracy, Mapping) or found.warnings or not found.run.converged:
+            return found
+        state.effort, state.remark = 0, ", though all else has that accuracy"
+        return state.run({"resistivity": accuracy})

@@ -1,4 +1,4 @@
-"""The map from one set of hybridizations to the next, for several bands, spins and sublattices.
+"""The map from one set of hybridizations to the next, for any bands, spins and sublattices.
 
 Arrays end in the axes [sublattice, band, spin].
 """
@@ -15,7 +15,7 @@ import xnrg
 
 from .._types import Keywords
 from ._interaction import Interaction
-from ._lattice import Findings, Lattice, double_slope
+from ._lattice import Findings, Lattice
 from ._neel import close_ordered, hybridization, ordered_slopes
 from ._slopes import Dependence, Index
 
@@ -35,11 +35,18 @@ class Solved(NamedTuple):
     double: np.ndarray
 
 
+def _double_slope(n: np.ndarray, double: np.ndarray) -> np.ndarray:
+    """dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare."""
+    full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
+    return full / (full + empty)
+
+
 @dataclass
 class Bands:
     """`lattices` has one for each band. `moving` names couplings that a response will change.
 
-    `half_filled` says that symmetry fixes every occupation, and its change.
+    `spins` is 1 if one spin stands for both. `half_filled` says that symmetry fixes every
+    occupation, and its change.
     """
 
     lattices: list[Lattice]
@@ -47,12 +54,23 @@ class Bands:
     crystal_field: float
     B: float
     neel: bool
+    spins: int
     moving: frozenset[str] = frozenset()
     half_filled: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return 2 if self.neel else 1, len(self.lattices), 2
+        return 2 if self.neel else 1, len(self.lattices), self.spins
+
+    @property
+    def widest(self) -> Lattice:
+        return max(self.lattices, key=lambda lattice: lattice.dos.D)
+
+    @property
+    def stiffness(self) -> float:
+        """Roughly the shift of μ that adds one electron."""
+        repulsion = max(2 * self.interaction.half_filling, 0.0)
+        return (self.widest.width + repulsion) / (2 * len(self.lattices))
 
     @property
     def half_filling(self) -> float:
@@ -89,7 +107,7 @@ class Bands:
         """[band, spin]: μ less the fields."""
         count = len(self.lattices)
         fields = self.crystal_field * (np.eye(count)[0] - 1 / count)
-        return mu - fields[:, None] - self.B * np.array([0.5, -0.5])
+        return mu - fields[:, None] - self.B * np.array([0.5, -0.5])[: self.spins]
 
     def model(self, Gamma: np.ndarray, mu: float, moves: Sequence[Move] = ()) -> "xnrg.Model":
         """That of one sublattice. Each move is a coupling, "move0" and so on, which is zero."""
@@ -106,9 +124,10 @@ class Bands:
             )
         observables: dict[str, xnrg.Operator] = {}
         for b, (d, lattice) in enumerate(zip(ds, self.lattices, strict=True)):
-            up, down = (lattice.bath(Gamma[:, b, spin]) for spin in range(2))
-            alike = np.array_equal(Gamma[:, b, 0], Gamma[:, b, 1])
-            channel = xnrg.Channel(f"f{b + 1}", up if alike else xnrg.SpinDependent(up, down))
+            bath: xnrg.Hybridization | xnrg.SpinDependent = lattice.bath(Gamma[:, b, 0])
+            if not np.array_equal(Gamma[:, b, 0], Gamma[:, b, -1]):
+                bath = xnrg.SpinDependent(bath, lattice.bath(Gamma[:, b, -1]))
+            channel = xnrg.Channel(f"f{b + 1}", bath)
             terms |= xnrg.hybridize(d, channel, suffix=str(b + 1))
             terms[f"centre{b + 1}"] = lattice.centre, d.n
             observables |= {f"up{b}": d.n_up, f"down{b}": d.n_down, f"both{b}": d.n_up * d.n_down}
@@ -129,22 +148,27 @@ class Bands:
             **({"matsubara": 0} if self.half_filled else {}),
         }
 
-    def impurities(self, Gamma: np.ndarray, mu: float) -> list[xr.Dataset]:
+    def impurities(self, Gamma: np.ndarray, mu: float, **more: str) -> list[xr.Dataset]:
         models = [self.model(Gamma[:, site], mu) for site in self.solved_sites]
-        return [self.lattices[0].green(model, **self.asked) for model in models]
+        return [self.lattices[0].green(model, **self.asked, **more) for model in models]
 
     def read(self, runs: list[xr.Dataset], pattern: str = "{}") -> Solved:
         """The variables whose names fit a `pattern`. With "d_{}" the axis `wrt` comes first."""
         orbitals, sites = [f"d{b + 1}" for b in self._stand_ins], []
+        names = [pattern.format(name) for name in OF_SOLVER]
         for run in runs:
-            run = run.sel(orbital=orbitals)
+            run = (
+                run[[x for x in names if x in run]]
+                .sel(orbital=orbitals)
+                .isel(spin=slice(self.spins))
+            )
             run = run.transpose("wrt", ..., "orbital", "spin", missing_dims="ignore")
-            found = [run.get(pattern.format(name)) for name in OF_SOLVER]
+            found = [run.get(name) for name in names]
             # A run without Matsubara frequencies gives an empty array for them.
             none = run[pattern.format("Sigma")].isel(omega=[])
             *arrays, averages = ((none if x is None else x).values for x in found)
             averages = averages.reshape(*averages.shape[:-1], -1, 3)
-            sites.append([*arrays, averages[..., :2], averages[..., 2:]])
+            sites.append([*arrays, averages[..., : self.spins], averages[..., 2:]])
         if len(sites) < self.shape[0]:
             sites.append([x[..., ::-1] for x in sites[0]])
         *arrays, double = (np.stack(x, axis=-3) for x in zip(*sites, strict=True))
@@ -153,7 +177,8 @@ class Bands:
     def weights_of_runs(self, weights: Solved) -> list[dict[str, np.ndarray]]:
         """The transpose of `read`."""
         merged = np.equal.outer(sorted(set(self._stand_ins)), self._stand_ins) * 1.0
-        arrays = [*weights[:4], weights.double[..., None]]
+        both = np.eye(self.spins, 2)  # the solver has both spins in any case
+        arrays = [*(x @ both for x in weights[:4]), weights.double[..., None]]
         if len(self.solved_sites) < self.shape[0]:
             arrays = [x[..., :1, :, :] + x[..., 1:, :, ::-1] for x in arrays]
         found = []
@@ -198,6 +223,9 @@ class Bands:
         return found
 
     def _occupations(self, solved: Solved, mu: float) -> np.ndarray:
+        """The impurity's ⟨n⟩ errs where its discretized bath misses sharp structure, which is at
+        weak coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So the
+        two are mixed with the weight Z²."""
         if self.half_filled:
             return solved.n
         frequencies = self.lattices[0].frequencies[:, None, None, None]
@@ -208,27 +236,29 @@ class Bands:
                 G = 1 / (own - hybridization(lattice, own, zeta[:, 1 - site, b, spin]))
             else:
                 G = lattice.dos.green(own)
-            found[site, b, spin] = lattice.occupation(
-                solved.n.item(site, b, spin), solved.Z.item(site, b, spin), G
-            )
+            share = min(solved.Z.item(site, b, spin), 1.0) ** 2
+            of_lattice = 0.5 + 2 * G.real @ lattice.matsubara[1]
+            found[site, b, spin] += share * (of_lattice - solved.n[site, b, spin])
         return found
 
     def averages(self, solved: Solved, mu: float) -> Findings:
-        occupation = self._occupations(solved, mu)
-        n, moments = solved.n.sum(axis=-1), (occupation @ [1, -1]).sum(axis=1)
-        double = solved.double + double_slope(n, solved.double) * (occupation.sum(axis=-1) - n)
-        staggered = {"staggered_magnetization": moments @ [0.5, -0.5]} if self.neel else {}
-        return {
+        occupation, each = self._occupations(solved, mu), 2 / self.spins
+        n, electrons = each * solved.n.sum(axis=-1), each * occupation.sum(axis=-1)
+        found = {
             "Z": solved.Z,
             "occupation": occupation,
-            "double_occupancy": double,
-            "filling": occupation.sum() / self.shape[0],
-            "magnetization": moments.mean(),
-            **staggered,
+            "double_occupancy": solved.double + _double_slope(n, solved.double) * (electrons - n),
+            "filling": electrons.sum() / self.shape[0],
         }
+        moments = (occupation[..., 0] - occupation[..., -1]).sum(axis=1)
+        found |= {"magnetization": moments.mean()} if self.spins == 2 else {}
+        return found | ({"staggered_magnetization": moments @ [0.5, -0.5]} if self.neel else {})
 
     def close(self, solved: Solved, mu: float) -> Findings:
         """The results of one iteration, with the `next` Γ."""
         closed = self.lattice_sums(solved.Sigma, mu)
-        spectra = {"A": -closed["G"].imag / np.pi, **closed, "Sigma": solved.Sigma}
-        return spectra | self.averages(solved, mu)
+        found = {"A": -closed["G"].imag / np.pi, **closed, "Sigma": solved.Sigma}
+        found |= self.averages(solved, mu)
+        if not (self.interaction.U or self.interaction.J or self.interaction.U12):  # Wick's theorem
+            found["double_occupancy"] = found["occupation"][..., 0] * found["occupation"][..., -1]
+        return found

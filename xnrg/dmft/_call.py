@@ -2,25 +2,26 @@
 
 import json
 import math
-import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 import xnrg
 
+from .._baths.bands import Bath
+from .._baths.records import bath_data
 from .._checks import between, number, positive, warn
 from .._deadline import Deadline, OutOfTime, until
 from .._declaration import checked, declared
-from .._options.errors import check_time_limit
+from .._options.errors import check_time_limit, finest
 from .._options.parsed import parse
-from .._types import Keywords, Unchecked
+from .._progress import progress_bar
+from .._types import Accuracy, Keywords, Progress, ProgressBar, Unchecked
 from ._estimates import of_derivatives
 from ._hubbard import Hubbard, densities_of
 from ._jacobian import coarse_options
@@ -32,9 +33,10 @@ from ._response import Sensitivity
 from ._results import checkpoint, dataset, resume
 from ._starts import between_branches, towards
 from ._transport import transport
+from ._variables import AXES
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
+_NEARBY = 20  # iterations that a loop may take from a solution nearby
+_TOLERANCE, _OF_ACCURACY = 1e-3, 20  # the default tolerance, and the least accuracy over it
 
 
 def _with_values(given: Mapping[str, Unchecked]) -> Keywords:
@@ -59,25 +61,20 @@ class Call:
     mixing: float
     newton: bool
     store: Path | None
-    progress: bool | None
+    progress: Progress
     errors: bool
-    accuracy: float | None
+    accuracy: Accuracy | None
     time_limit: float | None
     first: bool = False  # whether the loop must give a result, even if the time runs out
 
-    def further(self, start: Guess, options: Keywords, name: str, first: bool) -> xr.Dataset:
+    def further(self, start: Guess, options: Keywords, name: str) -> xr.Dataset:
         """A loop from a solution nearby has stalled if it needs many iterations."""
-        limit = self.limit if isinstance(start, str) else min(self.limit, 20)
+        limit = self.limit if isinstance(start, str) else min(self.limit, _NEARBY)
         store = self.store and self.store / name
-        return replace(self, limit=limit, store=store, first=first).run(start, options)
+        return replace(self, limit=limit, store=store).run(start, options)
 
-    def _bar(self) -> "tqdm":
-        from tqdm.auto import tqdm
-
-        seen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        return tqdm(
-            desc="dmft", unit="run", disable=not (seen if self.progress is None else self.progress)
-        )
+    def _bar(self) -> ProgressBar:
+        return progress_bar(self.progress, desc="dmft", unit="run")
 
     def _begin(self, loop: Loop, start: str) -> None:
         options = coarse_options(loop.lattice, len(self.model.dos))
@@ -89,7 +86,7 @@ class Call:
         """The first loop leaves out what the time does not allow. Later ones are given up."""
         return suppress(OutOfTime) if self.first else nullcontext()
 
-    def _iterate(self, loop: Loop, bar: "tqdm") -> None:
+    def _iterate(self, loop: Loop, bar: ProgressBar) -> None:
         while loop.residual >= self.tolerance and (loop.iterations < self.limit or not loop.inputs):
             needed = self.first and math.isinf(loop.residual)  # there is no result without it
             with until(Deadline()) if needed else nullcontext():
@@ -155,7 +152,12 @@ class Call:
             "accuracy": self.accuracy,
             "wrt": self.model.wrt,
         }
-        return run.assign_attrs(loop=json.dumps(own | ({"newton": True} if self.newton else {})))
+        run = run.assign_attrs(loop=json.dumps(own | ({"newton": True} if self.newton else {})))
+        if all(isinstance(dos, Bath) for dos in self.model.dos):
+            run.attrs["lattice"] = json.dumps(
+                [bath_data(x) for x in self.model.dos if isinstance(x, Bath)]
+            )
+        return run
 
 
 def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
@@ -164,7 +166,9 @@ def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
     run = dataset(loop, wrt)
     if loop.origin:
         run = run.assign(mu=run.mu.copy(data=run.mu + loop.origin)).assign_attrs(origin=loop.origin)
-    return run.squeeze([x for x in ("sublattice", "band") if run.sizes.get(x) == 1], drop=True)
+    if loop.bands.spins == 1:  # the occupation is then half the filling
+        run = run.drop_vars([name for name in run if "occupation" in str(name)])
+    return run.squeeze([x for x in AXES if run.sizes[x] == 1], drop=True)
 
 
 def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unchecked]) -> Call:
@@ -188,12 +192,12 @@ def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unche
         model=model,
         solver=solver,
         start=values["start"],
-        tolerance=values["tolerance"] or min(1e-3, (accuracy or 1.0) / 20),
+        tolerance=values["tolerance"] or min(_TOLERANCE, finest(accuracy or 1.0) / _OF_ACCURACY),
         limit=values["max_iterations"],
         mixing=values["mixing"],
         newton=values["newton"],
         store=values["store"],
-        progress=None if values["progress"] == "auto" else values["progress"],
+        progress=values["progress"],
         errors=values["errors"],
         accuracy=accuracy,
         time_limit=values["time_limit"],

@@ -14,11 +14,10 @@ import xnrg
 from .._checks import between, shown
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
-from ._bands_loop import BandsLoop
 from ._centred import centred
 from ._interaction import Interaction
 from ._lattice import DensityOfStates, Guess, Lattice, mesh, narrow_width
-from ._loop import Loop, OneBandLoop
+from ._loop import Loop
 from ._options import RESULT_OPTIONS
 
 # By the number of bands.
@@ -138,12 +137,9 @@ class Hubbard:
             start = start.assign(
                 mu=start.mu - (self.origin if alike else start.attrs.get("origin", 0))
             )
-        loop: Loop
-        if self.is_plain:
-            loop = OneBandLoop(lattices[0], mu, self.filling, start, mixing)
-        else:
-            bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel)
-            loop = BandsLoop(bands, mu, self.filling, start, mixing)
+        spins = 1 if self.is_plain else 2
+        bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel, spins)
+        loop = Loop(bands, mu, self.filling, start, mixing)
         loop.origin = self.origin
         return loop
 

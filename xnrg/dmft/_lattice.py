@@ -28,6 +28,8 @@ FLOOR = 1e-7
 # the broadening, with about 0.1% of the weight, which would only lengthen the chain.
 _TAIL = 2e-3
 
+NARROWER = 0.75  # the share of `green`'s own broadening, whose tails would feed back into the bath
+
 
 class DensityOfStates(Protocol):
     """Any continuous bath is one."""
@@ -55,7 +57,7 @@ def holding_truncation_warnings() -> Iterator[list[str]]:
 
 
 def narrow_width(Lambda: float, z: Numbers) -> float:
-    """Three quarters of `green`'s own broadening, whose tails would feed back into the bath."""
+    """The default broadening of `green`, made `NARROWER`."""
     return min(max(0.6 * math.log(Lambda) / max(np.size(z), 1) ** 0.5, 0.05), 2.0)
 
 
@@ -169,10 +171,6 @@ class Lattice:
         run.attrs |= {"doubt": held[-1]} if held else {}
         return run
 
-    def impurity(self, Gamma: np.ndarray, mu: float, **more: Any) -> xr.Dataset:
-        model = xnrg.anderson(eps=self.centre - mu, U=self.U, bath=self.bath(Gamma))
-        return self.green(model, observe=["n", "double_occupancy"], **more).sel(spin="up")
-
     def argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
         return self.omega + mu - Sigma.real + 1j * np.maximum(-Sigma.imag, 1e-12 * self.dos.D)
 
@@ -198,40 +196,3 @@ class Lattice:
         z = self.argument(Sigma, mu)
         G = self.dos.green(z, derivative=True)
         return Slopes(G, self.slope(z), *self._averages(z).slopes(self.slope, z))
-
-    def occupations(
-        self, averages: np.ndarray, Z: float, Sigma: np.ndarray, mu: float
-    ) -> np.ndarray:
-        """The filling and the double occupancy, from the impurity's `averages` of them and Σ(iω_n).
-
-        The impurity's ⟨n⟩ errs where its discretized bath misses sharp structure, which is at weak
-        coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So they are
-        mixed with the weight Z², and the double occupancy follows as it does for free electrons.
-        """
-        n, double = averages
-        filling = 2 * self.occupation(n / 2, Z, self.dos.green(self.frequencies + mu - Sigma))
-        return np.array([filling, double + double_slope(n, double) * (filling - n)])
-
-    def occupation(self, n: float, Z: float, G: np.ndarray) -> float:
-        """That mixture for one spin, from the lattice's G on its `frequencies`."""
-        return n + min(Z, 1.0) ** 2 * (0.5 + 2 * G.real @ self.matsubara[1] - n)
-
-
-def double_slope(n: np.ndarray, double: np.ndarray) -> np.ndarray:
-    """dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare."""
-    full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
-    return full / (full + empty)
-
-
-def observables(
-    impurity: xr.Dataset, closed: dict[str, np.ndarray], occupations: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The results of one iteration."""
-    return {
-        "A": -closed["G"].imag / np.pi,
-        **closed,
-        "Sigma": impurity.Sigma.values,
-        "filling": occupations[0],
-        "double_occupancy": occupations[1],
-        "Z": impurity.Z.values,
-    }

@@ -16,11 +16,10 @@ import xnrg
 from .._types import Keywords
 from ._bands import SPINS, Bands, Move, Solved
 from ._lattice import holding_truncation_warnings
-from ._slopes import Dependence, Index, Tangent
+from ._slopes import Dependence, Tangent
 
 _SUMS = ("G", "Delta", "next")
 _AVERAGED = ("Sigma_matsubara", "Z", "n", "double")  # the fields of `Solved` after Σ(ω)
-_OF_SEVERAL = ("occupation", "magnetization")
 
 
 class Pulled(NamedTuple):
@@ -34,16 +33,8 @@ def weighted(weights: Tangent, changes: Tangent) -> float:
     return float(sum(np.vdot(x, changes[name]).real for name, x in weights.items()))
 
 
-def _first(values: np.ndarray) -> Index:
-    """The first sublattice, band and spin, as far as `values` has those axes."""
-    return ..., *[0] * min(np.ndim(values), 3)
-
-
 class Linearized:
-    """At a loop's Γ and μ, for some `moves` of its couplings.
-
-    The paramagnet of one band has no axes but ω outside of this class, and all of them within.
-    """
+    """At a loop's Γ and μ, for some `moves` of its couplings."""
 
     def __init__(
         self, bands: Bands, Gamma: np.ndarray, mu: float, mirrored: bool, moves: Sequence[Move]
@@ -55,29 +46,23 @@ class Linearized:
         bands = replace(bands, moving=frozenset(name for move in moves for name in move))
         self.bands = replace(bands, half_filled=self.mirrored and bands.is_paramagnetic)
         self.Gamma, self.mu, self.moves = Gamma, mu, moves
-        self.shape = (len(Gamma), *bands.shape)
-
-    def _whole(self, values: np.ndarray) -> np.ndarray:
-        return values if values.ndim > 1 else np.repeat(values, 2).reshape(-1, 1, 1, 2)
-
-    def _symmetrized(self, values: np.ndarray) -> np.ndarray:
-        return self.bands.constrained(self._whole(values), self.mirrored)
 
     def orbits(self, count: int) -> list[np.ndarray]:
         """A Γ of `count` points for each set of entries that symmetry ties, which marks them."""
         shape = (count, *self.Gamma.shape[1:])
         # Only entries that are averaged with each other come out alike from random values.
-        means = self._symmetrized(np.random.default_rng(0).random(shape))
-        means = (means if len(shape) > 1 else means[:, 0, 0, 0]).ravel()
+        means = self.bands.constrained(
+            np.random.default_rng(0).random(shape), self.mirrored
+        ).ravel()
         firsts = np.unique(np.argmax(np.abs(means[:, None] - means) < 1e-15, axis=1))
         return [1.0 * (np.abs(means - means[i]) < 1e-15).reshape(shape) for i in firsts]
 
     def _direction(self, change: np.ndarray, site: int) -> Keywords:
-        Gamma, change = self._whole(self.Gamma)[:, site], self._symmetrized(change)
+        Gamma, change = self.Gamma[:, site], self.bands.constrained(change, self.mirrored)
         return {
             f"f{b + 1}:{spin}": lattice.direction(Gamma[:, b, s], change[:, site, b, s])
             for b, lattice in enumerate(self.bands.lattices)
-            for s, spin in enumerate(SPINS)
+            for s, spin in zip((0, -1), SPINS, strict=True)
         }
 
     def _calls(
@@ -86,7 +71,7 @@ class Linearized:
         """For each run of the solver."""
         found, wrt = [], [f"move{i}" for i in range(len(moves))]
         for site in self.bands.solved_sites:
-            model = self.bands.model(self._whole(self.Gamma)[:, site], self.mu, moves)
+            model = self.bands.model(self.Gamma[:, site], self.mu, moves)
             along = {f"change{i}": self._direction(x, site) for i, x in enumerate(changes)}
             found.append((model, self.bands.asked | {"wrt": wrt, "along": along or None}))
         return found
@@ -126,20 +111,6 @@ class Linearized:
             found | self._of_averages(solved, moved, move) | {"mu": np.array(move.get("mu", 0.0))}
         )
 
-    def _outside(self, tangent: Tangent) -> Tangent:
-        if self.Gamma.ndim > 1:
-            return tangent
-        return {name: x[_first(x)] for name, x in tangent.items() if name not in _OF_SEVERAL}
-
-    def _inside(self, weights: Tangent, like: Tangent) -> Tangent:
-        """The transpose of `_outside`."""
-        if self.Gamma.ndim > 1:
-            return weights
-        found = {name: np.zeros(np.shape(like[name]), x.dtype) for name, x in weights.items()}
-        for name, x in found.items():
-            x[_first(x)] = weights[name]
-        return found
-
     def tangents(self, moves: Sequence[Move], changes: Sequence[np.ndarray]) -> list[Tangent]:
         """Of all results, along each move at fixed Γ and then along each δΓ, from one run."""
         bands = self.bands
@@ -149,7 +120,7 @@ class Linearized:
         solved, moved = bands.read(runs), bands.read(runs, "d_{}")
         links, every = bands.links(solved.Sigma, self.mu), [*moves, *({} for _ in changes)]
         return [
-            self._outside(self._tangent(solved, links, Solved(*own), move))
+            self._tangent(solved, links, Solved(*own), move)
             for move, *own in zip(every, *moved, strict=True)
         ]
 
@@ -163,7 +134,7 @@ class Linearized:
         return [self._of_averages(solved, x, {}) for x in moved]
 
     def _on_sigma(self, links: list[Dependence], weights: Tangent) -> np.ndarray:
-        zero = np.zeros(self.shape)
+        zero = np.zeros(self.Gamma.shape)
         sums = {name: weights.get(name, zero) for name in _SUMS}
         sums["G"] = sums["G"] - 1j / np.pi * weights.get("A", zero).real
         sums["next"] = sums["next"].real
@@ -198,7 +169,6 @@ class Linearized:
             return parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]
 
         def pull(weights: Tangent) -> Pulled:
-            weights = self._inside(weights, of_lattice[0])
             fields = [on_field(name, weights) for name in _AVERAGED]
             on_runs = bands.weights_of_runs(Solved(self._on_sigma(links, weights), *fields))
             with holding_truncation_warnings():

@@ -29,7 +29,7 @@ class _Map:
 
         self.moves = [] if loop.target is None else [{"mu": 1.0}]
         # The loop moves μ by its stiffness times what the filling lacks.
-        self.stiffness = 0.0 if loop.target is None else loop.stiffness
+        self.stiffness = 0.0 if loop.target is None else loop.bands.stiffness
         jacobian, self.at = Jacobian(loop, self.moves), loop.inputs[-1]
         self.moments = block_diag(jacobian.moments, np.ones((len(self.moves), 1)))
         self.responses = self.columns(jacobian.of_basis + jacobian.of_moves)

@@ -14,8 +14,9 @@ from .._types import Names
 from ._call import checked_call, result
 from ._linear import weighted
 from ._solve import solve
+from ._variables import RESULTS
 
-_CONSTANT = ("Gamma", "converged", "residual", "filling_history", "eigenvalue")
+_CONSTANT = [name for name, own in RESULTS.items() if own.constant]
 _TRANSPORT = ("resistivity", "optical_conductivity")
 
 

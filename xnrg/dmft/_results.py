@@ -11,67 +11,18 @@ import xnrg
 
 from .._checks import Damaged, warn
 from .._types import Record
-from ._bands_loop import AXES
-from ._estimates import SPECTRA
 from ._loop import Loop
 from ._transport import frequencies
-
-_LONG_NAMES = {
-    "A": "local spectral function",
-    "Delta": "hybridization function",
-    "G": "local Green's function",
-    "Gamma": "hybridization that the solver was given",
-    "Sigma": "self-energy",
-    "Z": "quasiparticle weight",
-    "converged": "whether the loop converged",
-    "double_occupancy": "double occupancy",
-    "eigenvalue": "largest eigenvalue of the linearized iteration",
-    "filling": "electrons per site",
-    "filling_history": "electrons per site at each iteration",
-    "iteration": "iteration",
-    "mu": "chemical potential",
-    "omega": "frequency",
-    "residual": "largest change of Γ over D, or error of the filling",
-    "wrt": "coupling",
-    "Omega": "frequency of the light",
-    "optical_conductivity": "optical conductivity",
-    "resistivity": "resistivity",
-    "occupation": "electrons in the orbital and spin",
-    "magnetization": "electrons per site of spin up, less those of spin down",
-    "staggered_magnetization": "half the difference of the sublattices' magnetizations",
-    **{name: name for name in AXES},
-}
-
-
-def long_name(name: str) -> str:
-    if name.endswith("_by_cause"):
-        return long_name(name.removesuffix("_by_cause")) + ", by cause"
-    if name.endswith("_error"):
-        return "estimated error of the " + long_name(name.removesuffix("_error"))
-    return (
-        "derivative of the " + long_name(name[2:]) if name.startswith("d_") else _LONG_NAMES[name]
-    )
-
-
-def _dims(name: str, values: np.ndarray) -> tuple[str, ...]:
-    plain = name.removeprefix("d_").removesuffix("_error")
-    first = {
-        "residual": "iteration",
-        "filling_history": "iteration",
-        "optical_conductivity": "Omega",
-    }
-    before = ("omega",) if plain in SPECTRA else (first[plain],) if plain in first else ()
-    after = ("wrt",) if name.startswith("d_") else ()
-    return *before, *AXES[: np.ndim(values) - len(before) - len(after)], *after
+from ._variables import AXES, dims_of, long_name
 
 
 def dataset(loop: Loop, wrt: list[str] | None = None) -> xr.Dataset:
-    data = {name: (_dims(name, values), values) for name, values in loop.found.items()}
+    data = {name: (dims_of(name), values) for name, values in loop.found.items()}
     coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
     coords |= {"wrt": np.array(wrt)} if wrt else {}
     coords |= {"Omega": frequencies(loop.lattice)} if "resistivity" in data else {}
     labels = np.array(["A", "B"]), np.array([1, 2, 3]), np.array(["up", "down"])
-    coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=False)}
+    coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=True)}
     run = xr.Dataset(
         data, coords, loop.attrs | {"doubt": loop.truncation_warning, "backend": loop.backend}
     )
@@ -111,8 +62,12 @@ def resume(folder: Path, loop: Loop) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if (state := _stored(folder, loop.attrs)) is None:
         return
-    loop.found = {str(name): values.values for name, values in state.data_vars.items()}
-    loop.inputs, loop.residuals = list(loop.found.pop("inputs")), list(loop.found.pop("residuals"))
+    loop.inputs, loop.residuals = list(state.inputs.values), list(state.residuals.values)
+    # Earlier releases stored the paramagnet of one band without its axes of length 1.
+    loop.found = {
+        str(name): state.variables[name].set_dims(dims_of(str(name))).values
+        for name in state.drop_vars(["inputs", "residuals"])
+    }
     loop.backend, loop.truncation_warning = state.attrs["backend"], state.attrs.get("doubt", "")
     if "revision" not in state.attrs:
         loop.restart()  # release 6435ff3 iterated another map, so its state is a start alone

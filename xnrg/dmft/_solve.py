@@ -8,7 +8,7 @@ import xnrg
 
 from .._checks import RUN_FAILURES, warn
 from .._declaration import with_options
-from ._accuracy import search, with_errors
+from ._accuracy import measured, search
 from ._call import checked_call
 from ._hubbard import SOLVERS
 from ._options import DmftOptions
@@ -31,8 +31,8 @@ def solve(
     errors, accuracy, time_limit
         Results come with `NAME_error`, estimated from the one loop. `errors=True` measures them
         with further loops. `accuracy` chooses and refines the solver's settings until they are
-        within that share of each result. After `time_limit` seconds, or one iteration if that takes
-        longer, it returns its best result with a warning.
+        within that share of each result, or of those that a dict names. After `time_limit` seconds,
+        or one iteration if that takes longer, it returns its best result with a warning.
     T_min, broadening
         As in `xnrg.green`, but by default T/10, and three quarters of its width.
 
@@ -53,18 +53,13 @@ def solve(
     """
     call = checked_call(U, T, mu, options)
     if call.accuracy is not None:
-        bands = len(call.model.dos)
-        run, missed = search(
-            call.start, call.solver, call.further, call.accuracy, call.time_limit, bands
-        )
-        if missed:
-            warn(missed, xnrg.NumericalWarning)
-    else:
-        run = call.run(call.start, call.solver)
-        if call.errors and run.converged:
-            try:
-                run = with_errors(run, call.model.solver(call.solver), call.further, 3)
-            except RUN_FAILURES as error:
-                message = f"a further loop failed ({error}), so the errors are estimated only"
-                warn(message, xnrg.NumericalWarning)
+        found = search(call, call.accuracy)
+        return call.announce(found.dataset(by_cause=bool(found.parts)))
+    run = call.run(call.start, call.solver)
+    if call.errors and run.converged:
+        try:
+            run = measured(call, run, call.model.solver(call.solver), 3).dataset(by_cause=True)
+        except RUN_FAILURES as error:
+            message = f"a further loop failed ({error}), so the errors are estimated only"
+            warn(message, xnrg.NumericalWarning)
     return call.announce(run)

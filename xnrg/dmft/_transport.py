@@ -27,10 +27,9 @@ def _of_one_spin(
 
 def _conductivity(loop: Loop, zeta: np.ndarray, Omega: np.ndarray) -> np.ndarray:
     zeta = zeta.real + 1j * np.maximum(zeta.imag, 1e-12 * loop.lattice.dos.D)
-    if zeta.ndim == 1:
-        return 2 * _of_one_spin(loop.lattice, zeta, zeta, Omega)
     own, other = (zeta[:, site].reshape(len(zeta), -1).T for site in (0, -1))
-    return np.sum(list(map(_of_one_spin, loop.lattices, own, other, [Omega] * len(own))), axis=0)
+    each = list(map(_of_one_spin, loop.lattices, own, other, [Omega] * len(own)))
+    return 2 / loop.bands.spins * np.sum(each, axis=0)
 
 
 def _other_zetas(zeta: np.ndarray, Sigma_error: np.ndarray) -> list[np.ndarray]:
@@ -42,7 +41,7 @@ def _other_zetas(zeta: np.ndarray, Sigma_error: np.ndarray) -> list[np.ndarray]:
     damping = np.maximum(zeta.imag, 1e-100)
     factor = 1 + Sigma_error.imag / damping
     found = [zeta.real + 1j * damping * factor, zeta.real + 1j * damping / factor]
-    if zeta.ndim > 1 and zeta.shape[1] == 2:
+    if zeta.shape[1] == 2:
         found.append(zeta + np.sign((zeta - zeta[:, ::-1]).real.mean(axis=0)) * Sigma_error.real)
     return found
 

@@ -10,8 +10,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from ..._convergence.causes import size
 from ..._errors.along import Directions
-from ..._errors.causes import size
 from ..._errors.cooling import Warmth
 from ..._observables.broadening import Kernel
 from ..._types import Arrays

@@ -5,9 +5,9 @@ The constants are fitted to exact results; `benchmarks/calibration.py` shows how
 
 import numpy as np
 
+from ..._convergence.causes import CAUSES, Errors, larger, size
 from ..._errors.along import CANCELLED
 from ..._errors.bias import bias
-from ..._errors.causes import CAUSES, Errors, larger, size
 from ..._types import Arrays
 from .base import Conditions, Evidence, Spectral
 from .spectra import Snapshot

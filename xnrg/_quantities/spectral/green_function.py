@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._errors.causes import larger, size
+from ..._convergence.causes import larger, size
 from ..._observables.self_energy import HARTREE, product
 from ..quantity import register_quantity
 from .base import Correlator, Evidence, Ingredients, Spectral

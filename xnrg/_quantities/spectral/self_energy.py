@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..._errors.causes import size
+from ..._convergence.causes import size
 from ..._observables.self_energy import HARTREE
 from ..quantity import Scales, floor_over_frequency, register_quantity
 from .base import GAPPED, JUMPS, Evidence, Ingredients, Spectral

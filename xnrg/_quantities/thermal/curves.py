@@ -8,7 +8,6 @@ import numpy as np
 from ..._errors.oscillation import CENTRE, FILTER, RUNGS, wave
 from .base import ErrorShape, along_values
 
-
 _MEAN_OF_COSINE = 0.7  # its root mean square: T lies between rungs, so its phase is not known
 # In a crossover, the bend of a variable that changes sign masks a part of the oscillation from one
 # iteration to the next. That is made up by this factor, and by this share of the variable's size.

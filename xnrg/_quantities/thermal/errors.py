@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._convergence.causes import Errors
 from ..._errors import discretization, phonons, truncation
 from ..._errors.along import CANCELLED, Directions
-from ..._errors.causes import Errors
 from ..._setup.setup import Setup
 from ..._types import Arrays
 from ..quantity import QUANTITIES, quantities, split_order, variable_name

@@ -1,16 +1,13 @@
 """A result with its errors, split by cause."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from .._checks import warn
-from .._errors.causes import CAUSES, Errors
-from .._models.model import Model
-from .._options.parsed import Options
-from .dataset import long_name
+from .causes import CAUSES, Errors
 
 
 @dataclass
@@ -24,8 +21,8 @@ class Estimate:
 
     run: xr.Dataset
     parts: dict[str, Errors]
-    cut: float
-    couplings: np.ndarray
+    cut: float = math.inf
+    couplings: np.ndarray = field(default_factory=lambda: np.empty(0))
     warnings: dict[str, Warning] = field(default_factory=dict)
     of_bath: list[str] = field(default_factory=list)
     modes: int = 2
@@ -47,21 +44,18 @@ class Estimate:
         causes = [cause for cause in CAUSES if self.parts.get(cause)]
         added = {}
         for name in self.names():
-            dims = self.run.variables[name].dims
-            added[f"{name}_error"] = dims, self.total(name)
+            variable = self.run.variables[name]
+            label = f"estimated error of the {variable.attrs['long_name']}"
+            added[f"{name}_error"] = variable.dims, self.total(name), {"long_name": label}
             if by_cause:
                 split = np.stack([self.part(cause, name) for cause in causes], axis=-1)
-                added[f"{name}_error_by_cause"] = (*dims, "cause"), split
+                attrs = {"long_name": f"{label}, by cause"}
+                added[f"{name}_error_by_cause"] = (*variable.dims, "cause"), split, attrs
         # A correlator of the user's keeps its name.
         taken = {*self.run.variables, *self.run.dims}
-        run = self.run.assign(
-            {k: (*x, {"long_name": long_name(k)}) for k, x in added.items() if k not in taken}
-        )
+        run = self.run.assign({name: x for name, x in added.items() if name not in taken})
         for warning in self.warnings.values():
             warn(warning)
         if by_cause:
             run = run.assign_coords(cause=("cause", causes, {"long_name": "cause of the error"}))
         return run
-
-
-Evaluate = Callable[[Model, Options], Estimate]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step")
+CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step", "convergence")
 
 Errors = dict[str, np.ndarray]  # for some variables of a result, arrays of their size
 

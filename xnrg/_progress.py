@@ -2,7 +2,7 @@
 
 import sys
 
-from .._types import Progress, ProgressBar
+from ._types import Progress, ProgressBar
 
 
 def progress_bar(progress: Progress, leave: bool = True, **settings: object) -> ProgressBar:
