@@ -117,6 +117,7 @@ def thermal_results(sums: Sums, offsets: Offsets, differentiation: Differentiati
     """The sums with the constants that the steps took out, and derivatives as [batch, ..., wrt]."""
     results, sources = sums.values(), differentiation.sources
     results["free_energy"] += offsets.ground_energy
+    results["chi"] -= offsets.of((FIELD, FIELD))
     d_F = {key: x + offsets.of(key) for key, x in sums.d_free_energy().items()}
     wrt, observed = range(sources.active), range(sources.active, len(sources.singles))
 
