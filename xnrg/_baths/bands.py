@@ -20,6 +20,8 @@ class Bath:
     """What every bath has: a half-bandwidth `D`."""
 
     D: float
+    _of_one_spin = False  # whether it is a plain band, table or chain
+    _explicit = False  # whether it is a chain already, and needs no mesh
 
     @property
     def fixed_V(self) -> float | None:
@@ -33,14 +35,15 @@ class Bath:
     def _describe(self) -> Record:
         raise NotImplementedError
 
-    def _stand_ins(self) -> list["Bath"]:
-        """Plain bands or chains that have its energy scales: one, or one for each spin."""
+    def _by_spin(self) -> list["Bath"]:
+        """What has to be discretized: one bath, or one for each spin."""
         return [self]
 
 
 class Continuum(Bath, ABC):
     """A bath with a density of states."""
 
+    _of_one_spin = True
     _even = False  # whether s(-ω) = s(ω) by construction
 
     @abstractmethod
@@ -319,7 +322,7 @@ class SpinDependent(Bath):
 
     def __post_init__(self) -> None:
         for name, bath in (("up", self.up), ("down", self.down)):
-            if not isinstance(bath, Bath) or bath._stand_ins() != [bath]:
+            if not isinstance(bath, Bath) or not bath._of_one_spin:
                 raise TypeError(f"{name} must be the bath of one spin, not {_checks.shown(bath)}")
         kinds = {(b.fixed_V is None, isinstance(b, Continuum)) for b in (self.up, self.down)}
         if len(kinds) > 1:
@@ -335,7 +338,7 @@ class SpinDependent(Bath):
         up, down = self.up._v2_per_gamma(), self.down._v2_per_gamma()
         return None if up is None or down is None else (up + down) / 2
 
-    def _stand_ins(self) -> list[Bath]:
+    def _by_spin(self) -> list[Bath]:
         return [self.up, self.down]
 
     def _describe(self) -> Record:
@@ -351,14 +354,18 @@ class SpinBath(NamedTuple):
 
 def bath_of_spin(bath: Bath, spin: str) -> SpinBath:
     if not isinstance(bath, SpinDependent):
-        return SpinBath(bath._stand_ins()[0], 1.0)
+        return SpinBath(bath._by_spin()[0], 1.0)
     up, down = (getattr(own, "_weight", 1.0) for own in (bath.up, bath.down))
     own, weight = (bath.down, down) if spin == "down" else (bath.up, up)
     return SpinBath(own, 2 * weight / (up + down))
 
 
 def baths_in(bath: Bath) -> list[Bath]:
-    return bath._stand_ins()
+    return bath._by_spin()
+
+
+def is_explicit(bath: Bath) -> bool:
+    return bath._explicit
 
 
 def v2_per_gamma(bath: Bath) -> float | None:

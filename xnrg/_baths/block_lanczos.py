@@ -8,16 +8,12 @@ Wang and Wang (Phys. Rev. B 93, 035102), and the average over z gives Γ back ex
 holds up to second order in how far the eigenvectors turn within an interval.
 """
 
-import itertools
-import math
-from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .discretize import Mesh
-from .quadrature import Density, gauss
+from .discretize import Mesh, Panels, place
+from .quadrature import Density
 
 _EMPTY = 1e-12  # a direction with less than this share of an interval's weight has no pole
 _DEPENDENT = 1e-7  # the ratio of a hopping's singular values at which the poles have run out
@@ -30,68 +26,40 @@ class MatrixPoles(NamedTuple):
     vectors: np.ndarray
 
 
-def _interval(
-    density: Density, edges: np.ndarray, mesh: Mesh, outermost: bool
-) -> Iterator[tuple[float, np.ndarray]]:
-    """The poles between the first and the last of `edges`, between which `density` is smooth."""
-    nodes, rule = gauss(edges[:-1], edges[1:])
-    masses = density(nodes) * rule[..., None, None]
-    sizes, axes = np.linalg.eigh(masses.sum(axis=(0, 1)))
-    live = sizes > max(_EMPTY * sizes[-1], 1e-290)
-    if not live.any():
-        return
-    sizes, axes = sizes[live], axes[:, live]
-    if mesh.scheme == "zitko":
-        moment = np.log(edges[-1] / nodes) / math.log(mesh.Lambda) + (
-            1 - mesh.z if outermost else 0
-        )
-    else:
-        moment = nodes if mesh.scheme == "wilson" else 1 / nodes
-    whiten = axes / np.sqrt(sizes)
-    values, turn = np.linalg.eigh(whiten.conj().T @ np.tensordot(moment, masses, 2) @ whiten)
-    directions, vectors = whiten @ turn, axes * np.sqrt(sizes) @ turn
-    if mesh.scheme == "zitko":
-        energies = _quantiles(density, edges, masses.sum(axis=1), directions, values)
-    else:
-        energies = values if mesh.scheme == "wilson" else 1 / values
-    yield from zip(energies, vectors.T, strict=True)
+def _side(mesh: Mesh, density: Density, kinks: np.ndarray, sign: int) -> MatrixPoles:
+    panels = Panels(mesh, sign * kinks)
+    masses = density(sign * panels.nodes) * panels.rule[..., None, None]
+    W, Phi = (
+        np.add.reduceat(np.einsum("pn,pnab->pab", factor, masses), panels.first)
+        for factor in (np.ones(panels.moment.shape), panels.moment)
+    )
+    sizes, axes = np.linalg.eigh(W)
+    live = sizes > np.maximum(_EMPTY * sizes[:, -1:], 1e-290)
+    roots = np.sqrt(np.where(live, sizes, 1.0))[:, None, :]
+    whiten = axes * live[:, None, :] / roots
+    whitened = whiten.conj().mT @ Phi @ whiten
+    # Empty directions get a negative λ, so that they stay apart from the others, and come first.
+    apart = np.abs(whitened).max(axis=(1, 2))[:, None] + 1e-290
+    turn = np.linalg.eigh(whitened - (apart * ~live)[..., None] * np.eye(W.shape[-1]))[1]
+    directions, vectors = whiten @ turn * live[:, None, :], axes * roots @ turn
+    energies, found, bounds = [], [], mesh.bounds
+    for k in range(W.shape[-1]):
 
+        def projected(omega: np.ndarray, k: int = k) -> np.ndarray:
+            """u†Γu. Each row of `omega` lies within one interval."""
+            u = directions[np.maximum(np.searchsorted(bounds, omega.mean(axis=1)) - 1, 0), :, k]
+            return np.einsum("pa,pnab,pb->pn", u.conj(), density(sign * omega), u).real
 
-def _quantiles(
-    density: Density, edges: np.ndarray, panels: np.ndarray, u: np.ndarray, shares: np.ndarray
-) -> np.ndarray:
-    """For each column of `u`, the energy below which u†Γu has its share of the weight."""
-    count = np.arange(len(shares))
-    weights = np.einsum("ai,pab,bi->pi", u.conj(), panels, u).real
-    below = np.cumsum(weights, axis=0) - weights
-    panel = np.maximum(np.count_nonzero(below < shares, axis=0) - 1, 0)
-    low, width = edges[panel], edges[panel + 1] - edges[panel]
-    # Within a panel the density is linear, which two values fix.
-    samples = density(low[:, None] + width[:, None] * np.array([0.25, 0.75]))
-    first, second = np.einsum("ai,ikab,bi->ki", u.conj(), samples, u).real
-    tilt = (second - first) / np.maximum(first + second, 1e-300) * 2
-    part = np.clip((shares - below[panel, count]) / np.maximum(weights[panel, count], 1e-300), 0, 1)
-    root = np.sqrt(np.maximum((1 - tilt) ** 2 + 4 * tilt * part, 0.0))
-    return low + width * np.clip(2 * part / np.maximum(1 - tilt + root, 1e-300), 0, 1)
+        placed = place(panels, projected)
+        energies.append(sign * placed.energy)
+        found.append(vectors[placed.live, :, k])
+    return MatrixPoles(np.concatenate(energies), np.concatenate(found))
 
 
 def matrix_poles(mesh: Mesh, density: Density, kinks: np.ndarray) -> MatrixPoles:
-    """On both sides of ω = 0. `density` gives [..., m, m], and is linear between the `kinks`."""
-    bounds, splits = mesh.bounds, math.ceil(math.log(mesh.Lambda) / 0.5)
-    inner = np.outer(bounds[:-1], mesh.Lambda ** (np.arange(splits) / splits)).ravel()
-    energies, vectors = [], []
-    for sign in (1, -1):
-        edges = np.unique(np.concatenate([bounds, inner, sign * kinks]))
-        for low, high in itertools.pairwise(np.searchsorted(edges, bounds)):
-            own, top = edges[low : high + 1], edges[high] == bounds[-1]
-            for energy, vector in _interval(partial(_one_side, density, sign), own, mesh, top):
-                energies.append(sign * energy)
-                vectors.append(vector)
-    return MatrixPoles(np.array(energies), np.array(vectors))
-
-
-def _one_side(density: Density, sign: int, omega: np.ndarray) -> np.ndarray:
-    return density(sign * omega)
+    """On both sides of ω = 0. `density` gives [..., m, m], and is smooth between the `kinks`."""
+    sides = (_side(mesh, density, kinks, sign) for sign in (1, -1))
+    return MatrixPoles(*map(np.concatenate, zip(*sides, strict=True)))
 
 
 def _polar(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

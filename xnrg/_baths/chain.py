@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from dataclasses import asdict
+from functools import cached_property, lru_cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._declaration import checked, with_options
 from .._types import Numbers, Record
 from .bands import Bath, Continuum, SpinDependent
 from .discretize import Mesh, Perturbation, Poles, in_step, poles
+from .ladder import Bilinears, Ladder, Origin
 from .mesh_options import DEFAULT_N, MeshOptions
 from .registry import register_bath
 
@@ -25,16 +26,6 @@ _STEP = 1e-20  # of the complex-step derivative, which has no cancellation
 
 class ChainEnds(ValueError):
     """A bath has no chain of the length asked for."""
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The mesh that a chain came from; `missing` and `folded` are those of its `Poles`."""
-
-    Lambda: float
-    z: float
-    missing: int
-    folded: bool
 
 
 @register_bath()
@@ -59,6 +50,7 @@ class Chain(Bath):
     """
 
     _origin: Origin | None = None
+    _of_one_spin = _explicit = True
 
     def __init__(
         self,
@@ -81,6 +73,13 @@ class Chain(Bath):
         lists = {"hoppings": self.hoppings.tolist(), "energies": self.energies.tolist()}
         origin = {} if self._origin is None else {"origin": asdict(self._origin)}
         return {"kind": "Chain", **lists, "D": self.D, "factor": self.factor, **origin}
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        links, sites = (
+            Bilinears.without_pairs(x[:, None, None]) for x in (self.hoppings, self.energies)
+        )
+        return Ladder(links, sites, self.D, self._origin, self.factor)
 
     def _from(self, origin: Origin | None) -> "Chain":
         self._origin = origin
@@ -266,6 +265,6 @@ def wilson_chain(bath: Bath, *, N: int = DEFAULT_N, **options: Unpack[MeshOption
     return Chain(bath.hoppings[:N], bath.energies[: N + 1], bath.D, bath.factor)._from(bath._origin)
 
 
-def origin_of(chain: Chain) -> Origin | None:
-    """The mesh that it was made on, or None for a chain that was typed in."""
-    return chain._origin
+def origin_of(bath: Bath) -> Origin | None:
+    """The mesh that a chain was made on; or None for one that was typed in, and for a band."""
+    return bath._origin if isinstance(bath, Chain) else None

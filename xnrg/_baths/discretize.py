@@ -22,6 +22,7 @@ from .quadrature import Density, gauss, refine
 # A pole is weak if it has less than this share of the weight below it. It is folded into the next
 # one if it also lies far above the band that holds that weight, or if it has next to none.
 _WEAK, _FAR, _NEGLIGIBLE = 2e-3, 1.2, 1e-6
+_BISECTIONS = 54  # which find an energy to its last bit
 
 
 @dataclass(frozen=True)
@@ -49,60 +50,92 @@ class Perturbation(NamedTuple):
         return Perturbation(lambda omega: self.function(-omega), -self.high, -self.low)
 
 
+class Panels:
+    """The intervals at ω > 0, divided into panels on each of which a density is smooth."""
+
+    def __init__(self, mesh: Mesh, kinks: np.ndarray, shape: Density | None = None) -> None:
+        """If a `shape` is given, they are halved until it is integrated to rounding."""
+        self.mesh, log, bounds = mesh, math.log(mesh.Lambda), mesh.bounds
+        splits = math.ceil(log / 0.5)
+        inner = np.outer(bounds[:-1], mesh.Lambda ** (np.arange(splits) / splits)).ravel()
+        edges = np.unique(np.concatenate([bounds, inner, kinks]))
+        edges = edges[(edges >= bounds[0]) & (edges <= mesh.D)]
+        self.edges = edges = edges if shape is None else refine(shape, edges)
+        self.first = np.searchsorted(edges, bounds[:-1])  # of each interval
+        self.owner = np.searchsorted(bounds, edges[:-1], side="right") - 1  # of each panel
+        self.nodes, self.rule = gauss(edges[:-1], edges[1:])
+        if mesh.scheme == "zitko":
+            outermost = (self.owner == mesh.intervals - 1)[:, None] * (1 - mesh.z)
+            self.moment = np.log(bounds[self.owner + 1, None] / self.nodes) / log + outermost
+        else:
+            self.moment = self.nodes if mesh.scheme == "wilson" else 1 / self.nodes
+
+    def partial(self, density: Density, panel: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """The integral from the lower edge of some panels up to `upper`."""
+        points, weights = gauss(self.edges[panel], upper)
+        return np.sum(density(points) * weights, axis=-1)
+
+
+class Placed(NamedTuple):
+    """The poles of the intervals that are `live`: each lies in a `panel`; `target` is ∫moment·s."""
+
+    live: np.ndarray
+    energy: np.ndarray
+    weight: np.ndarray
+    target: np.ndarray
+    panel: np.ndarray
+
+
+def place(panels: Panels, shape: Density) -> Placed:
+    """One pole for each interval in which the density has weight."""
+    first, owner, scheme = panels.first, panels.owner, panels.mesh.scheme
+    masses = shape(panels.nodes) * panels.rule
+    each = masses.sum(axis=-1)
+    weight, target = (
+        np.add.reduceat(x, first) for x in (each, np.sum(masses * panels.moment, axis=-1))
+    )
+    # For each panel, the weight below it in its interval.
+    below = np.concatenate([np.cumsum(part) - part for part in np.split(each, first[1:])])
+    panel = first + np.maximum(np.add.reduceat(below < target[owner], first) - 1, 0)
+    live = weight > 0
+    weight, target, panel = weight[live], target[live], panel[live]
+    energy = weight / target if scheme == "campo" else target / weight
+    low, high = panels.edges[panel], panels.edges[panel + 1]
+    for _ in range(_BISECTIONS if scheme == "zitko" else 0):
+        energy = (low + high) / 2
+        short = below[panel] + panels.partial(shape, panel, energy) < target
+        low, high = np.where(short, energy, low), np.where(short, high, energy)
+    return Placed(live, energy, weight, target, panel)
+
+
 def _side(
     mesh: Mesh, shape: Density, kinks: np.ndarray, changes: Sequence[Perturbation]
 ) -> np.ndarray:
     """The poles at ω > 0: the top of each one's interval, then the rows of `Poles`."""
-    count, log, bounds = mesh.intervals, math.log(mesh.Lambda), mesh.bounds
-    splits = math.ceil(log / 0.5)
-    inner = np.outer(bounds[:-1], mesh.Lambda ** (np.arange(splits) / splits)).ravel()
-    edges = np.unique(np.concatenate([bounds, inner, kinks]))
-    edges = refine(shape, edges[(edges >= bounds[0]) & (edges <= mesh.D)])
-    first = np.searchsorted(edges, bounds[:-1])
-    owner = np.searchsorted(bounds, edges[:-1], side="right") - 1
-    nodes, rule = gauss(edges[:-1], edges[1:])
-    if mesh.scheme == "zitko":
-        outermost = (owner == count - 1)[:, None] * (1 - mesh.z)
-        moment = np.log(bounds[owner + 1, None] / nodes) / log + outermost
-    else:
-        moment = nodes if mesh.scheme == "wilson" else 1 / nodes
-
-    def partial(density: Density, panel: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        points, weights = gauss(edges[panel], upper)
-        return np.sum(density(points) * weights, axis=-1)
-
-    # For each interval ∫s and ∫moment·s, and for each panel the ∫s below it in its interval.
-    masses = shape(nodes) * rule
-    panels = masses.sum(axis=-1)
-    weight, target = (np.add.reduceat(x, first) for x in (panels, np.sum(masses * moment, axis=-1)))
-    below = np.concatenate([np.cumsum(part) - part for part in np.split(panels, first[1:])])
-    panel = first + np.maximum(np.add.reduceat(below < target[owner], first) - 1, 0)
-    live, is_below = weight > 0, np.arange(len(owner)) < panel[owner]
-    weight, target, panel = weight[live], target[live], panel[live]
-    if mesh.scheme == "zitko":
-        low, high = edges[panel], edges[panel + 1]
-        for _ in range(54):
-            energy = (low + high) / 2
-            short = below[panel] + partial(shape, panel, energy) < target
-            low, high = np.where(short, energy, low), np.where(short, high, energy)
-    else:
-        energy = target / weight if mesh.scheme == "wilson" else weight / target
-    tops = bounds[1:][live]
+    panels = Panels(mesh, kinks, shape)
+    live, energy, weight, target, panel = place(panels, shape)
+    tops, owner = mesh.bounds[1:][live], panels.owner
     if not changes:
         return np.array([tops, energy, weight])
+    of_pole = np.zeros(mesh.intervals, int)
+    of_pole[live] = panel
+    is_below = np.arange(len(owner)) < of_pole[owner]
 
     def integrals(change: Perturbation) -> list[np.ndarray]:
         """For each interval ∫δs, ∫moment·δs, and the ∫δs below its pole.
 
         Only the panels that it reaches are sampled, so a table's many narrow changes are cheap.
         """
-        start, stop = np.searchsorted(edges, [change.low, change.high])
+        start, stop = np.searchsorted(panels.edges, [change.low, change.high])
         own = slice(max(start - 1, 0), stop)
-        moved = change.function(nodes[own]) * rule[own]
-        sums = moved.sum(axis=-1), np.sum(moved * moment[own], axis=-1)
-        found = [1.0 * np.bincount(owner[own], x, count) for x in (*sums, sums[0] * is_below[own])]
+        moved = change.function(panels.nodes[own]) * panels.rule[own]
+        sums = moved.sum(axis=-1), np.vecdot(moved, panels.moment[own])
+        found = [
+            1.0 * np.bincount(owner[own], x, mesh.intervals)
+            for x in (*sums, sums[0] * is_below[own])
+        ]
         inside = (panel >= own.start) & (panel < own.stop)
-        found[2][np.flatnonzero(live)[inside]] += partial(
+        found[2][np.flatnonzero(live)[inside]] += panels.partial(
             change.function, panel[inside], energy[inside]
         )
         return found

@@ -1,12 +1,24 @@
-"""A chain whose hoppings and on-site terms are matrices over its modes."""
+"""The one kind of chain that a run takes: its hoppings and on-site terms are blocks over modes.
+
+The chain of a band, for one spin, is the case of 1 × 1 blocks.
+"""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .chain import Chain, Origin
+
+@dataclass(frozen=True)
+class Origin:
+    """The mesh that a chain came from; `missing` and `folded` are those of its `Poles`."""
+
+    Lambda: float
+    z: float
+    missing: int
+    folded: bool
 
 
 class Bilinear(NamedTuple):
@@ -32,6 +44,10 @@ class Bilinears:
     normal: np.ndarray
     pair: np.ndarray
 
+    @classmethod
+    def without_pairs(cls, normal: np.ndarray) -> "Bilinears":
+        return cls(normal, np.zeros(normal.shape))
+
     def nambu(self) -> np.ndarray:
         """As matrices between all annihilators, followed by all creators."""
         return np.block([[self.normal, self.pair], [-self.pair.conj(), -self.normal.conj()]])
@@ -50,15 +66,30 @@ class Bilinears:
 
 @dataclass
 class Ladder:
-    """H = Σ_n (`links` + h.c.) + Σ_n `sites`, in which the pairs count half and have an h.c."""
+    """H = Σ_n (`links` + h.c.) + Σ_n `sites`, in which the pairs count half and have an h.c.
+
+    Its hoppings should fall off like the ω_N of `D`. `factor` multiplies V² or J. A chain that was
+    typed in has no `origin`.
+    """
 
     links: Bilinears
     sites: Bilinears
+    D: float
+    origin: Origin | None = None
+    factor: float = 1.0
 
-    def envelope(self, D: float, origin: Origin | None) -> Chain:
-        """A plain chain of the same energy scales. A gap on the sites is none of those."""
-        hoppings = np.linalg.norm(self.links.nambu(), 2, axis=(1, 2))
-        return Chain(hoppings, np.linalg.norm(self.sites.normal, 2, axis=(1, 2)), D)._from(origin)
+    @cached_property
+    def hoppings(self) -> np.ndarray:
+        """The norm of each link."""
+        return np.linalg.norm(self.links.nambu(), 2, axis=(1, 2))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The energy that each site from 1 on brings. A gap on the sites is none."""
+        return np.maximum(self.hoppings, np.linalg.norm(self.sites.normal[1:], 2, axis=(1, 2)))
+
+    def for_both_spins(self) -> "Ladder":
+        return replace(self, links=for_both_spins(self.links), sites=for_both_spins(self.sites))
 
 
 SINGLET = np.array([[0.0, 1.0], [-1.0, 0.0]])

@@ -55,8 +55,8 @@ class Part(Bath):
     def _describe(self) -> Record:
         return {"kind": "Part", "whole": self.whole._describe(), "index": self.index}
 
-    def _stand_ins(self) -> list[Bath]:
-        return self.whole._stand_ins()
+    def _by_spin(self) -> list[Bath]:
+        return [self.whole]
 
     def __repr__(self) -> str:
         return f"{self.whole!r}[{self.index}]"
@@ -125,6 +125,8 @@ class MatrixChain(MatrixBath):
     MatrixChain(2 sites, 2 × 2 over channel, D=1)
     """
 
+    _explicit = True
+
     def __init__(
         self,
         hoppings: MatrixList,
@@ -168,11 +170,7 @@ class MatrixChain(MatrixBath):
         if (n := first_asymmetric(sites.pair, -sites.pair.mT)) is not None:
             form = "symmetric, as a singlet is" if singlets else "antisymmetric, as a† b† is"
             raise ValueError(f"pairing must be {form}, and is not at site {n}")
-        return Ladder(links, sites)
-
-    def _stand_ins(self) -> list[Bath]:
-        links = Bilinears(self.hoppings, self.pair_hopping)
-        return [Ladder(links, Bilinears(self.energies, self.pairing)).envelope(self.D, None)]
+        return Ladder(links, sites, self.D)
 
     def _describe(self) -> Record:
         names = "hoppings", "energies", "pairing", "pair_hopping"

@@ -1,4 +1,4 @@
-"""The ladder of a matrix bath, over the modes of its channels."""
+"""The chain of a matrix Γ(ω), over the modes of its channels."""
 
 import math
 from dataclasses import replace
@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from .bands import Continuum, FlatBand
 from .block_lanczos import MatrixPoles, block_chain, matrix_poles
-from .chain import ChainEnds, mesh_for, scale
+from .chain import MAX_SITES, ChainEnds, mesh_for, scale
 from .discretize import Mesh
-from .ladder import Bilinears, Ladder, for_both_spins, without_rounding
-from .matrix import MatrixBath, MatrixChain
+from .ladder import Bilinears, Ladder, Origin, for_both_spins, without_rounding
 from .matrix_table import MatrixHybridization
 from .table import Hybridization
 
@@ -47,7 +47,9 @@ def _spin_symmetric(terms: Bilinears, sizes: np.ndarray) -> Bilinears | None:
     return alike if (miss <= 1e-9 * sizes).all() else None
 
 
-def _over_modes(bath: MatrixHybridization, hoppings: np.ndarray, energies: np.ndarray) -> Ladder:
+def _over_modes(
+    bath: MatrixHybridization, mesh: Mesh, hoppings: np.ndarray, energies: np.ndarray
+) -> Ladder:
     scales = np.abs(hoppings).max(axis=(1, 2)) if len(hoppings) else np.full(1, bath.D)
     of_sites = np.maximum(
         np.append(scales, scales[-1])[: len(energies)], np.abs(energies).max(axis=(1, 2))
@@ -62,12 +64,13 @@ def _over_modes(bath: MatrixHybridization, hoppings: np.ndarray, energies: np.nd
     if _has_holes(bath):
         links, sites = _from_nambu(hoppings), _from_nambu(energies)
     else:
-        links, sites = (Bilinears(x, np.zeros(x.shape)) for x in (hoppings, energies))
+        links, sites = map(Bilinears.without_pairs, (hoppings, energies))
     if bath._in_pairs:
         alike = _spin_symmetric(links, of_links), _spin_symmetric(sites, of_sites)
         if alike[0] is not None and alike[1] is not None:
-            return Ladder(alike[0], alike[1])
-    return Ladder(links, sites)
+            links, sites = alike[0], alike[1]
+    # Its sites wait wherever its hoppings are small, as those of a typed chain do.
+    return Ladder(links, sites, mesh.D, Origin(mesh.Lambda, mesh.z, 2 * MAX_SITES, False))
 
 
 def hard_gap(bath: MatrixHybridization) -> float:
@@ -131,34 +134,29 @@ def _above_gap(
 
 
 @lru_cache(maxsize=64)
-def _discretized(
+def discretized(
     bath: MatrixHybridization, D: float, Lambda: float, z: float, scheme: str, N: int
 ) -> Ladder:
     if scheme == "wilson":
         raise ValueError('a MatrixHybridization takes discretization="zitko" or "campo"')
     mesh = mesh_for(bath, D, Lambda, z, scheme, 2 * N)
     if gap := hard_gap(bath):
-        return _over_modes(bath, *_above_gap(bath, mesh, gap, N))
+        return _over_modes(bath, mesh, *_above_gap(bath, mesh, gap, N))
     hoppings, energies = block_chain(matrix_poles(mesh, bath._density, bath.omega), N)
     if len(hoppings) < N:
         raise ChainEnds(
             f"N = {N} is too long for this bath: near ω = 0 some direction has no weight, so its "
             f"chain ends at N = {len(hoppings)}"
         )
-    return _over_modes(bath, hoppings, energies)
+    return _over_modes(bath, mesh, hoppings, energies)
 
 
-def ladder_of(
-    bath: MatrixBath, spinful: bool, D: float, Lambda: float, z: float, scheme: str, N: int
-) -> Ladder:
-    """An explicit chain comes whole."""
-    if isinstance(bath, MatrixChain):
-        return bath._ladder(spinful)
-    assert isinstance(bath, MatrixHybridization)
-    ladder = _discretized(bath, D, Lambda, z, scheme, N)
-    if spinful and bath.indices == "channel":
-        return Ladder(for_both_spins(ladder.links), for_both_spins(ladder.sites))
-    return ladder
+def typical_band(bath: MatrixHybridization) -> Continuum:
+    """A band on which the mesh errs about as much as on this bath.
+
+    Beyond a gap the mesh is in √(ω² - gap²), in which a superconductor is about flat.
+    """
+    return FlatBand(bath.D) if bath._gap else bath._trace
 
 
 def first_hopping(bath: MatrixHybridization) -> tuple[np.ndarray, bool]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import _checks
 from .._types import Numbers, PathLike, Record
-from .bands import Bath, FlatBand
 from .columns import warn_of_holes
 from .ladder import without_rounding
 from .matrix import MatrixBath, MatrixList, first_asymmetric, matrix_data, square_matrices
@@ -203,10 +202,6 @@ class MatrixHybridization(MatrixBath):
         low, high = omega[carrying], omega[carrying + 1]
         nearest = np.where(low * high <= 0, 0.0, np.minimum(np.abs(low), np.abs(high))).min()
         return float(nearest) if self.indices == "nambu" and self._in_pairs else 0.0
-
-    def _stand_ins(self) -> list[Bath]:
-        # Beyond a gap the mesh is in √(ω² - gap²), in which a superconductor is about flat.
-        return [FlatBand(self.D) if self._gap else self._trace]
 
     def _describe(self) -> Record:
         table = {"omega": self.omega.tolist(), "Gamma": matrix_data(self.Gamma)}

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Record
 from .bands import Bath
-from .chain import Origin
+from .ladder import Origin
 from .registry import IN_FILES
 
 

@@ -8,15 +8,11 @@ import math
 
 import numpy as np
 
-from .chain import Chain, scale
+from .chain import scale
+from .ladder import Ladder
 
 
-def sizes(chain: Chain) -> np.ndarray:
-    """The energy that each site from 1 on brings."""
-    return np.maximum(np.abs(chain.hoppings), np.abs(chain.energies[1:]))
-
-
-def lags(chain: Chain, D: float, Lambda: float, z: float) -> np.ndarray:
+def lags(chain: Ladder, D: float, Lambda: float, z: float) -> np.ndarray:
     """How many iterations each site from 1 on waits: an even number, that never falls."""
     usual = (
         (1 - 1 / Lambda)
@@ -24,21 +20,21 @@ def lags(chain: Chain, D: float, Lambda: float, z: float) -> np.ndarray:
         * scale(D, Lambda, z, 1 + np.arange(len(chain.hoppings)))
     )
     with np.errstate(divide="ignore"):
-        intervals = np.log(usual / sizes(chain)) / math.log(Lambda)
+        intervals = np.log(usual / chain.sizes) / math.log(Lambda)
     # No site may come later than any that follows it. Hoppings alternate, so the last two agree.
     intervals[-1:] = intervals[-2:].min(initial=np.inf)
     intervals = np.minimum.accumulate(intervals[::-1])[::-1]
     wanted = np.floor(np.where(np.isfinite(intervals), intervals, 0.0) + 0.3)
-    if chain._origin is not None:
+    if chain.origin is not None:
         # The first hoppings of any chain are small for its mesh. Only empty intervals count.
         narrower = math.ceil(math.log(D / chain.D) / math.log(Lambda) - 1e-9)
-        wanted = np.minimum(wanted, chain._origin.missing // 2 + narrower)
+        wanted = np.minimum(wanted, chain.origin.missing // 2 + narrower)
     return 2 * np.maximum.accumulate(np.maximum(wanted, 0)).astype(int)
 
 
-def fitted_lambda(chain: Chain) -> float | None:
+def fitted_lambda(chain: Ladder) -> float | None:
     """The Λ of a chain whose second half falls off like Λ^(-n/2)."""
-    tail = np.abs(chain.hoppings[len(chain.hoppings) // 2 :])
+    tail = chain.hoppings[len(chain.hoppings) // 2 :]
     if len(tail) < 4 or not tail.all():
         return None
     ratios = tail[:-2] / tail[2:]

@@ -52,7 +52,7 @@ class Superconductor(Bath):
     def _v2_per_gamma(self) -> float | None:
         return self.bath._v2_per_gamma()
 
-    def _stand_ins(self) -> list[Bath]:
+    def _by_spin(self) -> list[Bath]:
         return [self.bath]
 
     def _describe(self) -> Record:

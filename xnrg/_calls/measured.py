@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from .._baths.bands import baths_in
-from .._baths.chain import Chain, ChainEnds
+from .._baths.bands import baths_in, is_explicit
+from .._baths.chain import ChainEnds
 from .._checks import RUN_FAILURES, NumericalWarning
 from .._convergence.causes import Errors, larger, size
 from .._convergence.estimate import Estimate
@@ -27,7 +27,7 @@ _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 
 def has_band(model: Model) -> bool:
     """Whether z and N are free, as they are not for an explicit chain."""
-    return not any(isinstance(b, Chain) for c in channels_of(model) for b in baths_in(c.bath))
+    return not any(is_explicit(b) for c in channels_of(model) for b in baths_in(c.bath))
 
 
 def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:

@@ -12,7 +12,7 @@ import numpy as np
 from .._baths.chain import build_chain
 from .._setup.along import Changes, Moved
 from .._setup.setup import Setup
-from .discretization import HARMONICS, felt_share, left_by_average, mesh_arguments
+from .discretization import HARMONICS, felt_share, left_by_average
 
 CANCELLED = 0.2  # times a value and δΔ/Δ: a derivative errs as if it were at least this large
 _STEP = 0.4  # in ln ν
@@ -34,7 +34,7 @@ def _each(setup: Setup, changes: dict[str, Changes]) -> list[tuple[int, Moved]]:
 def _of_chains(setup: Setup, moved: Moved, nu: np.ndarray) -> np.ndarray:
     """[z, ν]: the tangent of each chain's continued fraction, as that of ∫ Γ/(iν - ω) dω."""
     tangent = moved.tangent
-    chains = [build_chain(moved.bath, *mesh) for mesh in mesh_arguments(setup)]
+    chains = [build_chain(moved.bath, *mesh) for mesh in setup.chains.meshes]
     sites = setup.chains.N + 1  # a chain that ends before that goes on with zeros
     energies = np.array([np.pad(x.energies, (0, sites))[:sites] for x in chains])
     hoppings = np.array([np.pad(x.hoppings, (0, sites))[:sites] for x in chains])

@@ -10,10 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._baths.bands import Bath, Continuum, FlatBand, baths_in
+from .._baths.bands import Bath, Continuum, FlatBand, is_explicit
 from .._baths.chain import Chain, build_chain, origin_of
+from .._baths.ladders import Resolution
+from .._baths.matrix_ladder import typical_band
+from .._baths.matrix_table import MatrixHybridization
 from .._models.algebra import Word, words_of
-from .._models.model import channels_of, terms_of
+from .._models.model import terms_of
 from .._models.sites import Channel
 from .._setup.setup import Setup
 
@@ -24,8 +27,7 @@ HARMONICS = np.arange(1, 9)  # of the period ln Λ
 
 def stands_for_a_band(setup: Setup) -> bool:
     """A chain that was typed in is the model itself, and has no such error."""
-    baths = [bath for channel in channels_of(setup.model) for bath in baths_in(channel.bath)]
-    return any(not isinstance(bath, Chain) or origin_of(bath) for bath in baths)
+    return any(not is_explicit(x.bath) or origin_of(x.bath) for x in setup.chains.strands)
 
 
 def left_by_average(z: np.ndarray) -> np.ndarray:
@@ -104,24 +106,18 @@ def felt_share(setup: Setup, nu: np.ndarray) -> np.ndarray:
     return 1 / (1 + nu / np.maximum(_coupling(setup)[0], 1e-30 * setup.chains.D)[:, None])
 
 
-def mesh_arguments(setup: Setup) -> list[tuple[float, float, float, str, int]]:
-    """For each z, what `build_chain` and `_misfit` take after the band."""
-    chains, options = setup.chains, setup.options
-    shifts = np.atleast_1d(options.z).tolist()
-    return [(chains.D, options.Lambda, z, options.discretization, chains.N) for z in shifts]
-
-
-def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[tuple[float, float, float, str, int]]]]:
-    """Each band, with the further arguments of `_misfit` for each z."""
-    chains, options = setup.chains, setup.options
-    for bath in {bath for channel in channels_of(setup.model) for bath in baths_in(channel.bath)}:
+def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[Resolution]]]:
+    """Each band, with its mesh for each z."""
+    meshes = setup.chains.meshes
+    for bath in {strand.bath for strand in setup.chains.strands}:
         if isinstance(bath, Continuum):
-            yield bath, mesh_arguments(setup)
+            yield bath, meshes
+        elif isinstance(bath, MatrixHybridization):
+            yield typical_band(bath), meshes
         elif isinstance(bath, Chain) and (origin := origin_of(bath)) is not None:
             # It does not remember its band, for which a flat one stands in.
             scheme = "zitko" if bath.factor == 1 else "wilson"
-            mesh = chains.D, options.Lambda, origin.z, scheme, chains.N
-            yield FlatBand(bath.D), [mesh] * options.z.size
+            yield FlatBand(bath.D), [mesh._replace(z=origin.z, scheme=scheme) for mesh in meshes]
 
 
 def phase_spread(setup: Setup) -> float:

@@ -152,15 +152,9 @@ def contacts_of(builder: SetupBuilder, modes: Iterable[int]) -> dict[int, Contac
 def _tangents(
     builder: SetupBuilder, bath: Continuum, changes: list[Change]
 ) -> dict[Change, Tangent]:
-    options, chains = builder.options, builder.chains
     kinks = np.unique(np.concatenate([change.kinks for change in changes]))
     moves = [Perturbation(x.function, x.nodes[0], x.nodes[-1]) for x in changes]
-    found = [
-        chain_tangent(
-            bath, moves, kinks, chains.D, options.Lambda, z, options.discretization, chains.N
-        )
-        for z in np.atleast_1d(options.z).tolist()
-    ]
+    found = [chain_tangent(bath, moves, kinks, *mesh) for mesh in builder.chains.meshes]
     hopping, onsite, log_V = (np.stack(x, axis=1) for x in zip(*found, strict=True))
     return dict(zip(changes, map(Tangent, hopping, onsite, log_V[:, -1].tolist()), strict=True))
 

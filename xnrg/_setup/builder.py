@@ -29,7 +29,8 @@ from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
-from .chains import Chains, chains_of, with_mesh_of_chains
+from .chain_plan import chains_of, with_mesh_of_chains
+from .chains import Chains
 from .grid import Grid
 from .setup import Setup
 

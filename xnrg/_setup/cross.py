@@ -1,31 +1,42 @@
-"""What matrix baths and superconductors add to the plain chains."""
+"""From the chains of blocks to the columns of `Couplings`."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._baths.ladder import Bilinear, Bilinears, Ladder
-from .._baths.matrix import part_of
-from .._baths.matrix_ladder import ladder_of
+from .._baths.bands import Bath, bath_of_spin
+from .._baths.ladder import Bilinear, Bilinears
 from .._models.algebra import words_of
 from .._models.baths import bundles
 from .._models.model import Model, channels_of, terms_of
 from .._models.sites import ChainMode, spins_of
 
-MeshOptions: TypeAlias = tuple[float, float, float, str, int]  # D, Lambda, z, the scheme and N
+
+class Strand(NamedTuple):
+    """The `modes` that share one chain: those of a matrix bath, or one spin of a plain channel."""
+
+    modes: tuple[int, ...]
+    bath: Bath
+    spinful: bool
+    share: float  # of the channel's V²
 
 
-def ladders_of(
-    model: Model, modes: list[ChainMode], mesh: MeshOptions
-) -> dict[tuple[int, ...], Ladder]:
-    """For each matrix bath, its modes among those of the model, and its ladder."""
-    found = {}
-    for channels in bundles(channels_of(model)):
-        own = tuple(modes.index((f, spin)) for f in channels for spin in spins_of(f))
-        part = part_of(channels[0].bath)
-        assert part is not None
-        found[own] = ladder_of(part.whole, channels[0].spinful, *mesh)
-    return found
+def modes_of(model: Model) -> list[ChainMode]:
+    return [(channel, spin) for channel in channels_of(model) for spin in spins_of(channel)]
+
+
+def strands_of(model: Model) -> list[Strand]:
+    modes, found = modes_of(model), dict[int, Strand]()
+    joined = [
+        tuple(modes.index((f, spin)) for f in channels for spin in spins_of(f))
+        for channels in bundles(channels_of(model))
+    ]
+    for m, (channel, spin) in enumerate(modes):
+        own = next((x for x in joined if m in x), (m,))
+        bath, share = bath_of_spin(channel.bath, spin)
+        found[own[0]] = Strand(own, bath, channel.spinful, share)
+    return list(found.values())
 
 
 def uniform_terms(model: Model, modes: list[ChainMode]) -> tuple[tuple[int, Bilinear], ...]:
@@ -40,20 +51,19 @@ def uniform_terms(model: Model, modes: list[ChainMode]) -> tuple[tuple[int, Bili
 
 
 def scheduled(
-    plain: np.ndarray, present: np.ndarray, parts: list[dict[tuple[int, ...], Bilinears]]
+    present: np.ndarray, strands: Sequence[Strand], terms: Sequence[Sequence[Bilinears]]
 ) -> Bilinears:
-    """[z · iteration, mode, mode] with the diagonal `plain`, but for the `parts` of each z.
+    """[z · iteration, mode, mode], from the `terms` of each z and strand.
 
     Those follow each other at the iterations at which their modes are `present`.
     """
-    normal = (plain[..., None] * np.eye(plain.shape[-1])).astype(complex)
-    pair = np.zeros_like(normal)
-    for z, bundles_at_z in enumerate(parts):
-        for own, terms in bundles_at_z.items():
-            iterations = np.flatnonzero(present[z, :, own[0]])
-            where = np.ix_(iterations, np.array(own), np.array(own))
-            normal[z][where] = terms.normal[: len(iterations)]
-            pair[z][where] = terms.pair[: len(iterations)]
+    normal, pair = np.zeros((2, *present.shape, present.shape[-1]), complex)
+    for z, row in enumerate(terms):
+        for strand, own in zip(strands, row, strict=True):
+            iterations = np.flatnonzero(present[z, :, strand.modes[0]])
+            where = np.ix_(iterations, np.array(strand.modes), np.array(strand.modes))
+            normal[z][where] = own.normal[: len(iterations)]
+            pair[z][where] = own.pair[: len(iterations)]
     return Bilinears(*(x.reshape(-1, *x.shape[2:]) for x in (normal, pair)))
 
 
