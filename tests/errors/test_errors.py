@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 from helpers import ALL, close, same
+from scipy.optimize import brentq
 from scipy.special import polygamma
 
 import xnrg
@@ -234,6 +235,10 @@ def test_kondo_temperatures():
     run = xnrg.thermal(KONDO, T=GAMMA * np.geomspace(3e-3, 0.3, 30), T_min=1e-6, z=[0.5, 1])
     T_K = xnrg.kondo_temperature(xnrg.z_average(run), definition="chi")
     close(T_K / (np.pi * GAMMA / 2 / SPIN), 1.0, 0.015)
+    for result in (run, xnrg.z_average(run)):
+        found = xnrg.kondo_temperature(result, definition="chi", errors=True)
+        covers(found, "kondo_temperature", np.pi * GAMMA / 2 / SPIN)
+        assert (found.kondo_temperature_error < 0.3 * found.kondo_temperature).all()
     flow = xnrg.solve(xnrg.kondo(0.25), N=26, keep=800)
     wilson, quarter = (xnrg.kondo_temperature(flow, definition=x) for x in ("wilson", "chi"))
     close(wilson / quarter / 0.4128, 1.0, 0.03)
@@ -247,6 +252,10 @@ def test_half_the_conductance():
     run = xnrg.green(FREE, T=T, T_min=4e-6, z=[0.5, 1], omega=[], self_energy=False, keep=700)
     x = GAMMA / (2 * np.pi * xnrg.kondo_temperature(run, definition="conductance").item())
     close(x * polygamma(1, 0.5 + x), 0.5, 0.005)
+    true = GAMMA / (2 * np.pi * brentq(lambda x: x * polygamma(1, 0.5 + x) - 0.5, 0.1, 1))
+    found = xnrg.kondo_temperature(run, definition="conductance", errors=True)
+    covers(found, "kondo_temperature", true, slack=0)
+    assert found.kondo_temperature_error < 0.1 * true
 
 
 def test_plots_draw_errors_as_bands():

@@ -195,7 +195,8 @@ def chain_tangent(
     Those are the first axis. Sites beyond the chain's end have zeros.
     """
     kinks = np.concatenate([bath._kinks(), [-bath.D, bath.D], kinks])
-    found = poles(mesh_for(bath, D, Lambda, z, scheme, N), bath.density, kinks, N, changes)
+    mesh = mesh_for(bath, D, Lambda, z, scheme, N)
+    found = poles(mesh, bath.density, kinks, N, changes, stretch=bath._stretch())
     sites = _sites(found, N)
     energy, weight, d_energy, d_weight = found.energy, found.weight, found.d_energy, found.d_weight
     shares = np.array([d_weight / weight, d_energy / energy])[..., np.argsort(energy)]

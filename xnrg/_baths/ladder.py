@@ -48,6 +48,12 @@ class Bilinears:
     def without_pairs(cls, normal: np.ndarray) -> "Bilinears":
         return cls(normal, np.zeros(normal.shape))
 
+    def slope(self, below: "Bilinears", distance: float) -> "Bilinears":
+        """A difference quotient, on the sites that both have."""
+        both = slice(min(len(self.normal), len(below.normal)))
+        normal, pair = self.normal[both] - below.normal[both], self.pair[both] - below.pair[both]
+        return Bilinears(normal / distance, pair / distance)
+
     def nambu(self) -> np.ndarray:
         """As matrices between all annihilators, followed by all creators."""
         return np.block([[self.normal, self.pair], [-self.pair.conj(), -self.normal.conj()]])

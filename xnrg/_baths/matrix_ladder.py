@@ -12,7 +12,8 @@ from .chain import MAX_SITES, ChainEnds, mesh_for, scale
 from .discretize import Mesh
 from .ladder import Bilinears, Ladder, Origin, for_both_spins, without_rounding
 from .matrix_table import MatrixHybridization
-from .table import Hybridization
+from .quadrature import Density
+from .table import Hybridization, interpolate
 
 _RESOLVED = 0.02  # below a gap, sites are computed down to hoppings of this share of it
 
@@ -149,6 +150,28 @@ def discretized(
             f"chain ends at N = {len(hoppings)}"
         )
     return _over_modes(bath, mesh, hoppings, energies)
+
+
+def moved_by(
+    bath: MatrixHybridization,
+    change: Density,
+    kinks: np.ndarray,
+    area: np.ndarray,
+    mesh: Mesh,
+    N: int,
+) -> tuple[np.ndarray, Ladder]:
+    """The first hopping and the chain of Γ + `change`, whose integral is `area`.
+
+    The sum need not be positive everywhere, as it only serves in a difference.
+    """
+    sizes, axes = np.linalg.eigh(bath._hopping @ bath._hopping.conj().T + area / np.pi)
+    inverse = axes / np.sqrt(np.pi * sizes) @ axes.conj().T
+
+    def density(omega: np.ndarray) -> np.ndarray:
+        return inverse @ (interpolate(bath.omega, bath.Gamma, omega) + change(omega)) @ inverse
+
+    poles = matrix_poles(mesh, density, np.concatenate([bath.omega, kinks]))
+    return axes * np.sqrt(sizes) @ axes.conj().T, _over_modes(bath, mesh, *block_chain(poles, N))
 
 
 def typical_band(bath: MatrixHybridization) -> Continuum:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._types import Numbers, Record
-from .bands import Continuum, FlatBand, SpinDependent
+from .bands import Bath, Continuum, FlatBand, SpinDependent
 from .registry import register_bath
 
 _FLAT = FlatBand()
@@ -50,6 +50,14 @@ class Shifted(Continuum):
         return self.bath._v2_per_gamma()
 
 
+def shift_of(bath: Bath) -> float:
+    return bath.shift if isinstance(bath, Shifted) else 0.0
+
+
+def unshifted(bath: Bath) -> Bath:
+    return bath.bath if isinstance(bath, Shifted) else bath
+
+
 @register_bath("zeeman")
 class Zeeman(SpinDependent):
     """A band with the energy h S_z for each electron. The Fermi level stays at ω = 0.
@@ -58,7 +66,7 @@ class Zeeman(SpinDependent):
     ----------
     h
         It moves the band of spin up by h/2, and that of spin down by -h/2. The impurity's own
-        field is `B`.
+        field is `B`. `wrt="h"` gives first derivatives in it.
     bath
         A band or a table.
 

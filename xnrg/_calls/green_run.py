@@ -29,8 +29,9 @@ from .._quantities.spectral.errors import errors as errors_of
 from .._quantities.spectral.gapped import MOST_POLES, GappedPoles
 from .._quantities.spectral.spectra import Snapshot, Spectra
 from .._results.dataset import DatasetBuilder
-from .._setup.along import Changes, add_changes
+from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
+from .._setup.changes import Changes
 from .._setup.selection import Selection, selections_of
 from .._setup.setup import Setup
 from .._sweep.migrations import poles_valid_since
@@ -381,7 +382,7 @@ class GreenRun:
         check_reach(builder, self.T)
         kernels, mesh = self._kernels_and_mesh(builder)
         chosen = selections_of(builder, self.orbital, self.channel, self.correlators, self.matrix)
-        changes = add_changes(builder, self.along, bool(chosen[0].leads) and chosen[0].plain)
+        changes = add_changes(builder, self.along)
         for selection in chosen if self.self_energy else ():
             selection.add_self_energy()
         probes = [operator for selection in chosen for operator in selection.operators()]

@@ -24,19 +24,21 @@ def self_energy_kernel(
     Parameters
     ----------
     model
-        Its bath must be a band or a table.
+        Its bath must be continuous. For a superconductor, Γ is that of its normal state.
     mesh
         Up to 20,000 rising frequencies x within the band. K is averaged between each one's two
         neighbours, with the weights of linear interpolation.
     bath
-        Whose Γ changes: "up", "f2" or "f2:down". By default that of all channels and spins.
+        Whose Γ changes: "up", "f2" or "f2:down". By default that of all channels and spins. For
+        a matrix, "1_2" is the real part of Γ_12 and Γ_21, and "1_2i" the imaginary part of Γ_12.
     **options
         Those of `green`, with either `matsubara` or `omega`.
 
     Returns
     -------
     xarray.DataArray
-        Over the axes of `Sigma_matsubara` or of `Sigma`, and `x`.
+        Over the axes of `Sigma_matsubara` or of `Sigma`, and `x`. Where Σ is a matrix, over those
+        of `Sigma_matrix_matsubara` or of `Sigma_matrix`.
 
     Examples
     --------
@@ -63,6 +65,11 @@ def self_energy_kernel(
     options = options | ({} if name == "Sigma" else {"omega": []})
     hats = [(f"x{j}", {bath: hat(x, j)}) for j in range(len(x))]
     run, back = pullback(green, model, along=dict(hats), **options)
+    if name not in run:
+        name, options = name.replace("Sigma", "Sigma_matrix"), options | {"matrix": True}
+        run, back = pullback(green, model, along=dict(hats), **options)
+    if name not in run:
+        raise ValueError(f"this model has no self-energy: {run.attrs['omitted']}")
     sigma, grid = run[name], len(axes_of(model))
     if 2 * _BACK * np.prod(sigma.shape[grid:]) < len(x):
         slopes = np.zeros((*sigma.shape, len(x)), complex)

@@ -21,9 +21,10 @@ from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import Curve, curve_on_ladder, nearby_temperatures
 from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, dims_of
-from .._setup.along import Changes, add_changes
+from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
+from .._setup.changes import Changes
 from .._setup.setup import Setup
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
@@ -85,7 +86,7 @@ def _estimate(
     if tables:
         reported = {name: setup.as_reported(arrays[name]) for name in curves}
         directions = along.directions(setup, tables, T, options.averaged)
-        thermodynamics.add_directions(parts, reported, directions, [*map(setup.wrt.index, tables)])
+        thermodynamics.add_directions(parts, reported, directions)
     steps, values = ({k: setup.as_reported(x[k]) for k in steps} for x in (steps, arrays))
     return thermodynamics.with_steps(parts, steps, values)
 
@@ -96,8 +97,7 @@ def thermal_builder(
     """With the changes of the bath that are among its sources."""
     builder = SetupBuilder(model, chosen, tables=True)
     check_reach(builder, T)
-    plain = builder.chains.blocks is None and not builder.chains.cross.uniform
-    return builder, add_changes(builder, None, plain)
+    return builder, add_changes(builder, None)
 
 
 def _goes_backward(setup: Setup, T: np.ndarray) -> bool:
@@ -105,7 +105,9 @@ def _goes_backward(setup: Setup, T: np.ndarray) -> bool:
     each temperature going backward. The two are the same sum, and the cheaper is taken."""
     options, sources = setup.options, setup.differentiation.sources
     plain = options.method == "dnrg" and not (setup.differentiation.forward or sources.pairs)
-    plain = plain and not (options.all_derivatives or setup.compiled.cross.uniform)
+    # The way back measures the hoppings and energies of single modes alone.
+    cross, moves_matrix = setup.compiled.cross, setup.of_band and setup.chains.blocks is not None
+    plain = plain and not (options.all_derivatives or cross.uniform or moves_matrix)
     return plain and sources.active > max(2 * T.size, _FEW)
 
 

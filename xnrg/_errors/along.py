@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._baths.chain import build_chain
-from .._setup.along import Changes, Moved
+from .._setup.changes import Changes, Moved
 from .._setup.setup import Setup
 from .discretization import HARMONICS, felt_share, left_by_average
 

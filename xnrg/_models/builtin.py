@@ -3,11 +3,12 @@
 from .. import _checks
 from .._baths.bands import Bath, FlatBand
 from .._baths.matrix import MatrixChain
+from .._baths.matrix_table import MatrixHybridization
 from .._types import Numbers
 from .algebra import Operator
 from .model import Model
 from .sites import Boson, Channel, Orbital, Spin, exchange, hopping
-from .terms import TermLike, hybridize
+from .terms import TermLike, hybridize, local_spins
 
 _FLAT = FlatBand()
 
@@ -82,7 +83,8 @@ def kondo(
     B
         A field on the impurity.
     bath
-        The bath of each channel.
+        The bath of each channel, or one matrix over them all. A `MatrixHybridization` is the
+        density of states at the spin, scaled so that its diagonal has the weight 1 on average.
     anisotropy
         Adds a coupling to Σ_c S_z s_cz, so that J_z = J + anisotropy.
     asymmetry
@@ -102,20 +104,24 @@ def kondo(
     if count > 6 or (count < 2 and asymmetry is not None):
         raise ValueError("channels must be at most 6, and at least 2 for an asymmetry")
     S = Spin("S", spin)
-    baths = (
-        [bath[c] for c in range(count)]
-        if isinstance(bath, MatrixChain) and bath.channels == count
-        else [bath] * count
-    )
-    fs = [Channel(f"f{c + 1}" if count > 1 else "f", baths[c]) for c in range(count)]
-    terms: dict[str, TermLike] = {
-        "J": (J, sum((exchange(S, f) for f in fs), Operator())),
-        "B": (B, S.Sz),
-    }
+    names = [f"f{c + 1}" if count > 1 else "f" for c in range(count)]
+    if isinstance(bath, MatrixHybridization):
+        if (size := bath.Gamma.shape[1] // (1 if bath.indices == "channel" else 2)) != count:
+            raise ValueError(f"{bath!r} needs channels={size}")
+        spins = local_spins(bath, names)
+        along_z = [S.Sz * sz for sz, _ in spins]
+        exchanges = [S.Sz * sz + (S.Sm * plus + S.Sp * plus.dag) / 2 for sz, plus in spins]
+    else:
+        baths = [bath] * count
+        if isinstance(bath, MatrixChain) and bath.channels == count:
+            baths = [bath[c] for c in range(count)]
+        fs = list(map(Channel, names, baths))
+        along_z, exchanges = [S.Sz * f.Sz for f in fs], [exchange(S, f) for f in fs]
+    terms: dict[str, TermLike] = {"J": (J, sum(exchanges, Operator())), "B": (B, S.Sz)}
     if anisotropy is not None:
-        terms["anisotropy"] = anisotropy, sum((S.Sz * f.Sz for f in fs), Operator())
+        terms["anisotropy"] = anisotropy, sum(along_z, Operator())
     if asymmetry is not None:
-        terms["asymmetry"] = asymmetry, exchange(S, fs[0]) - exchange(S, fs[1])
+        terms["asymmetry"] = asymmetry, exchanges[0] - exchanges[1]
     return Model(terms, observables={"Sz": S.Sz})
 
 

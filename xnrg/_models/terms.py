@@ -93,6 +93,20 @@ def _matrix_hopping(
     return half + half.dag
 
 
+def local_spins(bath: MatrixHybridization, names: list[str]) -> list[tuple[Operator, Operator]]:
+    """s_z and s_+ of the electrons that an orbital would hop to, for each orbital of the matrix.
+
+    Their density of states is Γ_ab(ω), divided by its weight on average over the diagonal.
+    """
+    V, orbitals = first_hopping(bath)[0], [Orbital(f"d{a}") for a in range(len(names))]
+    hops = _matrix_hopping(orbitals, names, bath) * float(len(V) ** 0.5 / np.linalg.norm(V))
+    found = []
+    for d in orbitals:
+        up, down = (x * hops - hops * x for x in (d.up, d.down))
+        found.append(((up.dag * up - down.dag * down) / 2, up.dag * down))
+    return found
+
+
 def hybridize(
     orbital: Fermion | list[Orbital] | list[Fermion],
     channel: Channel | list[Channel] | MatrixHybridization,

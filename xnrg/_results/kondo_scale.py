@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeAlias, overload
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,10 @@ from .. import _checks
 from .._errors.oscillation import FILTER
 from .._types import Unchecked
 
+Definition: TypeAlias = Literal["entropy", "wilson", "chi", "conductance"]
+Rule: TypeAlias = Callable[[np.ndarray, np.ndarray], float]  # from rising T and a variable to T_K
+
+_INTERPOLATION = 2  # twice the spacing changes T_K by three times its error, or by less on a bend
 _WILSON = 0.0701  # T χ_imp at Wilson's T_K
 # In the Fermi liquid χ(T) = χ(0) (1 - _CURVATURE (T/T_K)²), with T_K = 1/4χ(0). That is the value
 # in the Kondo limit; at U = 0 it is a fifth larger.
@@ -45,9 +49,7 @@ def _half_conductance(T: np.ndarray, G: np.ndarray) -> float:
     return found if T[0] < found / 20 else np.nan
 
 
-def _smooth(
-    rule: Callable[[np.ndarray, np.ndarray], float], T: np.ndarray, chi: np.ndarray
-) -> float:
+def _smooth(rule: Rule, T: np.ndarray, chi: np.ndarray) -> float:
     """Apply a rule to the χ of `solve`, without its oscillation from even to odd iterations."""
     if len(T) < 6:
         return np.nan
@@ -67,12 +69,45 @@ def _temperature(run: Unchecked, name: str) -> tuple[xr.DataArray, str]:
     raise TypeError(f"run must be a result of {source} at several temperatures")
 
 
+def _error(
+    rule: Rule, T: np.ndarray, values: np.ndarray, errors: np.ndarray, sparse: bool
+) -> float:
+    """How far T_K moves within the errors, and if `sparse` with every other temperature alone."""
+    found = rule(T, values)
+    tilted = np.append(-errors[:1], errors[1:])  # a plateau may err against the curve above it
+    moved = [rule(T, values + sign * x) for x in (errors, tilted) for sign in (1, -1)]
+    coarser = [rule(T[start::2], values[start::2]) for start in (0, 1) if sparse]
+
+    def spread(others: list[float]) -> float:
+        return float(np.fmax.reduce(np.abs(np.subtract(others, found)), initial=np.nan))
+
+    total = spread(moved) + (spread(coarser) / _INTERPOLATION if sparse else 0.0)
+    return np.inf if np.isnan(total) and not np.isnan(found) else total
+
+
+@overload
+def kondo_temperature(
+    run: xr.Dataset,
+    entropy: float = ...,
+    *,
+    definition: Definition = ...,
+    errors: Literal[False] = ...,
+) -> xr.DataArray: ...
+
+
+@overload
+def kondo_temperature(
+    run: xr.Dataset, entropy: float = ..., *, definition: Definition = ..., errors: Literal[True]
+) -> xr.Dataset: ...
+
+
 def kondo_temperature(
     run: xr.Dataset,
     entropy: float = 0.5,
     *,
-    definition: Literal["entropy", "wilson", "chi", "conductance"] = "entropy",
-) -> xr.DataArray:
+    definition: Definition = "entropy",
+    errors: bool = False,
+) -> xr.DataArray | xr.Dataset:
     """T_K at each point of a result.
 
     Parameters
@@ -86,10 +121,13 @@ def kondo_temperature(
         - "wilson": where T χ_imp = 0.0701.
         - "chi": 1/4χ_imp(0), which is 2.42 times Wilson's in the Kondo limit.
         - "conductance": where the conductance of `green` is half of that at its lowest T.
+    errors
+        Whether to return a Dataset of `kondo_temperature` and `kondo_temperature_error`. The error
+        comes from those of the result, and from the interpolation between its temperatures.
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray or xarray.Dataset
         NaN, with a warning, where the temperatures do not show T_K.
 
     Examples
@@ -115,6 +153,8 @@ def kondo_temperature(
     }
     name, rule, problem = definitions[_checks.choice("definition", definition, definitions)]
     temperature, dim = _temperature(run, name)
+    if _checks.flag("errors", errors) and f"{name}_error" not in run:
+        raise ValueError(f"this result has no {name}_error, from which that of T_K would follow")
     if name == "chi_imp" and dim == "N":
         rule = partial(_smooth, rule)
 
@@ -132,4 +172,15 @@ def kondo_temperature(
             _checks.NumericalWarning,
         )
     found.attrs = {"long_name": "Kondo temperature"}
-    return found.transpose(*(d for d in run[name].dims if d != dim)).rename("kondo_temperature")
+    found = found.transpose(*(d for d in run[name].dims if d != dim)).rename("kondo_temperature")
+    if not errors:
+        return found
+
+    def estimate(T: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> float:
+        order = np.argsort(T)
+        return _error(rule, T[order], values[order], sizes[order], sparse=dim == "T")
+
+    curves = temperature, run[name], run[f"{name}_error"]
+    error = xr.apply_ufunc(estimate, *curves, input_core_dims=[[dim]] * 3, vectorize=True)
+    error.attrs = {"long_name": "estimated error of the Kondo temperature"}
+    return found.to_dataset().assign(kondo_temperature_error=error.transpose(*found.dims))

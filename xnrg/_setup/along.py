@@ -1,9 +1,8 @@
-"""Directions in the space of hybridization functions, as sources."""
+"""Directions δΓ(ω), and the values of tables, as sources."""
 
-import hashlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,106 +11,20 @@ from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
 from .._baths.chain import chain_tangent
 from .._baths.discretize import Perturbation
-from .._baths.quadrature import hilbert, refine
-from .._baths.table import Hybridization, interpolate, rising
+from .._baths.matrix_ladder import typical_band
+from .._baths.matrix_table import MatrixHybridization
+from .._baths.superconductor import Superconductor
+from .._baths.table import Hybridization
+from .._baths.zeeman import shift_of, unshifted
 from .._models.algebra import Operator, weighted
 from .._models.sites import Orbital, annihilator_of, spins_of
 from .._options.spectra import Along, Direction
+from .along_matrix import MatrixSources
 from .builder import SetupBuilder
+from .changes import Change, Changes, Moved, Tangent, is_element, matrix_strands
 from .leads import Leads
 
 MAX_DIRECTIONS = 20_000
-
-
-class Change:
-    """δΓ(ω): a table (omega, values), linear between its points, or a function."""
-
-    area: float  # ∫ δΓ dω
-
-    def __init__(self, given: Direction, D: float) -> None:
-        self.tabulated = not callable(given)
-        if callable(given):
-            side = D * np.concatenate([np.linspace(0, 1, 1001), 0.98 ** np.arange(1500)])
-            self.nodes = np.unique(np.concatenate([-side, side]))
-            self.function = lambda omega: np.broadcast_to(given(omega), omega.shape)
-            self.values = _checks.reals("along", self.function(self.nodes))
-            # The offset keeps rounding near a zero of δΓ from passing for structure.
-            offset = 2 * np.abs(self.values).max()
-            self.kinks = refine(lambda omega: self.function(omega) + offset, self.nodes[::4])
-            return
-        if not (isinstance(given, tuple | list) and len(given) == 2):
-            raise TypeError(
-                "along takes a pair (omega, values), a function of ω, or a dict of those"
-            )
-        omega, values = (_checks.reals("along", x) for x in given)
-        if omega.ndim != 1 or omega.shape != values.shape or len(omega) < 2:
-            raise ValueError("along needs omega and values as two lists of one length")
-        order = rising(omega, "along, entry {}".format)
-        self.nodes, self.values = omega[order], values[order]
-        self.kinks = self.nodes
-        self.function = partial(interpolate, self.nodes, self.values)
-        beyond = np.concatenate([[-D * (1 + 1e-12), D * (1 + 1e-12)], omega[np.abs(omega) > D]])
-        if np.abs(self.function(beyond)).max() > 1e-9 * np.abs(values).max():
-            raise ValueError(
-                f"along changes Γ beyond the band edge at ±{D:g}, so no derivative exists"
-            )
-
-    def hybridization(self, omega: np.ndarray) -> np.ndarray:
-        """δΔ(ω)."""
-        real = hilbert(self.nodes, self.values, omega)
-        return real / np.pi - 1j * interpolate(self.nodes, self.values, omega)
-
-    def green(self, z: np.ndarray) -> np.ndarray:
-        """∫ δΓ(ω)/(z - ω) dω, off the real axis."""
-        return hilbert(self.nodes, self.values, z)
-
-    def data(self) -> list[list[float]] | str:
-        if self.tabulated:
-            return [self.nodes.tolist(), self.values.tolist()]
-        return (
-            "function " + hashlib.sha256(self.values.astype(np.float32).tobytes()).hexdigest()[:16]
-        )
-
-
-class Tangent(NamedTuple):
-    """Of a chain [z, site] and of ln V, for a weight of 1."""
-
-    hopping: np.ndarray
-    onsite: np.ndarray
-    log_V: float
-
-
-class Moved(NamedTuple):
-    """A bath with Γ = `weight` · ρ, and what a `change` does to its chain."""
-
-    bath: Continuum
-    weight: float
-    change: Change
-    tangent: Tangent
-
-
-class Changes:
-    """One direction: the `Change` of each mode that it moves."""
-
-    def __init__(self, builder: SetupBuilder, given: Direction | Mapping[str, Direction]) -> None:
-        self.labelled, modes = isinstance(given, Mapping), builder.chains.modes
-        self.by_label: dict[str, Change] = {}
-        self.by_mode: dict[int, Change] = {}
-        self.moved: dict[Hashable, Moved] = {}  # once it is a source; modes alike share one
-        for label, direction in (given if isinstance(given, Mapping) else {"": given}).items():
-            chosen = builder.chains.named(label)
-            if not chosen or self.by_mode.keys() & chosen:
-                problem = (
-                    "names a channel twice" if chosen else "is no channel or spin of the model"
-                )
-                raise ValueError(f"in along, {label!r} {problem}")
-            baths = [bath_of_spin(modes[m][0].bath, modes[m][1]).bath for m in chosen]
-            self.by_label[label] = Change(direction, min(bath.D for bath in baths))
-            self.by_mode |= dict.fromkeys(chosen, self.by_label[label])
-
-    def data(self) -> object:
-        found = {label: change.data() for label, change in self.by_label.items()}
-        return found if self.labelled else found[""]
 
 
 class Contact(NamedTuple):
@@ -124,7 +37,7 @@ class Contact(NamedTuple):
 
 def contacts_of(builder: SetupBuilder, modes: Iterable[int]) -> dict[int, Contact]:
     orbitals = [site for site in builder.model.sites.values() if isinstance(site, Orbital)]
-    leads = [Leads(builder, d, spin) for d in orbitals for spin in spins_of(d)]
+    leads = [Leads(builder, d, spin, normal=True) for d in orbitals for spin in spins_of(d)]
     found: dict[int, Contact] = {}
     for m in modes:
         channel, spin = builder.chains.modes[m]
@@ -173,30 +86,99 @@ def check_count(what: str, count: int) -> None:
         )
 
 
+def _points(name: str, omega: np.ndarray) -> Iterable[int]:
+    head = name.partition(":")[0]
+    points = range(len(omega)) if head == "table" else [int(head.removeprefix("table_"))]
+    if points[-1] >= len(omega):
+        raise ValueError(f"wrt names {name}, but the table has {len(omega)} points")
+    check_count("the table in wrt", len(points))
+    return points
+
+
+def _of_matrix(name: str, bath: MatrixHybridization) -> dict[str, dict[str, Direction]]:
+    """One direction for each point and element: "table_3:1_2", and "table_3:1_2i" for Im Γ_12."""
+    label, size = name.partition(":")[2], bath.Gamma.shape[1]
+    labels = [label]
+    if not is_element(label):
+        prefix, parts = (
+            f"{label}:" if label else "",
+            ("", "i") if np.iscomplexobj(bath.Gamma) else ("",),
+        )
+        pairs = [(a + 1, b + 1) for a in range(size) for b in range(a, size)]
+        labels = [f"{prefix}{a}_{b}{i}" for a, b in pairs for i in parts if not (i and a == b)]
+    points = _points(name, bath.omega)
+    return {f"table_{j}:{x}": {x: hat(bath.omega, j)} for j in points for x in labels}
+
+
 def _of_table(builder: SetupBuilder, name: str) -> dict[str, dict[str, Direction]]:
     """The directions that "table", "table_3" or "table:f2:up" stands for."""
     if builder.options.order > 1:
         raise ValueError(f"wrt names {name}, which has first derivatives only")
-    head, _, label = name.partition(":")
-    modes = [builder.chains.modes[m] for m in builder.chains.named(label)]
-    tables = [bath_of_spin(channel.bath, spin).bath for channel, spin in modes]
+    chains, (head, _, label) = builder.chains, name.partition(":")
+    chosen = chains.named(label.rpartition(":")[0] if is_element(label) else label)
+    for strand, bath in matrix_strands(chains, chosen)[:1]:
+        if set(chosen) <= set(strand.modes):
+            return _of_matrix(name, bath)
+    baths = {
+        f"{x.name}:{spin}": bath_of_spin(x.bath, spin).bath
+        for x, spin in (chains.modes[m] for m in chosen)
+    }
+    tables = [unshifted(bath) for bath in baths.values()]
     nodes = [table.omega for table in tables if isinstance(table, Hybridization)]
     if not nodes or len(nodes) < len(tables):
         raise ValueError(f"wrt names {name}, which needs a channel whose bath is a Hybridization")
     if not all(np.array_equal(x, nodes[0]) for x in nodes):
-        example = ":".join([head, modes[0][0].name, modes[0][1]])
         raise ValueError(
-            f"wrt names {name}, but the tables differ in omega: name one, as {example}"
+            f"wrt names {name}, but the tables differ in omega: name one, as "
+            f"{head}:{next(iter(baths))}"
         )
-    points = range(len(nodes[0])) if head == "table" else [int(head.removeprefix("table_"))]
-    if points[-1] >= len(nodes[0]):
-        raise ValueError(f"wrt names {name}, but the table has {len(nodes[0])} points")
-    check_count("the table in wrt", len(points))
-    suffix = f":{label}" if label else ""
-    return {f"table_{j}{suffix}": {label: hat(nodes[0], j)} for j in points}
+    shifts = {mode: shift_of(bath) for mode, bath in baths.items()}  # a field moves the table
+    shifts, suffix = shifts if any(shifts.values()) else {label: 0.0}, f":{label}" if label else ""
+    return {
+        f"table_{j}{suffix}": {mode: hat(nodes[0] + x, j) for mode, x in shifts.items()}
+        for j in _points(name, nodes[0])
+    }
 
 
-def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict[str, Changes]:
+def _check_pairs(builder: SetupBuilder, own: Changes) -> None:
+    """A constant gap is the same on every site only if both spins have one chain."""
+    for m, (channel, spin) in enumerate(builder.chains.modes):
+        if isinstance(channel.bath, Superconductor) and spin == "up":
+            up, down = (own.by_mode.get(x) for x in (m, m + 1))
+            if up is not down and not (up and down and up.data() == down.data()):
+                raise ValueError(
+                    f"δΓ must be the same for both spins of the superconductor {channel.name}"
+                )
+
+
+def _by_band(builder: SetupBuilder, changes: dict[str, Changes]) -> dict[int, Contact]:
+    """Say what each direction does to a scalar chain, and return the contacts of the plain modes.
+
+    For a matrix that is the chain of its typical band, which serves to estimate the errors.
+    """
+    of_matrix = {m for own in changes.values() for x in own.elements for m in x.strand.modes}
+    contacts = contacts_of(
+        builder, sorted({m for x in changes.values() for m in x.by_mode} - of_matrix)
+    )
+    moves: list[tuple[Changes, Continuum, float, Change]] = []
+    for own in changes.values():
+        moves += [(own, *contacts[m][:2], x) for m, x in own.by_mode.items() if m in contacts]
+        for strand, _, change in own.elements:
+            bath = strand.bath
+            assert isinstance(bath, MatrixHybridization)
+            weight = np.trapezoid(np.einsum("naa->n", bath.Gamma).real, bath.omega)
+            moves.append((own, typical_band(bath), weight / bath.Gamma.shape[1], change))
+    by_bath: dict[Continuum, dict[Change, None]] = {}
+    for _, band, _, change in moves:
+        by_bath.setdefault(band, {})[change] = None
+    tangents = {band: _tangents(builder, band, list(own)) for band, own in by_bath.items()}
+    for own, band, weight, change in moves:
+        own.moved[band, weight, change] = Moved(band, weight, change, tangents[band][change])
+        change.area = 2 * tangents[band][change].log_V
+    return contacts
+
+
+def add_changes(builder: SetupBuilder, along: Along | None) -> dict[str, Changes]:
     """Add a source for each δΓ, and for each value of a table that `wrt` names.
 
     That holds the tangents of V and of the chain, through the discretization. The change of Σ is
@@ -204,19 +186,15 @@ def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict
     """
     if along is None and not builder.tables:
         return {}
-    if not plain:
-        raise ValueError("along needs an orbital, on a bath that has no gap and is no matrix")
     listed = [item for name in builder.tables for item in _of_table(builder, name).items()]
     named = along if isinstance(along, Mapping) else {} if along is None else {"along": along}
     names = _checks.names("along", [*(name for name, _ in listed), *named])
-    directions = [*(x for _, x in listed), *named.values()]
-    changes = {k: Changes(builder, x) for k, x in zip(names, directions, strict=True)}
-    contacts = contacts_of(builder, sorted({m for x in changes.values() for m in x.by_mode}))
-    by_bath: dict[Continuum, dict[Change, None]] = {}
-    for m, change in (item for own in changes.values() for item in own.by_mode.items()):
-        by_bath.setdefault(contacts[m].bath, {})[change] = None
-    tangents = {bath: _tangents(builder, bath, list(own)) for bath, own in by_bath.items()}
-    chains = builder.chains
+    directions, chains = [*(x for _, x in listed), *named.values()], builder.chains
+    changes = {k: Changes(chains, x) for k, x in zip(names, directions, strict=True)}
+    for own in changes.values():
+        _check_pairs(builder, own)
+    contacts = _by_band(builder, changes)
+    matrices = MatrixSources(builder, changes)
 
     @cache
     def column(modes: tuple[int, ...]) -> int:
@@ -227,16 +205,15 @@ def add_changes(builder: SetupBuilder, along: Along | None, plain: bool) -> dict
     for name, own in changes.items():
         hopping, onsite = chains.zeros()
         alike: dict[float, tuple[int, ...]] = {}  # modes whose V changes alike keep their symmetry
-        for m, change in own.by_mode.items():
+        for m in sorted(own.by_mode.keys() & contacts.keys()):
             bath, weight, _ = contacts[m]
-            t, e, log_V = tangents[bath][change]
-            own.moved[bath, weight, change] = Moved(bath, weight, change, tangents[bath][change])
+            t, e, log_V = own.moved[bath, weight, own.by_mode[m]].tangent
             hopping[..., m], onsite[..., m] = t / weight, e / weight
-            change.area = 2 * log_V
             alike[log_V / weight] = (*alike.get(log_V / weight, ()), m)
-        columns = {column(modes): size for size, modes in alike.items()}
+        columns = {column(modes): size for size, modes in alike.items()} | matrices.columns(name)
         direction = builder.direction(chain=chains.by_iteration(hopping, onsite))
         local = np.zeros(direction.local.shape)
         local[:, list(columns)] = list(columns.values())
-        builder.add(name, replace(direction, local=local))
+        builder.add(name, matrices.with_chain(name, replace(direction, local=local)))
+        builder.of_band.append(name)
     return changes

@@ -29,8 +29,10 @@ from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
+from .band_field import band_field
 from .chain_plan import chains_of, with_mesh_of_chains
 from .chains import Chains
+from .cross import ChainSlopes
 from .grid import Grid
 from .setup import Setup
 
@@ -88,6 +90,8 @@ class SetupBuilder:
         self._warn_of_range()
         self.wrt: list[str] = []
         self.directions: dict[Key, Couplings] = {}
+        self.of_band: list[str] = []  # the names that change a continuous bath
+        self.band_shifts: dict[str, np.ndarray] = {}  # for some of them, how each mode's moves
         self.tables = [
             x for x in options.wrt if tables and _TABLE.fullmatch(x) and x not in self.terms
         ]
@@ -155,6 +159,13 @@ class SetupBuilder:
         self.operators.append(operator)
         return len(self.operators) - 1
 
+    def make_room(self, moves: Sequence[ChainSlopes]) -> None:
+        """For sources that give the chains further terms."""
+        self.chains.make_room(moves)
+        for key, direction in self.directions.items():
+            padded = self.chains.padded(direction.hopping, direction.onsite)
+            self.directions[key] = Couplings(direction.local, *padded)
+
     def without_sources(self) -> "SetupBuilder":
         plain = copy.copy(self)
         plain.wrt = []
@@ -205,6 +216,12 @@ class SetupBuilder:
             self.add(name, self.direction(column, ratio / (2 * V)))
         elif (chain := self.chains.direction(name)) is not None:
             self.add(name, self.direction(chain=chain))
+        elif (field := band_field(self.chains, name)) is not None:
+            if self.options.order > 1:
+                raise ValueError(f"wrt names {name}, which has first derivatives only")
+            self.add(name, self.direction(chain=(field.hopping, field.onsite)))
+            self.of_band.append(name)
+            self.band_shifts[name] = field.shifts
         else:
             known = [*self.terms, *widths, "t_0", "e_0", "hoppings", "energies"]
             raise ValueError(_checks.unknown("name in wrt", name, known))
@@ -341,6 +358,7 @@ class SetupBuilder:
             grid=self.grid,
             chains=self.chains,
             wrt=self.wrt,
+            of_band=self.of_band,
             symmetry=symmetry,
             generators=generators,
             compiled_by_z=compiled,

@@ -150,8 +150,7 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
         sizes[z, later] = np.maximum(sizes[z, later], built[z][i].sizes[: len(later)])
     links = scheduled(present[:, 1:], strands, [[x.links for x in row] for row in built])
     sites = scheduled(present, strands, [[x.sites for x in row] for row in built])
-    link_terms, hopping = as_columns(links, len(zs), on_site=False)
-    site_terms, onsite = as_columns(sites, len(zs), on_site=True)
+    link_terms, site_terms = tuple(links.coefficients(False)), tuple(sites.coefficients(True))
     joined = tuple(strand.modes for strand in strands if isinstance(strand.bath, MatrixBath))
     factors = {
         m: x.share * own.factor for x, own in zip(strands, built[0], strict=True) for m in x.modes
@@ -162,8 +161,8 @@ def chains_of(model: Model, options: Options, one_schedule: bool = False) -> Cha
         modes=modes,
         strands=strands,
         meshes=meshes,
-        hopping=hopping,
-        onsite=onsite,
+        hopping=as_columns(links, link_terms, len(zs)),
+        onsite=as_columns(sites, site_terms, len(zs)),
         present=present,
         scale=scale(D, options.Lambda, np.array(zs)[:, None], np.arange(N + 1)),
         weights={mode: math.sqrt(factors[m]) for m, mode in enumerate(modes)},

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._baths.chain import scale
+from .._baths.ladder import Ladder
 from .._baths.ladders import Resolution
 from .._engine.compiled import Couplings
 from .._engine.site import CrossTerms
@@ -16,7 +17,7 @@ from .._models.detect import Detector
 from .._models.fock import Fock
 from .._models.sites import ChainMode
 from .._options.parsed import Options
-from .cross import Strand
+from .cross import ChainSlopes, Strand, as_columns, scheduled
 
 REACH = 0.5  # the lowest T/ω_N of a chain that stands for a band
 _COEFFICIENT = re.compile(r"([te])_(0|[1-9]\d*)((?::\w+){0,2})", re.ASCII)
@@ -98,6 +99,49 @@ class Chains:
             np.broadcast_to(energies, site.shape), site, 1
         )
         return hopping, onsite
+
+    def slopes(
+        self, strand: Strand, sides: list[tuple[Ladder, Ladder]], distance: float
+    ) -> ChainSlopes:
+        """From a strand's chains at each z, above and below some value of a parameter."""
+        links = [[above.links.slope(below.links, distance)] for above, below in sides]
+        sites = [[above.sites.slope(below.sites, distance)] for above, below in sides]
+        if min(len(x.normal) for (x,) in sites) < self.present[..., strand.modes[0]].sum(1).max():
+            raise ValueError("a change of the bath makes its chain end, so no derivative exists")
+        return ChainSlopes(
+            scheduled(self.present[:, 1:], [strand], links),
+            scheduled(self.present, [strand], sites),
+        )
+
+    def make_room(self, moves: Sequence[ChainSlopes]) -> None:
+        """Add the cross terms that these have, and let the search for a symmetry see them."""
+        links = dict.fromkeys(x for move in moves for x in move.links.coefficients(on_site=False))
+        sites = dict.fromkeys(x for move in moves for x in move.sites.coefficients(on_site=True))
+        links, sites = (
+            dict.fromkeys(self.cross.links) | links,
+            dict.fromkeys(self.cross.sites) | sites,
+        )
+        self.cross = self.cross._replace(links=tuple(links), sites=tuple(sites))
+        self.hopping, self.onsite = self.padded(self.hopping, self.onsite)
+        if self.blocks is not None:
+            self.blocks = np.concatenate(
+                [self.blocks, *(x.nambu() for move in moves for x in move)]
+            )
+
+    def padded(self, hopping: np.ndarray, onsite: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With zeros for the cross terms that were added since."""
+        links, sites = (
+            np.pad(x, ((0, 0), (0, 0), (0, len(self.modes) + len(terms) - x.shape[-1])))
+            for x, terms in ((hopping, self.cross.links), (onsite, self.cross.sites))
+        )
+        return links, sites
+
+    def along(self, move: ChainSlopes) -> tuple[np.ndarray, np.ndarray]:
+        shifts = len(self.meshes)
+        return (
+            as_columns(move.links, self.cross.links, shifts),
+            as_columns(move.sites, self.cross.sites, shifts),
+        )
 
     def named(self, label: str) -> list[int]:
         """The modes that "f2", "up" or "f2:down" stands for. An empty label is all of them."""

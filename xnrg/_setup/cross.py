@@ -22,6 +22,13 @@ class Strand(NamedTuple):
     share: float  # of the channel's V²
 
 
+class ChainSlopes(NamedTuple):
+    """The derivatives of all links and sites in one parameter, as `scheduled` lays them out."""
+
+    links: Bilinears
+    sites: Bilinears
+
+
 def modes_of(model: Model) -> list[ChainMode]:
     return [(channel, spin) for channel in channels_of(model) for spin in spins_of(channel)]
 
@@ -67,10 +74,10 @@ def scheduled(
     return Bilinears(*(x.reshape(-1, *x.shape[2:]) for x in (normal, pair)))
 
 
-def as_columns(
-    terms: Bilinears, shifts: int, on_site: bool
-) -> tuple[tuple[Bilinear, ...], np.ndarray]:
-    """The cross terms; and [z, iteration, column], in which they follow the diagonal."""
-    cross = terms.coefficients(on_site)
-    columns = np.column_stack([np.diagonal(terms.normal, axis1=1, axis2=2).real, *cross.values()])
-    return tuple(cross), columns.reshape(shifts, len(columns) // shifts, columns.shape[1])
+def as_columns(terms: Bilinears, cross: Sequence[Bilinear], shifts: int) -> np.ndarray:
+    """[z, iteration, column], in which the `cross` terms follow the diagonal."""
+    values = [
+        ((terms.pair if x.pair else terms.normal)[:, x.left, x.right] / x.phase) for x in cross
+    ]
+    columns = np.column_stack([np.diagonal(terms.normal, axis1=1, axis2=2), *values]).real
+    return columns.reshape(shifts, len(columns) // shifts, columns.shape[1])

@@ -52,11 +52,15 @@ def has_own_leads(builder: SetupBuilder) -> bool:
 class Leads:
     """The leads as one spin of an orbital sees them. Masks are [point, lead] or [point]."""
 
-    def __init__(self, builder: SetupBuilder, orbital: Orbital, spin: str) -> None:
+    def __init__(
+        self, builder: SetupBuilder, orbital: Orbital, spin: str, normal: bool = False
+    ) -> None:
+        """With `normal`, they are those of a superconductor's normal state."""
         self.builder, self.orbital, self.spin = builder, orbital, spin
         self.modes = builder.chains.modes
         # Of the model as written, which is the one that goes with the continuous bath.
-        terms = [term.operator for term in terms_of(builder.model).values()]
+        given = terms_of(builder.model).values()
+        terms = [Operator() if normal and term.role else term.operator for term in given]
         self.equation = equation_of_motion(orbital, spin, terms, self.modes)
         self.values = builder.values[:, : len(terms)]
         links = self._links(self.values)
@@ -132,6 +136,13 @@ class Leads:
         """[point, jet]."""
         return self.builder.term_jets() @ self.equation.level
 
+    def _green(self, omega: np.ndarray, used: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """[omega, lead]: g(ω) of some leads, each with its share of V²."""
+        g = np.zeros((len(omega), len(used)), complex)
+        for i, (bath, share) in enumerate(self.baths[m] for m in used):
+            g[:, i] = share * bath.green(omega, derivative) if isinstance(bath, Continuum) else 0.0
+        return g
+
     def delta(
         self, omega: np.ndarray, changes: dict[int, tuple[float, np.ndarray]], first: bool = False
     ) -> np.ndarray:
@@ -145,9 +156,7 @@ class Leads:
         v = jets @ self.equation.hybridization[:, used] * inside
         K = np.tensordot(jets, self.equation.potential[:, used][..., used], 1)
         K *= inside[..., None] & inside[..., None, :]
-        g = np.zeros((len(omega), len(used)), complex)
-        for i, (bath, share) in enumerate(self.baths[m] for m in used):
-            g[:, i] = share * bath.green(omega) if isinstance(bath, Continuum) else 0.0
+        g = self._green(omega, used)
         # The hoppings as the potential screens them: v (1 - gK)^-1 and (1 - Kg)^-1 v†.
         left = np.broadcast_to(v[:, :1], (len(v), len(omega), len(used)))
         right = left.conj()
@@ -159,6 +168,10 @@ class Leads:
         total[:, 1:] += v[:, 1:].conj() @ (left * g).mT
         if K[:, 1:].any():
             total[:, 1:] += np.einsum("pwm,pjmn,pwn->pjw", left * g, K[:, 1:], g * right)
+        for a, name in enumerate(self.builder.wrt):
+            if name in self.builder.band_shifts:
+                moved = -self.builder.band_shifts[name][used] * self._green(omega, used, True)
+                total[:, 1 + a] += np.sum(left * moved * right, axis=-1)
         for index, (area, change) in changes.items():
             screening = (left / v[:, :1])[..., 0]
             scaled = area / (np.pi * self.baths[used[0]].share) * g[:, 0]

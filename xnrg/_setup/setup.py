@@ -23,6 +23,7 @@ class Setup:
     grid: Grid
     chains: Chains
     wrt: list[str]
+    of_band: list[str]  # those that change a continuous bath
     symmetry: str
     generators: tuple[Generator, ...]
     compiled_by_z: list[CompiledModel]  # those that add the same sites are one object

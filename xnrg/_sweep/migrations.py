@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._baths.bands import SpinDependent
+from .._baths.zeeman import shift_of
 from .._engine.shell import NO_CUT
 from .._models.algebra import words_of
 from .._observables.bins import Bins
@@ -70,8 +71,12 @@ def _went_by_form(selection: Selection, along: bool) -> bool:
 
 
 def poles_valid_since(selection: Selection, bins: Sequence[Bins], along: bool) -> Release:
-    """The second release had a Δ in plain runs alone, and no bins for poles far above the band."""
-    if (selection.sources and not selection.plain) or bins[0].far < math.inf:
+    """The second release had a Δ in plain runs alone, and no bins for poles far above the band.
+
+    It also took a δΓ of a band in a field on the mesh of the band without one.
+    """
+    in_field = along and any(shift_of(x.bath) for x in selection.builder.chains.strands)
+    if (selection.sources and not selection.plain) or bins[0].far < math.inf or in_field:
         return Release.THIRD
     return Release.SECOND if _went_by_form(selection, along) else Release.FIRST
 

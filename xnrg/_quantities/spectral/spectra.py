@@ -23,7 +23,7 @@ from ..._observables.self_energy import (
     reciprocal,
     self_energy,
 )
-from ..._setup.along import Changes
+from ..._setup.changes import Changes
 from ..._setup.leads import Leads
 from ..._setup.setup import Setup
 from ..._types import Arrays
@@ -106,7 +106,9 @@ class Spectra:
             self.jumps[:, 1:] |= leads.leaves_delta()
         for a, name in enumerate(setup.wrt):
             moves_local = setup.differentiation.sources.directions[(a,)].local.any()
-            self.on_chain[:, 1 + a] = name not in self.changes and not moves_local
+            self.on_chain[:, 1 + a] = name not in setup.of_band and not moves_local
+            if name in self.changes:
+                self.jumps[:, 1 + a] |= any(x.mixes for x in self.changes[name].elements)
         self.without_delta = self.on_chain | self.jumps  # G then changes as its poles do
 
     def anywhere(self, mask: str) -> np.ndarray:

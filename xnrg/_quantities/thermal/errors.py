@@ -84,6 +84,8 @@ def errors(
                 along_values(values, felt) * (curve.slope + kind.ground * curve.size)
             )
             parts["discretization"][name] += along_values(values, drift) * mean(curve.slope)
+            if order == 1 and quantity.includes_chain:  # whose own change no settings converge
+                parts["discretization"][name][..., np.isin(setup.wrt, setup.of_band)] = np.inf
         if band or not setup.chains.whole:
             ratio = last_scale / T
             shortness = along_values(values, 0.2 * ratio**2 / (1 + 20 * ratio))
@@ -95,16 +97,11 @@ def errors(
     return parts
 
 
-def add_directions(
-    parts: dict[str, Errors], values: Arrays, along: Directions, of_bath: list[int]
-) -> None:
-    """What the sources `of_bath` bring, which are each a δΓ. Rows are as reported."""
+def add_directions(parts: dict[str, Errors], values: Arrays, along: Directions) -> None:
+    """What the sources bring that are each a δΓ. Rows are as reported."""
     mesh = parts["discretization"]
     for name, (quantity, _, order) in estimated(values).items():
-        if order != 1:
-            continue
-        if quantity.includes_chain:  # whose own change no settings converge
-            mesh[name][..., of_bath] = np.inf
+        if order != 1 or quantity.includes_chain:
             continue
         own = tuple(range(2, values[name].ndim - 1))
         strength, misfit = (np.expand_dims(x, own) for x in (along.strength, along.misfit))
