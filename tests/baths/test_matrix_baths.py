@@ -208,7 +208,8 @@ def test_other_bad_input():
     with pytest.raises(ValueError, match="does not fit"):
         xnrg.anderson(0, 1, bath=xnrg.MatrixHybridization(OMEGA, TURNING))
     with pytest.raises(ValueError, match="by hybridize"):
-        xnrg.kondo(0.1, bath=xnrg.MatrixHybridization(OMEGA, TURNING, indices="spin"))
+        lead = xnrg.Channel("f", xnrg.MatrixHybridization(OMEGA, TURNING, indices="spin"))
+        xnrg.Model(K=(0.1, lead.n))
 
 
 def test_functions_and_files(tmp_path):

@@ -47,10 +47,14 @@ def test_the_conductance_on_a_singularity():
     band, T, x = xnrg.Band(SINGULAR["power"][0]), 0.01, np.linspace(-20, 20, 400)
     d, f = xnrg.Orbital("d"), xnrg.Channel("f", band)
     model = xnrg.Model(eps=(0.01, d.n), V=(0.05, xnrg.hopping(d, f)))
-    run = xnrg.green(model, T=T, T_min=T / 10, z=[0.5, 1], omega=[], self_energy=False)
     Delta = 0.05**2 * band.green(x * T)
     passing = np.abs(Delta.imag / (x * T - 0.01 - Delta)) ** 2
-    close(run.conductance / np.trapezoid(passing / (4 * np.cosh(x / 2) ** 2), x), 1.0, 0.02)
+    true = np.trapezoid(passing / (4 * np.cosh(x / 2) ** 2), x)
+    for keep in (500, 1000):
+        options = {"z": [0.5, 1], "omega": [], "self_energy": False, "keep": keep}
+        run = xnrg.green(model, T=T, T_min=T / 10, **options)
+        assert abs(run.conductance - true) < 2 * run.conductance_error
+    close(run.conductance / true, 1.0, 0.02)
 
 
 @pytest.mark.parametrize("name", GAPPED)

@@ -20,7 +20,11 @@ def test_symmetries_and_backends_agree(backend, symmetry):
     model = xnrg.anderson(-0.15, 0.3, 0.1)
     run = xnrg.solve(model, symmetry=symmetry, **SECOND, **backend)
     assert run.kept[-1] < 200
-    same(run, xnrg.solve(model, symmetry="charge+sz", **SECOND))
+    want = xnrg.solve(model, symmetry="charge+sz", **SECOND)
+    if symmetry == "none":
+        assert "d_chi_imp: S_z is not conserved" in run.omitted
+        want = want.drop_vars(["d_chi_imp", "d_chi_imp_error"])
+    same(run, want)
 
 
 @pytest.mark.parametrize("method", ["dnrg", "forward_ad"])

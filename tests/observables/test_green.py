@@ -248,7 +248,9 @@ def test_a_temperature_out_of_reach(entry):
 def test_quasiparticle_weight_against_the_bethe_ansatz(T):
     """1/Z is the mean of the two susceptibilities over their free values; here U = 2πΓ."""
     U = 2e-3 * np.pi
-    run = xnrg.green(xnrg.anderson(-U / 2, U, Gamma=1e-3), T=T, T_min=T / 10, omega=[])
+    run = xnrg.green(
+        xnrg.anderson(-U / 2, U, Gamma=1e-3), T=T, T_min=T / 10, omega=[], broadening_order=2
+    )
     close(run.Z * (8.2034054723 + 0.1590657197) / 2, 1.0, 0.01)
 
 

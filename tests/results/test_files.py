@@ -80,7 +80,10 @@ def test_store_format_1_resumes(tmp_path):
     for path in (DATA / "store-1").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())
     model, options = xnrg.kondo([0.2, 0.3]), {"N": 2, "wrt": "J", "levels": 4}
-    same(xnrg.solve(model, store=tmp_path, **options), xnrg.solve(model, **options))
+    run, want = xnrg.solve(model, store=tmp_path, **options), xnrg.solve(model, **options)
+    later = [name for name in want if name.startswith(("d_heat_capacity_imp", "d_chi_imp"))]
+    same(run, want.drop_vars(later))
+    assert "d_chi_imp: the store has chunks of an earlier release" in run.omitted
     assert len(list(tmp_path.iterdir())) == 3
 
 

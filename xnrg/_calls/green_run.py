@@ -42,6 +42,9 @@ from .._types import Arrays, Record
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
+# What the mesh leaves at one z, over exp(-π²/ln Λ): on the imaginary axis, and in the thermopower
+# for each unit of the phase shift's spread.
+_RIPPLE, _SIDEBAND = 20, 6
 _FAR = 5.0  # times D
 _OPEN_CHOICES = (
     "broadening",
@@ -266,14 +269,15 @@ class GreenRun:
             scale=discretization.scale_error(setup, averaged=True)[:, 0],
             drift=discretization.level_drift(setup, averaged=True)[:, 0] / T,
             phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
-            ripple=surviving * 20 * strength,
+            ripple=surviving * _RIPPLE * strength,
             surviving=surviving,
-            sideband=6
+            sideband=_SIDEBAND
             * (2 * math.pi / period) ** 2
             * strength
             * discretization.phase_spread(setup),
             shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
             along=along.directions(setup, spectra.changes, np.array([T]), averaged=True),
+            steepness=discretization.steepness(setup, T),
             roughness=along.roughness(setup, spectra.changes, T),
         )
 

@@ -23,6 +23,18 @@ Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
+_NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
+# A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep. So its guard
+# and its error from truncation are so many times larger.
+_GUARD_OF_BATH, _TRUNCATION_OF_BATH = 3, 2
+# What remains of the truncation's error, over the last change, is that of a geometric series times
+# a margin. It lies between these bounds.
+_MARGIN, _LEAST, _MOST = 1.5, 0.3, 1.5
+_LEAST_RISE = 0.3  # of the cut between two runs, as the cuts of one run scatter by about that
+_SLOW_MARGIN, _SLOW_LEAST, _SLOWEST = 0.55, 0.8, 0.9  # the same for errors that fall like 1/cut²
+_WITH_PHONONS = 0.7  # the error over the last change, which then forms no geometric series
+_OF_OTHER_MESH = 0.65  # half the change to the mesh half-way between, with a margin
+_MATTERS = 0.3  # the share of an error from which a cause is worth a further run
 
 
 def has_band(model: Model) -> bool:
@@ -42,7 +54,7 @@ def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         found[name] = factor * size(values.values - other.variables[name].values)
         if "omega" in values.dims:
             axis, T = values.get_axis_num("omega"), float(run["T"].min())
-            moved = envelope(np.moveaxis(found[name], axis, -1), run.omega.values, T, 0.2)
+            moved = envelope(np.moveaxis(found[name], axis, -1), run.omega.values, T, _NEARBY)
             found[name] = np.moveaxis(moved, -1, axis)
     return found
 
@@ -52,10 +64,9 @@ def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUAR
     for name, errors in measured.items():
         least = guard * main.part(cause, name)
         if main.of_bath and "wrt" in main.run[name].dims:
-            # A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep.
             of_bath = np.isin(main.run.wrt, main.of_bath)
-            least = np.where(of_bath, 3, 1) * least
-            errors = np.where(of_bath & (cause == "truncation"), 2, 1) * errors
+            least = np.where(of_bath, _GUARD_OF_BATH, 1) * least
+            errors = np.where(of_bath & (cause == "truncation"), _TRUNCATION_OF_BATH, 1) * errors
         guarded[name] = larger(errors, least)
     return replace(main, parts=main.parts | {cause: guarded})
 
@@ -72,16 +83,18 @@ def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
     """
     if math.isinf(main.cut):
         return _replaced(main, "truncation", _differences(main.run, main.run, 0.0))
-    ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, 0.3))
-    factor = max(1.5 * ratio / (1 - ratio), 0.3)
+    ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
+    factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
     if main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE:
         # What `truncation.unrelaxed` leaves in thermal sums falls only like 1/cut².
-        ratio = min(fewer.cut / main.cut, 0.9) ** 2
-        factor = max(factor, 0.55 * ratio / (1 - ratio), 0.8)
-    factor = min(factor, 1.5)
+        ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
+        factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
+    factor = min(factor, _MOST)
     if phonons.bosons(model):
         guard = 1.0 if main.cut < _STEADY else 0.0
-        found = _replaced(main, "truncation", _differences(main.run, fewer.run, 0.7), guard)
+        found = _replaced(
+            main, "truncation", _differences(main.run, fewer.run, _WITH_PHONONS), guard
+        )
     else:
         found = _replaced(main, "truncation", _differences(main.run, fewer.run, factor))
     if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
@@ -110,13 +123,13 @@ def _with_shifted_mesh(
     between = np.where(z > half + 1e-9, z - half, z + half)
     other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
     impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]
-    return _replaced(main, "discretization", _differences(impurity, other, 0.65))
+    return _replaced(main, "discretization", _differences(impurity, other, _OF_OTHER_MESH))
 
 
 def _matters(main: Estimate, cause: str) -> bool:
     """Whether some number has much of its error from this cause."""
     parts = ((main.part(cause, name), main.total(name)) for name in main.parts.get(cause, {}))
-    return any((np.abs(part) > 0.3 * np.abs(total) + 1e-12).any() for part, total in parts)
+    return any((np.abs(part) > _MATTERS * np.abs(total) + 1e-12).any() for part, total in parts)
 
 
 def with_phonons(

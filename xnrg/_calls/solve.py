@@ -33,6 +33,9 @@ from .answer import answer
 from .thermal_sums import completed
 
 _POOR = 0.05  # of `lost_entropy`
+_UNAWARE = (
+    3  # an iteration knows of no later cut, as a temperature so many times higher hardly would
+)
 
 
 def _lost(arrays: Arrays, beta_bar: float) -> dict[str, Warning]:
@@ -101,8 +104,7 @@ def solve_run(model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
     T = np.tile(setup.chains.scale / chosen.beta_bar, (setup.grid.size, 1))
     arrays = with_quantities(sums, T)
     _warn_of_trouble(arrays)
-    # An iteration knows of no later cut, as a temperature three times higher hardly would.
-    cuts = truncation.cuts_at(setup, arrays.pop("cut"), 3 * setup.chains.scale)
+    cuts = truncation.cuts_at(setup, arrays.pop("cut"), _UNAWARE * setup.chains.scale)
     with np.errstate(invalid="ignore", over="ignore"):  # a regularization may fail
         parts = _estimate(setup, arrays, T, cuts, thermodynamics.take_step_errors(arrays))
     parts["truncation"] |= take_changes(arrays)

@@ -131,7 +131,7 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
         numbers=(T.size + nearby.size) * (5 + 4 * len(sources.singles) + 2 * len(sources.pairs)),
         complete=True,
     )
-    sums, omitted = completed(setup, plain, results.arrays)
+    sums, omitted = completed(setup, plain, results.arrays, backward)
     near = {k.removeprefix("near_"): sums.pop(k) for k in list(sums) if k.startswith("near_")}
     arrays, near = with_quantities(sums, listed), with_quantities(near, nearby)
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), listed[None])

@@ -15,8 +15,12 @@ _VECTOR = 0.7  # a rank is above 1 if the variance of S_z among its components i
 
 _COSTS_MORE = "pass all_derivatives=True, which takes more time, or use pullback"
 _MANY = f"a gradient in so many names is found for the free energy alone: {_COSTS_MORE}"
+_STORED = "the store has chunks of an earlier release, which lack it"
 _OF_CHAIN = f"a name in wrt changes the bare chain too: {_COSTS_MORE}"
-_NO_SZ = 'S_z is not conserved, so χ is a second derivative itself: pass method="finite_difference"'
+_NO_SZ = (
+    "S_z is not conserved by the symmetry in use, so χ is a second derivative itself: pass "
+    'method="finite_difference"'
+)
 _OF_RANK_TWO = 'a source makes the spin anisotropic, which SU(2) hides: pass method="forward_ad"'
 
 
@@ -32,13 +36,20 @@ def _anisotropic(setup: Setup) -> np.ndarray:
 
 
 def completed(
-    setup: Setup, measure: partial[Arrays], arrays: Arrays
+    setup: Setup, measure: partial[Arrays], arrays: Arrays, backward: bool = False
 ) -> tuple[Arrays, dict[str, str]]:
     """The sums, and for each quantity whose derivative is missing or NaN, the reason."""
     sums = arrays | bare_sums(setup, measure, setup.options.all_derivatives)
     if not setup.wrt:
         return sums, {}
-    reasons = {name: _MANY for name in SUMS if f"d_{name}" not in sums}
+    reasons = {
+        name: _MANY if backward else _STORED
+        for name in SUMS
+        if f"d_{name}" not in sums
+        or (np.isnan(sums[f"d_{name}"][..., 0]) > np.isnan(sums[name])).any()
+    }
+    if setup.options.regularize is not None:  # it warns of its own NaN
+        reasons = {name: why for name, why in reasons.items() if f"d_{name}" not in sums}
     if "chi" in reasons and setup.differentiation.uniform is not None:
         reasons["chi"] = _NO_SZ
     elif "chi" not in reasons and (hidden := _anisotropic(setup)).any():

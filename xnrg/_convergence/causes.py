@@ -3,6 +3,7 @@
 import numpy as np
 
 CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step", "convergence")
+OF_DERIVATIVE = 2  # the relative error of a derivative, over that of its value
 
 Errors = dict[str, np.ndarray]  # for some variables of a result, arrays of their size
 

@@ -16,6 +16,7 @@ from .estimate import Estimate
 
 _MAX_SHIFTS = 64
 _GAIN = 3  # by which an error falls, about, when the setting behind it is doubled
+_OF_STATES, _OF_SHIFTS = 4.0, 2.0  # the cost of twice the states, and of twice the values of z
 _FIRST_STAGE = 30  # the time of a first stage, about, over that of a start which ran out of time
 
 
@@ -102,9 +103,9 @@ class Search(ABC):
         """
         count = np.size(self.settings["z"])
         if cause in ("truncation", "convergence") and "keep" in self.free:
-            return Refinement({"keep": 2 * self.settings["keep"]}, 4.0)
+            return Refinement({"keep": 2 * self.settings["keep"]}, _OF_STATES)
         if cause in ("discretization", "broadening") and "z" in self.free and count < _MAX_SHIFTS:
-            return Refinement({"z": shifts(2 * count)}, 2.0)
+            return Refinement({"z": shifts(2 * count)}, _OF_SHIFTS)
         return None
 
     def affordable(self, step: Refinement) -> bool:
@@ -124,10 +125,10 @@ class Search(ABC):
         keep = int(np.max(self.settings["keep"])) * 2**doublings
         values = f"about {np.size(self.settings['z']) * 2**doublings} values of z"
         return {
-            "truncation": (f"about keep={keep}", 4**doublings),
-            "convergence": (f"a smaller tolerance, or about keep={keep}", 4**doublings),
-            "discretization": (f"{values}, or a smaller Lambda", 2**doublings),
-            "broadening": (f"{values} and less broadening", 2**doublings),
+            "truncation": (f"about keep={keep}", _OF_STATES**doublings),
+            "convergence": (f"a smaller tolerance, or about keep={keep}", _OF_STATES**doublings),
+            "discretization": (f"{values}, or a smaller Lambda", _OF_SHIFTS**doublings),
+            "broadening": (f"{values} and less broadening", _OF_SHIFTS**doublings),
         }[cause]
 
     def _advice(self, verdict: Verdict) -> str:

@@ -17,6 +17,8 @@ _SMOOTH = 1.5  # the error over the next change, where the changes fall fast
 _STEP_RATIO, _STEP_FACTOR = {1: 0.45, 2: 0.42, 3: 0.6}, {1: 5.0, 2: 10.0, 3: 16.0}
 _STEEPNESS = 8  # the power of that ratio with which the factor rises, as a step gets narrower
 _PEAK = 0.2  # a first change beyond this share of the height shows a peak of unknown width
+_OF_PEAK = 4.0  # the most that such a peak adds, over what a step does
+_COMPARED, _REPORTED = 1.3, 0.55  # the widths of the envelopes, over that of the kernel
 
 
 def envelope(errors: np.ndarray, omega: np.ndarray, T: float, width: float) -> np.ndarray:
@@ -55,7 +57,7 @@ def bias(
     """From a variable by the orders of `Kernel.retarded`, with ω along the last axis."""
 
     def around(x: np.ndarray) -> np.ndarray:
-        return envelope(np.abs(x), omega, kernel.x0, 1.3 * kernel.b)
+        return envelope(np.abs(x), omega, kernel.x0, _COMPARED * kernel.b)
 
     def share(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
@@ -64,6 +66,6 @@ def bias(
     earlier, later = (change, sharper - third) if order == 1 else (third - values, change)
     earlier, later = around(earlier), around(later)
     narrow = np.minimum(share(later, earlier) / _STEP_RATIO[order], 2.0) ** _STEEPNESS
-    most = np.where(share(earlier, around(values)) > _PEAK, 4.0, 1.0)
+    most = np.where(share(earlier, around(values)) > _PEAK, _OF_PEAK, 1.0)
     factor = _SMOOTH + (_STEP_FACTOR[order] - _SMOOTH) * np.minimum(narrow, most)
-    return factor * envelope(size(change), omega, kernel.bins.T, 0.55 * kernel.b)
+    return factor * envelope(size(change), omega, kernel.bins.T, _REPORTED * kernel.b)

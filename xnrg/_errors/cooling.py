@@ -1,8 +1,7 @@
 """What the results of `green` lose where the cut cools the impurity; see `Cuts.cooling`.
 
-An error for a cooling of 1 is mostly |T ∂/∂T| of
-the weights. But the cut cools each state of the impurity by another amount, so a result also errs
-at a temperature at which its slope happens to vanish.
+An error for a cooling of 1 is mostly |T ∂/∂T| of the weights. But the cut cools each state of the
+impurity by another amount, so a result also errs at a temperature at which its slope vanishes.
 """
 
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from .._observables.bins import Bins, static_share
 from .._observables.probes import Measurement
 
 _THERMAL = 5  # in units of T: poles below this join states that are both populated
+_STEEPEST = 8  # the largest E/T of a Curie term that still shows
 _UNEVEN = 0.3, 1.5  # the share of a value, and of a derivative, that errs without a slope
 # Where the cut passes between two close levels, a coupling swaps them quickly. The derivative of an
 # average then has a spike, which its error covers with this factor.
@@ -41,7 +41,7 @@ def warmth(weights: np.ndarray, measurement: Measurement, bins: Bins) -> Warmth:
     near = static[..., np.abs(x) < _THERMAL * T].sum(axis=-1) + 1e-300
     shares = near / (static.sum(axis=-1) + 1e-150)
     # A Curie term that is small by exp(-E/T) moves E/T times as fast as one that is not.
-    steep = shares * np.clip(-np.log(4 * T * near), 1, 8)
+    steep = shares * np.clip(-np.log(4 * T * near), 1, _STEEPEST)
     rows = {k: x[0] for k, x in measurement.rows.items() if not measurement.odd[x[0]]}
     # The two signs of ω count apart, as their changes cancel near particle-hole symmetry.
     first, fractions = weights[:, :, 0], np.transpose([x < 0, x >= 0] / (1j * np.pi * T - x))

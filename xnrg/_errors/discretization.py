@@ -22,6 +22,9 @@ from .._setup.setup import Setup
 
 _STEP = 0.4  # in ln ν
 _NU = np.exp(_STEP * np.arange(-24, 10))
+_SHORTEST = 3  # a chain renders g(iν) down to so many times its last hopping
+_SMOOTH = 0.05  # a smaller exponent is the curvature of a smooth band
+_FELT = 10  # the impurity feels the bath fully up to so many times Γ
 HARMONICS = np.arange(1, 9)  # of the period ln Λ
 
 
@@ -64,7 +67,11 @@ def _misfit(bath: Bath, D: float, Lambda: float, z: float, scheme: str, N: int) 
     # Where a gap or a pseudogap makes g small, the impurity still has the scales that it got above.
     largest = np.maximum.accumulate(np.abs(_band(bath, D))[::-1])[::-1]
     misfit = (chain.factor * g - _band(bath, D)) / largest
-    shortest = 3 * np.abs(chain.hoppings[-2:]).max(initial=0.0) if len(chain.hoppings) == N else 0.0
+    shortest = (
+        _SHORTEST * np.abs(chain.hoppings[-2:]).max(initial=0.0)
+        if len(chain.hoppings) == N
+        else 0.0
+    )
     return np.where(nu > shortest, misfit, 0.0)
 
 
@@ -97,7 +104,7 @@ def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
 def feels_the_bath(setup: Setup, T: np.ndarray) -> np.ndarray:
     """For T[point, ...], a factor that falls from 1 where T is far above Γ."""
     return np.minimum(
-        1.0, 10 * _coupling(setup)[1][:, None] / T.reshape(setup.grid.size, -1)
+        1.0, _FELT * _coupling(setup)[1][:, None] / T.reshape(setup.grid.size, -1)
     ).reshape(T.shape)
 
 
@@ -158,3 +165,13 @@ def level_drift(setup: Setup, averaged: bool) -> np.ndarray:
             shifts = largest * np.array([_misfit(bath, *mesh)[0].real for mesh in meshes])
             found = np.maximum(found, np.abs(shifts.mean(keepdims=True) if averaged else shifts))
     return np.outer(np.minimum(_coupling(setup)[1], setup.chains.D) * setup.chains.D, found) / 2
+
+
+def steepness(setup: Setup, T: float) -> float:
+    """The r of a band that diverges like |ω|^-r under the Fermi function, and else 0."""
+    x, found = np.geomspace(1e-4, 6, 60), 0.0
+    window = x / np.cosh(x / 2) ** 2
+    for band, _ in _meshes(setup):
+        cold, warm = (np.sum(window * band.density(t * np.array([-x, x]))) for t in (T, 2 * T))
+        found = max(found, math.log2(cold / warm) if cold and warm else 0.0)
+    return float(np.clip(found - _SMOOTH, 0.0, 1.0))

@@ -17,18 +17,28 @@ from .discretization import feels_the_bath
 LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
 RATE, _LATE_RATE = 1.5, 0.9  # errors fall like exp(-rate · cut), and more slowly once small
 LATE, _GOOD = 4.8, 5.0  # the cut from which they fall more slowly, and one to recommend
-_LEAST_WEIGHT = 0.03
+_AT_LATE = 0.003  # the relative error at that cut
+_LEAST_WEIGHT = 0.03  # of a cut at a scale where the impurity hardly feels the bath
+_UNRELAXED = 0.75  # times (t/E)², from the exact sums of free chains
+_OVERSHOOT = 1.5  # the first hoppings of any chain are up to so many times too large, without harm
+_COOLING = 2.5  # the share by which T is lowered, over `unrelaxed` at ln Λ = 1
+# A cut through the chain's first excitations cools by up to this share. That holds up to this cut,
+# and falls off at this rate above it.
+_UNEVEN, _UNEVEN_CUT, _UNEVEN_RATE = 0.25, 1.2, 4
+_ABOVE_T, _BELOW_T = 8, 3  # the shells that carry weight lie within these factors of T
+_GROWTH = 0.45  # the logarithm of the number of states grows like this power of the cut
+_AFFORDABLE = 20_000  # states, beyond which a larger Λ is the better advice
 
 
 def relative_error(cut: np.ndarray | float) -> np.ndarray:
     """That of a quantity of order one, such as Z or the conductance."""
     above = np.maximum(cut, 1.0) - LATE
-    return 0.003 * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
+    return _AT_LATE * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
 
 
 def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
     """Discarded states never feel the next hopping t, so thermal sums also err like (t/E)²."""
-    return 0.75 * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
+    return _UNRELAXED * ((1 - 1 / Lambda) / math.log(Lambda) / np.maximum(cut, 1.0)) ** 2 / Lambda
 
 
 def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
@@ -39,8 +49,7 @@ def effective_cuts(setup: Setup, cuts: np.ndarray) -> np.ndarray:
     chains, Lambda = setup.chains, setup.options.Lambda
     coming = np.maximum.accumulate(chains.sizes[:, ::-1], axis=1)[:, ::-1]
     ratio = coming / ((1 - 1 / Lambda) / math.log(Lambda) * chains.scale[:, 1:])
-    # The first hoppings of any chain overshoot a little, without harm.
-    ratio = np.tile(np.clip(1.0, ratio / 1.5, ratio), (setup.grid.size, 1))
+    ratio = np.tile(np.clip(1.0, ratio / _OVERSHOOT, ratio), (setup.grid.size, 1))
     with np.errstate(divide="ignore"):
         effective = np.where(cuts >= NO_CUT, np.inf, cuts)[:, :-1] / ratio
     return np.pad(effective, ((0, 0), (1, 0)), constant_values=np.inf)
@@ -66,8 +75,8 @@ class Cuts:
         as an impurity with many states has it far above T: the hopping then lowers only those
         states of the impurity whose partners were kept.
         """
-        uneven = 0.25 * np.exp(-4 * np.maximum(self.lowest - 1.2, 0.0))
-        return 2.5 * unrelaxed(self.near, Lambda) / math.log(Lambda) ** 1.5 + uneven
+        uneven = _UNEVEN * np.exp(-_UNEVEN_RATE * np.maximum(self.lowest - _UNEVEN_CUT, 0.0))
+        return _COOLING * unrelaxed(self.near, Lambda) / math.log(Lambda) ** 1.5 + uneven
 
 
 def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
@@ -80,7 +89,7 @@ def cuts_at(setup: Setup, cuts: np.ndarray, T: np.ndarray) -> Cuts:
         count = np.count_nonzero(before[:, None, :] > limit[:, :, None], axis=-1)
         return np.tile(np.maximum(count - 1, 0), (points, 1))
 
-    first, last = last_above(8 * T), last_above(T / 3)
+    first, last = last_above(_ABOVE_T * T), last_above(T / _BELOW_T)
     near = np.take_along_axis(effective, last, axis=1)
     for back in range(1, int((last - first).max()) + 1):
         near = np.minimum(
@@ -101,8 +110,8 @@ def worst(cut: np.ndarray, shifts: int = 1) -> float:
 
 
 def keep_for(keep: int, cut: float, wanted: float) -> int:
-    """Roughly the states that raise the cut to `wanted`: their logarithm grows like √E."""
-    growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** 0.45 - 1)
+    """Roughly the states that raise the cut to `wanted`."""
+    growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** _GROWTH - 1)
     return int(float(f"{keep * math.exp(min(growth, 7)):.1g}"))
 
 
@@ -112,7 +121,7 @@ def warnings_of(setup: Setup, cut: float) -> dict[str, Warning]:
     options, keep = setup.options, max(setup.cut.keep)
     if options.keep_energy is not None and options.keep_energy < _GOOD:
         remedy = "keep_energy=5"
-    elif (enough := keep_for(keep, cut, _GOOD)) <= 20_000:
+    elif (enough := keep_for(keep, cut, _GOOD)) <= _AFFORDABLE:
         remedy = f"keep={enough} or more"
     else:
         remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={4 * keep}"

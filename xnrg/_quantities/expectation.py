@@ -10,6 +10,10 @@ from .quantity import Scales, register_quantity
 from .spectral.base import Evidence, Ingredients, Spectral
 from .thermal.base import LEAST_AVERAGE, ErrorShape, Thermodynamic
 
+# An average depends on the low energy scales far less than a response does. These are its shares
+# of their relative errors: from the cut, and from the mesh in `thermal` and in `green`.
+_OF_CUT, _OF_MESH, _OF_MESH_IN_GREEN = 0.1, 0.6, 0.5
+
 
 @register_quantity
 class Expectation(Thermodynamic, Spectral):
@@ -17,7 +21,7 @@ class Expectation(Thermodynamic, Spectral):
     dims, needs, averaged = ("observable",), ("expectation",), (0, 1)
     of_orbital = False
     errors: ClassVar = {
-        0: ErrorShape(relative=0.1, ground=0.6),
+        0: ErrorShape(relative=_OF_CUT, ground=_OF_MESH),
         1: ErrorShape(response=True, swapping=SWAPPING),
     }
 
@@ -28,7 +32,7 @@ class Expectation(Thermodynamic, Spectral):
         return given["expectation"].real
 
     def magnitude(self, run: Evidence) -> np.ndarray:
-        return 0.1 * np.abs(run.values)
+        return _OF_CUT * np.abs(run.values)
 
     def cooling_slope(self, run: Evidence) -> np.ndarray:
         """Where the value moves with T, a derivative errs even at its own extremum."""
@@ -47,4 +51,7 @@ class Expectation(Thermodynamic, Spectral):
 
     def mesh_error(self, run: Evidence, slope: np.ndarray) -> np.ndarray:
         c = run.conditions
-        return 0.5 * run.per_point(c.scale) * np.abs(run.values) + run.per_point(c.drift) * slope
+        return (
+            _OF_MESH_IN_GREEN * run.per_point(c.scale) * np.abs(run.values)
+            + run.per_point(c.drift) * slope
+        )

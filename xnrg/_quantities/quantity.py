@@ -10,6 +10,7 @@ from .._convergence.causes import larger, size
 FREQUENCIES = frozenset({"omega", "n"})  # the real axis, and the Matsubara index
 _PREFIXES = ("", "d_", "d2_", "d3_", "d4_")  # of a variable's name, by the order of its derivative
 _FEW = 32  # frequencies
+SMALL = 10  # a number that is so many times smaller than its kin counts as small
 
 
 def variable_name(name: str, order: int) -> str:
@@ -56,10 +57,10 @@ def floor_over_frequency(values: xr.Variable, least_imag: xr.Variable | float = 
     (axis,) = FREQUENCIES & set(values.dims)
     if axis == "omega" and values.sizes[axis] > _FEW:
         return abs(values).max(axis) * (1 + 1j if values.dtype.kind == "c" else 1)
-    real, imag = (abs(part).max(axis) / 10 for part in (values.real, values.imag))
+    real, imag = (abs(part).max(axis) / SMALL for part in (values.real, values.imag))
     if values.dtype.kind != "c":
         return real
-    return real.clip(min=abs(values) / 10) + 1j * (imag + 1e-9 * abs(values) + least_imag)
+    return real.clip(min=abs(values) / SMALL) + 1j * (imag + 1e-9 * abs(values) + least_imag)
 
 
 class Quantity:
@@ -82,7 +83,7 @@ class Quantity:
     def derivative_floor(self, scales: Scales, variable: str) -> xr.Variable | float:
         """It is small if doubling the coupling would change the value by under a tenth."""
         slopes, values = (scales.run.variables[x] for x in (variable, split_order(variable)[0]))
-        floor = with_floor(values, self.floor(scales, values)) / (10 * scales.couplings)
+        floor = with_floor(values, self.floor(scales, values)) / (SMALL * scales.couplings)
         return floor + floor_over_frequency(slopes) if FREQUENCIES & set(slopes.dims) else floor
 
 

@@ -9,6 +9,10 @@ from .._types import Numbers
 
 _WITHIN_THE_GAP = ("gap_edge", "subgap_levels", "d_subgap_levels", "d2_subgap_levels")
 _MOST_REMOVED = 0.9  # of an error: the scatter over z may have other causes too
+_OF_MANY, _OF_FEW = (
+    0.9,
+    0.7,
+)  # the share of that scatter which counts, for three phases and for fewer
 
 
 def _of_the_impurity() -> tuple[str, ...]:
@@ -39,7 +43,7 @@ def _oscillation(curves: xr.DataArray, phases: np.ndarray) -> xr.DataArray:
     scatter = abs(curves - curves.mean("z", skipna=False)).mean("z", skipna=False)
     outlasting = abs(np.exp(2j * np.pi * phases).mean())
     distinct = len(np.unique(np.round(phases, 9) % 1))
-    return (0.9 if distinct > 2 else 0.7) * (1 - outlasting) * scatter
+    return (_OF_MANY if distinct > 2 else _OF_FEW) * (1 - outlasting) * scatter
 
 
 def _averaged(curves: xr.Dataset, phases: np.ndarray) -> xr.Dataset:

@@ -18,7 +18,7 @@ from .._models.motion import commutator
 from .._models.sites import Channel, annihilator_of
 from .builder import SetupBuilder
 from .chains import Chains
-from .changes import Changes, Element
+from .changes import Changes, MatrixChange
 from .cross import ChainSlopes, Strand
 
 _STEP = 1e-4  # the largest change of Γ, relative to its mean in its weakest direction
@@ -33,7 +33,7 @@ class _Motion(NamedTuple):
     chain: ChainSlopes
 
 
-def _motion(chains: Chains, strand: Strand, elements: list[Element]) -> _Motion:
+def _motion(chains: Chains, strand: Strand, elements: list[MatrixChange]) -> _Motion:
     bath = strand.bath
     assert isinstance(bath, MatrixHybridization)
     V = first_hopping(bath)[0]

@@ -92,7 +92,7 @@ class Moved(NamedTuple):
     tangent: Tangent
 
 
-class Element(NamedTuple):
+class MatrixChange(NamedTuple):
     """δΓ_ab(ω) = `change` times a Hermitian `pattern`, in the matrix bath of one strand."""
 
     strand: Strand
@@ -141,7 +141,7 @@ class Changes:
         self.chains, self.labelled = chains, isinstance(given, Mapping)
         self.by_label: dict[str, Change] = {}
         self.by_mode: dict[int, Change] = {}
-        self.elements: list[Element] = []
+        self.elements: list[MatrixChange] = []
         self.moved: dict[Hashable, Moved] = {}  # once it is a source; modes alike share one
         for label, direction in (given if isinstance(given, Mapping) else {"": given}).items():
             if element := _ELEMENT.fullmatch(str(label)):
@@ -166,7 +166,7 @@ class Changes:
         own = np.reshape(strand.modes, (size, -1))[pattern.diagonal() != 0]
         self._claim(label, dict.fromkeys(own.ravel().tolist(), change))
         self.by_label[label] = change
-        self.elements.append(Element(strand, pattern, change))
+        self.elements.append(MatrixChange(strand, pattern, change))
 
     def _add_modes(self, label: str, direction: Direction) -> None:
         if not (modes := {m: self.chains.modes[m] for m in self.chains.named(label)}):
@@ -183,7 +183,7 @@ class Changes:
                 raise ValueError(
                     f'in along, {label!r} is part of a matrix: name its elements, as "1_1"'
                 )
-            self.elements.append(Element(strand, np.eye(bath.Gamma.shape[1]), by_shift[0.0]))
+            self.elements.append(MatrixChange(strand, np.eye(bath.Gamma.shape[1]), by_shift[0.0]))
 
     def data(self) -> object:
         found = {label: change.data() for label, change in self.by_label.items()}

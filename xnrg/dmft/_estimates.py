@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._convergence.causes import size
+from .._convergence.causes import OF_DERIVATIVE, size
 from ._bands import Bands, Solved
 from ._lattice import NARROWER, Findings, Lattice, narrow_width
 from ._variables import result_of
@@ -74,15 +74,15 @@ def one_loop(
 
 def of_derivatives(found: Findings) -> Findings:
     """A derivative errs by twice the relative error of Z, and by the solver's smallest jumps."""
-    share = 2 * np.max(found["Z_error"] / found["Z"]) + _JUMPS
+    share = OF_DERIVATIVE * np.max(found["Z_error"] / found["Z"]) + _JUMPS
     errors = {}
     for name in [name for name in found if name.startswith("d_")]:
         values = found[name]
         errors[f"{name}_error"] = share * size(values)
         if result_of(name).axis == "omega":
             relative = np.abs(found[f"{name[2:]}_error"]) / (np.abs(found[name[2:]]) + 1e-300)
-            spread = np.minimum(2 * relative, 1.0)[..., None] * size(values) + share * size(
+            spread = np.minimum(OF_DERIVATIVE * relative, 1.0)[..., None] * size(
                 values
-            ).mean(axis=0)
+            ) + share * size(values).mean(axis=0)
             errors[f"{name}_error"] = errors[f"{name}_error"] + spread
     return errors

@@ -17,6 +17,7 @@ from ..._observables.broadening import Kernel
 from ..._types import Arrays
 from ..quantity import QUANTITIES, Quantity
 
+_SHORT_CHAIN = 0.003  # the relative error of a sum over all poles, if the last scale is T
 # Those ingredients that lie along a frequency. Reverse mode relies on each frequency acting alone.
 _AXIS_OF = {"G": "omega", "Sigma": "omega", "G_matsubara": "n", "Sigma_matsubara": "n"}
 
@@ -86,6 +87,7 @@ class Conditions:
     shortness: float  # the scale of the last site over T, or 0 for a chain that is the model
     along: Directions  # at this temperature alone
     roughness: np.ndarray  # [wrt]
+    steepness: float  # of the bands at the Fermi level
 
 
 @dataclass
@@ -154,7 +156,7 @@ class Spectral(Quantity):
 
     def short_chain_share(self, shortness: float) -> float:
         """The same: its relative error if the last site's scale is `shortness` times T."""
-        return 0.003 * shortness**3
+        return _SHORT_CHAIN * shortness**3
 
 
 class Correlator(Spectral):

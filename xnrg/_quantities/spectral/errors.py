@@ -5,20 +5,23 @@ The constants are fitted to exact results; `benchmarks/calibration.py` shows how
 
 import numpy as np
 
-from ..._convergence.causes import CAUSES, Errors, larger, size
+from ..._convergence.causes import CAUSES, OF_DERIVATIVE, Errors, larger, size
 from ..._errors.along import CANCELLED
 from ..._errors.bias import bias
 from ..._types import Arrays
 from .base import Conditions, Evidence, Spectral
 from .spectra import Snapshot
 
+_ANCHORED = 0.2  # the share of the shift of Re Σ that is left once Σ is anchored
+_SHORT_CHAIN = 0.1  # the error of a spectrum below 2T, over the square of the last scale over T
+
 
 def _magnitude(quantity: Spectral, run: Evidence) -> np.ndarray:
     """A derivative errs about twice as much as a value, even where its parts cancel."""
     own = quantity.magnitude(run)
-    found = np.concatenate([own[:, :1], 2 * own[:, 1:]], axis=1)
+    found = np.concatenate([own[:, :1], OF_DERIVATIVE * own[:, 1:]], axis=1)
     least = CANCELLED * run.per_jet(run.conditions.along.strength[:, 0])
-    return found + 2 * least * found[:, :1]
+    return found + OF_DERIVATIVE * least * found[:, :1]
 
 
 def _of_directions(run: Evidence) -> np.ndarray:
@@ -36,7 +39,7 @@ def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
     shifted = 0.0 if snapshot.anchor is None else quantity.shifted_by(run, snapshot.anchor)
     found = {
         "truncation": run.per_point(c.truncation) * magnitude
-        + shifted * (0.2 if c.anchored else 1.0)
+        + shifted * (_ANCHORED if c.anchored else 1.0)
         + run.per_point(c.cooled) * slope,
         "discretization": (run.per_point(c.scale) + c.ripple) * magnitude
         + _of_directions(run)
@@ -46,7 +49,7 @@ def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
     if "omega" in snapshot.variables[run.name].dims:
         others = snapshot.sharper[run.name].values, snapshot.third[run.name].values
         found["broadening"] = bias(run.values, *others, c.omega, c.kernel)
-        short = 0.1 * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
+        short = _SHORT_CHAIN * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
     elif (broadening := quantity.broadening_error(run)) is not None:
         found["broadening"] = broadening
     if c.shortness:

@@ -7,6 +7,9 @@ from ..._observables.self_energy import quasiparticle_weight
 from ..quantity import Scales, register_quantity
 from .base import GAPPED, JUMPS, LEAD_IN_SIGMA, Evidence, Ingredients, Spectral
 
+_LEAST = 1e-6  # its floor, which only an insulator reaches
+_BETTER = 10  # so many times smaller is the error of the cubic's slope than the parabola's
+
 
 def _weight(given: Ingredients, cubic: bool) -> tuple[np.ndarray, np.ndarray]:
     return quasiparticle_weight(given["Sigma_ladder"], given["G_ladder"], given.nu, cubic)
@@ -27,9 +30,9 @@ class QuasiparticleWeight(Spectral):
         return masks.omit("d_Z", Z, masks.jumps, JUMPS)
 
     def floor(self, scales: Scales, values: xr.Variable) -> float:
-        return 1e-6
+        return _LEAST
 
     def broadening_error(self, run: Evidence) -> np.ndarray:
         """The slope is taken at a finite frequency, as if broadened. Two rules show how far."""
         cubic = run.given.extrapolated
-        return np.abs(run.values - _weight(run.given, not cubic)[0]) / (10 if cubic else 1)
+        return np.abs(run.values - _weight(run.given, not cubic)[0]) / (_BETTER if cubic else 1)

@@ -8,16 +8,21 @@ from ..._observables.self_energy import HARTREE
 from ..quantity import Scales, floor_over_frequency, register_quantity
 from .base import GAPPED, JUMPS, Evidence, Ingredients, Spectral
 
+# The errors of the Hartree term and of its derivatives, relative to those of a sum over poles.
+_HARTREE, _HARTREE_SLOPE = 0.1, 0.2
+_DYNAMIC = 1 + 2j  # those of the two parts of the rest, in units of |Im Σ|, which goes like 1/Z²
+_BESIDE_WIDTH = 1e-4  # the floor of Im Σ over the level's width
+
 
 class AnySelfEnergy(Spectral):
     """Most of Re Σ at low frequency is the Hartree term, which is as good as an average."""
 
     def magnitude(self, run: Evidence) -> np.ndarray:
-        return 0.1 * np.abs(run.values) + (1 + 2j) * np.abs(run.values.imag)
+        return _HARTREE * np.abs(run.values) + _DYNAMIC * np.abs(run.values.imag)
 
     def uneven_cooling(self, run: Evidence) -> np.ndarray:
         sizes = (1 + 1j) * size(run.values).imag
-        sizes[:, 1:] += 0.2 * np.abs(run.values[:, 1:].real)
+        sizes[:, 1:] += _HARTREE_SLOPE * np.abs(run.values[:, 1:].real)
         return run.conditions.warmth.least(sizes)
 
 
@@ -43,7 +48,7 @@ class SelfEnergy(ScalarSelfEnergy):
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
         """In a Fermi liquid Im Σ vanishes, and then counts only beside the width of the level."""
         width = abs((1 / scales.run.variables["G"]).imag).clip(max=abs(values).max("omega"))
-        return floor_over_frequency(values, least_imag=1e-4 * width)
+        return floor_over_frequency(values, least_imag=_BESIDE_WIDTH * width)
 
 
 @register_quantity

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..quantity import Scales, register_quantity
+from ..quantity import SMALL, Scales, register_quantity
 from .base import Evidence, Spectral
 
 
@@ -32,7 +32,7 @@ class SubgapWeight(Spectral):
     name, long_name = "subgap_weight", "weight of the pole within the gap"
 
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
-        return scales.run.variables["subgap_total"] / 10
+        return scales.run.variables["subgap_total"] / SMALL
 
 
 @register_quantity

@@ -8,6 +8,8 @@ from ..quantity import Scales, register_quantity
 from .base import Evidence, Ingredients
 from .transport import Transport, mean_energy, moment
 
+_LEAST = 0.1  # its floor, as it vanishes at particle-hole symmetry
+
 
 @register_quantity
 class Thermopower(Transport):
@@ -21,7 +23,7 @@ class Thermopower(Transport):
         return super().meaningless(given) | {"no current passes": closed}
 
     def floor(self, scales: Scales, values: xr.Variable) -> float:
-        return 0.1
+        return _LEAST
 
     def mesh_error(self, run: Evidence, slope: np.ndarray) -> np.ndarray:
         """It is odd in ω, so it errs in absolute terms even where it vanishes by symmetry."""

@@ -9,6 +9,8 @@ from ..._observables.self_energy import product, reciprocal
 from .base import JUMPS, LEAD_IN_SIGMA, Evidence, Ingredients, Spectral
 
 LEAST_CONDUCTANCE = 0.01  # its floor, in units of 2e²/h
+_SHORT_CHAIN = 0.02  # the relative error of a sum under the Fermi function, if the last scale is T
+_SMEARING = 3  # the relative error for a cooling of 1, on a band that goes like 1/|ω|
 _UNLIKE = "the two leads' Γ(ω) are not in proportion near the Fermi level"
 _ONE_COEFFICIENT = "a change of one chain coefficient has no continuous Γ(ω)"
 _NO_TRANSPORT = {
@@ -53,10 +55,14 @@ class Transport(Spectral):
         return masks.omit(f"d_{self.name}", values, masks.jumps, JUMPS)
 
     def cooling_slope(self, run: Evidence) -> np.ndarray:
-        """A thermal weight is as steep in T as the Fermi function at the pole that it carries."""
+        """A thermal weight is as steep in T as the Fermi function at the pole that it carries.
+
+        The cut also smears A, and so moves weight to where a singular Γ(ω) is far larger.
+        """
         curve = self.on_rungs(run.given)
         change = curve[..., CENTRE + 2] - curve[..., CENTRE - 2]
-        return np.abs(change) / math.log(run.conditions.Lambda)
+        smeared = _SMEARING * run.conditions.steepness * np.abs(run.values)
+        return np.abs(change) / math.log(run.conditions.Lambda) + smeared
 
     def mesh_error(self, run: Evidence, slope: np.ndarray) -> np.ndarray:
         """A δΓ that is rough under the Fermi function, and the oscillation in ln T."""
@@ -65,4 +71,4 @@ class Transport(Spectral):
         return rough + c.surviving * np.abs(wave(self.on_rungs(run.given)))
 
     def short_chain_share(self, shortness: float) -> float:
-        return 0.02 * shortness**2
+        return _SHORT_CHAIN * shortness**2

@@ -16,6 +16,11 @@ from ..quantity import QUANTITIES, quantities, split_order, variable_name
 from .base import Dropped, ErrorShape, Thermodynamic, along_values
 from .curves import Curve
 
+# A chain whose last scale is r T errs by this times r², which turns into a term in r at 1/r = 20.
+_SHORT_CHAIN, _TURN = 0.2, 20
+_HIGHEST = 30  # the energy of a dropped state over T, beyond which its weight is nothing
+_BESIDE_STEP = 0.02  # a smaller relative error is not added to that of a difference's step
+
 
 class _Estimated(NamedTuple):
     quantity: Thermodynamic
@@ -88,7 +93,7 @@ def errors(
                 parts["discretization"][name][..., np.isin(setup.wrt, setup.of_band)] = np.inf
         if band or not setup.chains.whole:
             ratio = last_scale / T
-            shortness = along_values(values, 0.2 * ratio**2 / (1 + 20 * ratio))
+            shortness = along_values(values, _SHORT_CHAIN * ratio**2 / (1 + _TURN * ratio))
             parts["chain"][name] = mean(shortness * (curve.slope + np.abs(curve.amplitude)))
         if phonons.bosons(setup.model):
             top = along_values(values, x)
@@ -122,7 +127,9 @@ def lost_weight(
     arrays: Arrays, curves: dict[str, Curve], cut: np.ndarray, beta_bar: float, T: np.ndarray
 ) -> Errors:
     """An iteration's own sums also lack the states that the last cut dropped."""
-    lost = Dropped(np.abs(arrays["lost_entropy"]), np.minimum(beta_bar * cut, 30) * np.sqrt(2), T)
+    lost = Dropped(
+        np.abs(arrays["lost_entropy"]), np.minimum(beta_bar * cut, _HIGHEST) * np.sqrt(2), T
+    )
     found = {}
     for name, values in arrays.items():
         plain, order = split_order(name)
@@ -138,7 +145,7 @@ def with_steps(parts: dict[str, Errors], steps: Errors, values: Arrays) -> dict[
     """The error of a scanned difference is that of its step, unless the rest comes to over 2%."""
     for name in steps:
         own = [errors for errors in parts.values() if name in errors]
-        matters = sum(errors[name] for errors in own) > 0.02 * np.abs(values[name])
+        matters = sum(errors[name] for errors in own) > _BESIDE_STEP * np.abs(values[name])
         for errors in own:
             errors[name] = errors[name] * matters
     return parts | {"step": steps}
