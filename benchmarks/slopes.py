@@ -11,7 +11,7 @@ import xnrg
 
 from .truths import Question, ResonantLevel
 
-_NAMES = ("d_entropy_imp", "d_heat_capacity_imp", "d_chi_imp")
+_NAMES = ("d_entropy_imp", "d_heat_capacity_imp", "d_chi_imp", "d_expectation")
 
 
 def _answers(level: ResonantLevel, T: np.ndarray) -> dict[str, np.ndarray]:
@@ -22,7 +22,7 @@ def _answers(level: ResonantLevel, T: np.ndarray) -> dict[str, np.ndarray]:
         for sign in (1, -1):
             moved = copy(level)
             setattr(moved, name, getattr(level, name) + sign * step)
-            sides.append(np.array([moved.thermodynamics(x)[:3] for x in T]))
+            sides.append(np.array([moved.thermodynamics(x)[:4] for x in T]))
         slopes.append((sides[0] - sides[1]).T / (2 * step))
     return dict(zip(_NAMES, np.stack(slopes, axis=-1), strict=True))
 
@@ -32,8 +32,10 @@ def _of_thermal(random: np.random.Generator) -> Question:
     T = np.minimum(
         level.Gamma * 10 ** random.uniform(-1.5, 0.6, 3), random.uniform(0.005, 0.011, 3)
     )
-    call = partial(xnrg.thermal, level.model, T=T, wrt=["eps", "V"])
-    return Question("resonant level, thermal", call, _answers(level, T))
+    call = partial(xnrg.thermal, level.model, T=T, wrt=["eps", "V"], observe="eps")
+    answers = _answers(level, T)
+    answers["d_expectation"] = answers["d_expectation"][:, None]
+    return Question("resonant level, thermal", call, answers)
 
 
 def _of_solve(random: np.random.Generator) -> Question:
@@ -43,7 +45,8 @@ def _of_solve(random: np.random.Generator) -> Question:
         return xnrg.solve(level.model, N=N, wrt=["eps", "V"], **options).isel(N=[-4, -1])
 
     T = 3.0 ** (-(np.array([N - 3, N]) - 1) / 2) * level.bath.D / 0.9
-    return Question("resonant level, solve", call, _answers(level, T))
+    answers = _answers(level, T)
+    return Question("resonant level, solve", call, {name: answers[name] for name in _NAMES[:3]})
 
 
 def _of_atom(random: np.random.Generator) -> Question:
@@ -59,7 +62,7 @@ def _of_atom(random: np.random.Generator) -> Question:
 
     slopes = np.transpose([sums(eps + 1e-30j, U).imag, sums(eps, U + 1e-30j).imag]) / 1e-30
     call = partial(xnrg.thermal, xnrg.anderson(eps, U, Gamma=1e-5 * T), T=T, wrt=["eps", "U"])
-    return Question("atom", call, dict(zip(_NAMES, slopes, strict=True)))
+    return Question("atom", call, dict(zip(_NAMES[:3], slopes, strict=True)))
 
 
 KINDS: list[Callable[[np.random.Generator], Question]] = [_of_thermal, _of_solve, _of_atom]

@@ -9,7 +9,7 @@ import xnrg
 SHORT = {"T": 0.1, "N": 4, "keep": 40}
 SPECTRA = SHORT | {"omega": [-0.3, 0.25], "matsubara": 2, "observe": "n"}
 OMEGA = np.array([-1, -0.4, 0.1, 0.5, 1])
-GAMMA, HAT, H = 0.05 + 0.02 * np.sin(3 * OMEGA + 1), np.eye(5)[3], 1e-6
+GAMMA, HAT, H = 0.05 + 0.02 * np.sin(3 * OMEGA + 1), np.eye(5)[3], 1e-7
 DIAGONAL = np.array([np.diag([x, 0.04]) for x in GAMMA])
 MIXING = DIAGONAL + np.multiply.outer(0.015 * OMEGA, [[0, 1j], [-1j, 0]]) + 0.01 - 0.01 * np.eye(2)
 

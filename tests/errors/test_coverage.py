@@ -122,3 +122,18 @@ def test_dmft_measures_a_cut_in_energy():
     fine = xnrg.dmft.solve(keep=600, **options)
     run = xnrg.dmft.solve(keep=600, keep_energy=3.0, keep_min=40, errors=True, **options)
     assert run.Z_error_by_cause.sel(cause="truncation") > abs(run.Z - fine.Z) / 3 > 0
+
+
+def test_a_derivative_that_is_small_beside_a_resonance_on_a_tilted_band():
+    """One mesh detunes the level by 1% of Γ, which is more than its distance from resonance."""
+    band = xnrg.Hybridization([-1, -0.5, 0.6, 0.8], [0.0, 0.6, 1.4, 0.0])
+    eps, Gamma, T, x = 0.00131, 0.0042, 0.001, np.linspace(-40, 40, 1601)
+    V, bell = np.sqrt(Gamma / np.pi / band.density(0.0)), 1 / (4 * np.cosh(x / 2) ** 2)
+    d, Delta = xnrg.Orbital("d"), V**2 * band.green(x * T)
+    G = 1 / (x * T - eps - Delta)
+    model = xnrg.Model(eps=(eps, d.n), V=(V, xnrg.hopping(d, xnrg.Channel("f", band))))
+    options = {"T": T, "T_min": T / 10, "wrt": "eps"}
+    run = xnrg.thermal(model, **options)
+    assert covers(run, "d_entropy_imp", np.trapezoid(2 * x * bell * G.imag, x) / np.pi)
+    run = xnrg.green(model, omega=[], **options)
+    assert covers(run, "d_conductance", np.trapezoid(bell * Delta.imag * (G * G).imag, x))

@@ -234,7 +234,8 @@ def test_thermal_derivatives_of_the_truncated_run():
     ):
         close(got[name], want[name], tolerance)
     close(xnrg.green(MODEL, omega=[], **options | {"order": 1}).d_expectation, want.d_expectation)
-    same(xnrg.thermal(MODEL, symmetry="none", **options), xnrg.thermal(MODEL, **options))
+    plain = xnrg.thermal(MODEL, **options).drop_vars(["d_chi_imp", "d_chi_imp_error"])
+    same(xnrg.thermal(MODEL, symmetry="none", **options), plain)  # which has no S_z for that
 
 
 @pytest.mark.parametrize("entry", [xnrg.thermal, xnrg.green])

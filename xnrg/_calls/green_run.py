@@ -277,6 +277,7 @@ class GreenRun:
             * discretization.phase_spread(setup),
             shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
             along=along.directions(setup, spectra.changes, np.array([T]), averaged=True),
+            detuning=discretization.detuning(setup, np.full((setup.grid.size, 1), T), True)[:, 0],
             steepness=discretization.steepness(setup, T),
             roughness=along.roughness(setup, spectra.changes, T),
         )

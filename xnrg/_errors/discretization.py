@@ -24,6 +24,7 @@ _STEP = 0.4  # in ln ν
 _NU = np.exp(_STEP * np.arange(-24, 10))
 _SHORTEST = 3  # a chain renders g(iν) down to so many times its last hopping
 _SMOOTH = 0.05  # a smaller exponent is the curvature of a smooth band
+_CURVATURE = 2  # of a resonance in its level, over its height and in units of Γ
 _FELT = 10  # the impurity feels the bath fully up to so many times Γ
 HARMONICS = np.arange(1, 9)  # of the period ln Λ
 
@@ -127,13 +128,33 @@ def _meshes(setup: Setup) -> Iterator[tuple[Continuum, list[Resolution]]]:
             yield FlatBand(bath.D), [mesh._replace(z=origin.z, scheme=scheme) for mesh in meshes]
 
 
-def phase_spread(setup: Setup) -> float:
-    """How much the chains' phase shift at low energy varies with z. On symmetric bands it is 0."""
-    spreads = [0.0]
+def _phase_shifts(setup: Setup) -> Iterator[np.ndarray]:
+    """[z] for each band: the error of its chains' phase shift at low energy."""
     for bath, meshes in _meshes(setup):
         misfit = np.array([_misfit(bath, *mesh) for mesh in meshes])
-        spreads += np.std(misfit.real[:, misfit.all(axis=0)][:, :1], axis=0).tolist()
-    return max(spreads)
+        yield from misfit.real[:, misfit.all(axis=0)].T[:1]
+
+
+def phase_spread(setup: Setup) -> float:
+    """How much that error varies with z. On symmetric bands it is 0."""
+    return max((float(np.std(shifts)) for shifts in _phase_shifts(setup)), default=0.0)
+
+
+def detuning(setup: Setup, T: np.ndarray, averaged: bool) -> np.ndarray:
+    """[row as reported, temperature, wrt]: the error of a derivative, over its quantity's value.
+
+    A wrong phase shift moves a level by that share of Γ. A derivative that particle-hole symmetry
+    would make zero then errs by that share of its natural size, however small it is itself.
+    """
+    if not setup.wrt:
+        return np.zeros((*T.shape, 0))
+    shift = np.max([np.zeros(setup.options.z.size), *map(np.abs, _phase_shifts(setup))], axis=0)
+    if averaged:
+        shift = np.max([0.0, *(abs(x.mean()) for x in _phase_shifts(setup))], keepdims=True)
+    width = np.minimum(_coupling(setup)[1], setup.chains.D).repeat(len(shift))[:, None]
+    natural = np.maximum(np.maximum(width, T)[..., None], setup.coupling_sizes())
+    moved = np.tile(shift, setup.grid.size)[:, None] * np.minimum(width / T, 1.0)
+    return _CURVATURE * moved[..., None] / natural * ~np.isin(setup.wrt, setup.of_band)
 
 
 def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
@@ -172,6 +193,7 @@ def steepness(setup: Setup, T: float) -> float:
     x, found = np.geomspace(1e-4, 6, 60), 0.0
     window = x / np.cosh(x / 2) ** 2
     for band, _ in _meshes(setup):
-        cold, warm = (np.sum(window * band.density(t * np.array([-x, x]))) for t in (T, 2 * T))
+        low = min(T, band.D / (4 * x[-1]))  # or the band's edge would pass for a divergence
+        cold, warm = (np.sum(window * band.density(t * np.array([-x, x]))) for t in (low, 2 * low))
         found = max(found, math.log2(cold / warm) if cold and warm else 0.0)
     return float(np.clip(found - _SMOOTH, 0.0, 1.0))

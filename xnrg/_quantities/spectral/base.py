@@ -87,6 +87,7 @@ class Conditions:
     shortness: float  # the scale of the last site over T, or 0 for a chain that is the model
     along: Directions  # at this temperature alone
     roughness: np.ndarray  # [wrt]
+    detuning: np.ndarray  # [point, wrt]
     steepness: float  # of the bands at the Fermi level
 
 

@@ -65,9 +65,9 @@ class Transport(Spectral):
         return np.abs(change) / math.log(run.conditions.Lambda) + smeared
 
     def mesh_error(self, run: Evidence, slope: np.ndarray) -> np.ndarray:
-        """A δΓ that is rough under the Fermi function, and the oscillation in ln T."""
+        """A δΓ that is rough under the Fermi function, a detuned level, and the oscillation."""
         c = run.conditions
-        rough = run.per_jet(c.roughness) * np.abs(run.values[:, :1])
+        rough = run.per_jet(c.roughness + c.detuning) * np.abs(run.values[:, :1])
         return rough + c.surviving * np.abs(wave(self.on_rungs(run.given)))
 
     def short_chain_share(self, shortness: float) -> float:

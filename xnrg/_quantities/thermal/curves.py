@@ -11,7 +11,7 @@ from .base import ErrorShape, along_values
 _MEAN_OF_COSINE = 0.7  # its root mean square: T lies between rungs, so its phase is not known
 # In a crossover, the bend of a variable that changes sign masks a part of the oscillation from one
 # iteration to the next. That is made up by this factor, and by this share of the variable's size.
-_MASKED, _UNSEEN = 1.3, 0.04
+_MASKED, _UNSEEN = 1.6, 0.04
 
 
 @dataclass

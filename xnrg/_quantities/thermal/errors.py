@@ -62,6 +62,7 @@ def errors(
     band = discretization.stands_for_a_band(setup)
     scale = discretization.scale_error(setup, averaged).reshape(-1, 1)
     drift = discretization.level_drift(setup, averaged).reshape(-1, 1) / mean(T)
+    detuning = discretization.detuning(setup, mean(T), averaged)
     felt = discretization.feels_the_bath(setup, T)
     x = phonons.thermal_ratio(setup.model, np.ones(1))
     x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
@@ -89,6 +90,10 @@ def errors(
                 along_values(values, felt) * (curve.slope + kind.ground * curve.size)
             )
             parts["discretization"][name] += along_values(values, drift) * mean(curve.slope)
+            if order == 1 and not quantity.includes_chain:
+                value = np.abs(mean(arrays[quantity.name]))[..., None]
+                own = tuple(range(2, values.ndim - 1))
+                parts["discretization"][name] += value * np.expand_dims(detuning, own)
             if order == 1 and quantity.includes_chain:  # whose own change no settings converge
                 parts["discretization"][name][..., np.isin(setup.wrt, setup.of_band)] = np.inf
         if band or not setup.chains.whole:
