@@ -24,12 +24,19 @@ CODE["tutorial.ipynb"] = "\n".join(
 @pytest.mark.filterwarnings("error::xnrg.TruncationWarning", "error::xnrg.NumericalWarning")
 @pytest.mark.parametrize("name", CODE)
 def test_code_runs_without_warnings(name, tmp_path, monkeypatch):
-    for library in re.findall(r"^import (jax|torch)$", CODE[name], re.MULTILINE):
+    for library in re.findall(
+        r"^(?:import|from) (jax|torch|distributed)\b", CODE[name], re.MULTILINE
+    ):
         pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     (script := tmp_path / "page.py").write_text(CODE[name], "utf-8")
     assert "xnrg" in runpy.run_path(str(script))
+
+
+def test_only_the_recipes_for_other_hardware_are_not_run():
+    unrun = {name: path.read_text("utf-8").count("```py\n") for name, path in PAGES.items()}
+    assert {name: count for name, count in unrun.items() if count} == {"sweeps.md": 2}
 
 
 @pytest.mark.parametrize("name", PAGES)
