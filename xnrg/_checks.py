@@ -216,3 +216,11 @@ def shaped_weights(
         name: _weight(run[choice("variable in the weights", name, known)], x)
         for name, x in given.items()
     }
+
+
+def coupling(name: str, value: Unchecked) -> float | np.ndarray | xr.DataArray:
+    """One of a bath: a number, or its values on a grid."""
+    if isinstance(value, xr.DataArray) and value.ndim:
+        return value.copy(data=reals(name, value, max_ndim=None))
+    array = reals(name, value)
+    return array if array.ndim else float(array)

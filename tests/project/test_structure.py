@@ -15,7 +15,8 @@ SOURCES = {
 }
 # Each may import those before it. docs/architecture.md has the same order.
 ORDER = [
-    *("_version", "_types", "_checks", "_declaration", "_deadline", "_progress", "_convergence"),
+    *("_version", "_types", "_checks", "_labelled", "_declaration", "_deadline", "_progress"),
+    "_convergence",
     *("_arrays", "_symmetry", "_baths", "_models", "_engine", "_derivatives", "_observables"),
     *("_reverse", "_options", "_setup", "_sweep", "_errors", "_quantities", "_results", "_calls"),
     *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),

@@ -1,7 +1,9 @@
 """Baths as plain data that JSON can hold."""
 
 import numpy as np
+import xarray as xr
 
+from .._labelled import array_from
 from .._types import Record
 from .bands import Bath
 from .ladder import Origin
@@ -12,7 +14,9 @@ def bath_data(bath: Bath) -> Record:
     return bath._describe()
 
 
-def _part_from(data: Record) -> Bath | np.ndarray:
+def _part_from(data: Record) -> Bath | np.ndarray | xr.DataArray:
+    if "dims" in data:
+        return array_from(data)
     if data["kind"] == "array":
         return np.array(data["real"]) + 1j * np.array(data["imag"])
     return bath_from(data)

@@ -1,7 +1,6 @@
 """A superconducting lead with a constant gap."""
 
 import numpy as np
-import xarray as xr
 
 from .. import _checks
 from .._types import Numbers, Record
@@ -40,7 +39,7 @@ class Superconductor(Bath):
                 "bath must be a band, a table or a chain, the same for both spins, "
                 f"not {_checks.shown(bath)}"
             )
-        self.gap, self.phase = _labelled("gap", gap), _labelled("phase", phase)
+        self.gap, self.phase = _checks.coupling("gap", gap), _checks.coupling("phase", phase)
         if np.min(self.gap) < 0:
             raise ValueError("gap must not be negative: its sign belongs in phase")
         self.bath, self.D = bath, bath.D
@@ -69,10 +68,3 @@ class Superconductor(Bath):
     def __repr__(self) -> str:
         gap, phase = (f"{x:g}" if isinstance(x, float) else "..." for x in (self.gap, self.phase))
         return f"Superconductor(gap={gap}, phase={phase}, bath={self.bath!r})"
-
-
-def _labelled(name: str, value: Numbers) -> Numbers:
-    if isinstance(value, xr.DataArray) and value.ndim:
-        return value.copy(data=_checks.reals(name, value, max_ndim=None))
-    array = _checks.reals(name, value)
-    return array if array.ndim else float(array)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from .. import _checks
+from .._labelled import array_data
 from .._types import Numbers, Record
 from .bands import Bath, Continuum, FlatBand, SpinDependent
 from .registry import register_bath
@@ -66,7 +68,7 @@ class Zeeman(SpinDependent):
     ----------
     h
         It moves the band of spin up by h/2, and that of spin down by -h/2. The impurity's own
-        field is `B`. `wrt="h"` gives first derivatives in it.
+        field is `B`. The model gains the coupling `h`, which may be a list or a DataArray.
     bath
         A band or a table.
 
@@ -76,20 +78,39 @@ class Zeeman(SpinDependent):
     array([0. , 0.5])
     """
 
-    h: float
+    h: Numbers
     bath: Continuum
 
-    def __init__(self, h: float, bath: Continuum = _FLAT) -> None:
+    def __init__(self, h: Numbers, bath: Continuum = _FLAT) -> None:
         if not isinstance(bath, Continuum):
             raise TypeError(f"bath must be a band or a table, not {_checks.shown(bath)}")
-        if abs(h := _checks.number("h", h)) >= bath.D:
-            raise ValueError(f"h must be smaller than the half-bandwidth {bath.D:g}, not {h:g}")
-        super().__init__(*([Shifted(bath, h / 2), Shifted(bath, -h / 2)] if h else [bath, bath]))
-        object.__setattr__(self, "h", h)
+        object.__setattr__(self, "h", _checks.coupling("h", h))
         object.__setattr__(self, "bath", bath)
+        # On a grid, `up` and `down` are those of the strongest field.
+        if abs(top := strongest(self.h)) >= bath.D:
+            raise ValueError(f"h must be smaller than the half-bandwidth {bath.D:g}, not {top:g}")
+        super().__init__(*(Shifted(bath, x * top / 2) if top else bath for x in (1, -1)))
 
     def _describe(self) -> Record:
-        return {"kind": "Zeeman", "h": self.h, "bath": self.bath._describe()}
+        h = self.h
+        data = array_data(h) if isinstance(h, xr.DataArray) else np.asarray(h).tolist()
+        return {"kind": "Zeeman", "h": data, "bath": self.bath._describe()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Zeeman) and self.bath == other.bath and same_field(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self.bath, strongest(self.h)))
 
     def __repr__(self) -> str:
-        return f"Zeeman(h={self.h:g}, bath={self.bath!r})"
+        return f"Zeeman(h={'...' if np.ndim(self.h) else format(self.h, 'g')}, bath={self.bath!r})"
+
+
+def strongest(h: Numbers) -> float:
+    return float(max(np.ravel(h), key=abs))
+
+
+def same_field(one: Zeeman, other: Zeeman) -> bool:
+    return np.array_equal(one.h, other.h) and getattr(one.h, "dims", ()) == getattr(
+        other.h, "dims", ()
+    )

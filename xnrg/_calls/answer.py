@@ -1,6 +1,7 @@
 """From a call's options to the runs that it takes."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from .._models.model import Model, axes_of, require_model
 from .._observables.named.registry import OBSERVABLES
 from .._options.parsed import Options
 from .._quantities.quantity import QUANTITIES, split_order
+from .by_field import over_fields
 from .measured import Evaluate, measured
 from .search import search
 
@@ -32,6 +34,7 @@ def answer(
         raise ValueError(
             "the grid has an axis named 'cause', which errors use themselves: rename it"
         )
+    evaluate = partial(over_fields, evaluate, call)
     if options.accuracy is not None:
         return search(evaluate, model, options, call, T).dataset(by_cause=True)
     if options.errors:

@@ -136,13 +136,10 @@ def level_crossing(
     gaps = [float(np.min(term.value.values)) for term in terms if term.role == "gap"]
     if options.get("N") is None and options.get("T_min") is None and gaps and min(gaps) > 0:
         options["T_min"] = min(gaps) / 30
-    flat = {term.given: grid.flat(term.value) for term in terms if term.value.ndim}
-
     last_warnings: list[Warning | str] = []
 
     def at(points: np.ndarray, x: np.ndarray) -> _Splitting:
-        values = {name: column[points] for name, column in flat.items()} | {coupling: x}
-        path = {name: xr.DataArray(column, dims="point") for name, column in values.items()}
+        path = grid.at(points) | {coupling: xr.DataArray(x, dims="point")}
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = _splitting(model.replace(**path), coupling, options)
         # Only the last step counts, and not its thermal sums.

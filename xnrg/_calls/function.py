@@ -55,7 +55,7 @@ class Function:
         self.table = self._table() if "table" in set(self.names) - set(model.couplings) else None
         self.hoppings = self._hoppings(builder) if self.table else []
         self.couplings = [name for name in self.names if name != "table" or not self.table]
-        model.replace(**dict.fromkeys(self.couplings, 1.0))
+        model.replace(**dict.fromkeys(self.couplings, 0.0))  # which checks their names
         values = [f"table_{j}" for j in range(len(self.table.omega))] if self.table else []
         self.wrt = [
             x for name in self.names for x in ([name] if name in self.couplings else values)

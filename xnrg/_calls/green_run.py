@@ -14,7 +14,7 @@ from .._convergence.causes import CAUSES, Errors
 from .._convergence.estimate import Estimate
 from .._errors import along, bias, cooling, discretization, phonons, truncation
 from .._models.algebra import words_of
-from .._models.model import Model, fock_of
+from .._models.model import Model, at_strongest_field, fock_of
 from .._models.sites import Channel
 from .._observables import correlators as sweeps
 from .._observables.bins import Bins
@@ -226,7 +226,10 @@ class GreenRun:
         options, chains = builder.options, builder.chains
         order = self.broadening_order or (2 if options.accuracy else 1)
         b = self.broadening or default_broadening(options.Lambda, options.z.size, order)
-        extent, top, far = _energy_range(builder)
+        whole = at_strongest_field(builder.model)
+        extent, top, far = _energy_range(
+            builder if whole is builder.model else SetupBuilder(whole, options, tables=True)
+        )
         if options.accuracy:
             # The runs of a search share their bins and their mesh, whatever their z.
             bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)

@@ -11,6 +11,7 @@ from .._models.model import Model, require_model
 from .._results.dataset import describes_run
 from .._types import Names
 from .backward import GreenBackward, SolveBackward, ThermalBackward
+from .by_field import ByField
 from .green import green
 from .solve import solve
 from .thermal import thermal
@@ -72,23 +73,27 @@ def pullback(
     if "T" not in options and call is not solve:
         raise TypeError("missing a required argument: 'T'")
     options |= {"wrt": wrt, "method": "forward_ad"}
-    backward = _BACKWARD[call](model, options)
-    setup = backward.setup
-    if not setup.wrt:
+    split = ByField(model)
+    each, whole = [_BACKWARD[call](own, options) for own in split.models], split.grid
+    if not (names := each[0].setup.wrt):
         raise ValueError("wrt must name something to differentiate by")
-    run, axes = backward.run(), len(setup.grid.sizes)
+    run, axes = split.dataset([backward.run() for backward in each]), len(whole.sizes)
 
     def back(weights: Mapping[str, Any]) -> xr.DataArray:
         shaped = _checks.shaped_weights(run, weights, list(filter(describes_run, map(str, run))))
         flat = {
             name: xr.Variable(
-                ("point", *x.dims[axes:]), x.values.reshape(setup.grid.size, *x.shape[axes:])
+                ("point", *x.dims[axes:]), x.values.reshape(whole.size, *x.shape[axes:])
             )
             for name, x in shaped.items()
         }
         grid = next(iter(shaped.values())).dims[:axes]
         coords = {k: x for k, x in run.coords.items() if x.dims and set(x.dims) <= set(grid)}
-        values = backward.back(flat).reshape(*setup.grid.sizes.values(), -1)
-        return xr.DataArray(values, coords | {"wrt": setup.wrt}, (*grid, "wrt"), name="gradient")
+        rows = [
+            backward.back({name: x[points] for name, x in flat.items()})
+            for backward, points in zip(each, split.points, strict=True)
+        ]
+        values = split.gather(rows).reshape(*whole.sizes.values(), -1)
+        return xr.DataArray(values, coords | {"wrt": names}, (*grid, "wrt"), name="gradient")
 
     return run, back

@@ -12,7 +12,7 @@ from .._convergence.estimate import Estimate
 from .._convergence.search import Refinement, Search, Verdict, shifts
 from .._deadline import Deadline, current_deadline, until
 from .._errors import discretization, phonons
-from .._models.model import Model, channels_of, has_open_cutoffs
+from .._models.model import Model, at_strongest_field, channels_of, has_open_cutoffs
 from .._models.sites import spins_of
 from .._options.errors import finest
 from .._options.parsed import Options
@@ -20,7 +20,7 @@ from .._results import tolerance
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
-from .._sweep.settings import claim_for_search
+from .._sweep.settings import claim_for_runs
 from .._types import Keywords
 from .measured import Evaluate, has_band, with_fewer, with_phonons, with_truncation
 
@@ -59,12 +59,16 @@ _STARTS = (
 )
 
 
+def _builder(model: Model, options: Options) -> SetupBuilder:
+    return SetupBuilder(at_strongest_field(model), options, tables=True)
+
+
 def _rotates(model: Model, options: Options) -> bool:
     """Whether a symmetry mixes the channels, which interleaving would break.
 
     That would cost more than it saves, and would move a run off a critical point.
     """
-    setup = SetupBuilder(model, options.changed(interleave=False), tables=True).finish(field=False)
+    setup = _builder(model, options.changed(interleave=False)).finish(field=False)
     return any(generator.mixes_channels for generator in setup.generators)
 
 
@@ -134,7 +138,7 @@ class ImpuritySearch(Search):
         return phonons.enlarged(model, levels) or model
 
     def _moves_a_table(self) -> bool:
-        return bool(SetupBuilder(self.model, self.options, tables=True).tables)
+        return bool(_builder(self.model, self.options).tables)
 
     def _campo_is_better(self) -> bool:
         """Its phase shift is right at every z, but it is coarse at the band edge.
@@ -145,7 +149,7 @@ class ImpuritySearch(Search):
             return False
 
         def setup_with(scheme: str) -> Setup:
-            return SetupBuilder(self.model, self.options.changed(discretization=scheme)).finish(
+            return _builder(self.model, self.options.changed(discretization=scheme)).finish(
                 mixed=True
             )
 
@@ -253,7 +257,7 @@ def search(
     with until(Deadline.after(options.time_limit)):
         state = ImpuritySearch(evaluate, model, options, call, T)
         if options.store is not None:
-            claim_for_search(model, options, call)
+            claim_for_runs(model, options, call, "with accuracy")
         best = state.run(options.accuracy)
     if state.needs_states(best) and "keep" in state.free and "accuracy" not in best.warnings:
         best.warnings["truncation"] = TruncationWarning(

@@ -103,7 +103,7 @@ def _bath(job: Path, where: str, given: Unchecked) -> Bath:
         bath["path"] = _path(job, "path", bath["path"])
     if "bath" in bath:
         bath["bath"] = _bath(job, where.replace("]", ".bath]"), bath["bath"])
-    bath |= {name: _values(name, bath[name]) for name in bath.keys() & {"gap", "phase"}}
+    bath |= {name: _values(name, bath[name]) for name in bath.keys() & {"gap", "phase", "h"}}
     return _call(where, kind, bath)
 
 

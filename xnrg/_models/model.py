@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._baths.zeeman import Zeeman, strongest
 from .._types import Numbers, Unchecked
 from .algebra import Operator, Site, on_sites, parities_of
 from .baths import bundles, with_superconductors
+from .fields import field_names, field_values, zeeman_of
 from .fock import Fock, norm
 from .sites import Channel, OrbitalMoment
 from .terms import Term, TermLike, as_term, checked_value, checked_width
@@ -41,6 +43,7 @@ class Model:
 
     _open_cutoffs = False
     _any_labels = False
+    _whole: "Model | None" = None  # if it is a part of a grid over a field
 
     def __init__(
         self,
@@ -89,10 +92,7 @@ class Model:
     @property
     def couplings(self) -> dict[str, float | xr.DataArray]:
         """Each coupling's value as it was given: a float, or a DataArray over the grid."""
-        return {
-            term.given: term.value.copy() if term.value.ndim else float(term.value)
-            for term in self._terms.values()
-        }
+        return {name: x.copy() if x.ndim else float(x) for name, x in values_of(self).items()}
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -104,15 +104,27 @@ class Model:
         """The same model with other values of some couplings."""
         terms = dict(self._terms)
         owners = {n: name for name, term in terms.items() for n in (name, term.width) if n}
+        fields, sites = field_names_of(self), {}
         for given, value in couplings.items():
-            name = owners[_checks.choice("coupling", given, owners)]
+            if _checks.choice("coupling", given, [*owners, *fields]) in fields:
+                h = checked_value(given, value)
+                for f in fields[given]:
+                    if f.name in sites:
+                        raise ValueError(f"give only one of h and h_{f.name}")
+                    sites[f.name] = replace(f, bath=Zeeman(h, zeeman_of(f).bath))
+                continue
+            name = owners[given]
             if terms[name] is not self._terms[name]:
                 raise ValueError(f"give only one of {name} and {terms[name].width}")
             checked = (checked_value if given == name else checked_width)(given, value)
             terms[name] = replace(terms[name], given=given, value=checked)
-        return self._like(terms, self._observables)
+        return self._like(terms, sites)
 
-    def _like(self, terms: Mapping[str, Term], observables: Mapping[str, Operator]) -> "Model":
+    def _like(self, terms: Mapping[str, Term], sites: Mapping[str, Site]) -> "Model":
+        observables = self._observables
+        if sites:
+            terms = {k: replace(x, operator=on_sites(x.operator, sites)) for k, x in terms.items()}
+            observables = {k: on_sites(x, sites) for k, x in observables.items()}
         model = Model(terms, observables=observables)
         model._open_cutoffs, model._any_labels = self._open_cutoffs, self._any_labels
         return model
@@ -120,13 +132,12 @@ class Model:
     def __repr__(self) -> str:
         terms = [f"{name} ({term.operator})" for name, term in self._terms.items() if not term.role]
         lines = ["H = " + "\n  + ".join([*terms, "chain"])]
-        for term in self._terms.values():
-            value = term.value.values
+        for name, value in values_of(self).items():
             if value.ndim:
-                axes = " × ".join(f"{dim}: {size}" for dim, size in term.value.sizes.items())
-                lines.append(f"{term.given} = {value.min():g} .. {value.max():g} ({axes})")
+                axes = " × ".join(f"{dim}: {size}" for dim, size in value.sizes.items())
+                lines.append(f"{name} = {value.values.min():g} .. {value.values.max():g} ({axes})")
             else:
-                lines.append(f"{term.given} = {value:g}")
+                lines.append(f"{name} = {value.values:g}")
         lines += [f"bath of {channel.name}: {channel.bath!r}" for channel in self._channels]
         return "\n".join(lines)
 
@@ -152,6 +163,20 @@ def require_model(model: Unchecked) -> None:
 
 def terms_of(model: Model) -> Mapping[str, Term]:
     return model._terms
+
+
+def field_names_of(model: Model) -> dict[str, list[Channel]]:
+    taken = {name for key, term in model._terms.items() for name in (key, term.width or key)}
+    return field_names(model._channels, taken)
+
+
+def fields_of(model: Model) -> dict[str, xr.DataArray]:
+    return field_values(field_names_of(model))
+
+
+def values_of(model: Model) -> dict[str, xr.DataArray]:
+    """Of every coupling, by the name that it was given under."""
+    return {term.given: term.value for term in model._terms.values()} | fields_of(model)
 
 
 def observables_of(model: Model) -> dict[str, Operator]:
@@ -180,7 +205,7 @@ def takes_any_labels(model: Model) -> bool:
 
 def axes_of(model: Model) -> dict[str, int]:
     """The size of each axis of the grid."""
-    values = {term.given: term.value for term in model._terms.values() if term.value.ndim}
+    values = {name: value for name, value in values_of(model).items() if value.ndim}
     try:
         xr.align(*values.values(), join="exact", copy=False)
     except ValueError as error:
@@ -208,6 +233,18 @@ def check_operator(model: Model, what: str, operator: object, hermitian: bool = 
 
 def with_sites(model: Model, sites: Mapping[str, Site]) -> Model:
     """The same model, with each site replaced by the one of its name if there is one."""
-    terms = {k: replace(x, operator=on_sites(x.operator, sites)) for k, x in model._terms.items()}
-    observables = {k: on_sites(x, sites) for k, x in model._observables.items()}
-    return model._like(terms, observables)
+    return model._like(model._terms, sites)
+
+
+def at_strongest_field(model: Model) -> Model:
+    """It stands for a grid over a field, in the choices that all its runs must share."""
+    grids = {name: strongest(h) for name, h in fields_of(model).items() if h.ndim}
+    return model.replace(**grids) if grids else model._whole or model
+
+
+def part_of_grid(model: Model, values: Mapping[str, xr.DataArray]) -> Model:
+    """Some points that have one field, from the `values` of their couplings."""
+    fields = fields_of(model)
+    part = model.replace(**{k: x.values[0] if k in fields else x for k, x in values.items()})
+    part._whole = at_strongest_field(model)
+    return part

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from .._baths.bands import Bath
 from .._baths.records import bath_data, bath_from
+from .._labelled import array_data, array_from
 from .._types import Record
 from .algebra import Factor, Operator, Site
 from .model import Model
@@ -47,38 +45,11 @@ def _site_from(data: Record) -> Site:
     return _SITES[data["kind"]](**arguments)
 
 
-def _coordinate_data(coord: xr.DataArray) -> list[Any] | None:
-    """[dims, values], and the type where JSON does not tell it. Other objects become text."""
-    values = np.asarray(coord.values)
-    if values.dtype.kind in "biufU":
-        return [list(coord.dims), values.tolist()]
-    if values.dtype.kind in "mM":
-        return [list(coord.dims), values.astype(np.int64).tolist(), str(values.dtype)]
-    plain = all(isinstance(x, str | int | float) for x in values.flat)
-    if not plain and any(isinstance(x, tuple) for x in values.flat):
-        return None  # a stacked index, whose levels are coordinates of their own
-    return [list(coord.dims), (values if plain else as_text(values)).tolist(), "object"]
-
-
-def as_text(values: np.ndarray) -> np.ndarray:
-    return np.array([str(x) for x in values.flat]).reshape(values.shape)
-
-
-def _coordinate(dims: list[str], values: Any, dtype: str | None = None) -> xr.Variable:
-    return xr.Variable(dims, np.array(values, dtype))
-
-
 def model_data(model: Model) -> Record:
     terms = {
         name: {
             "given": term.given,
-            "value": term.value.values.tolist(),
-            "dims": list(term.value.dims),
-            "coords": {
-                str(key): data
-                for key, coord in term.value.coords.items()
-                if (data := _coordinate_data(coord))
-            },
+            **array_data(term.value),
             "operator": operator_data(term.operator),
             "width": term.width,
             "ratio": term.ratio,
@@ -99,9 +70,7 @@ def model_from(data: Record) -> Model:
     terms = {
         name: Term(
             term["given"],
-            xr.DataArray(
-                term["value"], {k: _coordinate(*v) for k, v in term["coords"].items()}, term["dims"]
-            ),
+            array_from(term),
             operator_from(term["operator"], sites),
             term["width"],
             term["ratio"],

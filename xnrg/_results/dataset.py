@@ -7,6 +7,7 @@ import xarray as xr
 
 from .._observables.named.registry import OBSERVABLES
 from .._quantities.quantity import QUANTITIES, split_order
+from .._setup.grid import Grid
 from .._setup.setup import Setup
 from .._sweep.rows import Rows
 from .._types import Record
@@ -83,6 +84,22 @@ def dims_of(name: str) -> tuple[str, ...]:
     return *own, *derivative_dims(name)
 
 
+def on_grid(grid: Grid, variables: Record) -> xr.Dataset:
+    """An axis or a coupling gives way to a variable of the same name."""
+    labels = xr.Dataset(coords={k: v.copy() for k, v in grid.coords.items()})
+    own, names = {*grid.sizes, *grid.coords}, {}
+    for key in variables.keys() & own:
+        names[key] = f"{key}_value"
+        while names[key] in own:
+            names[key] += "_value"
+    labels = labels.rename({k: v for k, v in names.items() if k in {*labels.dims, *labels.coords}})
+    renamed = {
+        key: ([names.get(dim, dim) for dim in dims], *rest)
+        for key, (dims, *rest) in variables.items()
+    }
+    return xr.Dataset(renamed, labels.coords)
+
+
 class DatasetBuilder:
     """Collects variables whose leading axis runs over the grid, or over the grid and z."""
 
@@ -126,19 +143,7 @@ class DatasetBuilder:
         labelled = (
             self.coords | {name: value for name, value in labels.items() if name in used} | coords
         )
-        # An axis or a coupling gives way to a result of the same name.
-        grid = xr.Dataset(coords={k: v.copy() for k, v in setup.grid.coords.items()})
-        own, names = {*setup.grid.sizes, *setup.grid.coords}, {}
-        for key in self.variables.keys() & own:
-            names[key] = f"{key}_value"
-            while names[key] in own:
-                names[key] += "_value"
-        grid = grid.rename({k: v for k, v in names.items() if k in {*grid.dims, *grid.coords}})
-        variables = {
-            key: ([names.get(dim, dim) for dim in dims], values)
-            for key, (dims, values) in self.variables.items()
-        }
-        run = xr.Dataset(variables, grid.coords).assign_coords(labelled)
+        run = on_grid(setup.grid, self.variables).assign_coords(labelled)
         for name, variable in run.variables.items():
             variable.attrs.setdefault("long_name", long_name(str(name)))
         run.attrs = {

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._checks import warn
-from .._models.storage import as_text
+from .._labelled import as_text
 from .._types import Record, Unchecked
 
 _PARTS = "real_imag"

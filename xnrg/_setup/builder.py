@@ -19,6 +19,8 @@ from .._models.detect import Detector
 from .._models.model import (
     Model,
     check_operator,
+    field_names_of,
+    fields_of,
     fock_of,
     observables_of,
     require_model,
@@ -29,7 +31,7 @@ from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
-from .band_field import band_field
+from .band_field import band_field, field_curvature
 from .chain_plan import chains_of, with_mesh_of_chains
 from .chains import Chains
 from .cross import ChainSlopes
@@ -63,6 +65,8 @@ class SetupBuilder:
     ) -> None:
         """With `tables`, the caller will add the sources for a table's values."""
         require_model(model)
+        for name in [name for name, value in fields_of(model).items() if value.ndim]:
+            raise ValueError(f"this call takes one value of {name}, as each has its own chain")
         self.model, self.grid = model, Grid(model)
         self.options = options = with_mesh_of_chains(model, options)
         self.chains = chains_of(model, options, one_schedule)
@@ -198,6 +202,10 @@ class SetupBuilder:
                         *names
                     )
 
+    def _modes_in_field(self, name: str) -> set[int]:
+        channels = field_names_of(self.model)[name]
+        return {m for m, (channel, _) in enumerate(self.chains.modes) if channel in channels}
+
     def _add_named(self, name: str) -> None:
         terms = list(terms_of(self.model).values())
         widths = {term.width: i for i, term in enumerate(terms) if term.width}
@@ -216,14 +224,20 @@ class SetupBuilder:
             self.add(name, self.direction(column, ratio / (2 * V)))
         elif (chain := self.chains.direction(name)) is not None:
             self.add(name, self.direction(chain=chain))
-        elif (field := band_field(self.chains, name)) is not None:
-            if self.options.order > 1:
-                raise ValueError(f"wrt names {name}, which has first derivatives only")
+        elif name in field_names_of(self.model):
+            if self.options.order > 2:
+                raise ValueError(f"wrt names {name}, which has first and second derivatives only")
+            field = band_field(self.chains, name, self._modes_in_field(name))
             self.add(name, self.direction(chain=(field.hopping, field.onsite)))
             self.of_band.append(name)
             self.band_shifts[name] = field.shifts
+            for other in self.band_shifts if self.options.order > 1 else ():
+                both = self._modes_in_field(name) & self._modes_in_field(other)
+                key = self.wrt.index(other), self.wrt.index(name)
+                self.directions[key] = self.direction(chain=field_curvature(self.chains, both))
         else:
-            known = [*self.terms, *widths, "t_0", "e_0", "hoppings", "energies"]
+            fields = field_names_of(self.model)
+            known = [*self.terms, *widths, *fields, "t_0", "e_0", "hoppings", "energies"]
             raise ValueError(_checks.unknown("name in wrt", name, known))
 
     def _hamiltonians(self, directions: Sequence[Couplings], local: bool) -> Detector:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._models.baths import gap_terms
-from .._models.model import Model, axes_of, channels_of, terms_of
+from .._models.model import Model, axes_of, channels_of, terms_of, values_of
 
 MAX_POINTS = 10_000_000
 # An infinite repulsion runs as so many times the largest other energy. Results differ from the
@@ -26,21 +26,17 @@ class Grid:
                 "for a path, give the couplings as DataArrays that share a dimension"
             )
         self.coords: dict[Any, Any] = {}
-        for term in terms_of(model).values():
-            if term.value.ndim:
-                self.coords |= {name: c.variable for name, c in term.value.coords.items() if c.ndim}
-        for term in terms_of(model).values():
-            value = term.value.variable
-            if value.ndim:
-                # A coupling may share its name with an axis that has other labels, or more axes.
-                known = self.coords.get(term.given)
-                free = known is None and (
-                    term.given not in self.sizes or value.dims == (term.given,)
+        varying = {name: value for name, value in values_of(model).items() if value.ndim}
+        for value in varying.values():
+            self.coords |= {name: c.variable for name, c in value.coords.items() if c.ndim}
+        for given, value in varying.items():
+            # A coupling may share its name with an axis that has other labels, or more axes.
+            known = self.coords.get(given)
+            free = known is None and (given not in self.sizes or value.dims == (given,))
+            if free or known is None or not known.equals(value.variable):
+                self.coords[given if free else f"{given}_value"] = xr.Variable(
+                    value.dims, value.values, {"long_name": f"coupling {given}"}
                 )
-                if free or known is None or not known.equals(value):
-                    self.coords[term.given if free else f"{term.given}_value"] = xr.Variable(
-                        value.dims, value.values, {"long_name": f"coupling {term.given}"}
-                    )
         for name in (self.sizes.keys() | self.coords.keys()) & set(_RESERVED):
             raise ValueError(
                 f"the grid has an axis named {name!r}, which results use themselves: rename it"
@@ -48,6 +44,11 @@ class Grid:
 
     def flat(self, value: xr.DataArray) -> np.ndarray:
         return value.variable.set_dims(self.sizes).values.reshape(self.size)
+
+    def at(self, points: np.ndarray) -> dict[str, xr.DataArray]:
+        """Every coupling at some points, over the one axis "point"."""
+        values = values_of(self._model).items()
+        return {name: xr.DataArray(self.flat(x)[points], dims="point") for name, x in values}
 
     def values(self) -> np.ndarray:
         """[point, term]: the coefficient of each term's operator."""

@@ -39,9 +39,9 @@ def describe(setup: Setup, entry: str, own: Record, derived: Sequence[str] = ())
     }
 
 
-def claim_for_search(model: Model, options: Options, entry: str) -> None:
-    """The store of a search holds one of its own for each run."""
-    settings = {"call": f"{entry} with accuracy", "model": model_data(model), "derived": []}
+def claim_for_runs(model: Model, options: Options, entry: str, why: str) -> None:
+    """The store of a call that takes several runs holds one of its own for each."""
+    settings = {"call": f"{entry} {why}", "model": model_data(model), "derived": []}
     assert options.store is not None
     Store(options.store, settings | {"options": options_data(options, entry)}, 1)
 

@@ -94,8 +94,10 @@ def errors(
                 value = np.abs(mean(arrays[quantity.name]))[..., None]
                 own = tuple(range(2, values.ndim - 1))
                 parts["discretization"][name] += value * np.expand_dims(detuning, own)
-            if order == 1 and quantity.includes_chain:  # whose own change no settings converge
-                parts["discretization"][name][..., np.isin(setup.wrt, setup.of_band)] = np.inf
+            if order in (1, 2) and quantity.includes_chain:  # whose own change never converges
+                moves = np.isin(setup.wrt, setup.of_band)
+                moves = moves if order == 1 else moves & moves[:, None]
+                parts["discretization"][name][..., moves] = np.inf
         if band or not setup.chains.whole:
             ratio = last_scale / T
             shortness = along_values(values, _SHORT_CHAIN * ratio**2 / (1 + _TURN * ratio))
