@@ -230,3 +230,12 @@ def test_keep_min_bounds_what_keep_energy_drops():
     assert low.kept[3:].max() < 60
     same(bounded, xnrg.solve(model, N=8, keep=60))
     same(xnrg.rerun(bounded, keep_energy=50), xnrg.solve(model, N=8, keep=200))
+
+
+@pytest.mark.parametrize("eps", [-0.1, [-0.1, 0.05]])
+def test_a_plain_run_needs_only_the_vectors_that_it_keeps(eps):
+    """An observable makes it find them all."""
+    model, options = xnrg.anderson(eps, 0.3, 0.1), {"N": 6, "keep": 400, "symmetry": "charge"}
+    plain, whole = xnrg.solve(model, **options), xnrg.solve(model, observe="n", **options)
+    for name in ("levels", "entropy_imp", "ground_energy"):
+        close(plain[name], whole[name], 1e-11)

@@ -31,7 +31,8 @@ class Matrices:
     Their diagonals lie side by side in `diagonal[batch, :]`, on the host, and `ceiling[batch]` is
     above every eigenvalue. `below(key)` gives the pieces under the diagonal, as (rows, columns,
     values); no two overlap. `wanted(key, eigenvalues)`, if given, says how many vectors of a block
-    to hold on to.
+    to hold on to. If the vectors are `deferred`, those of a large block may come as a function,
+    which takes the number that is wanted.
     """
 
     sizes: Mapping[BlockKey, int]
@@ -39,6 +40,7 @@ class Matrices:
     ceiling: np.ndarray
     below: Callable[[BlockKey], Iterable[tuple[slice, slice, Array]]]
     wanted: Callable[[BlockKey, np.ndarray], int] | None = None
+    deferred: bool = False
 
     def __post_init__(self) -> None:
         starts = accumulate(self.sizes.values(), initial=0)
@@ -90,6 +92,17 @@ def _failure(backend: Backend, values: np.ndarray, residual: float) -> Exception
     )
 
 
+def _partly(stack: np.ndarray, wanted: Callable[[np.ndarray], int] | None) -> tuple[Array, Array]:
+    """The eigenvalues, and the `wanted` vectors or a function that gives so many."""
+    each = [lapack.Tridiagonal(matrix, few=wanted is not None) for matrix in stack]
+
+    def vectors(count: int) -> np.ndarray:
+        return np.array([one.vectors(count) for one in each])
+
+    found = vectors if wanted is None else vectors(wanted(each[0].values[None]))
+    return np.array([one.values for one in each]), found
+
+
 def _on_threads(
     backend: Backend, matrices: Matrices, groups: list[grouping.BlockGroup], heavy: bool
 ) -> Callable[[], Solved]:
@@ -103,9 +116,10 @@ def _on_threads(
         stack = built.pop(i) if i in built else matrices.lower(backend, keys)
         single = backend.precision == "single" and stack.shape[1] >= _TINY
         wanted = matrices.wanted if len(keys) == 1 else None
+        partly = len(keys) == 1 and stack.shape[1] >= _PARTLY and (wanted or matrices.deferred)
         try:
-            if wanted and stack.shape[1] >= _PARTLY and lapack.can_stop_early(stack):
-                return lapack.eigh_lowest(stack, partial(wanted, keys[0]))
+            if partly and lapack.can_stop_early(stack):
+                return _partly(stack, wanted and partial(wanted, keys[0]))
             values, vectors = (lapack if single else np.linalg).eigh(stack)
         except np.linalg.LinAlgError:
             # LAPACK can fail on a highly degenerate matrix, and then succeed on its mirror image.

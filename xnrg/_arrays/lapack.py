@@ -83,45 +83,58 @@ def _call(name: str, *arguments: bytes | int | np.ndarray) -> None:
         raise np.linalg.LinAlgError(f"LAPACK's {name} failed with info = {info.value}")
 
 
-def _tridiagonal_vectors(diagonal: np.ndarray, below: np.ndarray, count: int) -> np.ndarray:
-    """The lowest, as rows. A few come from MRRR, and many from divide and conquer."""
-    n = len(diagonal)
-    if count < n / 7:
-        vectors, unused = np.empty((count, n)), np.zeros(1)
-        problem = n, diagonal.copy(), below.copy(), unused, unused, 1, count
-        results = 0, np.empty(n), vectors, n, count, np.empty(2 * count, np.intc), 0
-        work = np.empty(18 * n), 18 * n, np.empty(10 * n, np.intc), 10 * n
-        with suppress(np.linalg.LinAlgError):
-            _call("dstemr", b"V", b"I", *problem, *results, *work)
-            if np.abs(vectors @ vectors.T - np.eye(count)).max() < 1e-13:
-                return vectors
-    vectors, size = np.empty((n, n)), n * n + 4 * n + 1
-    work = np.empty(size), size, np.empty(5 * n + 3, np.intc), 5 * n + 3
-    _call("dstedc", b"I", n, diagonal, below, vectors, n, *work)
-    return vectors[:count]
-
-
 def can_stop_early(stack: np.ndarray) -> bool:
-    fits = stack.dtype == np.float64 and len(stack) == 1 and stack.flags.c_contiguous
+    fits = stack.dtype == np.float64 and stack.flags.c_contiguous
     return fits and stack.shape[1] <= _LARGEST and all(map(_routine, _SIGNATURES))
 
 
-def eigh_lowest(
-    stack: np.ndarray, wanted: Callable[[np.ndarray], int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """All eigenvalues of one real matrix, which it overwrites, and `wanted(values)` vectors."""
-    n = stack.shape[1]
-    diagonal, below, reflectors, work = (
-        np.empty(n),
-        np.zeros(n),
-        np.empty(n),
-        np.empty(64 * n + 5000),
-    )
-    _call("dsytrd", b"U", n, stack, n, diagonal, below, reflectors, work, len(work))
-    values = diagonal.copy()[None]
-    _call("dsterf", n, values, below.copy())
-    if not (count := wanted(values)):
-        return values, np.empty((1, n, 0))
-    vectors = _tridiagonal_vectors(diagonal, below, count)
-    _call("dormtr", b"L", b"U", b"N", n, count, stack, n, reflectors, vectors, n, work, len(work))
-    return values, np.ascontiguousarray(vectors.T)[None]
+class Tridiagonal:
+    """One real matrix, which is overwritten, with all its eigenvalues. Vectors come on demand.
+
+    Those of the tridiagonal form come with the `values`, by divide and conquer, unless only `few`
+    will be wanted. What is saved in any case is to turn the others back to the matrix's basis.
+    """
+
+    def __init__(self, matrix: np.ndarray, few: bool) -> None:
+        n = self.n = len(matrix)
+        self.matrix, self.work = matrix, np.empty(64 * n + 5000)
+        self.diagonal, self.below, self.reflectors = np.empty(n), np.zeros(n), np.empty(n)
+        results = self.diagonal, self.below, self.reflectors
+        _call("dsytrd", b"U", n, matrix, n, *results, self.work, len(self.work))
+        self.values, self.rows = self.diagonal.copy(), None if few else np.empty((n, n))
+        if self.rows is None:
+            _call("dsterf", n, self.values, self.below.copy())
+        else:
+            self._divide_and_conquer(self.rows)
+
+    def _divide_and_conquer(self, rows: np.ndarray) -> np.ndarray:
+        n, size = self.n, self.n**2 + 4 * self.n + 1
+        work = np.empty(size), size, np.empty(5 * n + 3, np.intc), 5 * n + 3
+        self.values[:] = self.diagonal
+        _call("dstedc", b"I", n, self.values, self.below.copy(), rows, n, *work)
+        return rows
+
+    def _lowest(self, count: int) -> np.ndarray:
+        """As rows. Their `values` gain a digit, which degenerate levels need to be merged."""
+        n = self.n
+        if count < n / 7:
+            rows, values, unused = np.empty((count, n)), np.empty(n), np.zeros(1)
+            problem = n, self.diagonal.copy(), self.below.copy(), unused, unused, 1, count
+            results = 0, values, rows, n, count, np.empty(2 * count, np.intc), 0
+            work = np.empty(18 * n), 18 * n, np.empty(10 * n, np.intc), 10 * n
+            with suppress(np.linalg.LinAlgError):
+                _call("dstemr", b"V", b"I", *problem, *results, *work)
+                if np.abs(rows @ rows.T - np.eye(count)).max() < 1e-13:
+                    self.values[:count] = values[:count]
+                    self.values.sort()
+                    return rows
+        return self._divide_and_conquer(np.empty((n, n)))[:count]
+
+    def vectors(self, count: int) -> np.ndarray:
+        """The lowest, as columns. It can be asked once."""
+        if not count:
+            return np.empty((self.n, 0))
+        n, rows = self.n, self._lowest(count) if self.rows is None else self.rows[:count]
+        turns, work = (self.matrix, n, self.reflectors), (self.work, len(self.work))
+        _call("dormtr", b"L", b"U", b"N", n, count, *turns, rows, n, *work)
+        return rows.T

@@ -116,6 +116,7 @@ def step(
     few_stay = product.site.states >= 16 and product.squares > _HELD_AT_ONCE / 32
     if batch.kept_only and len(batch) == 1 and (few_stay or product.squares > _HELD_AT_ONCE):
         matrices.wanted = Ceiling(batch.cut, N, product.symmetry.dim)
+    matrices.deferred = batch.kept_only and batch.backend.precision == "double"
     finish = diagonalize(backend, matrices, len(batch) * product.cubes > HEAVY_EIGH)
     return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())
 
@@ -151,9 +152,14 @@ def _sort_and_cut(
     if batch.leader is not None:
         is_kept = is_kept[batch.leader]
     closes = final or compiled.steps[index + 1][0] != N
-    return RawShell(
+    shell = RawShell(
         product, ends, closes, scale, ground * scale, energy, order, is_kept, dims, vectors
     )
+    if deferred := [sector for sector, found in vectors.items() if callable(found)]:
+        kept = shell.kept
+        found = shell.backend.map(lambda x: vectors[x](kept.get(x, 0)), deferred, shell.busy)
+        vectors.update(zip(deferred, found, strict=True))
+    return shell
 
 
 def _next_ends(shell: RawShell) -> dict[int, Tensor]:
