@@ -7,8 +7,9 @@ from typing import Literal, TypeAlias
 from .. import _checks
 from .detect import Detector
 from .frame import COMBINATIONS
-from .sites import Channel
+from .sites import Channel, OrbitalMoment
 from .symmetries.generator import SYMMETRIES, Generator
+from .symmetries.mirror import OrbitalMirror
 
 # What "auto" owes to programs that read the quantum numbers which a run has without orbital
 # symmetry: the "same" ones, those and "more", or "any".
@@ -67,6 +68,8 @@ def _check(name: str, asked: list[str], model: Detector) -> None:
         if not _is_orbital(part):
             if isinstance(found := model.generators(part), str):
                 raise ValueError(f"symmetry {name!r}: the model has no {part} symmetry, as {found}")
+            if not all(model.commute(old, new) for old in others for new in found):
+                raise ValueError(f"symmetry {name!r}: {part} excludes {asked[0]}")
             others += found
             continue
         kinds = [x for x in SYMMETRIES if x == part or _lies_in(x, [part])]
@@ -112,6 +115,7 @@ def find_symmetry(
     _check(name, asked, model)
     labels = "any" if asked else labels
     allowed = [part for part in SYMMETRIES if name == "auto" or _lies_in(part, asked)]
+    allowed = [part for part in allowed if not (SYMMETRIES[part].late and labels == "same")]
     plain = [part for part in allowed if not _is_orbital(part)]
     orbital = [
         part
@@ -133,3 +137,14 @@ def find_symmetry(
         plain.remove(lost[0])
         base = _largest(plain, nearby)
     return "+".join(best) or "none", _joined(best)
+
+
+def reflected_label(generators: tuple[Generator, ...], nearby: Detector) -> int | None:
+    """The place of an orbital m among the labels, if y → -y, which turns it into -m, holds too."""
+    for place, generator in enumerate(generators):
+        real = [x for x in generator.multiplets if x.combination == "circular"]
+        if real and generator.name == "orbital_z":
+            flip = OrbitalMirror(tuple((x.names[-1], -1) for x in real))
+            moments = any(isinstance(site, OrbitalMoment) for site in nearby.fock.sites)
+            return place if not moments and nearby.keeps(flip) else None
+    return None

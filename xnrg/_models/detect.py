@@ -21,7 +21,7 @@ class Detector(Hamiltonians):
         return cache(self._generators)
 
     @cached_property
-    def _keeps(self) -> Callable[[Generator], bool]:
+    def keeps(self) -> Callable[[Generator], bool]:
         return cache(self._is_kept)
 
     def _breakers(self, generator: Generator) -> list[str]:
@@ -109,7 +109,7 @@ class Detector(Hamiltonians):
     def _is_kept(self, generator: Generator) -> bool:
         return not self._breakers(generator)
 
-    def _commute(self, first: Generator, second: Generator) -> bool:
+    def commute(self, first: Generator, second: Generator) -> bool:
         a, b = first.action(self.fock), second.action(self.fock)
         return all(norm(a @ x - x @ a) < 1e-12 for x in (b, b.conj().T))
 
@@ -122,8 +122,8 @@ class Detector(Hamiltonians):
             allowed = all(x.combination in combinations for x in generator.multiplets)
             if (
                 allowed
-                and self._keeps(generator)
-                and all(self._commute(generator, x) for x in beside)
+                and self.keeps(generator)
+                and all(self.commute(generator, x) for x in beside)
             ):
                 return generator
         return None

@@ -14,7 +14,7 @@ from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
 from .._models.algebra import Operator, on_sites, weighted, words_of
 from .._models.baths import gap_terms
-from .._models.choose import Interleave, Labels, find_symmetry
+from .._models.choose import Interleave, Labels, find_symmetry, reflected_label
 from .._models.detect import Detector
 from .._models.model import (
     Model,
@@ -262,8 +262,11 @@ class SetupBuilder:
 
     def _symmetry(
         self, moving: list[Couplings], local: bool, labels: Labels
-    ) -> tuple[str, tuple[Generator, ...]]:
-        """One that the `moving` directions keep: along the chain, and if `local` everywhere."""
+    ) -> tuple[str, tuple[Generator, ...], int | None]:
+        """One that the `moving` directions keep: along the chain, and if `local` everywhere.
+
+        The third result is the setup's `reflected`.
+        """
         narrower = any(local or d.hopping.any() or d.onsite.any() for d in moving)
         narrower = narrower or bool(moving and self.chains.cross.uniform)
         model = self._hamiltonians([], False)
@@ -281,7 +284,9 @@ class SetupBuilder:
                 f'which spoils a chain of N = {self.chains.N}: use symmetry="parity" at least',
                 _checks.NumericalWarning,
             )
-        return name, generators
+        # The cuts of interleaved steps tell m from -m.
+        whole = (local or not moving) and not options.interleave
+        return name, generators, reflected_label(generators, nearby) if whole else None
 
     def _sources(self, observe: bool, mixed: bool) -> Sources:
         active, order = len(self.wrt), self.options.order
@@ -361,7 +366,7 @@ class SetupBuilder:
         moving = [d for key, d in sources.directions.items() if scalars or key[0] < sources.active]
         forward = self._is_forward()
         local = scalars or forward or options.method != "dnrg" or options.regularize is not None
-        symmetry, generators = self._symmetry(moving, local, labels)
+        symmetry, generators, reflected = self._symmetry(moving, local, labels)
         uniform = self._uniform_field(generators) if field else None
         terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
         imaginary = any(x.imaginary for x in self.chains.cross.links + self.chains.cross.sites)
@@ -375,6 +380,7 @@ class SetupBuilder:
             of_band=self.of_band,
             symmetry=symmetry,
             generators=generators,
+            reflected=reflected,
             compiled_by_z=compiled,
             couplings=Couplings(self.values, self.chains.hopping, self.chains.onsite),
             differentiation=Differentiation(

@@ -17,6 +17,7 @@ from .._observables.named.registry import OBSERVABLES
 from .._observables.probes import Measurement, Probe
 from .._observables.self_energy import BOTH, HARTREE, LEFT, MATRIX, RIGHT
 from .._options.spectra import Correlators, OrbitalChoice, OrbitalChoices
+from .._symmetry.blocks import Tensor
 from .._types import Record
 from .builder import SetupBuilder
 from .components import components_of, has_pairs, interactions_of
@@ -69,6 +70,22 @@ def _probe(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
         return Probe(reduce(local), [], odd or 1 in parities_of(local))
     odd = odd or any(1 in parities_of(part) for part in local)
     return Probe({}, [reduce(part) for part in local], odd)
+
+
+def _of_orbital(setup: Setup, local: LocalOperator) -> Probe:
+    """Where a reflection turns m into -m, the part with m > 0 stands for both."""
+    probe = _probe(setup, local, odd=True)
+    if (place := setup.reflected) is None:
+        return probe
+
+    def half(tensor: Tensor) -> Tensor:
+        return {
+            (rank, q): {pair: x * 2 ** (0.5 if rank[place] else 0) for pair, x in blocks.items()}
+            for (rank, q), blocks in tensor.items()
+            if rank[place] >= 0
+        }
+
+    return Probe(half(probe.fixed), [half(tensor) for tensor in probe.linear], odd=True)
 
 
 def _distinct_spins(setup: Setup, site: Fermion) -> tuple[str, ...]:
@@ -142,10 +159,10 @@ class Selection:
     def _add_orbital(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
         for spin in _distinct_spins(setup, orbital):
             creator = annihilator_of(orbital, spin).dag
-            d = measurement.add_probe(_probe(setup, creator))
+            d = measurement.add_probe(_of_orbital(setup, creator))
             measurement.add_correlator("G", d, d)
             if parts := self.sources.get(spin):
-                q = measurement.add_probe(_probe(setup, [part.dag for part in parts], odd=True))
+                q = measurement.add_probe(_of_orbital(setup, [part.dag for part in parts]))
                 for name, pair in ((LEFT, (q, d)), (RIGHT, (d, q)), (BOTH, (q, q))):
                     measurement.add_correlator(name, *pair)
                 hartree = [anticommutator(part, creator) for part in parts]

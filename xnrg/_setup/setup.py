@@ -26,6 +26,7 @@ class Setup:
     of_band: list[str]  # those that change a continuous bath
     symmetry: str
     generators: tuple[Generator, ...]
+    reflected: int | None  # the place of a label whose sign does not matter
     compiled_by_z: list[CompiledModel]  # those that add the same sites are one object
     couplings: Couplings
     differentiation: Differentiation

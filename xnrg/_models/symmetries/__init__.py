@@ -6,4 +6,5 @@ from . import mirror as mirror
 from . import orbital as orbital
 from . import parity as parity
 from . import spin as spin
+from . import spin_charge as spin_charge
 from . import sz as sz

@@ -39,6 +39,7 @@ class Generator:
     mixes_channels: ClassVar[bool] = False  # so they cannot be added one at a time
     equates_spins: ClassVar[bool] = False  # both spins have the same Green's function
     alternates: ClassVar[bool] = False  # its raising operator changes sign along a chain
+    late: ClassVar[bool] = False  # older programs may count on sectors that lack its label
 
     @property
     def group(self) -> Group:
