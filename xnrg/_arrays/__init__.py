@@ -11,11 +11,14 @@ from .memory import (
     may_pass_in_halves,
     out_of_memory,
     release_memory,
+    reuse_freed_arrays,
     solver_workspace,
     tape_memory,
 )
 from .threads import usable_cores
 from .trees import map_arrays
+
+reuse_freed_arrays()
 
 __all__ = [
     "PRECISIONS",

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from . import cusolver
@@ -110,3 +111,12 @@ def release_memory(backend: Backend) -> None:
             importlib.import_module("cupy").get_default_memory_pool().free_all_blocks()
     elif backend.on_gpu:
         importlib.import_module("torch").cuda.empty_cache()
+
+
+def reuse_freed_arrays() -> None:
+    """glibc gives large arrays back to the system, and the next step faults their pages in again.
+
+    That takes up to a tenth of a run. Once it has seen an array freed, it keeps those up to that
+    size. This one is never touched, so it costs no memory, and other allocators ignore it.
+    """
+    np.empty(30 * 2**20, np.uint8)

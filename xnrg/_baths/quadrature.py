@@ -54,7 +54,7 @@ def hilbert(
     A real z means the principal value. With `derivative`, the result is d/dz of that. The
     logarithm that diverges where z meets a node is dropped: it cancels unless y steps there.
     """
-    pieces = np.array_split(z, 1 + len(z) * len(nodes) // 2**17)
+    pieces = np.array_split(z, 1 + len(z) * len(nodes) // 2**15)
     return np.concatenate(
         [values @ _weights(nodes, piece, derivative).T for piece in pieces], axis=-1
     )
@@ -71,26 +71,30 @@ def _weights(nodes: np.ndarray, z: np.ndarray, derivative: bool) -> np.ndarray:
     distance = z[:, None] - nodes
     width = np.diff(nodes)
     middle = (distance[:, :-1] + distance[:, 1:]) / 2
-    far = np.abs(middle) > 2 * width
-    safe = np.where(distance == 0, 1.0, distance)
+    near = np.nonzero(np.abs(middle) <= 2 * width)
+
+    def safe(x: np.ndarray) -> np.ndarray:
+        return np.where(x == 0, 1.0, x)
+
     # On a logarithmic mesh a difference of logarithms would lose every digit far from a segment.
-    logs = 2 * np.arctanh(np.where(far, width / 2, 0.0) / np.where(far, middle, 1.0))
-    i, j = np.nonzero(~far)
-    left, right = safe[i, j], safe[i, j + 1]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        mean = (width / 2) / middle
+    mean[near] = 0.0
+    np.arctanh(mean, out=mean)
+    left, right = safe(distance[near]), safe(distance[near[0], near[1] + 1])
     if np.isrealobj(z):
         left, right = np.abs(left), np.abs(right)
-    logs[i, j] = np.log(left) - np.log(right)
-    matrix = np.zeros(distance.shape, logs.dtype)
+    mean[near] = (np.log(left) - np.log(right)) / 2
+    matrix, steps = np.zeros(distance.shape, mean.dtype), np.flatnonzero(width == 0)
+    tilt = mean / (safe(width) / 2)
     if derivative:
-        mean, tilt = 0.0, logs / np.where(width > 0, width, 1.0)
-        steps = np.flatnonzero(width == 0)
+        mean[:] = 0.0
         for index, sign in ((0, 1), (-1, -1), (steps, -1), (steps + 1, 1)):
-            matrix[:, index] += sign / safe[:, index]
+            matrix[:, index] += sign / safe(distance[:, index])
     else:
-        mean, tilt = (
-            logs / 2,
-            np.where(width > 0, logs * middle / np.where(width, width, 1.0) - 1, 0),
-        )
+        tilt *= middle
+        tilt -= 1
+        tilt[:, steps] = 0.0
     matrix[:, :-1] += mean - tilt
     matrix[:, 1:] += mean + tilt
     return matrix

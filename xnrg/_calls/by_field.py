@@ -47,8 +47,8 @@ class ByField:
         variables: Record = {}
         coords: Record = {}
         for run in runs:
-            coords |= {k: x.variable for k, x in run.coords.items() if "point" not in x.dims}
-            variables |= {k: (x.dims, x.values, x.attrs) for k, x in run.data_vars.items()}
+            coords |= {str(k): x.variable for k, x in run.coords.items() if "point" not in x.dims}
+            variables |= {str(k): (x.dims, x.values, x.attrs) for k, x in run.data_vars.items()}
         for name, (dims, _, attrs) in variables.items():
             if dims[:1] == ("point",):
                 rows = self.gather([run[name].values if name in run else None for run in runs])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._arrays.threads import hold_blas
 from .._checks import NumericalWarning
 from .._convergence.causes import CAUSES, Errors
 from .._convergence.estimate import Estimate
@@ -423,7 +424,8 @@ class GreenRun:
         arrays, spins = dict(rows.arrays), chosen[0].spins
         cuts = truncation.cuts_at(setup, arrays.pop("cut"), self.T.reshape(1, -1))
         output, kept = DatasetBuilder(setup, rows, settings), arrays.pop("kept")
-        snapshots, errors = self._form_all(each, kernels, arrays, cuts)
+        with hold_blas(1):  # its threads would take far longer to wake than these products do
+            snapshots, errors = self._form_all(each, kernels, arrays, cuts)
         omitted = {k: x for spectra in each for k, x in spectra.omitted.items()}
         omitted |= self._omitted(chosen[0])
 

@@ -10,6 +10,7 @@ from .._baths.quadrature import hilbert, hilbert_transposed
 from .bins import STEP, Bins, static_share
 
 _REACH = 6  # widths; the Gaussian is below rounding from here on
+_NODES, _WEIGHTS = np.polynomial.hermite.hermgauss(24)
 
 
 class Spread(NamedTuple):
@@ -49,21 +50,21 @@ class Kernel:
         """v, and the factor that each of the kernel's two arguments brings."""
         x0 = self.x0
         v = np.arcsinh(omega / x0)
-        shifts, weights = np.polynomial.hermite.hermgauss(24)
-        norm = np.sqrt(np.cosh(v[:, None] + self.b * shifts) / np.cosh(v)[:, None]) @ weights
+        norm = np.sqrt(np.cosh(v[:, None] + self.b * _NODES) / np.cosh(v)[:, None]) @ _WEIGHTS
         return v, 1 / np.sqrt(np.hypot(omega, x0) * norm * self.b)
 
     def _spread(self, weights: np.ndarray, x: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """Σ_x weights K(ω, x), for rising x."""
         (v, factor), (poles, pole_factor) = self._side(omega), self._side(x)
         weights, order = weights * pole_factor, np.argsort(v)
+        v, poles = v / self.b, poles / self.b
         result = np.zeros((*weights.shape[:-1], len(omega)), weights.dtype)
         for rows in np.array_split(order, 1 + len(omega) // 64):
-            reach = v[rows[[0, -1]]] + np.array([-1, 1]) * _REACH * self.b
-            near = slice(*np.searchsorted(poles, reach))
-            distance = (poles[near, None] - v[rows]) / self.b
-            gaussian = np.exp(-np.minimum(distance**2, _REACH**2))
-            gaussian[np.abs(distance) >= _REACH] = 0.0
+            near = slice(*np.searchsorted(poles, v[rows[[0, -1]]] + [-_REACH, _REACH]))
+            exponent = np.subtract.outer(poles[near], v[rows])
+            exponent *= -exponent
+            gaussian = np.exp(np.maximum(exponent, -(_REACH**2)))
+            gaussian *= exponent > -(_REACH**2)
             result[..., rows] = weights[..., near] @ gaussian * factor[rows]
         return result
 
