@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import xnrg
 from xnrg import dmft
+from xnrg.dmft import _starts
 from xnrg.dmft._lattice import Lattice, mesh
 from xnrg.dmft._transport import _of_one_spin
 
@@ -175,3 +176,41 @@ def test_the_orbital_selective_mott_phase():
     )
     wide, narrow = run.A.sel(omega=0, spin="up").values * np.pi / 2 * [1, 0.5]
     assert run.converged and wide > 0.3 and narrow < 0.02
+
+
+@pytest.mark.slow
+def test_three_bands_against_perturbation_theory():
+    """To first order in U the other bands do not matter. To second they scatter four times more."""
+    options = {"U": 0.01, "T": 0.1, "Lambda": 8.0, "z": [0.5, 1.0], "tolerance": 0.1}
+    run, one = dmft.solve(bands=3, keep=2000, **options), dmft.solve(**options)
+    assert run.converged and run.Z.sizes == {"band": 3, "spin": 2}
+    close(run.occupation, 0.5, 1e-9)
+    shift, weight = 0.25 - one.double_occupancy.item(), one.Sigma.imag.integrate("omega").item()
+    np.testing.assert_allclose(0.25 - run.double_occupancy[:2], shift, rtol=0.02)
+    # The third band's sites are added in another place of the order, so the cut treats it apart.
+    assert abs(0.25 - run.double_occupancy[2] - shift) < min(shift, run.double_occupancy_error[2])
+    np.testing.assert_allclose(run.Sigma.imag.integrate("omega"), 5 * weight, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_early_iterations_with_few_states_lead_to_the_same_solution(monkeypatch):
+    options = {"U": 1.0, "J": 0.2, "T": 0.2, "bands": 2, "Lambda": 8.0, "z": 1.0, "keep": 1200}
+    run = dmft.solve(tolerance=1e-4, **options)
+    monkeypatch.setattr(_starts, "_FEWEST", np.inf)
+    plain = dmft.solve(tolerance=1e-4, **options)
+    assert run.iteration.size < plain.iteration.size
+    close(run.Z, plain.Z, 2e-4)
+
+
+@pytest.mark.slow
+def test_a_store_of_several_bands_keeps_the_defaults_that_it_began_with(tmp_path):
+    options = {"U": 0.5, "T": 0.5, "bands": 2, "Lambda": 8.0, "z": 1.0, "keep": 30}
+    options |= {"store": tmp_path, "tolerance": 1e-9}
+    with pytest.warns(xnrg.NumericalWarning, match="not converged"):
+        dmft.solve(T_min=0.05, max_iterations=1, **options)
+        state = xnrg.load(tmp_path / "dmft.nc")
+        with pytest.raises(ValueError, match="T_min was"):
+            dmft.solve(**options)
+        xnrg.save(state.assign_attrs(revision=2), tmp_path / "dmft.nc")  # as a624d0e wrote it
+        for count in (2, 3):
+            assert dmft.solve(max_iterations=count, **options).iteration.size == count

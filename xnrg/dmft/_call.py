@@ -30,12 +30,13 @@ from ._loop import Loop
 from ._newton import Newton, leading_eigenvalue
 from ._options import DmftOptions, HubbardOptions, SolverOptions
 from ._response import Sensitivity
-from ._results import checkpoint, dataset, resume
-from ._starts import between_branches, towards
+from ._results import checkpoint, dataset, has_former_defaults, resume
+from ._starts import between_branches, towards, with_rising_keep
 from ._transport import transport
 from ._variables import AXES
 
 _NEARBY = 20  # iterations that a loop may take from a solution nearby
+_ROUNDING = 1e-6  # of an occupation, in either precision
 _TOLERANCE, _OF_ACCURACY = 1e-3, 20  # the default tolerance, and the least accuracy over it
 
 
@@ -77,10 +78,13 @@ class Call:
         return progress_bar(self.progress, desc="dmft", unit="run")
 
     def _begin(self, loop: Loop, start: str) -> None:
-        options = coarse_options(loop.lattice, len(self.model.dos))
-        coarse = partial(self.model.loop, options, mixing=self.mixing)
-        near = between_branches(coarse) if start == "unstable" else towards(coarse, start)
-        loop.Gamma, loop.mu = near.found["Gamma"], float(near.found["mu"])
+        make, bands = partial(self.model.loop, mixing=self.mixing), len(self.model.dos)
+        if loop.newton:
+            coarse = partial(make, coarse_options(loop.lattice, bands))
+            near = between_branches(coarse) if start == "unstable" else towards(coarse, start)
+            loop.Gamma, loop.mu = near.found["Gamma"], float(near.found["mu"])
+        elif bands > 1:
+            with_rising_keep(partial(make, start=start), loop, self.tolerance, self.limit)
 
     def _in_time(self) -> AbstractContextManager[None]:
         """The first loop leaves out what the time does not allow. Later ones are given up."""
@@ -92,7 +96,7 @@ class Call:
             with until(Deadline()) if needed else nullcontext():
                 loop.iterate()
             if self.store is not None:
-                checkpoint(self.store, loop)
+                checkpoint(self.store, loop, self.model.former_defaults)
             bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
             bar.update()
 
@@ -104,9 +108,9 @@ class Call:
         with self._bar() as bar:
             if self.newton or unstable:
                 loop.newton = Newton(unstable)
-                if isinstance(start, str) and not loop.iterations:
-                    with self._in_time():
-                        self._begin(loop, start)
+            if isinstance(start, str) and not loop.iterations:
+                with self._in_time():
+                    self._begin(loop, start)
             with self._in_time():
                 self._iterate(loop, bar)
         loop.found["converged"] = loop.residual < self.tolerance
@@ -146,6 +150,14 @@ class Call:
                 f"eigenvalue {float(run.eigenvalue):.3f}, below 1, so it is a stable one",
                 xnrg.NumericalWarning,
             )
+        if self.model.has_equal_bands and "band" in run.dims:
+            spread = run.occupation.max("band") - run.occupation.min("band")
+            if (spread > 2 * run.occupation_error.max("band") + _ROUNDING).any():
+                warn(
+                    f"the occupations of equal bands differ by {float(spread.max()):.2g}: "
+                    "interleaving has polarized an orbital moment. Pass interleave=False",
+                    xnrg.NumericalWarning,
+                )
         own = {
             "tolerance": self.tolerance,
             "errors": self.errors,
@@ -186,6 +198,9 @@ def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unche
         raise ValueError("give mu or filling, not both")
     model = Hubbard(U, T, mu, dos=densities, **lattice)
     solver = {k: given[k] for k in declared(SolverOptions) if k in given and k != "progress"}
+    model.former_defaults = bool(
+        count > 1 and values["store"] and has_former_defaults(values["store"])
+    )
     parse("green", model.solver(solver))  # against each other, before a store is made
     accuracy = values["accuracy"]
     return Call(

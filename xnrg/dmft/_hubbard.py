@@ -26,6 +26,9 @@ SOLVERS: dict[int, Keywords] = {
     2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
     3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
 }
+# With several bands each site below T takes a sixteenth or less of the thermal weight of the one
+# before, and costs as much. So their chain ends at T over this, which moves Z by about 1e-5.
+_SHORTER = 2.5
 _MAX_ENERGY, _MIN_T = 1e6, 1e-90
 
 
@@ -65,6 +68,7 @@ class Hubbard:
     B: float
     neel: bool
     wrt: list[str]
+    former_defaults: bool = False  # those of an older store
 
     def __post_init__(self) -> None:
         self.origin, self.centred = centred(self.dos, self.neel)
@@ -101,13 +105,22 @@ class Hubbard:
         """Whether it is the paramagnet of one band."""
         return len(self.dos) == 1 and not (self.B or self.neel or "B" in self.wrt)
 
+    @property
+    def has_equal_bands(self) -> bool:
+        return not self.crystal_field and all(dos == self.dos[0] for dos in self.dos)
+
     def solver(self, options: Keywords) -> Keywords:
         """The options of `green`, from those that the user has passed."""
-        length = {} if options.get("N") is not None else {"T_min": self.T / 10}
-        # Unequal bands have too little symmetry to be added together.
-        unequal = self.crystal_field or any(dos != self.dos[0] for dos in self.dos)
-        apart = {"interleave": True} if unequal else {}
-        options = SOLVERS[len(self.dos)] | length | apart | options
+        count = len(self.dos)
+        lowest = self.T / (10 if count == 1 or self.former_defaults else _SHORTER)
+        defaults = SOLVERS[count] | ({} if options.get("N") is not None else {"T_min": lowest})
+        # Unequal bands have too little symmetry to be added together, and three too many states.
+        if not self.has_equal_bands:
+            defaults["interleave"] = True
+        elif count == 3 and not self.former_defaults and options.get("interleave", True):
+            spin = "sz" if self.B or self.neel else "spin"
+            defaults |= {"interleave": True, "symmetry": f"charge+{spin}+orbital"}
+        options = defaults | options
         Lambda = between("Lambda", options["Lambda"], 1, math.inf)
         options.setdefault("broadening", narrow_width(Lambda, options["z"]))
         return options

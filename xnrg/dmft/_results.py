@@ -15,6 +15,8 @@ from ._loop import Loop
 from ._transport import frequencies
 from ._variables import AXES, dims_of, long_name
 
+_REVISION = 3  # of a state. 2 has the same map, and other defaults for several bands
+
 
 def dataset(loop: Loop, wrt: list[str] | None = None) -> xr.Dataset:
     data = {name: (dims_of(name), values) for name, values in loop.found.items()}
@@ -55,6 +57,14 @@ def _stored(folder: Path, attrs: Record) -> xr.Dataset | None:
     return state
 
 
+def has_former_defaults(folder: Path) -> bool:
+    """Whether a store of several bands began under the defaults of release a624d0e."""
+    for path in [*folder.glob("dmft.nc"), *folder.glob("*/dmft.nc")]:
+        with suppress(Damaged):
+            return bool(xnrg.load(path).attrs.get("revision", 0) < _REVISION)
+    return False
+
+
 def resume(folder: Path, loop: Loop) -> None:
     """Take up the state in `folder`, if there is one."""
     if folder.is_file():
@@ -73,13 +83,13 @@ def resume(folder: Path, loop: Loop) -> None:
         loop.restart()  # release 6435ff3 iterated another map, so its state is a start alone
 
 
-def checkpoint(folder: Path, loop: Loop) -> None:
+def checkpoint(folder: Path, loop: Loop, former_defaults: bool) -> None:
     past = {"inputs": loop.inputs, "residuals": loop.residuals}
     if loop.iterations == 1:
         _stored(folder, loop.attrs)  # another job may have claimed the store meanwhile
     state = (
         dataset(loop)
-        .assign_attrs(revision=2)
+        .assign_attrs(revision=2 if former_defaults else _REVISION)
         .assign({k: (("past", "unknown"), np.array(v)) for k, v in past.items()})
     )
     try:

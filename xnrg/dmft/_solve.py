@@ -34,7 +34,8 @@ def solve(
         within that share of each result, or of those that a dict names. After `time_limit` seconds,
         or one iteration if that takes longer, it returns its best result with a warning.
     T_min, broadening
-        As in `xnrg.green`, but by default T/10, and three quarters of its width.
+        As in `xnrg.green`, but by default T/10, or T/2.5 for several bands; and three quarters of
+        its width.
 
     Returns
     -------

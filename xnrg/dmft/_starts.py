@@ -1,10 +1,12 @@
-"""First guesses for Newton's method, from loops with a coarse solver."""
+"""Better first guesses than a limit, from loops with a cheaper solver."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from .._options.parsed import fewer_states
+from .._types import Keywords
 from ._loop import Loop
 
 # Makes a loop with the coarse solver, from "metal" or "insulator".
@@ -14,6 +16,8 @@ Coarse = Callable[[str], Loop]
 # that it does not run past a solution that it lacks.
 _EARLY = 0.02
 _MOST_ITERATIONS = 40
+_FEWEST = 400  # states, below which a solver of several bands leads nowhere
+_PATIENCE = 2  # iterations without a lower residual, after which a cheap loop has stalled
 
 
 def _iterated(loop: Loop, tolerance: float) -> Loop:
@@ -24,6 +28,28 @@ def _iterated(loop: Loop, tolerance: float) -> Loop:
 
 def towards(coarse: Coarse, limit: str) -> Loop:
     return _iterated(coarse(limit), _EARLY)
+
+
+def with_rising_keep(
+    make: Callable[[Keywords], Loop], loop: Loop, tolerance: float, limit: float
+) -> None:
+    """Move the start of a `loop` towards its solution, with an eighth and a third of its states.
+
+    An iteration of several bands costs about keep², so these together cost a few of its own.
+    """
+    options = loop.lattice.options
+    for ratio, enough in ((8, max(_EARLY, tolerance)), (3, tolerance)):
+        if np.max(options["keep"]) < ratio * _FEWEST:
+            continue
+        cheap, least, waited = make(options | fewer_states(options, ratio)), math.inf, 0
+        cheap.Gamma, cheap.mu = loop.Gamma, loop.mu
+        while least >= enough and cheap.iterations < min(limit, _MOST_ITERATIONS):
+            cheap.iterate()
+            waited = 0 if cheap.residual < least or least > _EARLY else waited + 1
+            if waited == _PATIENCE:
+                break
+            least = min(least, cheap.residual)
+            loop.Gamma, loop.mu = cheap.found["Gamma"], float(cheap.found["mu"])
 
 
 def between_branches(coarse: Coarse) -> Loop:
