@@ -2,6 +2,7 @@
 
     python -m benchmarks.peer PATH/TO/nrg CASES
 
+Both get the cores of this process, so `taskset -c 0 python -m ...` compares them core for core.
 CASES is a folder with `cases.json`. Each case has `data` (the peer's input file, relative to the
 folder), `param` (its parameters), and `parameters` and `options` (the same work for xnrg).
 """
@@ -19,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import xnrg
+from xnrg._arrays import usable_cores
 
 from .timing import seconds
 
@@ -45,10 +47,10 @@ def run_peer(program: Path, data: Path, param: dict[str, Any], threads: int) -> 
 def race(
     ours: Callable[[], object], theirs: Callable[[int], tuple[float, float]], repeat: int
 ) -> tuple[float, float, float]:
-    """Our best time, the peer's best on one or two BLAS threads, and its ground energy."""
+    """Our best time, the peer's best on one BLAS thread or on all cores, and its ground energy."""
     mine, peers = [], []
     for _ in range(repeat):
-        peers += [theirs(1), theirs(2)]
+        peers += [theirs(threads) for threads in {1, usable_cores()}]
         mine.append(seconds(ours))
     return min(mine), *min(peers)
 
