@@ -137,3 +137,27 @@ def test_a_derivative_that_is_small_beside_a_resonance_on_a_tilted_band():
     assert covers(run, "d_entropy_imp", np.trapezoid(2 * x * bell * G.imag, x) / np.pi)
     run = xnrg.green(model, omega=[], **options)
     assert covers(run, "d_conductance", np.trapezoid(bell * Delta.imag * (G * G).imag, x))
+
+
+def test_a_derivative_whose_bend_in_temperature_masks_its_oscillation():
+    eps, V, T, x = -0.0487, 0.1508, np.array([0.0109, 0.0076]), np.linspace(-40, 40, 1601)
+    band, d = xnrg.Semicircle(), xnrg.Orbital("d")
+
+    def chi(V):
+        """Half the density of states that the level adds, under -f'."""
+        omega = x * T[0]
+        G = 1 / (omega - eps - V**2 * band.green(omega))
+        added = -(G * (1 - V**2 * band.green(omega, derivative=True))).imag / np.pi
+        return np.trapezoid(added / (8 * np.cosh(x / 2) ** 2), x)
+
+    model = xnrg.Model(eps=(eps, d.n), V=(V, xnrg.hopping(d, xnrg.Channel("f", band))))
+    run = xnrg.thermal(model, T=T, T_min=T[1] / 30, wrt="V").isel(T=0)
+    assert covers(run, "d_chi_imp", (chi(V + 1e-6) - chi(V - 1e-6)) / 2e-6)
+
+
+def test_the_last_iteration_does_not_rest_on_one_window_of_the_oscillation():
+    """The slope of a free level's heat capacity at this T is 7.383, by its phase shift."""
+    d, f = xnrg.Orbital("d"), xnrg.Channel("f", xnrg.Semicircle())
+    model = xnrg.Model(eps=(-0.00556166, d.n), V=(0.043637, xnrg.hopping(d, f)))
+    run = xnrg.solve(model, N=17, wrt="eps", errors=True).isel(N=-1)
+    assert covers(run, "d_heat_capacity_imp", 7.383)

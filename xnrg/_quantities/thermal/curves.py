@@ -9,8 +9,8 @@ from ..._errors.oscillation import CENTRE, FILTER, RUNGS, wave
 from .base import ErrorShape, along_values
 
 _MEAN_OF_COSINE = 0.7  # its root mean square: T lies between rungs, so its phase is not known
-# In a crossover, the bend of a variable that changes sign masks a part of the oscillation from one
-# iteration to the next. That is made up by this factor, and by this share of the variable's size.
+# In a crossover, the bend of a variable that changes sign masks a part of its oscillation. That is
+# made up by this factor from one iteration to the next, and by this share of the variable's size.
 _MASKED, _UNSEEN = 1.6, 0.04
 
 
@@ -53,7 +53,8 @@ def curve_on_ladder(
     amplitude, period = wave(around), around[..., CENTRE - 2 : CENTRE + 3]
     slope = (period[..., -1] - period[..., 0]) / math.log(Lambda)
     size = np.abs(period[..., 1:-1]).max(axis=-1) if shape.changes_sign else np.abs(values)
-    return Curve(_MEAN_OF_COSINE * np.abs(amplitude), amplitude, np.abs(slope), size)
+    oscillation = _MEAN_OF_COSINE * np.abs(amplitude) + shape.changes_sign * _UNSEEN * size
+    return Curve(oscillation, amplitude, np.abs(slope), size)
 
 
 def _with_neighbours(values: np.ndarray) -> np.ndarray:
@@ -77,5 +78,8 @@ def curve_of_iterations(
     oscillation, slope = (np.moveaxis(np.pad(abs(x), ends, "edge"), -1, 1) / factor for x in found)
     if shape.changes_sign:
         size = _with_neighbours(size)
-        oscillation = _MASKED * _with_neighbours(oscillation) + _UNSEEN * size
+        oscillation = _with_neighbours(oscillation)
+        # The last three share one window, in which the bend may cancel all of the oscillation.
+        oscillation[:, -1] = oscillation[:, -3:].max(axis=1)
+        oscillation = _MASKED * oscillation + _UNSEEN * size
     return Curve(oscillation, oscillation, slope, size)
