@@ -61,7 +61,8 @@ class Basis:
         backend = self.backend
         if (whole := self._adjoints.get(sector)) is None:
             whole = self._adjoints[sector] = backend.packed(backend.dagger(self.vectors[sector]))
-        return backend.join([whole[..., span] for span in self.spans(runs)], -1)
+        spans = self.product.spans
+        return backend.join([whole[..., spans[a].start : spans[b].stop] for a, b in runs], -1)
 
     def map(self, task: Callable[[Pair], R], pairs: list[Pair]) -> dict[Pair, R]:
         """On threads, the largest first, if that pays."""
@@ -125,11 +126,12 @@ class Action:
 
     def image(self, pair: Pair) -> Array:
         """The rows that the operator fills, which are the `runs` of the pair's target."""
-        target, pieces = self.targets[pair], []
-        for _, ((source, part, factor), *others) in target.rows:
-            piece = self._piece(pair[1], source, part)
-            for source, part, other in others:
-                piece = piece + (other / factor) * self._piece(pair[1], source, part)
+        pieces, ket = [], pair[1]
+        for _, entries in self.targets[pair].rows:
+            source, part, factor = entries[0]
+            piece = self._piece(ket, source, part)
+            for source, part, other in entries[1:]:
+                piece = piece + (other / factor) * self._piece(ket, source, part)
             pieces.append(piece)
         return self.scaled(pair, self.backend.join(pieces, -2), in_place=len(pieces) > 1)
 
