@@ -43,6 +43,7 @@ def _dmft(run: xr.Dataset, changes: Record) -> xr.Dataset:
     stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
     stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
     stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
+    stale |= {"symmetry"} if changes.keys() & {"B", "neel", "bands", "interleave"} else set()
     kept: Record = {k: v for k, v in options.items() if k not in stale} | {"start": run}
     return dmft.solve(**kept | changes)
 

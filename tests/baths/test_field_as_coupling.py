@@ -87,3 +87,10 @@ def test_a_grid_to_an_accuracy_against_a_free_level():
     z = 1j * np.pi * T - np.multiply.outer(fields, [0.5, -0.5])
     exact = 1 / (1j * np.pi * T - eps - Gamma / np.pi * np.log((z + 1) / (z - 1)))
     np.testing.assert_allclose(run.G_matsubara[..., 0], exact, rtol=0.005)
+
+
+def test_an_operator_on_the_channel_follows_its_field():
+    model, options = dot(H), {"T": 0.3, "N": 2}
+    run = xnrg.thermal(model, observe={"lead": model.sites["f"].Sz}, **options)
+    one = xnrg.thermal(dot(0.2), observe={"lead": dot(0.2).sites["f"].Sz}, **options)
+    close(run.expectation.sel(h=0.2), one.expectation)

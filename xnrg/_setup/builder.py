@@ -12,7 +12,7 @@ from .._checks import warn
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
-from .._models.algebra import Operator, on_sites, weighted, words_of
+from .._models.algebra import Operator, Site, on_sites, weighted, words_of
 from .._models.baths import gap_terms
 from .._models.choose import Interleave, Labels, find_symmetry, reflected_label
 from .._models.detect import Detector
@@ -122,9 +122,13 @@ class SetupBuilder:
     def operator(self, argument: str, item: str | Operator) -> Operator:
         """A coupling's name gives ∂H/∂θ, with the factor that the discretization puts on f_0."""
         if not isinstance(item, str):
-            # A further run may have raised the cutoff of a boson that the operator acts on.
-            bosons = {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
-            return on_sites(item, bosons) if self.options.further else item
+            # A channel that it acts on may have got another field, and a boson a higher cutoff.
+            sites: dict[str, Site] = {
+                f.name: f for own in field_names_of(self.model).values() for f in own
+            }
+            if self.options.further:
+                sites |= {k: s for k, s in self.model.sites.items() if isinstance(s, Boson)}
+            return on_sites(item, sites) if sites else item
         local = {k: x for k, x in self.terms.items() if not terms_of(self.model)[k].role}
         known = local | observables_of(self.model)
         return known[_checks.choice(f"name in {argument}", item, known)]
