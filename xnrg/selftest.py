@@ -38,6 +38,7 @@ from ._types import Keywords
 __all__ = ["main"]
 
 _TOLERANCE = {"double": 1e-8, "single": 2e-4}
+_OVER_T = {"chi_imp": 1, "d_entropy": 1, "d_heat_capacity": 1, "d_chi_imp": 2}  # powers of 1/T
 
 
 class Case(NamedTuple):
@@ -105,11 +106,13 @@ def _difference(got: xr.Dataset, want: xr.Dataset, precision: str) -> float:
 
     In single precision a gap may now and then fall on the other side of `cut_gap`, which moves
     that point by its truncation error. So it is compared only down to there. And a response
-    is compared as T times it, which is the number of order one that single precision rounds.
+    is multiplied by its power of T, which gives the number of order one that was rounded.
     """
     if precision == "single":
-        responses = [name for name in want if str(name).startswith(("chi_imp", "d_entropy"))]
-        got, want = (x.assign({k: x[k] * x.temperature for k in responses}) for x in (got, want))
+        powers = {k: n for k in want for start, n in _OVER_T.items() if str(k).startswith(start)}
+        got, want = (
+            x.assign({k: x[k] * x.temperature**n for k, n in powers.items()}) for x in (got, want)
+        )
         alike = (got.kept == want.kept).cumprod("N")
         want = want[[name for name in want if want[name].dims[: alike.ndim] == alike.dims]]
         want = want.where(alike)
