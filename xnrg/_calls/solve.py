@@ -33,9 +33,8 @@ from .answer import answer
 from .thermal_sums import completed
 
 _POOR = 0.05  # of `lost_entropy`
-_UNAWARE = (
-    3  # an iteration knows of no later cut, as a temperature so many times higher hardly would
-)
+# An iteration knows of no later cut, as a temperature so many times higher hardly would.
+_UNAWARE = 3
 
 
 def _lost(arrays: Arrays, beta_bar: float) -> dict[str, Warning]:

@@ -61,8 +61,7 @@ class Basis:
         backend = self.backend
         if (whole := self._adjoints.get(sector)) is None:
             whole = self._adjoints[sector] = backend.packed(backend.dagger(self.vectors[sector]))
-        spans = self.product.spans
-        return backend.join([whole[..., spans[a].start : spans[b].stop] for a, b in runs], -1)
+        return backend.join([whole[..., span] for span in self.spans(runs)], -1)
 
     def map(self, task: Callable[[Pair], R], pairs: list[Pair]) -> dict[Pair, R]:
         """On threads, the largest first, if that pays."""

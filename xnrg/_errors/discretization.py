@@ -148,9 +148,8 @@ def detuning(setup: Setup, T: np.ndarray, averaged: bool) -> np.ndarray:
     """
     if not setup.wrt:
         return np.zeros((*T.shape, 0))
-    shift = np.max([np.zeros(setup.options.z.size), *map(np.abs, _phase_shifts(setup))], axis=0)
-    if averaged:
-        shift = np.max([0.0, *(abs(x.mean()) for x in _phase_shifts(setup))], keepdims=True)
+    shifts = np.array([np.zeros(setup.options.z.size), *_phase_shifts(setup)])
+    shift = np.abs(shifts.mean(axis=1, keepdims=True) if averaged else shifts).max(axis=0)
     width = np.minimum(_coupling(setup)[1], setup.chains.D).repeat(len(shift))[:, None]
     natural = np.maximum(np.maximum(width, T)[..., None], setup.coupling_sizes())
     moved = np.tile(shift, setup.grid.size)[:, None] * np.minimum(width / T, 1.0)

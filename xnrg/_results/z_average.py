@@ -9,10 +9,8 @@ from .._types import Numbers
 
 _WITHIN_THE_GAP = ("gap_edge", "subgap_levels", "d_subgap_levels", "d2_subgap_levels")
 _MOST_REMOVED = 0.9  # of an error: the scatter over z may have other causes too
-_OF_MANY, _OF_FEW = (
-    0.9,
-    0.7,
-)  # the share of that scatter which counts, for three phases and for fewer
+# The share of that scatter which counts, for three phases and for fewer.
+_OF_MANY, _OF_FEW = 0.9, 0.7
 
 
 def _of_the_impurity() -> tuple[str, ...]:

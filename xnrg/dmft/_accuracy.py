@@ -20,9 +20,8 @@ from ._variables import RESULTS, result_of
 # The error of each cause, over the change that a further loop shows.
 _OF_FEWER_STATES, _OF_OTHER_MESH, _OF_OTHER_KERNEL = 0.5, 0.65, 1.5
 _LEAST_OF_MESH = 0.25  # the share of a change of mesh that counts, however large the truncation is
-_LEAST_CONTRACTION = (
-    0.1  # plain iteration shrinks the residual by about Z a step, but by this at least
-)
+# Plain iteration shrinks the residual by about Z a step, but by this at least.
+_LEAST_CONTRACTION = 0.1
 _NEIGHBOURS = 7  # frequencies, among which a difference passes through zero by chance
 _WINDOW = 0.2  # times the band's standard deviation: beyond it no mesh resolves the Hubbard bands
 _LEAST_WEIGHT = 0.01  # within that window, which sets the floor of A

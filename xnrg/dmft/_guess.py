@@ -13,10 +13,8 @@ from ._bands import Bands
 from ._lattice import Guess
 from ._variables import AXES
 
-_SEED, _MOMENT = (
-    1 / 8,
-    1 / 4,
-)  # staggered fields over U: to leave a paramagnet, and to start ordered
+# Staggered fields over U: to leave a paramagnet, and to start ordered.
+_SEED, _MOMENT = 1 / 8, 1 / 4
 _TALLEST = 2  # Δ may have a pole, so a start's Γ is limited to so many times what its solver had
 
 
