@@ -17,7 +17,8 @@ SOURCES = {
 ORDER = [
     *("_version", "_types", "_checks", "_labelled", "_declaration", "_deadline", "_progress"),
     "_convergence",
-    *("_arrays", "_symmetry", "_baths", "_models", "_engine", "_derivatives", "_observables"),
+    *("_arrays", "_kernels", "_symmetry", "_baths", "_models", "_engine", "_derivatives"),
+    "_observables",
     *("_reverse", "_options", "_setup", "_sweep", "_errors", "_quantities", "_results", "_calls"),
     *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),
     *("__init__", "__main__", "selftest"),

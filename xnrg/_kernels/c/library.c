@@ -1,0 +1,7 @@
+/* Compiled twins of the kernels, for the CPU. ../compiler.py builds this file at first use. */
+
+#include "types.h"
+
+#include "tiles.c"
+
+#include "poles.c"
