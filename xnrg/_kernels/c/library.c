@@ -5,3 +5,13 @@
 #include "tiles.c"
 
 #include "poles.c"
+
+#if !COMPLEX
+#include "householder.c"
+
+#include "secular.c"
+
+#include "divide.c"
+
+#include "eigh.c"
+#endif
