@@ -1,4 +1,4 @@
-"""Arrays within dictionaries, lists and dataclasses."""
+"""Arrays within dictionaries, lists, dataclasses, and objects that have a `map_data`."""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -14,6 +14,8 @@ def map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
         mapped = {key: map_arrays(function, value) for key, value in tree.items()}
     elif isinstance(tree, list):
         mapped = [map_arrays(function, value) for value in tree]
+    elif hasattr(tree, "map_data"):
+        mapped = tree.map_data(function)
     elif is_dataclass(tree) and not isinstance(tree, type):
         mapped = type(tree)(**map_arrays(function, vars(tree)))
     else:

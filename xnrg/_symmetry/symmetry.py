@@ -8,7 +8,7 @@ so no phase convention for 6j or 9j symbols enters.
 import itertools
 import math
 from functools import cache, reduce
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,13 @@ Sector: TypeAlias = tuple[int, ...]
 Component: TypeAlias = tuple[Sector, int]  # an irreducible tensor's rank, and which member of it
 
 NEGLIGIBLE = 1e-13
+
+
+class Adjoint(NamedTuple):
+    """The adjoint of a component is this `part`, with a `factor` against the first component's."""
+
+    part: Component
+    factor: float
 
 
 @cache
@@ -44,6 +51,8 @@ class Symmetry:
         self.clebsch = cache(self._clebsch)
         self.product = cache(self._product)
         self.adjoint = cache(self._adjoint)
+        self.adjoint_member = cache(self._adjoint_member)
+        self.recoupling = cache(self._recoupling)
         self.numbers = cache(self._numbers)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -51,6 +60,9 @@ class Symmetry:
 
     def _dim(self, a: Sector) -> int:
         return math.prod(group.dim(x) for group, x in zip(self.groups, a, strict=True))
+
+    def dual(self, a: Sector) -> Sector:
+        return tuple(group.dual(x) for group, x in zip(self.groups, a, strict=True))
 
     def _fuse(self, a: Sector, b: Sector) -> tuple[Sector, ...]:
         parts = (group.fuse(x, y) for group, x, y in zip(self.groups, a, b, strict=True))
@@ -72,10 +84,9 @@ class Symmetry:
 
     def project(self, bra: Sector, ket: Sector, matrix: np.ndarray) -> dict[Component, np.ndarray]:
         """Reduced elements of `matrix[..., m', m]`, by irreducible component."""
-        dual = tuple(group.dual(x) for group, x in zip(self.groups, ket, strict=True))
         reduced: dict[Component, np.ndarray] = {}
         rest, floor = matrix, 8e-15 * np.abs(matrix).max()
-        for rank in sorted(self.fuse(bra, dual), key=self.dim):
+        for rank in sorted(self.fuse(bra, self.dual(ket)), key=self.dim):
             clebsch = self.clebsch(ket, rank, bra)
             parts = np.tensordot(matrix, clebsch, ((-2, -1), (2, 0))) * (
                 self.dim(rank) / self.dim(bra)
@@ -109,6 +120,17 @@ class Symmetry:
         if part == self.scalar:
             return {part: 1.0}
         return self._split(ket, bra, self.members(part, bra, ket).T)
+
+    def _adjoint_member(self, rank: Sector, q: int) -> Adjoint:
+        pairing = self.clebsch(rank, self.dual(rank), self.trivial)[..., 0]
+        partner = int(np.abs(pairing[q]).argmax())
+        return Adjoint((self.dual(rank), partner), float(pairing[q, partner] / pairing[0].sum()))
+
+    def _recoupling(self, left: Sector, right: Sector, rank: Sector, *sectors: Sector) -> float:
+        """The coefficient of `product` over its Clebsch-Gordan coefficient: a 6j symbol."""
+        clebsch = self.clebsch(left, right, rank)
+        i, j, q = map(int, np.unravel_index(np.abs(clebsch).argmax(), clebsch.shape))
+        return self.product((left, i), (right, j), *sectors).get((rank, q), 0.0) / clebsch[i, j, q]
 
     def lift(self, *sectors: Sector) -> float:
         """The reduced element of [A ⊗ b]_rank over those of A and b: a 9j symbol.
