@@ -22,13 +22,14 @@ import xnrg
 from ._arrays import (
     PRECISIONS,
     Backend,
-    Matrices,
     choose_backend,
     device_name,
-    diagonalize,
     usable_cores,
 )
 from ._declaration import declared
+from ._kernels.eigenproblem import Matrices, Pieces
+from ._kernels.eigh import diagonalize
+from ._kernels.tiles import Tiles, side_by_side
 from ._options.entries import SolveOptions
 from ._options.parsed import parse
 from ._setup.builder import SetupBuilder
@@ -173,14 +174,13 @@ def _suggest(backend: Backend, sizes: Sequence[int]) -> dict[float, str]:
         stack = np.random.default_rng(size).normal(size=(min(64, 4096 // size), size, size))
         times = {}
         with backend.active():
-            whole, below = slice(0, size), backend.upload(np.tril(stack, -1))
-            ceiling = np.full(len(stack), 4.0 * size)
-            matrices = Matrices(
-                {0: size}, stack[:, 0], ceiling, {0: [(whole, whole, below)]}.__getitem__
-            )
+            flat = backend.upload((stack + stack.mT).reshape(len(stack), -1))
+            sizes, ceiling = np.array([size]), np.full(len(stack), 8.0 * size)
+            whole = Pieces.whole(Tiles(flat, side_by_side(sizes, sizes).table))
+            matrices = Matrices(sizes, stack[:, 0], ceiling, [whole])
             for solver in ("stacked", "single"):
                 trial = replace(backend, table=((math.inf, solver),))
-                work = partial(diagonalize, trial, matrices, False)
+                work = partial(diagonalize, trial, matrices)
                 times[solver] = min(_timed(lambda work=work: work()())[1] for _ in range(3))  # type: ignore[misc]
         table[size] = min(times, key=times.__getitem__)
         print(

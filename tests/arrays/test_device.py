@@ -22,6 +22,7 @@ from xnrg import selftest
 from xnrg._arrays import Backend, choose, choose_backend, cusolver, grouping, usable_cores
 from xnrg._arrays.backend import Routes
 from xnrg._arrays.threads import hold_blas
+from xnrg._engine import step
 from xnrg._observables.tape import Tape
 from xnrg._options.parsed import parse
 from xnrg._setup.builder import SetupBuilder
@@ -209,14 +210,14 @@ def test_cores_are_counted_within_a_quota(monkeypatch):
 
 def test_blas_is_held_in_an_executors_threads(monkeypatch):
     """OpenBLAS obeys only the thread that has set it first, which is here the caller."""
-    seen, original = set(), np.linalg.eigh
+    seen, original = set(), step.diagonalize
 
-    def eigh(matrix):
+    def diagonalize(*arguments):
         if threading.current_thread() is not threading.main_thread():
             seen.update(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
-        return original(matrix)
+        return original(*arguments)
 
-    monkeypatch.setattr(np.linalg, "eigh", eigh)
+    monkeypatch.setattr(step, "diagonalize", diagonalize)
     with threadpool_limits(2), ThreadPoolExecutor(1) as executor:
         xnrg.solve(xnrg.kondo(0.2), N=0, executor=executor)
     assert seen == {1}

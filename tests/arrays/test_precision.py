@@ -7,7 +7,7 @@ import pytest
 from helpers import numbers, same
 
 import xnrg
-from xnrg._arrays import lapack
+from xnrg._kernels import lapack
 
 pytestmark = pytest.mark.filterwarnings("error::xnrg.NumericalWarning")
 

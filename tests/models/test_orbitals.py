@@ -10,7 +10,7 @@ from exact import Exact, chain_terms, dot, hop, space
 from helpers import ALL, ROOT, close, numbers, same
 
 import xnrg
-from xnrg._engine import product, step
+from xnrg._engine import step
 
 pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
 
@@ -231,12 +231,9 @@ def test_three_orbitals_and_their_crystal_field():
     same(numbers(run), numbers(plain))
 
 
-def test_many_small_pieces_and_large_blocks_take_other_routes(monkeypatch, backend):
+def test_large_steps_drop_their_vectors_at_once(monkeypatch, backend):
     model, asked = xnrg.hund(-0.3, 0.5, 0.1, 0.2), {"N": 2, "keep": 60, "Lambda": 6}
-    monkeypatch.setattr(product, "_FINE", 0)
     want = xnrg.solve(model, **asked)
-    monkeypatch.setattr(product, "_FINE", np.inf)
-    monkeypatch.setattr(product, "_MANY_PARTS", 0)
     monkeypatch.setattr(step, "_HELD_AT_ONCE", 0)
     same(xnrg.solve(model, **asked, **backend), want)
 

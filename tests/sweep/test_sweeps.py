@@ -213,6 +213,7 @@ def test_a_failed_point_does_not_cost_the_others(tmp_path, monkeypatch, entry):
         monkeypatch.context() as patch,
         pytest.warns(xnrg.NumericalWarning, match="1 of 5 points.*converge"),
     ):
+        patch.setattr("xnrg._kernels.eigh_host._Task._twin", lambda *_: False)
         patch.setattr(np.linalg, "eigh", fragile)
         run = entry(model, store=tmp_path, **options)
     assert run.failed.values.tolist() == [False, False, True, False, False]

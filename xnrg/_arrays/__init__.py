@@ -2,7 +2,6 @@
 
 from .backend import PRECISIONS, Array, Backend
 from .choose import choose_backend, current_gpu, device_name
-from .eigh import Matrices, diagonalize
 from .grouping import eigensolver_table
 from .memory import (
     free_memory,
@@ -24,11 +23,9 @@ __all__ = [
     "PRECISIONS",
     "Array",
     "Backend",
-    "Matrices",
     "choose_backend",
     "current_gpu",
     "device_name",
-    "diagonalize",
     "eigensolver_table",
     "free_memory",
     "host_memory",

@@ -155,25 +155,11 @@ class Backend:
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def real_zeros(self, *shape: int) -> Array:
-        return self.xp.zeros(shape, dtype=getattr(self.xp, self._real), device=self.device)
-
-    def eye(self, size: int) -> Array:
-        return self.xp.eye(size, dtype=self.dtype, device=self.device)
-
     def reshape(self, array: Array, *shape: int) -> Array:
         return array.reshape(shape) if self.name == "numpy" else self.xp.reshape(array, shape)
 
     def join(self, pieces: list[Array], axis: int) -> Array:
         return pieces[0] if len(pieces) == 1 else self.xp.concat(pieces, axis=axis)
-
-    def packed(self, array: Array) -> Array:
-        """Contiguous, unless the library takes strides. CuPy would copy it for every product."""
-        if self.name in ("numpy", "torch"):
-            return array
-        if self.name == "cupy":
-            return self.xp.ascontiguousarray(array)
-        return self.reshape(self.reshape(array, -1), *array.shape)
 
     def dagger(self, matrix: Array) -> Array:
         return self.xp.conj(matrix).mT if self.complex else matrix.mT
@@ -183,20 +169,6 @@ class Backend:
 
     def real(self, array: Array) -> Array:
         return self.xp.real(array) if self.complex else array
-
-    def column_dots(self, a: Array, b: Array) -> Array:
-        """Re Σ_i conj(a[..., i, j]) b[..., i, j]. NumPy's `vecdot` is slow across rows."""
-        if self.name == "numpy":
-            return self.real(np.einsum("...ij,...ij->...j", self.conj(a), b))
-        return self.real(self.xp.sum(self.conj(a) * b, axis=-2))
-
-    def row_dots(self, a: Array, b: Array) -> Array:
-        """Re Σ_j conj(a[m, batch, i, j]) b[n, batch, i, j], as [m, n, batch, i]."""
-        if self.name == "numpy":
-            return self.real(np.vecdot(a[:, None], b))
-        order = self.xp.permute_dims
-        dots = order(self.conj(a), (1, 2, 0, 3)) @ order(b, (1, 2, 3, 0))
-        return self.real(order(dots, (2, 3, 0, 1)))
 
     def to_host(self, array: Array) -> np.ndarray:
         """One device-to-host transfer."""

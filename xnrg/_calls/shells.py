@@ -11,7 +11,7 @@ from .._declaration import with_options
 from .._derivatives.denominators import Denominators, Key, rotate
 from .._derivatives.dnrg import Extract, Projection, Response
 from .._derivatives.forward import Tangents
-from .._derivatives.offsets import Offsets
+from .._derivatives.offsets import Constants, Offsets
 from .._engine.precision import MARGINS, Drift
 from .._engine.step import Batch, run
 from .._models.model import Model
@@ -22,7 +22,12 @@ from .._setup.setup import Setup
 from .._sweep.connect import connector, warn_of_rounding
 from .._sweep.cost import cost_of
 from .._sweep.sizing import refuse_oversize, size_of
+from .._symmetry.matrix import BlockMatrix
 from .._symmetry.symmetry import Sector
+
+
+def _by_sector(scalar: BlockMatrix) -> dict[Sector, Array]:
+    return {sector: block for (sector, _), block in scalar.blocks().items()}
 
 
 class Shell:
@@ -59,13 +64,13 @@ class Shell:
     """
 
     def __init__(
-        self, setup: Setup, projection: Projection, offsets: Offsets, keys: list[Key]
+        self, setup: Setup, projection: Projection, offsets: Constants, keys: list[Key]
     ) -> None:
         shell = self._shell = projection.shell
         self._projection, self._wrt = projection, setup.wrt
         self._offsets = {key: offsets.of(key) for key in keys}
         self.N, self.scale, self.ground_energy = shell.N, shell.scale, offsets.ground_energy
-        self.sectors = list(shell.sizes)
+        self.sectors = list(shell.states.sectors.labels)
         self.count = dict(zip(self.sectors, shell.counts(np.isfinite(shell.energy)).T, strict=True))
         self.kept = dict(zip(self.sectors, shell.counts(shell.is_kept).T, strict=True))
         self.multiplicity = {sector: shell.symmetry.dim(sector) for sector in self.sectors}
@@ -76,11 +81,12 @@ class Shell:
             for sector in self.sectors
         }
         self.basis: dict[Sector, list[tuple[Sector, int, slice]]] = {s: [] for s in self.sectors}
-        for (new, old, s), span in zip(
-            shell.product.layout.parts, shell.product.spans, strict=True
-        ):
+        product, energies = shell.product, shell.diagonal(shell.finite(shell.energy)).data
+        spans = map(slice, product.within.tolist(), (product.within + product.widths).tolist())
+        for (new, old, s), span in zip(product.layout.parts, spans, strict=True):
             self.basis[new].append((old, s, span))
-        self.energies, self.vectors = shell.split(shell.finite(shell.energy)), dict(shell.vectors)
+        self.energies = {s: energies[:, span] for s, span in shell.states.by_sector().items()}
+        self.vectors = _by_sector(shell.vectors)
         self.operators = {
             name: self._whole((len(setup.wrt) + i,)) for i, name in enumerate(setup.options.observe)
         }
@@ -93,18 +99,11 @@ class Shell:
             raise ValueError("second derivatives need order=2")
         return key
 
-    def _centred(self, key: Key, sector: Sector) -> Array:
-        block = self._projection.scalar(key).get(sector)
-        return self._shell.backend.zeros(*self.vectors[sector].shape) if block is None else block
-
     def _whole(self, key: Key) -> dict[Sector, Array]:
-        backend = self._shell.backend
-        with backend.active():
-            offset = backend.upload_real(self._offsets[key][:, None, None])
-            return {
-                s: self._centred(key, s) * self._shell.product.unit + offset * backend.eye(n)
-                for s, n in self._shell.sizes.items()
-            }
+        product = self._shell.product
+        with product.backend.active():
+            centred = self._projection.scalar(key).copy() * product.unit
+            return _by_sector(centred.plus_diagonal(product.factors(self._offsets[key])))
 
     def d_hamiltonian(self, wrt: str) -> dict[Sector, Array]:
         """∂H/∂θ in the eigenbasis. Its diagonal holds the slopes of non-degenerate levels."""
@@ -115,18 +114,12 @@ class Shell:
         return self._whole(self._key(wrt, wrt2))
 
     def _turned(self, key: Key) -> dict[Sector, Array]:
-        denominators, result = (
-            Denominators(self._shell, MARGINS[self._shell.backend.precision].degenerate),
-            {},
-        )
-        with self._shell.backend.active():
-            for s in self.sectors:
-                changes = {k: self._centred(k, s) for k in {key, *((a,) for a in key)}}
-                result[s] = (
-                    self.vectors[s]
-                    @ rotate(changes, denominators.gap(s, s), denominators.inverse(s, s)[0])[0][key]
-                )
-        return result
+        shell = self._shell
+        denominators = Denominators(shell, MARGINS[shell.backend.precision].degenerate)
+        with shell.backend.active():
+            changes = {k: self._projection.scalar(k) for k in {key, *((a,) for a in key)}}
+            turns, _ = rotate(changes, denominators.gap(), denominators.inverse()[0])
+            return _by_sector(shell.vectors @ turns[key])
 
     def d_vectors(self, wrt: str) -> dict[Sector, Array]:
         """`∂|i⟩ = Σ_j |j⟩ h_ji/(E_i - E_j)`, over the levels j that are not degenerate with i.
@@ -154,7 +147,7 @@ def _iterate(setup: Setup, batch: Batch, response: Response) -> Iterator[Shell]:
                 return
             projection = response.project(shell, read=False)
             offsets.enter(shell)
-            public = Shell(setup, projection, offsets, response.keys)
+            public = Shell(setup, projection, offsets.now(), response.keys)
             taken = backend.fetch(Extract(centres=response.carry(projection)))
             offsets.leave(response.unpack(shell, taken).centres)
             if batch.drift is not None and warn_of_rounding(

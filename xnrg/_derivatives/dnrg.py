@@ -11,14 +11,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._arrays import Array
-from .._engine.basis import BySector
 from .._engine.compiled import Couplings
-from .._engine.product import Lifted, Summand, times
-from .._engine.shell import RawShell, Widths
+from .._engine.lifted import Lifted, hopping, older, on_site, with_adjoints
+from .._engine.shell import RawShell
 from .._engine.site import Link
 from .._engine.step import Batch
-from .._symmetry.blocks import Pair, Tensor
+from .._symmetry.blocks import Tensor
+from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .._symmetry.stacks import Stack, Stacks, filled, product_parts, stacks_of
+from .._symmetry.states import States
 from .._symmetry.symmetry import Component
 from .denominators import Denominators, Key, nearness
 from .pairs import Meeting, SecondOrder, meetings, orders, scalar_member
@@ -55,13 +56,15 @@ class Projection:
     shell: RawShell
     denominators: Denominators
     stacks: Stacks
-    means: dict[Stack, BySector]
+    means: dict[Stack, Array]
 
-    def scalar(self, key: Key) -> BySector:
-        """The scalar part of one operator."""
+    def scalar(self, key: Key) -> BlockMatrix:
+        """The scalar part of one operator, if that is whole."""
+        shell, states = self.shell, self.shell.states
         if (found := scalar_member(self.stacks, key)) is None:
-            return {}
-        return {bra: block[found[1], ...] for (bra, _), block in self.stacks[found[0]].items()}
+            scalar = states.sectors.scalar
+            return BlockMatrix.zeros(shell.backend, scalar, states, states, len(shell.scale))
+        return self.stacks[found[0]][found[1]]
 
 
 @dataclass
@@ -119,7 +122,10 @@ class Response:
         self.carried: Stacks = {}
         for stack in stacks:
             blocks = filled(stack, [local], compiled.sizes, len(batch), backend)
-            self.carried[stack] = {pair: backend.upload(block[0]) for pair, block in blocks.items()}
+            front, states = (1, len(stack.members), len(batch)), compiled.local_states()
+            self.carried[stack] = BlockMatrix.uploaded(backend, states, stack.rank, blocks, *front)[
+                0
+            ]
         self.chains = {stack: self._along_chain(stack) for stack in stacks if stack.scalar}
         self.meetings = meetings(stacks, sources.pairs, sources.active)
         self.second_order = SecondOrder(self.symmetry, stacks, self.meetings)
@@ -157,91 +163,63 @@ class Response:
     def denominators(self, shell: RawShell) -> Denominators:
         return Denominators(shell, nearness(self.batch, shell))
 
-    def hopping(self, shell: RawShell, stack: Stack, link: Link) -> Tensor:
+    def hopping(self, shell: RawShell, stack: Stack, link: Link) -> DeviceTensor:
         """The members' derivatives of t f†_old. It is empty if there are none."""
         product, chain = shell.product, self.chains[stack]
         if chain is None or not (d_t := product.amplitude(chain.hopping, link)).any():
             return {}
         d_t = product.factors(d_t / product.unit)
-        return {
-            part: {pair: d_t * shell.backend.cast(block) for pair, block in blocks.items()}
-            for part, blocks in shell.ends[link.end].items()
-        }
+        return {part: x.on(shell.backend) * d_t for part, x in shell.ends[link.end].items()}
 
-    def lift(self, shell: RawShell, stack: Stack) -> Lifted:
+    def lift(self, shell: RawShell, stack: Stack) -> list[Lifted]:
         """Derivatives of this shell's Hamiltonian, on the product basis."""
         product = shell.product
-        blocks = {pair: times(product.rescale, x) for pair, x in self.carried[stack].items()}
-        summands = [product.older(blocks, stack.rank)]
+        summands = [older(product, self.carried[stack], factor=product.rescale)]
         for link in product.site.links if stack.scalar else ():
-            for share, (term, own) in product.hopping(link, self.hopping(shell, stack, link)):
-                half = Summand(term, [times(share, block) for block in own])
-                summands += [half, product.mirrored(half)]
+            summands += with_adjoints(hopping(product, link, self.hopping(shell, stack, link)))
         chain = self.chains.get(stack)
-        for own_term in product.site.terms:
-            if chain is not None and (d_e := product.strength(chain, own_term)).any():
-                d_e = product.factors(d_e / product.unit)
-                summands.append(product.on_site(own_term.tensor, d_e))
-        return product.lift(summands)
+        for term in product.site.terms:
+            if chain is not None and (d_e := product.strength(chain, term)).any():
+                summands.append(on_site(product, term.tensor, product.factors(d_e / product.unit)))
+        return summands
 
-    def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
+    def window(self, shell: RawShell, stack: Stack, columns: States) -> tuple[States, States]:
         """The rows and columns of a stack that will be used."""
         if self.whole or stack.members[0].name in self.paired:
-            return shell.sizes, shell.sizes
+            return shell.states, shell.states
         return columns, columns
 
-    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
-        """`low` gives the widths that hold the levels to be differentiated."""
-        low = low or {}
-        leading = {s: max(shell.kept.get(s, 0), low.get(s, 0)) for s in shell.kept | low}
+    def project(self, shell: RawShell, low: States | None = None, read: bool = True) -> Projection:
+        """`low` holds the levels to be differentiated."""
+        leading = shell.kept
+        if low is not None and (low.sizes > leading.sizes).any():
+            leading = leading.leading(np.maximum(leading.sizes, low.sizes))
         projection = Projection(shell, self.denominators(shell), {}, {})
         for stack in self.carried:
             lifted, (rows, columns) = self.lift(shell, stack), self.window(shell, stack, leading)
-            if stack.scalar:
-                blocks, projection.means[stack] = shell.scalar(lifted, rows, columns, read)
-            else:
-                blocks = shell.tensor(lifted, stack.parts, rows)
-            projection.stacks[stack] = blocks
+            if not stack.scalar:
+                projection.stacks[stack] = shell.tensor(lifted, stack.parts, rows)
+                continue
+            projection.stacks[stack], means = shell.scalar(lifted, rows, columns, read)
+            if means is not None:
+                projection.means[stack] = means.data
         return projection
-
-    def _sums(self, projection: Projection, alike: list[Meeting], pair: Pair) -> Extract:
-        """For one block, the sums over the ket's states that are apart, and that are near."""
-        backend, found = projection.shell.backend, Extract()
-        inverse, near = projection.denominators.inverse(*pair)
-        for meeting in alike:
-            left, right = (projection.stacks[x].get(pair) for x in (meeting.left, meeting.right))
-            if left is None or right is None:
-                continue
-            left, right = left[meeting.rows, ...], right[meeting.columns, ...]
-            found.apart[meeting] = backend.row_dots(left, right * inverse)
-            if near is None and meeting.left.scalar:
-                continue
-            others = backend.eye(inverse.shape[-1]) if near is None else near
-            if meeting.left.scalar:  # the diagonal of a scalar is its mean
-                others = near - backend.eye(inverse.shape[-1])
-            found.near[meeting] = backend.row_dots(left, right * others)
-        return found
 
     def read(self, projection: Projection) -> Extract:
         """What `unpack` needs to give each multiplet's means and spreads."""
-        shell = projection.shell
+        found, backend = Extract(means=projection.means), projection.shell.backend
         alike = [meeting for meeting in self.meetings if meeting.left.rank == meeting.right.rank]
-        pairs = sorted({pair for meeting in alike for pair in projection.stacks[meeting.left]})
-        sums = shell.backend.map(lambda p: self._sums(projection, alike, p), pairs, shell.heavy)
-
-        def over_kets(blocks: list[dict[Meeting, Array]]) -> dict[Meeting, Array]:
-            frames: dict[Meeting, BySector] = {}
-            for (bra, _), found in zip(pairs, blocks, strict=True):
-                for meeting, value in found.items():
-                    frame = frames.setdefault(meeting, {})
-                    frame[bra] = frame[bra] + value if bra in frame else value
-            return {meeting: shell.join(frame) for meeting, frame in frames.items()}
-
-        return Extract(
-            means={stack: shell.join(frame) for stack, frame in projection.means.items()},
-            apart=over_kets([x.apart for x in sums]),
-            near=over_kets([x.near for x in sums]),
-        )
+        for rank in dict.fromkeys(meeting.left.rank for meeting in alike):
+            inverse, near = projection.denominators.inverse(rank)
+            if near is not None and near.pattern.scalar:  # the diagonal of a scalar is its mean
+                near = near.plus_diagonal(backend.upload_real(-np.ones((1, 1))))
+            for meeting in [meeting for meeting in alike if meeting.left.rank == rank]:
+                left = projection.stacks[meeting.left][meeting.rows, None]
+                right = projection.stacks[meeting.right][meeting.columns]
+                found.apart[meeting] = left.row_dots(right * inverse).data
+                if near is not None:
+                    found.near[meeting] = left.row_dots(right * near).data
+        return found
 
     def unpack(self, shell: RawShell, host: Extract) -> PerMultiplet:
         """From stacks and meetings to the operators that they hold."""
@@ -273,7 +251,7 @@ class Response:
         if not self.sources.pairs or self.sources.shell_only:
             return projection.stacks
         shell, across = projection.shell, projection.denominators.across
-        return projection.stacks | self.second_order(shell, projection.stacks, shell.kept, across)
+        return projection.stacks | self.second_order(projection.stacks, shell.kept, across)
 
     def carry(self, projection: Projection) -> dict[Stack, Array]:
         """Cut the operators down for the next shell. Returns what centring took out of each."""

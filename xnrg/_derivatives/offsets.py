@@ -1,5 +1,7 @@
 """What the steps take out of H and of its derivatives."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._engine.shell import RawShell
@@ -8,10 +10,27 @@ from .denominators import Key
 from .dnrg import Sources
 
 
+class Constants(NamedTuple):
+    """A shell's ground energy, and the multiple of the identity that each operator lacks."""
+
+    ground_energy: np.ndarray
+    operators: dict[Key, np.ndarray]
+
+    def of(self, key: Key) -> np.ndarray:
+        return self.operators[key] if key in self.operators else np.zeros(len(self.ground_energy))
+
+    @classmethod
+    def joined(cls, each: list["Constants"]) -> "Constants":
+        """As the points of one batch."""
+        keys = {key for one in each for key in one.operators}
+        operators = {key: np.concatenate([one.of(key) for one in each]) for key in keys}
+        return cls(np.concatenate([one.ground_energy for one in each]), operators)
+
+
 class Offsets:
     """Each step counts energies from its ground state, and centres the operators that it carries.
 
-    What is taken out adds up here. For each shell: `enter`, read the offsets, and `leave`.
+    What is taken out adds up here. For each shell: `enter`, ask for them `now`, and `leave`.
     """
 
     def __init__(self, batch: Batch, sources: Sources) -> None:
@@ -30,11 +49,8 @@ class Offsets:
         for key, value in centres.items():
             self._centres[key] = self._centres.get(key, self._zero) + value
 
-    @property
-    def ground_energy(self) -> np.ndarray:
-        return self._shifts + self._constant[:, self._N]
-
-    def of(self, key: Key) -> np.ndarray:
-        """The multiple of the identity that a carried operator lacks on this shell."""
-        taken = self._centres.get(key, self._zero)
-        return taken + self._constants[key][:, self._N] if key in self._constants else taken
+    def now(self) -> Constants:
+        operators = dict(self._centres)
+        for key, constants in self._constants.items():
+            operators[key] = operators.get(key, self._zero) + constants[:, self._N]
+        return Constants(self._shifts + self._constant[:, self._N], operators)

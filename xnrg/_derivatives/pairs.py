@@ -1,17 +1,19 @@
 """Sums over intermediate states, h^a X h^b, for all pairs (a, b) of some stacks at once."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._arrays import Array, Backend
-from .._engine.shell import RawShell, Widths
-from .._symmetry.blocks import Blocks, Pair
-from .._symmetry.stacks import Member, Mix, Stack, Stacks
+import numpy as np
+
+from .._symmetry.matrix import BlockMatrix, coupled
+from .._symmetry.stacks import Member, Stack, Stacks, mixed
+from .._symmetry.states import States
 from .._symmetry.symmetry import Component, Sector, Symmetry
 from .denominators import Key
 
-Weighting = Callable[[Sector, Sector], Array]  # [batch, state, leading state], for a bra and a ket
+Weighting = Callable[[Sector], BlockMatrix]  # for a rank: between all states and the leading ones
+Mixes = dict[Stack, np.ndarray]  # for each stack, what its members take of some others
 
 
 class Contribution(NamedTuple):
@@ -67,122 +69,70 @@ def meetings(stacks: list[Stack], pairs: list[Key], active: int) -> list[Meeting
 class SecondOrder:
     """Adds ½ (h^a X^b + h^b X^a) and its adjoint to the operator of each pair.
 
-    X^b is h^b times a kernel. The coefficients depend on the sectors alone, and are kept.
+    X^b is h^b times a kernel. Components that no stack carries drop out.
     """
 
     def __init__(self, symmetry: Symmetry, stacks: list[Stack], meetings: list[Meeting]) -> None:
-        self.symmetry, self.meetings = symmetry, meetings
+        self.symmetry = symmetry
         self.homes = {
             (name, (stack.rank, q)): (stack, i)
             for stack in stacks
             for i, (name, q) in enumerate(stack.members)
             if len(name) == 2
         }
-        self._mixes: dict[Hashable, dict[Stack, Mix]] = {}
-        self._shared: dict[Hashable, Mix] = {}
+        self.of_products = {meeting: self._of_product(meeting) for meeting in meetings}
+        self.of_adjoints = {stack: self._of_adjoint(stack) for stack, _ in self.homes.values()}
 
-    def _to_mixes(
-        self, backend: Backend, entries: list[tuple[Key, Component, int, float]]
-    ) -> dict[Stack, Mix]:
-        """`entries` holds (pair, component, source, factor). Components not carried drop out."""
-        terms: dict[Stack, list[list[tuple[int, float]]]] = {}
+    def _mixes(self, count: int, entries: list[tuple[Key, Component, int, float]]) -> Mixes:
+        """`entries` holds (pair, component, which of so many sources, factor)."""
+        mixes: Mixes = {}
         for pair, part, source, factor in entries:
-            if home := self.homes.get((pair, part)):
+            if factor and (home := self.homes.get((pair, part))):
                 stack, i = home
-                terms.setdefault(stack, [[] for _ in stack.members])[i].append((source, factor))
-        mixes = {}
-        for stack, listed in terms.items():
-            key = backend.precision, tuple(map(tuple, listed))
-            if key not in self._shared:
-                self._shared[key] = Mix(backend, key[1])
-            mixes[stack] = self._shared[key]
+                mixes.setdefault(stack, np.zeros((len(stack.members), count)))[i, source] += factor
         return mixes
 
-    def _of_product(self, backend: Backend, meeting: Meeting, *sectors: Sector) -> dict[Stack, Mix]:
-        scalars = meeting.left.scalar and meeting.right.scalar
-        key = backend.precision, meeting, None if scalars else sectors
-        if key not in self._mixes:
-            count = meeting.columns.stop - meeting.columns.start
-            entries = [
-                (c.pair, part, c.i * count + c.j, c.share * factor)
-                for c in meeting.contributions
-                for part, factor in self.symmetry.product(*meeting.components(c), *sectors).items()
-            ]
-            self._mixes[key] = self._to_mixes(backend, entries)
-        return self._mixes[key]
+    def _of_product(self, meeting: Meeting) -> Mixes:
+        rows, columns = (x.stop - x.start for x in (meeting.rows, meeting.columns))
+        entries = []
+        for c in meeting.contributions:
+            (left, i), (right, j) = meeting.components(c)
+            for rank in self.symmetry.fuse(left, right):
+                for q, factor in enumerate(self.symmetry.clebsch(left, right, rank)[i, j]):
+                    entries.append((c.pair, (rank, q), c.i * columns + c.j, c.share * factor))
+        return self._mixes(rows * columns, entries)
 
-    def _of_adjoint(self, backend: Backend, stack: Stack, pair: Pair) -> dict[Stack, Mix]:
-        key = backend.precision, stack, pair
-        if key not in self._mixes:
-            entries = [
-                (name, part, i, factor)
-                for i, (name, q) in enumerate(stack.members)
-                for part, factor in self.symmetry.adjoint((stack.rank, q), *pair).items()
-            ]
-            self._mixes[key] = self._to_mixes(backend, entries)
-        return self._mixes[key]
+    def _of_adjoint(self, stack: Stack) -> Mixes:
+        adjoints = [self.symmetry.adjoint_member(stack.rank, q) for _, q in stack.members]
+        each = enumerate(zip(stack.members, adjoints, strict=True))
+        return self._mixes(len(adjoints), [(x.name, to.part, i, to.factor) for i, (x, to) in each])
 
-    def _halves(
-        self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting
-    ) -> Iterator[tuple[Pair, dict[Stack, Array]]]:
-        """For each block of the leading corner, the products of every stack that it goes to."""
-        backend = shell.backend
-        kernels: dict[Pair, Array] = {}
-        jobs: dict[Pair, list[tuple[Meeting, Sector]]] = {}
-        for meeting in self.meetings:
-            kets: dict[Sector, list[Sector]] = {}
-            for middle, ket in stacks[meeting.right]:
-                kets.setdefault(middle, []).append(ket)
-            for bra, middle in stacks[meeting.left]:
-                for ket in kets.get(middle, ()) if bra in widths else ():
-                    if ket in widths and self._of_product(backend, meeting, bra, middle, ket):
-                        jobs.setdefault((bra, ket), []).append((meeting, middle))
-                        kernels[middle, ket] = None
-        kernels = {pair: kernel(*pair) for pair in kernels}
+    def _halves(self, stacks: Stacks, leading: States, kernel: Weighting) -> Stacks:
+        halves: Stacks = {}
+        kernels: dict[Sector, BlockMatrix] = {}
+        for meeting, mixes in [x for x in self.of_products.items() if x[1]]:
+            left, right = stacks[meeting.left], stacks[meeting.right]
+            if (rank := meeting.right.rank) not in kernels:
+                kernels[rank] = kernel(rank)
+            top = left[meeting.rows, None].window(leading, left.columns)
+            side = right[meeting.columns].window(right.rows, leading) * kernels[rank]
+            products = coupled(top, side, [stack.rank for stack in mixes])
+            for (stack, weights), square in zip(mixes.items(), products, strict=True):
+                half = mixed(square, weights)
+                halves[stack] = halves[stack] + half if stack in halves else half
+        return halves
 
-        def task(pair: Pair) -> dict[Stack, Array]:
-            bra, ket = pair
-            found: dict[Stack, Array] = {}
-            for meeting, middle in jobs[pair]:
-                top = stacks[meeting.left][bra, middle][meeting.rows, None, :, : widths[bra], :]
-                side = stacks[meeting.right][middle, ket][meeting.columns, :, :, : widths[ket]]
-                products = top @ (side * kernels[middle, ket])
-                products = backend.reshape(products, -1, *products.shape[2:])
-                for stack, mix in self._of_product(backend, meeting, bra, middle, ket).items():
-                    found[stack] = found[stack] + mix(products) if stack in found else mix(products)
-            return found
-
-        return zip(jobs, backend.map(task, list(jobs), shell.heavy), strict=True)
-
-    def __call__(
-        self, shell: RawShell, stacks: Stacks, widths: Widths, kernel: Weighting
-    ) -> Stacks:
-        """The stacks that hold pairs, on the leading `widths`."""
-        backend = shell.backend
-        result = {
-            stack: corner(stacks[stack], widths) for stack in {x for x, _ in self.homes.values()}
-        }
-
-        def add(blocks: Blocks, pair: Pair, block: Array) -> None:
-            blocks[pair] = blocks[pair] + block if pair in blocks else block
-
-        for pair, halves in self._halves(shell, stacks, widths, kernel):
-            for stack, half in halves.items():
-                add(result[stack], pair, half)
-                if stack.scalar:
-                    add(result[stack], pair, backend.dagger(half))
-                    continue
-                for other, mix in self._of_adjoint(backend, stack, pair).items():
-                    add(result[other], (pair[1], pair[0]), mix(backend.dagger(half)))
-        return result
-
-
-def corner(blocks: Blocks, widths: Widths) -> Blocks:
-    return {
-        (bra, ket): block[..., : widths[bra], : widths[ket]]
-        for (bra, ket), block in blocks.items()
-        if bra in widths and ket in widths
-    }
+    def __call__(self, stacks: Stacks, leading: States, kernel: Weighting) -> Stacks:
+        """The stacks that hold pairs, on the `leading` states."""
+        found = {stack: stacks[stack].window(leading, leading) for stack in self.of_adjoints}
+        for stack, half in self._halves(stacks, leading, kernel).items():
+            found[stack] = found[stack] + half
+            if stack.scalar:
+                found[stack] = found[stack].plus(half.H)
+                continue
+            for other, weights in self.of_adjoints[stack].items():
+                found[other] = found[other] + mixed(half.adjoint(), weights)
+        return found
 
 
 def scalar_member(stacks: Stacks, key: Key) -> tuple[Stack, int] | None:

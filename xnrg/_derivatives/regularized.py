@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _checks
-from .._arrays import Array
 from .._engine.product import Product
-from .._engine.shell import RawShell, Widths
+from .._engine.shell import RawShell
 from .._engine.step import Batch, step
+from .._symmetry.matrix import BlockMatrix
 from .._symmetry.stacks import Stack, Stacks
+from .._symmetry.states import States
 from .._symmetry.symmetry import Sector
-from .denominators import Denominators, rotate
+from .denominators import Denominators, Key, rotate
 from .dnrg import Extract, Projection, Response, Sources
 from .forward import Tangents
 
@@ -74,7 +75,8 @@ class Broadening:
 def _noisy(batch: Batch, noise: Noise) -> Batch:
     def disturb(index: int, product: Product) -> np.ndarray:
         pieces = []
-        for sector, size in product.sizes.items():
+        states = product.states
+        for sector, size in zip(states.sectors.labels, states.sizes, strict=True):
             random = np.random.default_rng([noise.seed, index, zlib.crc32(repr(sector).encode())])
             pieces.append(random.normal(0, noise.sigma, size))
         return np.concatenate(pieces)
@@ -92,9 +94,10 @@ class _Plain(Denominators):
         super().__init__(shell, 0.0)
         self.delta = delta * float(shell.scale[0])
 
-    def inverse(self, bra: Sector, ket: Sector) -> tuple[Array, None]:
-        gap, backend = self.gap(bra, ket), self.shell.backend
-        return gap / (gap * gap + self.delta**2 + backend.real(backend.eye(gap.shape[-1]))), None
+    def inverse(self, rank: Sector | None = None) -> tuple[BlockMatrix, None]:
+        gap, one = self.gap(rank), self.shell.backend.upload_real(np.ones((1, 1)))
+        squares = gap.elementwise(lambda x: x * x + self.delta**2).plus_diagonal(one)
+        return gap.elementwise(lambda x: x / squares.data), None
 
 
 class _Regularized(Response):
@@ -119,7 +122,7 @@ class _Twice(_Regularized):
     previous: RawShell | None = None
     index = 0
 
-    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
+    def project(self, shell: RawShell, low: States | None = None, read: bool = True) -> Projection:
         twin = step(self.noisy, self.index, self.previous, shell.ends)()
         self.previous, self.index = shell, self.index + 1
         self.twin = super().project(twin, None, read)
@@ -135,27 +138,27 @@ class _Twice(_Regularized):
 class _Wengert(_Regularized, Tangents):
     """Plain forward AD: every eigenvector turns towards every other."""
 
-    def window(self, shell: RawShell, stack: Stack, columns: Widths) -> tuple[Widths, Widths]:
-        return shell.sizes, shell.sizes
+    def window(self, shell: RawShell, stack: Stack, columns: States) -> tuple[States, States]:
+        return shell.states, shell.states
 
-    def project(self, shell: RawShell, low: Widths | None = None, read: bool = True) -> Projection:
-        self.rotated: Stacks = {stack: {} for stack in self.moving}
+    def project(self, shell: RawShell, low: States | None = None, read: bool = True) -> Projection:
+        self.rotated: Stacks = {}
         return super().project(shell, low, read)
 
-    def turns(self, projection: Projection, sector: Sector) -> list[Array]:
-        shell, denominators, pair = projection.shell, projection.denominators, (sector, sector)
-        changes = {
-            member.name: projection.stacks[stack][pair][i, ...]
-            for stack in self.moving
-            for i, member in enumerate(stack.members)
-        }
-        turns, rotated = rotate(changes, denominators.gap(*pair), denominators.inverse(*pair)[0])
-        xp, eye, found = shell.backend.xp, shell.backend.eye(shell.sizes[sector]), []
+    def turns(self, projection: Projection) -> list[BlockMatrix]:
+        shell, denominators = projection.shell, projection.denominators
+        changes = {m.name: projection.scalar(m.name) for x in self.moving for m in x.members}
+        turns, rotated = rotate(changes, denominators.gap(), denominators.inverse()[0])
+
+        def stacked(each: dict[Key, BlockMatrix], stack: Stack) -> BlockMatrix:
+            own = [each[member.name].packed() for member in stack.members]
+            return own[0].map_data(lambda _: shell.backend.xp.stack([x.data for x in own]))
+
         for stack in self.moving:
-            keys = [member.name for member in stack.members]
-            self.rotated[stack][pair] = xp.stack([rotated[key] for key in keys]) * eye
-            found.append(xp.stack([turns[key][..., : shell.kept[sector]] for key in keys]))
-        return found
+            whole = stacked(rotated, stack)
+            zeros = whole.elementwise(shell.backend.xp.zeros_like)
+            self.rotated[stack] = zeros.plus_diagonal(whole.diagonal())
+        return [stacked(turns, stack).window(shell.states, shell.kept) for stack in self.moving]
 
     def kept_parts(self, projection: Projection) -> Stacks:
         return projection.stacks | self.rotated

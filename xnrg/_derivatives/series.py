@@ -9,16 +9,13 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from .._arrays import Array
-from .._engine.basis import Action, Basis, BySector
 from .._engine.compiled import Couplings
-from .._engine.product import Summand, times
+from .._engine.lifted import Lifted, end_of, hopping, older, on_site, with_adjoints
 from .._engine.shell import RawShell
 from .._engine.step import Batch
-from .._symmetry.blocks import Blocks, Pair, Tensor, add_block
-from .._symmetry.symmetry import Sector
+from .._symmetry.matrix import BlockMatrix, DeviceTensor, Diagonal
+from .._symmetry.states import States
 from .denominators import Denominators, Key
 
 Series: TypeAlias = dict[Key, Any]
@@ -30,7 +27,7 @@ def keys_of(count: int, order: int) -> list[Key]:
 
 
 def added(total: Series, more: Series, factor: float = 1.0) -> Series:
-    scaled = {key: times(factor, x) for key, x in more.items()}
+    scaled = more if factor == 1 else {key: factor * x for key, x in more.items()}
     return total | {key: total[key] + x if key in total else x for key, x in scaled.items()}
 
 
@@ -62,6 +59,10 @@ def composed(coefficients: list[float], x: Series, product: Callable[[Any, Any],
     return total
 
 
+def _adjoint(series: Series) -> Series:
+    return {key: x.H for key, x in series.items()}
+
+
 class Expansion:
     """Carries the series of H and of the chains' ends. For each shell: `enter`, then `carry`.
 
@@ -78,152 +79,100 @@ class Expansion:
             keys_of(count, order),
         )
         compiled, backend = batch.compiled, batch.backends[0]
-        self.carried: dict[Key, Blocks] = {}
+        states, trivial = compiled.local_states(), compiled.symmetry.trivial
+        self.carried: dict[Key, BlockMatrix] = {}
         for key in self.keys:
             local = compiled.local(couplings[key]) if key in couplings else {}
-            blocks = {(s, s): np.zeros((len(batch), n, n)) for s, n in compiled.sizes.items()}
-            blocks |= local.get(compiled.symmetry.scalar, {})
-            self.carried[key] = {pair: backend.upload(x) for pair, x in blocks.items()}
-        self.ends: dict[int, dict[Key, Tensor]] = {flavour: {} for flavour in compiled.ends}
+            blocks = local.get(compiled.symmetry.scalar, {})
+            self.carried[key] = BlockMatrix.uploaded(backend, states, trivial, blocks, len(batch))
+        self.ends: dict[int, dict[Key, DeviceTensor]] = {flavour: {} for flavour in compiled.ends}
 
-    def _summands(self, shell: RawShell, key: Key) -> list[Summand]:
+    def _summands(self, shell: RawShell, key: Key) -> list[Lifted]:
         product, hoppings = shell.product, {(): self.batch.couplings} | self.couplings
-        summands = [product.older(self.carried[key], shell.symmetry.trivial)]
+        summands = [older(product, self.carried[key])]
         for link in product.site.links:
-            total: Tensor = {}
+            total: DeviceTensor = {}
             for left, couplings in hoppings.items():
                 t = product.amplitude(couplings.hopping, link)
                 for right, end in ({(): shell.ends[link.end]} | self.ends[link.end]).items():
-                    for part, blocks in (
-                        end.items() if t.any() and tuple(sorted(left + right)) == key else ()
-                    ):
-                        factor = product.factors(t)
-                        for pair, block in blocks.items():
-                            add_block(total, part, pair, factor * block)
-            for share, own in product.hopping(link, total):
-                half = Summand(own.term, [times(share, block) for block in own.blocks])
-                summands += [half, product.mirrored(half)]
-        for term in product.site.terms if key in self.couplings else ():
-            if (strength := product.strength(self.couplings[key], term)).any():
-                summands.append(product.on_site(term.tensor, product.factors(strength)))
+                    if t.any() and tuple(sorted(left + right)) == key:
+                        for part, blocks in end.items():
+                            term = blocks * product.factors(t)
+                            total[part] = total[part] + term if part in total else term
+            summands += with_adjoints(hopping(product, link, total))
+        for own in product.site.terms if key in self.couplings else ():
+            if (strength := product.strength(self.couplings[key], own)).any():
+                summands.append(on_site(product, own.tensor, product.factors(strength)))
         return summands
 
     def enter(self, shell: RawShell) -> None:
-        """Afterwards `changes[sector]` is the series of H less its value, in the eigenbasis."""
-        self.shell, self.denominators = shell, Denominators(shell, 0.0)
-        self.changes: dict[Sector, Series] = {sector: {} for sector in shell.sizes}
-        for key in self.keys:
-            lifted = shell.product.lift(self._summands(shell, key))
-            for (sector, _), block in shell.scalar(lifted, shell.sizes, shell.sizes, False)[
-                0
-            ].items():
-                self.changes[sector][key] = block
-        sectors = list(shell.kept)
-        self._is_kept = shell.split(shell.is_kept, shell.kept)
-        self.graphs = dict(
-            zip(sectors, shell.backend.map(self._graph, sectors, shell.heavy), strict=True)
-        )
+        """Afterwards `changes` is the series of H less its value, in the eigenbasis."""
+        self.shell, states = shell, shell.states
+        self.changes = {
+            key: shell.scalar(self._summands(shell, key), states, states)[0] for key in self.keys
+        }
+        self._is_kept = shell.diagonal(shell.is_kept)
+        self.graph = self._graph() if shell.kept else {}
 
-    def _graph(self, sector: Sector) -> Series:
+    def _graph(self) -> Series:
         """X, with which H leaves the columns 1 + X invariant. It joins kept to discarded states."""
-        width, changes = self.shell.kept[sector], self.changes[sector]
-        across, kept = self.denominators.across(sector, sector), self._is_kept[sector]
+        states, kept = self.shell.states, self.shell.kept
+        across = Denominators(self.shell, 0.0).across()
         X: Series = {}
         inside: Series = {}
         for order in range(1, self.order + 1):
             first = {
-                key: x[..., :width] * kept[:, None, :]
-                for key, x in changes.items()
+                key: x.window(states, kept) @ self._is_kept
+                for key, x in self.changes.items()
                 if len(key) == order
             }
-            image = added(first, multiplied(changes, X, order, least=order))
+            image = added(first, multiplied(self.changes, X, order, least=order))
             rest = added(image, multiplied(X, inside, order, least=order), -1.0)
-            inside |= {key: x[:, :width, :] * kept[:, :, None] for key, x in image.items()}
+            inside |= {key: self._is_kept @ x.window(kept, kept) for key, x in image.items()}
             X |= {key: x * across for key, x in rest.items()}
         return X
 
-    def _adjoint(self, series: Series) -> Series:
-        return {key: self.shell.backend.dagger(x) for key, x in series.items()}
-
-    def _within(self, sector: Sector, start: Array, graph: Series) -> tuple[Series, Series]:
-        """Orthonormal columns that span `start` + `graph`, and H on them less its value."""
-        overlap = multiplied(self._adjoint(graph), graph, self.order)
+    def _within(self, chosen: Diagonal, states: States, graph: Series) -> tuple[Series, Series]:
+        """Orthonormal columns that span the `chosen` + `graph`, and H on them less its value."""
+        shell, scalar = self.shell, states.sectors.scalar
+        zeros = BlockMatrix.zeros(shell.backend, scalar, states, states, len(shell.scale))
+        overlap = multiplied(_adjoint(graph), graph, self.order)
         root = composed([-1 / 2, 3 / 8, 0.0, 0.0][: self.order], overlap, operator.matmul)
-        columns = {(): start} | graph
+        columns = {(): zeros.plus_diagonal(chosen).widened(shell.states, states)} | graph
         columns = added(columns, multiplied(columns, root, self.order))
-        energies = self.shell.energies[sector][:, :, None]
         image = added(
-            {key: energies * x for key, x in columns.items()},
-            multiplied(self.changes[sector], columns, self.order),
+            {key: shell.energies @ x for key, x in columns.items()},
+            multiplied(self.changes, columns, self.order),
         )
-        return columns, multiplied(self._adjoint(columns), image, self.order, least=1)
+        return columns, multiplied(_adjoint(columns), image, self.order, least=1)
 
-    def on_discarded(self, sector: Sector, is_discarded: Array) -> Series:
-        """H less its value on the discarded states, in arrays of the sector's whole size."""
-        shell, backend = self.shell, self.shell.backend
-        if sector not in shell.kept:
-            return self.changes[sector]
-        size = shell.sizes[sector]
-        below = backend.zeros(len(shell.scale), size - shell.kept[sector], size)
-        graph = {
-            k: backend.join([-x, below], -2) for k, x in self._adjoint(self.graphs[sector]).items()
-        }
-        return self._within(sector, backend.eye(size) * is_discarded[:, None, :], graph)[1]
+    def on_discarded(self) -> Series:
+        """H less its value on the discarded states, as matrices on the whole shell."""
+        shell, states = self.shell, self.shell.states
+        if not shell.kept:
+            return self.changes
+        graph = {key: -x.H.widened(states, states) for key, x in self.graph.items()}
+        return self._within(shell.diagonal(~shell.is_kept), states, graph)[1]
 
-    def _next_ends(self, flavour: int, bases: dict[Key, Basis]) -> dict[Key, Tensor]:
+    def _next_ends(self, flavour: int, bases: Series) -> dict[Key, DeviceTensor]:
         product = self.shell.product
-        old: dict[Key, Tensor] = {(): self.shell.ends[flavour]}
+        old: dict[Key, DeviceTensor] = {(): self.shell.ends[flavour]}
         old |= {} if flavour in product.site.flavours else self.ends[flavour]
-        lifted = {key: product.end(flavour, end) for key, end in old.items()}
-        found: dict[Key, Tensor] = {}
+        lifted = {key: end_of(product, flavour, end) for key, end in old.items()}
+        found: dict[Key, DeviceTensor] = {}
         for part in lifted[()]:
-            actions = [
-                (tuple(sorted(own + right)), Action(each[part], basis))
-                for own, each in lifted.items()
-                for right, basis in bases.items()
-                if len(own) + len(right) <= self.order
-            ]
-            first = actions[0][1]
-
-            def task(pair: Pair, actions: list[tuple[Key, Action]] = actions) -> Series:
-                images: Series = {}
-                for key, action in actions:
-                    images = added(images, {key: action.image(pair)})
-                runs = actions[0][1].targets[pair].runs
-                return multiplied(
-                    {k: x.adjoint(pair[0], runs) for k, x in bases.items()},
-                    images,
-                    self.order,
-                    least=1,
-                )
-
-            for pair, series in bases[()].map(task, first.pairs(bases[()])).items():
-                for key, block in series.items():
-                    add_block(found.setdefault(key, {}), part, pair, block)
+            own = {key: each[part] for key, each in lifted.items()}
+            images = multiplied(own, bases, self.order, Lifted.times)
+            for key, x in multiplied(_adjoint(bases), images, self.order, least=1).items():
+                found.setdefault(key, {})[part] = x
         return found
 
     def carry(self) -> dict[Key, Array]:
         """On to the kept states. Returns what centring took out of each coefficient."""
-        shell, backend, taken = self.shell, self.shell.backend, {}
-        frames: dict[Key, BySector] = {key: {} for key in ((), *self.keys)}
-
-        def task(sector: Sector) -> Series:
-            start = (
-                backend.eye(shell.sizes[sector])[:, : shell.kept[sector]]
-                * self._is_kept[sector][:, None, :]
-            )
-            columns, inside = self._within(sector, start, self.graphs[sector])
-            for key, x in columns.items():
-                frames[key][sector] = shell.vectors[sector] @ x
-            return inside
-
-        inside = dict(
-            zip(shell.kept, backend.map(task, list(shell.kept), shell.heavy), strict=True)
-        )
+        shell, taken = self.shell, {}
+        columns, inside = self._within(self._is_kept, shell.kept, self.graph)
         for key in self.keys:
-            self.carried[key], taken[key] = shell.centre(
-                {(s, s): x[key] for s, x in inside.items()}
-            )
-        bases = {key: Basis(shell.product, frame) for key, frame in frames.items()}
+            self.carried[key], taken[key] = shell.centre(inside[key])
+        bases = {key: shell.vectors @ x for key, x in columns.items()}
         self.ends = {flavour: self._next_ends(flavour, bases) for flavour in self.ends}
         return taken

@@ -13,8 +13,10 @@ from .._models.fock import Fock
 from .._models.frame import Frame
 from .._models.sites import Channel, annihilator_of
 from .._models.symmetries.generator import Generator, frame_of, multiplets_of
-from .._symmetry.blocks import Tensor, add_block, map_blocks
+from .._symmetry.blocks import Tensor, add_block
+from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .._symmetry.multiplets import Multiplets
+from .._symmetry.states import States, sectors_of
 from .._symmetry.symmetry import Symmetry
 from .site import ChainSite, CrossTerms, chain_site, excess, modes_and_flavours, on_one_site
 
@@ -138,6 +140,11 @@ class CompiledModel:
             if key not in ("fock", "frame", "space")
         }
 
+    def local_states(self) -> States:
+        """Those of the impurity and the first sites."""
+        sectors = sectors_of(self.symmetry, tuple(sorted(self.sizes)))
+        return States.whole(sectors, np.array([self.sizes[label] for label in sectors.labels]))
+
     def reduce(self, operator: Operator) -> Tensor:
         if not words_of(operator):
             return {}
@@ -191,5 +198,8 @@ def combine(tensors: Sequence[Tensor], values: np.ndarray, total: Tensor | None 
     return total
 
 
-def upload(backend: Backend, tensor: Tensor) -> Tensor:
-    return map_blocks(lambda _, __, block: backend.upload(block), tensor)
+def upload(backend: Backend, states: States, tensor: Tensor, batch: int) -> DeviceTensor:
+    return {
+        part: BlockMatrix.uploaded(backend, states, part[0], blocks, batch)
+        for part, blocks in tensor.items()
+    }

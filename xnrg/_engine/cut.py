@@ -1,13 +1,11 @@
 """Which states to keep."""
 
 import threading
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-_BEYOND = 0.1  # of ω_N: far more than the width of any level that counts as degenerate
+BEYOND = 0.1  # of ω_N: far more than the width of any level that counts as degenerate
 
 
 @dataclass(frozen=True)
@@ -67,21 +65,19 @@ class Cut:
 class Ceiling:
     """For one point, a level above which nothing is kept. It falls as blocks are diagonalized."""
 
-    def __init__(self, cut: Cut, N: int, dim: Callable[[Any], int]) -> None:
-        self.most, self.dim, self.lock = cut.most(N), dim, threading.Lock()
+    def __init__(self, cut: Cut, N: int, dims: np.ndarray) -> None:
+        self.most, self.dims, self.lock = cut.most(N), dims, threading.Lock()
         self.lowest = np.empty(0)  # one for each state
-        self.seen: set[Hashable] = set()  # a solver that fails is tried again
 
-    def __call__(self, sector: Hashable, levels: np.ndarray) -> int:
+    def __call__(self, sector: int, levels: np.ndarray) -> int:
         """How many of a further block's `levels` lie below it."""
         with self.lock:
-            lowest = self.lowest
-            own = levels[0, : -(-self.most // self.dim(sector))]
-            if sector not in self.seen and (len(lowest) < self.most or own[0] < lowest[-1]):
-                states = np.append(lowest, np.repeat(own, self.dim(sector)))
+            lowest, dim = self.lowest, self.dims[sector]
+            own = levels[0, : -(-self.most // dim)]
+            if len(lowest) < self.most or own[0] < lowest[-1]:
+                states = np.append(lowest, np.repeat(own, dim))
                 self.lowest = lowest = np.sort(states, kind="stable")[: self.most]
-            self.seen.add(sector)
-        top = lowest[-1] + _BEYOND if len(lowest) == self.most else np.inf
+        top = lowest[-1] + BEYOND if len(lowest) == self.most else np.inf
         return int(np.searchsorted(levels[0], top))
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Backend
-from .._symmetry.blocks import Blocks
-from .basis import sandwich
+from .._symmetry.matrix import BlockMatrix
+from .lifted import older, sandwich
 from .shell import RawShell
 
 
@@ -57,27 +57,26 @@ class Drift:
     """
 
     def __init__(self) -> None:
-        self.blocks: Blocks = {}  # in units of the rounding of ω_N
+        self.shifts: BlockMatrix | None = None  # in units of the rounding of ω_N
         self.scale = np.zeros(0)
         self.largest: Array = None
         self.random = np.random.default_rng(0)
 
     def follow(self, shell: RawShell) -> None:
-        backend, product, xp = shell.backend, shell.product, shell.backend.xp
+        backend, xp = shell.backend, shell.backend.xp
         if backend.precision == "double":
             return
         levels = shell.finite(shell.energy) / shell.scale[:, None]
         noise = self.random.normal(size=(2, 1, levels.shape[1])) * levels.max(axis=1)[:, None] / 2
-        shifts, eye = shell.split(noise, shell.kept), backend.eye(max(shell.kept.values()))
-        blocks = {(s, s): shifts[s][..., None] * eye[:n, :n] for s, n in shell.kept.items()}
-        if self.blocks:
-            growth, kept = float(self.scale[0] / shell.scale[0]), shell.kept_basis
-            lifted = product.lift([product.older(self.blocks, shell.symmetry.trivial)])
-            blocks = {p: blocks[p] + growth * x for p, x in sandwich(lifted, kept, kept).items()}
-        self.blocks, self.scale = shell.centre(blocks)[0], shell.scale
-        weights = shell.split(np.exp(-np.minimum(levels, 50)), shell.kept)
-        moved = backend.join([xp.linalg.diagonal(self.blocks[s, s]) for s in weights], -1)
-        size = xp.max(xp.abs(moved) * backend.join(list(weights.values()), -1), axis=(0, 2))
+        if self.shifts is None:
+            scalar, front = shell.kept.sectors.scalar, (2, len(levels))
+            shifts = BlockMatrix.zeros(backend, scalar, shell.kept, shell.kept, *front)
+        else:
+            growth = float(self.scale[0] / shell.scale[0])
+            shifts = sandwich(older(shell.product, self.shifts, factor=growth), shell.kept_basis)
+        self.shifts = shell.centre(shifts.plus_diagonal(shell.diagonal(noise)))[0]
+        self.scale, weights = shell.scale, shell.diagonal(np.exp(-np.minimum(levels, 50)))
+        size = xp.max(xp.abs(self.shifts.diagonal().data) * weights.data, axis=(0, 2))
         self.largest = size if self.largest is None else xp.maximum(self.largest, size)
 
     def result(self, backend: Backend, points: int) -> np.ndarray:

@@ -1,19 +1,21 @@
 """One diagonalized step, and operators in its eigenbasis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array, Backend
-from .._symmetry.blocks import Blocks, Pair, Tensor
-from .._symmetry.symmetry import Component, Sector, Symmetry
-from .basis import Action, Basis, BySector, sandwich
-from .product import HEAVY_EIGH, HEAVY_PRODUCT, Lifted, Product, times
-
-Widths = dict[Sector, int]  # how many leading multiplets of each sector
+from .._kernels.tiles import OFFSET
+from .._symmetry.matrix import BlockMatrix, DeviceTensor, Diagonal, product
+from .._symmetry.states import States
+from .._symmetry.symmetry import Component, Symmetry
+from .lifted import Lifted, applied
+from .product import Product
 
 NO_CUT = 1e100
+_BUSY = 3e5  # the sum of the cubed block sizes from which a second thread has enough to do
 
 
 @dataclass
@@ -25,7 +27,7 @@ class RawShell:
     """
 
     product: Product
-    ends: dict[int, Tensor]  # f† of the previous sites, on the states kept before this step
+    ends: dict[int, DeviceTensor]  # f† of the previous sites, on the states kept before this step
     closes: bool  # whether this step completes iteration N
     scale: np.ndarray
     shift: np.ndarray  # this ground energy less the previous one
@@ -33,7 +35,8 @@ class RawShell:
     order: np.ndarray  # sorts `energy`
     is_kept: np.ndarray
     dims: np.ndarray  # states in each multiplet
-    vectors: BySector
+    kept: States  # as wide as the point that keeps the most
+    eigenvectors: BlockMatrix | None
 
     @property
     def backend(self) -> Backend:
@@ -48,22 +51,19 @@ class RawShell:
         return self.product.N
 
     @property
-    def sizes(self) -> dict[Sector, int]:
-        return self.product.sizes
+    def states(self) -> States:
+        return self.product.states
 
     @property
-    def starts(self) -> dict[Sector, int]:
-        return self.product.starts
+    def vectors(self) -> BlockMatrix:
+        """The eigenvectors as columns, as far as the batch has asked for them."""
+        assert self.eigenvectors is not None
+        return self.eigenvectors
 
     @property
     def busy(self) -> bool:
         """Whether a second thread can work beside the first."""
-        return len(self.scale) * self.product.cubes > HEAVY_EIGH
-
-    @property
-    def heavy(self) -> bool:
-        """Whether it pays to share out matrix products."""
-        return len(self.scale) * self.product.cubes > HEAVY_PRODUCT
+        return self.backend.workers > 1 and len(self.scale) * (self.states.sizes**3.0).sum() > _BUSY
 
     @cached_property
     def cut(self) -> np.ndarray:
@@ -73,139 +73,105 @@ class RawShell:
         )
 
     def without_matrices(self) -> "RawShell":
-        return replace(self, vectors={}, ends={})
+        return replace(self, eigenvectors=None, ends={})
 
     def counts(self, chosen: np.ndarray) -> np.ndarray:
         """How many multiplets each point has `chosen` in each sector."""
-        return np.add.reduceat(chosen, list(self.starts.values()), axis=1, dtype=int)
-
-    def widest(self, chosen: np.ndarray) -> Widths:
-        widths = self.counts(chosen).max(axis=0).tolist()
-        return {sector: width for sector, width in zip(self.sizes, widths, strict=True) if width}
+        return np.add.reduceat(chosen, self.states.starts, axis=1, dtype=int)
 
     @cached_property
-    def kept(self) -> Widths:
-        """The width of each sector after the cut."""
-        return self.widest(self.is_kept)
+    def discarded(self) -> States:
+        """The ranges that hold a discarded state of some point."""
+        states, fewest = self.states, self.counts(self.is_kept).min(axis=0)
+        there = self.counts(np.isfinite(self.energy) & ~self.is_kept).any(axis=0)
+        sizes = (states.sizes - fewest) * there
+        return States(states.sectors, sizes, states.starts + fewest, states.length)
 
-    @cached_property
-    def fewest(self) -> Widths:
-        """What every point keeps of each sector."""
-        return dict(zip(self.sizes, self.counts(self.is_kept).min(axis=0).tolist(), strict=True))
-
-    def split(self, values: np.ndarray, widths: Widths | None = None) -> BySector:
-        """Upload a host array over multiplets, and cut it into its sectors."""
-        whole, starts = self.backend.upload_real(values), self.starts
-        widths = self.sizes if widths is None else widths
-        return {s: whole[..., starts[s] : starts[s] + width] for s, width in widths.items()}
-
-    def join(self, pieces: BySector) -> Array:
-        """The reverse of `split`, on the device. Missing sectors are zero."""
-        if len(pieces) < len(self.sizes):
-            leading = next(iter(pieces.values())).shape[:-1]
-            zeros = self.backend.real_zeros(*leading, max(self.sizes.values()))
-            pieces = {s: zeros[..., :size] for s, size in self.sizes.items()} | pieces
-        return self.backend.join([pieces[sector] for sector in self.sizes], -1)
+    def diagonal(self, values: np.ndarray) -> Diagonal:
+        """From a real host array over multiplets."""
+        return Diagonal(self.backend.upload_real(values))
 
     def finite(self, energy: np.ndarray) -> np.ndarray:
         """With the padding put just above the spectrum."""
-        real = np.isfinite(self.energy)
+        if (real := np.isfinite(self.energy)).all():
+            return energy
         top = np.max(self.energy, axis=1, where=real, initial=0.0) + self.scale
         return np.where(real, energy, top[:, None])
 
     @cached_property
-    def energies(self) -> BySector:
+    def energies(self) -> Diagonal:
         """In the product's unit."""
-        return self.split(self.finite(self.energy) / self.product.unit)
+        return self.diagonal(self.finite(self.energy) / self.product.unit)
 
     @cached_property
-    def masks(self) -> BySector:
-        """1 on kept states, for the sectors in which points keep different numbers."""
-        ragged = {s: width for s, width in self.kept.items() if self.fewest[s] < width}
-        return self.split(self.is_kept, ragged) if ragged else {}
+    def mask(self) -> Diagonal | None:
+        """1 on kept states. It is None if all points keep the same."""
+        alike = len(self.scale) == 1 or (self.is_kept == self.is_kept[0]).all()
+        return None if alike else self.diagonal(self.is_kept)
 
-    def basis(self, widths: Widths) -> Basis:
-        """The leading eigenvectors."""
-        return Basis(self.product, {s: self.vectors[s][..., :n] for s, n in widths.items()})
+    def basis(self, states: States) -> BlockMatrix:
+        """Some of the eigenvectors."""
+        return self.vectors.window(self.states, states)
 
     @cached_property
-    def kept_basis(self) -> Basis:
+    def kept_basis(self) -> BlockMatrix:
         """The kept eigenvectors, zero on padding."""
         basis = self.basis(self.kept)
-        for sector, mask in self.masks.items():
-            basis.vectors[sector] = basis.vectors[sector] * mask[:, None, :]
-        return basis
+        return basis if self.mask is None else basis @ self.mask
 
-    def truncate(self, blocks: Blocks, less: Array | None = None) -> Blocks:
-        """The part between kept states, zero on padding. A scalar may lose `less` · identity."""
-        kept, masks, found = self.kept, self.masks, {}
-        if less is not None:
-            less = less[..., None, None] * self.backend.eye(max(kept.values()))
-        for (bra, ket), whole in blocks.items():
-            if bra not in kept or ket not in kept:
-                continue
-            block = whole[..., : kept[bra], : kept[ket]]
-            if less is not None:
-                block = block - less[..., : kept[bra], : kept[ket]]
-            elif block.shape != whole.shape:
-                block = block * 1.0  # a view would pin the whole
-            if bra in masks:
-                block = block * masks[bra][:, :, None]
-            found[bra, ket] = block * masks[ket][:, None, :] if ket in masks else block
-        return found
+    def masked(self, matrix: BlockMatrix) -> BlockMatrix:
+        """Zero on the states that a point does not keep."""
+        return matrix if self.mask is None else self.mask @ matrix @ self.mask
+
+    def truncate(self, matrix: BlockMatrix) -> BlockMatrix:
+        """The part between kept states, zero on padding."""
+        return self.masked(matrix.window(self.kept, self.kept)).packed()
 
     @cached_property
-    def ground(self) -> BySector:
-        """1 for the points whose ground state is in the sector."""
-        is_ground = np.arange(self.energy.shape[1]) == self.order[:, :1]
-        return self.split(is_ground, self.widest(is_ground))
+    def is_ground(self) -> np.ndarray:
+        """[batch, sector]: whether the ground state lies there, and is kept by some point.
 
-    def centre(self, blocks: Blocks) -> tuple[Blocks, Array]:
+        A point that copies another's cut may not keep its own ground state.
+        """
+        return (self.states.starts == self.order[:, :1]) & (self.kept.sizes > 0)
+
+    def centre(self, matrix: BlockMatrix) -> tuple[BlockMatrix, Array]:
         """Truncate a scalar, less its value in the ground state; and return that value too.
 
         What is left then shrinks with ω_N as the energies do, and so does its rounding error.
         """
-        ground = [(blocks[s, s], here) for s, here in self.ground.items() if (s, s) in blocks]
-        values = [block[..., 0, 0] * here[:, 0] for block, here in ground]
-        # A point that copies another's cut may not keep its own ground state.
-        value = sum(values[1:], values[0]) if values else 0 * next(iter(blocks.values()))[..., 0, 0]
-        return self.truncate(blocks, value), value
+        backend, kept = self.backend, matrix.window(self.kept, self.kept).copy()
+        sectors = np.flatnonzero(self.is_ground.any(axis=0))
+        if len(sectors) == 1 and self.is_ground[:, sectors].all():
+            value = kept.data[..., int(kept.table[sectors[0], OFFSET])] * 1.0
+        else:
+            corners = backend.xp.take(
+                kept.data, backend.place(kept.table[sectors, OFFSET]), axis=-1
+            )
+            value = backend.xp.sum(corners * backend.upload(self.is_ground[:, sectors]), axis=-1)
+        return self.masked(kept.plus_diagonal(-value[..., None])), value
 
     def scalar(
-        self, lifted: Lifted, rows: Widths, columns: Widths, means: bool
-    ) -> tuple[Blocks, BySector]:
+        self, summands: Sequence[Lifted], rows: States, columns: States, means: bool = False
+    ) -> tuple[BlockMatrix, Diagonal | None]:
         """The leading rows and columns of Hermitian scalars, in the eigenbasis.
 
-        With `means`, also their diagonal over the whole shell.
+        With `means`, also their diagonal, on all states that have an eigenvector.
         """
-        left, right = self.basis(rows), self.basis(self.sizes if means else columns)
-        action, backend = Action(lifted, right), self.backend
+        image = applied(summands, self.vectors if means else self.basis(columns))
+        leading = image.window(self.states, columns)
+        matrix = product(self.basis(rows).H, leading, hermitian=True)
+        return matrix, self.vectors.column_dots(image) if means else None
 
-        def task(pair: Pair) -> tuple[Array, Array]:
-            image, block, sector = action.image(pair), None, pair[0]
-            if sector in rows and sector in columns:
-                leading, square = image[..., : columns[sector]], rows[sector] == columns[sector]
-                block = action.overlap(left, pair, leading, square)
-                if means and square and rows[sector] == self.sizes[sector]:
-                    return block, backend.real(backend.xp.linalg.diagonal(block))
-            return block, action.diagonal(right, pair, image) if means else None
-
-        found = right.map(task, action.pairs(right))
-        blocks = {pair: block for pair, (block, _) in found.items() if block is not None}
-        return blocks, {pair[0]: mean for pair, (_, mean) in found.items() if means}
-
-    def tensor(self, lifted: Lifted, parts: set[Component], widths: Widths) -> Blocks:
+    def tensor(
+        self, summands: Sequence[Lifted], parts: set[Component], states: States
+    ) -> BlockMatrix:
         """The leading corner of components of Hermitian operators, in the eigenbasis.
 
         If they are all one component that is its own adjoint, half the blocks give the rest.
         """
-        basis, part = self.basis(widths), min(parts)
-        pairs = [pair for pair in lifted.plan.targets if pair[0] in widths and pair[1] in widths]
-        adjoints = {pair: self.symmetry.adjoint(part, *pair) for pair in pairs}
-        if any(factors.keys() != parts for factors in adjoints.values()) or len(parts) > 1:
-            return sandwich(lifted, basis, basis, pairs)
-        blocks = sandwich(lifted, basis, basis, [pair for pair in pairs if pair[0] >= pair[1]])
-        for bra, ket in [pair for pair in pairs if pair[0] > pair[1]]:
-            factor = adjoints[bra, ket][part]
-            blocks[ket, bra] = times(factor, self.backend.dagger(blocks[bra, ket]))
-        return blocks
+        (rank, q), basis = min(parts), self.basis(states)
+        sign = self.symmetry.adjoint_member(rank, q)
+        halved = len(parts) == 1 and sign.part == (rank, q)
+        found = basis.H @ applied(summands, basis, lower=halved)
+        return found.completed(sign.factor) if halved else found

@@ -84,7 +84,7 @@ class ChainSite:
     spin_variance: float = 0.0  # of S_z, at infinite temperature
     links: list[Link] = field(default_factory=list)
     terms: list[OnSite] = field(default_factory=list)
-    landings: dict[Hashable, Any] = field(default_factory=dict)  # a cache for `Layout`
+    landings: dict[Hashable, np.ndarray] = field(default_factory=dict)  # a cache for `Layout`
     numbers: dict[Hashable, int] = field(default_factory=dict)  # of the parts in that cache
 
     def __getstate__(self) -> dict[str, Any]:

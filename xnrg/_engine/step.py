@@ -3,23 +3,35 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Backend, diagonalize
-from .._symmetry.blocks import Tensor
-from .basis import BySector, sandwich
+from .._arrays import Backend
+from .._kernels.eigenproblem import Eigensystem
+from .._kernels.eigh import diagonalize
+from .._kernels.tiles import COLUMNS, ranges
+from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .compiled import CompiledModel, Couplings, combine, upload
-from .cut import Ceiling, Cut, merge_close
-from .gathered import of_site
+from .cut import BEYOND, Ceiling, Cut, merge_close
 from .hamiltonian import first_shell, later_shell
+from .lifted import end_of, sandwich
 from .precision import MARGINS, Drift, first_in_single, units
-from .product import HEAVY_EIGH, Product
+from .product import Product
 from .shell import RawShell
-from .site import SiteOperator
 
 _HELD_AT_ONCE = 2**22  # elements of a step's blocks
 _FAR = 1e3  # over ω_N: no level of an ordinary shell is that high
+
+
+class Needed(NamedTuple):
+    """The eigenvectors that are read, beyond the kept ones.
+
+    They are those of the `lowest` states, and those below the energy `warm[step, batch]`.
+    """
+
+    warm: np.ndarray | None = None
+    lowest: int = 0
 
 
 @dataclass
@@ -33,7 +45,7 @@ class Batch:
     cut: Cut
     leader: np.ndarray | None = None  # the point whose cut each point copies
     complete: bool = False  # discard all of the last shell, as a complete basis needs
-    kept_only: bool = False  # nobody reads the eigenvectors of discarded states
+    needed: Needed | None = None  # by default, every eigenvector is
     beta_bar: float = 1.0  # the largest ω_N/T at which every shell will be read
     coldest: float = np.inf  # the lowest temperature at which the last shell will be read
     disturb: Callable[[int, Product], np.ndarray] | None = None  # adds to the diagonal of a step
@@ -83,13 +95,12 @@ class Batch:
 
 def _old_energies(product: Product, previous: RawShell) -> np.ndarray:
     """On the product basis, and infinite on padding."""
-    starts = np.array([previous.starts[sector] for sector in product.old])[product.layout.old_of]
-    places = np.repeat(starts - product.offsets, product.widths)
-    return np.where(previous.is_kept, previous.energy, np.inf)[:, places + np.arange(len(places))]
+    places = ranges(product.old.starts[product.layout.old_of], product.widths)
+    return np.where(previous.is_kept, previous.energy, np.inf)[:, places]
 
 
 def step(
-    batch: Batch, index: int, previous: RawShell | None, ends: dict[int, Tensor]
+    batch: Batch, index: int, previous: RawShell | None, ends: dict[int, DeviceTensor]
 ) -> Callable[[], RawShell]:
     """Add a site to the states that `previous` kept, and start to diagonalize.
 
@@ -100,12 +111,12 @@ def step(
     compiled, N = batch.compiled, batch.compiled.steps[index][0]
     backend, scale, unit = batch.backends[N], batch.scale[:, N], batch.units[N]
     if previous is None:
-        product = Product(compiled, backend, compiled.sizes, index, unit, 1 / unit)
+        product = Product(compiled, backend, compiled.local_states(), index, unit, 1 / unit)
         matrices = first_shell(product, batch.couplings, scale)
         real = np.ones(matrices.diagonal.shape, bool)
     else:
         rescale = previous.product.unit / unit
-        product = Product(compiled, backend, previous.kept, index, unit, rescale)
+        product = Product(compiled, backend, previous.kept.trimmed(), index, unit, rescale)
         energies = _old_energies(product, previous) / scale[:, None]
         matrices = later_shell(product, batch.couplings, scale, energies, ends)
         real = np.isfinite(energies)
@@ -113,26 +124,42 @@ def step(
         noise = batch.disturb(index, product)
         matrices.diagonal += noise
         matrices.ceiling += np.abs(noise).max()
-    few_stay = product.site.states >= 16 and product.squares > _HELD_AT_ONCE / 32
-    if batch.kept_only and len(batch) == 1 and (few_stay or product.squares > _HELD_AT_ONCE):
-        matrices.wanted = Ceiling(batch.cut, N, product.symmetry.dim)
-    matrices.deferred = batch.kept_only and batch.backend.precision == "double"
-    finish = diagonalize(backend, matrices, len(batch) * product.cubes > HEAVY_EIGH)
-    return lambda: _sort_and_cut(batch, index, product, ends, real, *finish())
+    if (needed := batch.needed) is not None:
+        warm = 0.0 if needed.warm is None else np.max(needed.warm[index] / scale)
+        matrices.deferred = bool(warm < matrices.ceiling.max())
+        if (
+            needed.warm is None
+            and len(batch) == 1
+            and matrices.sizes @ matrices.sizes > _HELD_AT_ONCE
+        ):
+            matrices.wanted = Ceiling(batch.cut, N, product.states.sectors.dims)
+    finish = diagonalize(backend, matrices)
+    return lambda: _sort_and_cut(batch, index, product, ends, real, finish())
+
+
+def _widths_needed(batch: Batch, index: int, shell: RawShell) -> np.ndarray:
+    if batch.needed is None:
+        return shell.states.sizes
+    if batch.needed.warm is None:
+        return shell.kept.sizes
+    last = shell.order[:, min(batch.needed.lowest, shell.states.length - 1)]
+    lowest = shell.energy[np.arange(len(batch)), last] + BEYOND * shell.scale
+    below = shell.energy <= np.maximum(batch.needed.warm[index], lowest)[:, None]
+    return np.maximum(shell.kept.sizes, shell.counts(below).max(axis=0))
 
 
 def _sort_and_cut(
     batch: Batch,
     index: int,
     product: Product,
-    ends: dict[int, Tensor],
+    ends: dict[int, DeviceTensor],
     real: np.ndarray,
-    values: np.ndarray,
-    vectors: BySector,
+    solved: Eigensystem,
 ) -> RawShell:
-    """`real` marks the product states that are no padding, and `values` are in units of ω_N."""
+    """`real` marks the product states that are no padding, and the values are in units of ω_N."""
     compiled, N, scale = batch.compiled, product.N, batch.scale[:, product.N]
-    sizes, starts = list(product.sizes.values()), list(product.starts.values())
+    values, states = solved.values, product.states
+    sizes, starts = states.sizes, states.starts
     points, columns = np.arange(len(batch))[:, None], np.arange(values.shape[1])
     if not real.all():
         limits = np.add.reduceat(real, starts, axis=1, dtype=int) + starts
@@ -142,7 +169,7 @@ def _sort_and_cut(
     ground = levels[:, 0]
     highest = np.max(np.abs(levels), axis=1, where=np.isfinite(levels), initial=0.0)
     levels, _ = merge_close(levels - ground[:, None], batch.rounding(N, highest))
-    dims = np.repeat(product.layout.dims, sizes)
+    dims = np.repeat(states.sectors.dims, sizes)
     final = index + 1 == len(compiled.steps)
     cut = replace(batch.cut, split=MARGINS[product.backend.precision].split)
     unit = np.maximum(1.0, batch.gap / scale)
@@ -152,26 +179,28 @@ def _sort_and_cut(
     if batch.leader is not None:
         is_kept = is_kept[batch.leader]
     closes = final or compiled.steps[index + 1][0] != N
+    kept = states.leading(np.add.reduceat(is_kept, starts, axis=1, dtype=int).max(axis=0))
     shell = RawShell(
-        product, ends, closes, scale, ground * scale, energy, order, is_kept, dims, vectors
+        product, ends, closes, scale, ground * scale, energy, order, is_kept, dims, kept, None
     )
-    if deferred := [sector for sector, found in vectors.items() if callable(found)]:
-        kept = shell.kept
-        found = shell.backend.map(lambda x: vectors[x](kept.get(x, 0)), deferred, shell.busy)
-        vectors.update(zip(deferred, found, strict=True))
+    data, table = solved.vectors(_widths_needed(batch, index, shell))
+    found = (
+        states if (table[:, COLUMNS] == sizes).all() else states.leading(table[:, COLUMNS].copy())
+    )
+    shell.eigenvectors = BlockMatrix(
+        shell.backend, states.sectors.scalar, states, found, data, table
+    )
     return shell
 
 
-def _next_ends(shell: RawShell) -> dict[int, Tensor]:
+def _next_ends(shell: RawShell) -> dict[int, DeviceTensor]:
     """f† of each chain's last site on the kept states: the η_N of the paper's Eq. (13)."""
-    kept, product, found = shell.kept_basis, shell.product, {}
-    for i, old in shell.ends.items():
-        if i in product.site.flavours and product.is_fine(len(shell.scale)):
-            name = SiteOperator("create", i)
-            found[i] = {product.site.tensors[name][0]: of_site(product.on_site(name), kept)}
-        else:
-            found[i] = {part: sandwich(x, kept, kept) for part, x in product.end(i, old).items()}
-    return found
+    return {
+        i: {
+            part: sandwich(x, shell.kept_basis) for part, x in end_of(shell.product, i, old).items()
+        }
+        for i, old in shell.ends.items()
+    }
 
 
 def run(batch: Batch, ahead: bool = True) -> Iterator[RawShell]:
@@ -184,7 +213,8 @@ def run(batch: Batch, ahead: bool = True) -> Iterator[RawShell]:
     """
     ones, steps = np.ones((len(batch), 1)), len(batch.compiled.steps)
     ends = {
-        i: upload(batch.backends[0], combine([f], ones)) for i, f in batch.compiled.ends.items()
+        i: upload(batch.backends[0], batch.compiled.local_states(), combine([f], ones), len(batch))
+        for i, f in batch.compiled.ends.items()
     }
     finish = step(batch, 0, None, ends)
     for index in range(1, steps + 1):

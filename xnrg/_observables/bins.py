@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import _kernels as kernels
 from .._arrays import Array, Backend
+from .._kernels.tiles import Located
 
 STEP = math.log(10) / 128
 
@@ -40,23 +42,14 @@ class Bins:
         """For a shell that has no thermal weight, or some."""
         return self
 
-    def locate(self, backend: Backend, x: Array) -> tuple[Array, Array, Array]:
-        """For poles x[batch, pole]: the flat bin, the place t in it from -1/2 to 1/2, and x/T."""
-        xp, batch = backend.xp, x.shape[0]
-        scaled = x * (1 / self.T)
-        u = xp.asinh(scaled)
-        u *= 1 / STEP
-        floor = xp.floor(u)
-        u -= floor
-        u -= 0.5
-        floor += backend.place(self.half * (1.0 + 2 * np.arange(batch))[:, None])
-        return xp.reshape(xp.astype(floor, xp.int64), (-1,)), xp.reshape(u, (-1,)), scaled
+    def locate(self, backend: Backend, x: Array) -> Located:
+        """The bin of each of the poles x[batch, pole], and its place t there."""
+        return kernels.locate(backend, x, self.T, STEP, self.half)
 
-    def slope(self, backend: Backend, scaled: Array) -> Array:
+    def slope(self, backend: Backend, x: Array) -> Array:
         """dt/dx."""
-        return backend.xp.reshape(
-            (1 / (STEP * self.T)) / backend.xp.sqrt(1 + scaled * scaled), (-1,)
-        )
+        scaled = x * (1 / self.T)
+        return (1 / (STEP * self.T)) / backend.xp.sqrt(1 + scaled * scaled)
 
     def _upper_share(self, count: int) -> np.ndarray:
         """[order, bin]: the polynomial in t that is the share of a pole at its bin's upper edge."""
@@ -101,7 +94,7 @@ class Bins:
         x, matrix = self._nodes(EXACT, np.arange(2 * self.half))
         weights = np.zeros((*values.shape[:2], x.size), complex)
         for kind in set(odd.tolist()):
-            for own, kernel in _kernels(x.ravel(), self.T, indices, kind):
+            for own, kernel in _responses(x.ravel(), self.T, indices, kind):
                 weights[:, odd == kind] += values[:, odd == kind][..., own] @ kernel.conj().T
         return matrix.T @ weights.reshape(*values.shape[:2], *x.shape)
 
@@ -111,7 +104,7 @@ def static_share(x: np.ndarray, T: float) -> np.ndarray:
     return np.where(x == 0, 0.5 / T, np.tanh(x / (2 * T)) / np.where(x == 0, 1.0, x))
 
 
-def _kernels(
+def _responses(
     x: np.ndarray, T: float, indices: np.ndarray, odd: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Places among the `indices`, and what a pole's weight gives there: a few at a time."""
@@ -128,5 +121,5 @@ def on_matsubara(
     x: np.ndarray, weights: np.ndarray, T: float, indices: np.ndarray, odd: bool
 ) -> np.ndarray:
     """G(iω_n) for fermions, or χ(iν_n) for bosons, from anticommutator weights."""
-    kernels = _kernels(x, T, indices, odd)
-    return np.concatenate([weights @ k.real + 1j * (weights @ k.imag) for _, k in kernels], axis=-1)
+    each = _responses(x, T, indices, odd)
+    return np.concatenate([weights @ k.real + 1j * (weights @ k.imag) for _, k in each], axis=-1)

@@ -8,12 +8,13 @@ import numpy as np
 from .._arrays import Array
 from .._derivatives.denominators import Key
 from .._derivatives.forward import Tangents
-from .._derivatives.jets import Rotation
-from .._engine.basis import BySector
+from .._derivatives.jets import rotated
 from .._engine.compiled import Couplings
+from .._engine.lifted import older
 from .._engine.shell import RawShell
 from .._engine.step import Batch, run
-from .._symmetry.blocks import Blocks, Tensor
+from .._symmetry.blocks import Blocks
+from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .._symmetry.stacks import Stack, Stacks
 from .._types import Arrays
 from .bins import Bins, on_matsubara
@@ -22,7 +23,7 @@ from .density_sweep import DensitySweep
 from .environment import later
 from .gap_bins import GapBins
 from .poles import Collector, Totals
-from .probes import WARMER, Jets, Measurement, Probe, Probes
+from .probes import WARMER, Jets, Measurement, Probe, Probes, is_centred
 from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
@@ -35,9 +36,9 @@ class IncomingOperators:
     """The operators that a step starts from, as the backward sweep needs them."""
 
     probes: Jets
-    taken: dict[Stack, dict[int, Array]]  # what the step before took out of the probes
+    taken: dict[Stack, list[Array]]  # what the step before took out of the probes
     carried: Stacks
-    tangents: dict[int, dict[int, Tensor]]
+    tangents: dict[int, dict[int, DeviceTensor]]
 
 
 @dataclass
@@ -45,16 +46,8 @@ class _Swept:
     """The end of the backward sweep. For each temperature, the jet of the local ρ."""
 
     totals: list[Totals]
-    densities: list[list[BySector]]
-    warmer: list[list[BySector]]
-
-
-def _is_centred(stack: Stack) -> bool:
-    """Any constant drops out of a susceptibility.
-
-    Left in, the rounding of ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
-    """
-    return stack.scalar and stack.role == "even"
+    densities: list[list[BlockMatrix]]
+    warmer: list[list[BlockMatrix]]
 
 
 def record(
@@ -62,7 +55,7 @@ def record(
 ) -> np.ndarray:
     """Fill the tape. Returns the offsets [step, source, batch] of ∂H from that of the last step."""
     centres = {}
-    taken: dict[Stack, dict[int, Array]] = {}
+    taken: dict[Stack, list[Array]] = {}
     for index, shell in enumerate(run(batch)):
         tape.append(shell, IncomingOperators(jets, taken, dict(response.carried), response.ends))
         if not shell.kept:
@@ -71,31 +64,28 @@ def record(
             centres[index] = shell.backend.widened(centre) * shell.product.unit
         jets, taken, step = dict(jets), {}, shell.product
         for stack, jet in jets.items():
-            odd = stack.role == "odd"
-            lifted = [step.lift([step.older(blocks, stack.rank, odd)]) for blocks in jet.values()]
-            jet = dict(enumerate(Rotation(lifted, response.bases, response.bases).blocks()))
-            for order in jet if _is_centred(stack) else ():
-                jet[order], taken.setdefault(stack, {})[order] = shell.centre(jet[order])
-            jets[stack] = jet
+            lifted = [older(step, blocks, stack.role == "odd") for blocks in jet]
+            jets[stack] = rotated(lifted, response.bases, response.bases)
+            if is_centred(stack):
+                centred = [shell.centre(blocks) for blocks in jets[stack]]
+                jets[stack], taken[stack] = [x for x, _ in centred], [x for _, x in centred]
     zero = np.zeros((response.sources.active, len(batch)))
     host = batch.backend.fetch(centres)
     return -later([zero] + [host[i].real if host else zero for i in range(index)])
 
 
-def shifted(shell: RawShell, jet: dict[int, Blocks], by: dict[int, Array]) -> list[Blocks]:
+def shifted(shell: RawShell, jet: list[BlockMatrix], by: list[Array]) -> list[BlockMatrix]:
     """Scalars on the old states, less multiples of the identity."""
-    found, eye = [], shell.backend.eye(max(shell.product.old.values()))
-    for order, blocks in jet.items():
-        less = shell.backend.cast(by[order])[..., None, None] * eye
-        found.append({p: x - less[..., : x.shape[-1], : x.shape[-1]] for p, x in blocks.items()})
-    return found
+    return [
+        blocks.on(shell.backend).copy().plus_diagonal(-shell.backend.cast(less)[..., None])
+        for blocks, less in zip(jet, by, strict=True)
+    ]
 
 
 def _sides(response: Tangents, shell: RawShell, stored: IncomingOperators) -> Sides:
-    response.carried, response.ends = stored.carried, stored.tangents
-    changes: Blocks = {}
+    response.carried, response.ends, changes = stored.carried, stored.tangents, None
     for stack in response.moving:
-        changes, _ = shell.scalar(response.lift(shell, stack), shell.sizes, shell.sizes, False)
+        changes, _ = shell.scalar(response.lift(shell, stack), shell.states, shell.states)
     return Sides(response.denominators(shell), changes)
 
 
@@ -114,7 +104,7 @@ def _backward(
         DensitySweep(ensemble, tape.shells, T, offsets if response.moving else None)
         for T in ([x.T for x in measurement.bins], [WARMER * x.T for x in again])
     )
-    taken: dict[Stack, dict[int, Array]] = {}  # what the later steps took out of the probes
+    taken: dict[Stack, list[Array]] = {}  # what the later steps took out of the probes
     totals = [Totals() for _ in measurement.bins]
     finish: Callable[[], list[list[Totals]]] = list
 
@@ -125,15 +115,15 @@ def _backward(
 
     for index, shell, stored in tape.rewind():
         sides, tasks = densities.enter(_sides(response, shell, stored), index), []
-        for stack, jet in stored.probes.items() if sides.discarded.columns else ():
+        for stack, jet in stored.probes.items() if sides.discarded.states else ():
             warm = stack in taken and any(sides.discarded.densities)
-            blocks = shifted(shell, jet, taken[stack]) if warm else list(jet.values())
-            if terms := probes.terms[stack]:
-                how = measurement.bins, measurement.moments, stack in probes.mirrors
-                tasks += Collector(sides, stack, blocks, terms, *how).tasks()
+            blocks = shifted(shell, jet, taken[stack]) if warm else jet
+            if pairs := probes.pairs[stack]:
+                how = pairs, measurement.bins, measurement.moments
+                tasks += Collector(sides, stack, blocks, *how).tasks(half=stack in probes.mirrors)
         for stack, centres in stored.taken.items():
-            before = taken.get(stack, {})
-            taken[stack] = {k: backend.widened(x) + before.get(k, 0.0) for k, x in centres.items()}
+            before = taken.get(stack, [0.0] * len(centres))
+            taken[stack] = [backend.widened(x) + y for x, y in zip(centres, before, strict=True)]
         # Other threads bin this shell while the sweep goes on to the next.
         collect()
         finish = backend.begin(lambda task: task(), tasks, shell.busy)
@@ -147,18 +137,16 @@ class _LocalDensity:
     """The density matrix of the impurity and the first sites, and its tangents at fixed Z."""
 
     def __init__(
-        self, batch: Batch, directions: dict[Key, Couplings], density: list[BySector]
+        self, batch: Batch, directions: dict[Key, Couplings], density: list[BlockMatrix]
     ) -> None:
         self.batch, self.directions = batch, directions
-        self.rho = {sector: density[0][sector][None] for sector in batch.compiled.sizes}
-        for sector in self.rho if directions else ():
-            tangents = density[1][sector][:, 0]
-            self.rho[sector] = np.concatenate([self.rho[sector], tangents])
+        jet = np.concatenate([density[0].data[None], *(x.data[:, 0] for x in density[1:])])
+        self.rho: Blocks = density[0].map_data(lambda _: jet).blocks()
 
     def normalized(self, jet: np.ndarray) -> np.ndarray:
         """Add the tangent of 1/Z to an array [batch, jet, ...]."""
         dim = self.batch.compiled.symmetry.dim
-        traces = [dim(s) * np.einsum("kbii->bk", x).real for s, x in self.rho.items()]
+        traces = [dim(s) * np.einsum("kbii->bk", x).real for (s, _), x in self.rho.items()]
         factor = -np.sum(traces, axis=0)
         factor[:, 0] = 1.0
         return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)
@@ -189,7 +177,7 @@ def _centred_means(traces: dict[Stack, list[np.ndarray]]) -> dict[int, np.ndarra
 def _moments(probes: Probes, totals: Totals, local: _LocalDensity, t: int) -> np.ndarray:
     """[batch, jet, correlator, order, bin], normalized."""
     measurement, batch = probes.measurement, local.batch
-    moments = probes.moments(totals.moments, t, (len(batch), 1 + len(local.directions)))
+    moments = probes.moments(totals.jets(), t, (len(batch), 1 + len(local.directions)))
     moments = moments.astype(complex if batch.backend.complex else float, copy=False)
     moments, means = local.normalized(moments), _centred_means(totals.traces)
     at_zero = (-0.5) ** np.arange(measurement.moments)

@@ -3,20 +3,15 @@
 The states discarded at each step, times all states of the later sites, are a complete basis.
 """
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 
-from .._arrays import Array
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
-from .._engine.basis import Basis, BySector
-from .._engine.product import HEAVY_PRODUCT, times
 from .._engine.shell import RawShell
 from .._engine.step import Batch
-from .._symmetry.blocks import Pair, Tensor
-from .._symmetry.symmetry import Sector, Symmetry
+from .._symmetry.blocks import Blocks, Tensor
+from .._symmetry.matrix import BlockMatrix, Scalar, product
+from .._symmetry.symmetry import Symmetry
 from .ensemble import FIELD, Ensemble
 from .environment import environment_of, later
 
@@ -53,80 +48,22 @@ def complete_ensemble(
     return whole
 
 
-@dataclass
-class Scalar:
-    """A Hermitian scalar on some states. Each sector is `dense`, or `diagonal`, or zero.
-
-    Arrays may have axes in front of the batch.
-    """
-
-    dense: BySector = field(default_factory=dict)
-    diagonal: BySector = field(default_factory=dict)
-
-    def before(self, sector: Sector, matrix: Array) -> Array:
-        """self @ matrix, or None for zero."""
-        if sector in self.diagonal:
-            return self.diagonal[sector][..., :, None] * matrix
-        return self.dense[sector] @ matrix if sector in self.dense else None
-
-    def after(self, sector: Sector, matrix: Array) -> Array:
-        """matrix @ self, or None for zero."""
-        if sector in self.diagonal:
-            return matrix * self.diagonal[sector][..., None, :]
-        return matrix @ self.dense[sector] if sector in self.dense else None
+def bracket(
+    rows: Scalar | None,
+    columns: Scalar,
+    matrix: BlockMatrix,
+    sign: float = 1.0,
+    plus: BlockMatrix | None = None,
+) -> BlockMatrix:
+    """`plus` + rows @ matrix ± matrix @ columns, where None is zero and `plus` is used up."""
+    found = product(matrix, columns.window(matrix.columns, matrix.columns), plus, sign)
+    return found if rows is None else product(rows, matrix, found)
 
 
-def bracket(rows: Scalar, columns: Scalar, pair: Pair, matrix: Array, sign: int = 1) -> Array:
-    """rows @ matrix ± matrix @ columns. The second must not be zero."""
-    bra, ket = pair
-    if bra in rows.diagonal and ket in columns.diagonal:
-        left, right = rows.diagonal[bra][..., :, None], columns.diagonal[ket][..., None, :]
-        return (left + right if sign > 0 else left - right) * matrix
-    left, right = rows.before(bra, matrix), columns.after(ket, matrix)
-    if left is None:
-        return right if sign > 0 else -right
-    return left + right if sign > 0 else left - right
-
-
-def discarded_columns(shell: RawShell) -> dict[Sector, slice]:
-    """Those that hold a discarded state of some point."""
-    real = shell.counts(np.isfinite(shell.energy) & ~shell.is_kept).sum(axis=0)
-    sectors = [sector for sector, there in zip(shell.sizes, real, strict=True) if there]
-    return {sector: slice(shell.fewest[sector], shell.sizes[sector]) for sector in sectors}
-
-
-def trace_out(halves: Basis, basis: Basis) -> BySector:
-    """The partial trace, over the newest site, of `halves` @ `basis`†."""
-    backend, dim = basis.backend, basis.product.symmetry.dim
-    weighted = {sector: times(float(dim(sector)), half) for sector, half in halves.vectors.items()}
-    left, right = Basis(basis.product, weighted).regrouped().rows, basis.regrouped().rows
-
-    def task(old: Sector) -> Array:
-        return times(1 / dim(old), left[old] @ backend.dagger(right[old]))
-
-    heavy = basis.product.cubes > HEAVY_PRODUCT
-    return dict(zip(left, backend.map(task, list(left), heavy), strict=True))
-
-
-def on_all_old(shell: RawShell, frame: BySector, *leading: int) -> BySector:
-    """With zeros in the old sectors that got no weight."""
-    batch, old = len(shell.scale), shell.product.old
-    return {
-        sector: frame[sector] if sector in frame else shell.backend.zeros(*leading, batch, n, n)
-        for sector, n in old.items()
-    }
-
-
-def summed(first: dict[Any, Array], second: dict[Any, Array]) -> dict[Any, Array]:
-    return first | {s: first[s] + x if s in first else x for s, x in second.items()}
-
-
-def average_local(
-    symmetry: Symmetry, density: dict[Sector, np.ndarray], tensor: Tensor
-) -> np.ndarray:
+def average_local(symmetry: Symmetry, density: Blocks, tensor: Tensor) -> np.ndarray:
     """Tr(ρ O) on the impurity and the first sites, on the host."""
-    blocks = tensor.get(symmetry.scalar, {}).items()
     traces = (
-        symmetry.dim(s) * np.einsum("...ij,...ji->...", density[s], x) for (s, _), x in blocks
+        symmetry.dim(pair[0]) * np.einsum("...ij,...ji->...", density[pair], x)
+        for pair, x in tensor.get(symmetry.scalar, {}).items()
     )
     return sum(traces, np.zeros(next(iter(density.values())).shape[:-2]))

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._engine.basis import Basis, BySector
 from .._engine.shell import RawShell
+from .._symmetry.matrix import BlockMatrix
 from .ensemble import Ensemble, Sums
 from .sides import Sides
 
@@ -40,13 +40,15 @@ class DensitySweep:
                 slopes = [sums.later.d_free_energy[(a,)] for a in range(offsets.shape[1])]
                 own = offsets + np.stack(slopes, axis=1)
             self.offsets.append([None] * len(shells) if own is None else own)
-        self.kept: list[list[BySector]] = [[{}] if offsets is None else [{}, {}] for _ in T]
+        self.kept: list[list[BlockMatrix]] = [[] for _ in T]
 
     def enter(self, sides: Sides, index: int) -> Sides:
         for t, T in enumerate(self.T):
             sides.add_density(self.kept[t], self.populations[t][index], self.offsets[t][index], T)
         return sides
 
-    def leave(self, sides: Sides, watch: Callable[[int, Basis, Basis], None] | None = None) -> None:
+    def leave(
+        self, sides: Sides, watch: Callable[[int, BlockMatrix, BlockMatrix], None] | None = None
+    ) -> None:
         """`watch` sees each temperature's index with Uρ and U, for each side that has weight."""
         self.kept = [sides.step_back(t, watch and partial(watch, t)) for t in range(len(self.T))]

@@ -30,6 +30,26 @@ class Ensemble:
     environment: Environment | None = None
 
 
+def joined_ensembles(each: list[Ensemble]) -> Ensemble:
+    """As the points of one batch, padded with multiplets of infinite energy."""
+    if len(each) == 1:
+        return each[0]
+    shape = len(each), len(each[0].energy), max(one.energy.shape[1] for one in each)
+
+    def joined(arrays: list[np.ndarray], padding: float = 0.0) -> np.ndarray:
+        found = np.full(shape, padding)
+        for rows, own in zip(found, arrays, strict=True):
+            rows[:, : own.shape[-1]] = own
+        return found.reshape(-1, shape[2])
+
+    return Ensemble(
+        joined([one.energy for one in each], np.inf),
+        joined([one.log_count for one in each]),
+        {key: joined([one.means[key] for one in each]) for key in each[0].means},
+        {key: joined([one.spreads[key] for one in each]) for key in each[0].spreads},
+    )
+
+
 class Sums:
     """The `SUMS` of an ensemble, at one temperature for each point of the batch.
 
@@ -154,8 +174,8 @@ def ensemble_of(shell: RawShell, found: PerMultiplet) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if no field was carried."""
     means, spreads = dict(found.means), dict(found.spreads)
     if (FIELD,) not in means:
-        moments = [spin_moments(shell.symmetry, sector) for sector in shell.sizes]
-        mean, variance = np.repeat(moments, list(shell.sizes.values()), axis=0).T
+        moments = [spin_moments(shell.symmetry, sector) for sector in shell.states.sectors.labels]
+        mean, variance = np.repeat(moments, shell.states.sizes, axis=0).T
         zero = means[FIELD, FIELD] = np.zeros(shell.energy.shape)
         means[(FIELD,)], spreads[FIELD, FIELD] = mean + zero, variance + zero
     energy = shell.energy if found.energy is None else found.energy

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Backend
 from .._baths.quadrature import hilbert
+from .._kernels.tiles import Located
 from .bins import STEP, Bins
 from .broadening import Kernel
 
@@ -39,25 +40,32 @@ class GapBins(Bins):
     def for_shell(self, cold: bool) -> "GapBins":
         return replace(self, cold=cold)
 
-    def locate(self, backend: Backend, x: Array) -> tuple[Array, Array, Array]:
-        """As for `Bins`, but the last array is dt/dx."""
-        xp, edges = backend.xp, np.array(self.edges_of_batch)[:, None]
-        gap, per_gap = backend.place(edges), backend.place(INNER / np.where(edges > 0, edges, 1.0))
+    def _beyond(self, backend: Backend, x: Array) -> tuple[Array, Array]:
+        """Whether each pole lies within the gap, and |ξ| or else |x|."""
+        xp, gap = backend.xp, backend.place(np.array(self.edges_of_batch)[:, None])
         size = xp.abs(x)
         within = size < gap * (1 - 1e-9)
-        xi = xp.where(within, size, xp.sqrt(xp.abs((size - gap) * (size + gap))))
-        u = xp.where(x < 0, -1.0, xp.ones_like(x)) * (INNER + 1e-9 + xp.asinh(xi / self.T) / STEP)
-        stretch = xp.where(within, 1.0, (size + 1e-300) / (xi + 1e-6 * gap + 1e-300))
-        slope = stretch / (STEP * xp.sqrt(xi * xi + self.T**2))
-        if not self.cold:
-            u, slope = xp.where(within, x * per_gap, u), xp.where(within, per_gap, slope)
-        floor = xp.floor(u)
-        first = backend.place(self.half * (1.0 + 2 * np.arange(len(edges)))[:, None])
-        index = xp.astype(floor + first, xp.int64)
-        return xp.reshape(index, (-1,)), xp.reshape(u - floor - 0.5, (-1,)), slope
+        return within, xp.where(within, size, xp.sqrt(xp.abs((size - gap) * (size + gap))))
 
-    def slope(self, backend: Backend, scaled: Array) -> Array:
-        return backend.xp.reshape(scaled, (-1,))
+    def _per_gap(self, backend: Backend) -> Array:
+        edges = np.array(self.edges_of_batch)[:, None]
+        return backend.place(INNER / np.where(edges > 0, edges, 1.0))
+
+    def locate(self, backend: Backend, x: Array) -> Located:
+        xp, (within, xi) = backend.xp, self._beyond(backend, x)
+        u = xp.where(x < 0, -1.0, xp.ones_like(x)) * (INNER + 1e-9 + xp.asinh(xi / self.T) / STEP)
+        u = u if self.cold else xp.where(within, x * self._per_gap(backend), u)
+        floor = xp.floor(u)
+        first = backend.place(self.half * (1.0 + 2 * np.arange(x.shape[0]))[:, None])
+        index = xp.astype(floor + first, xp.int64)
+        return Located(xp.reshape(index, (-1,)), xp.reshape(u - floor - 0.5, (-1,)))
+
+    def slope(self, backend: Backend, x: Array) -> Array:
+        xp, (within, xi) = backend.xp, self._beyond(backend, x)
+        floor = backend.place(1e-6 * np.array(self.edges_of_batch)[:, None] + 1e-300)
+        stretch = xp.where(within, 1.0, (xp.abs(x) + 1e-300) / (xi + floor))
+        slope = stretch / (STEP * xp.sqrt(xi * xi + self.T**2))
+        return slope if self.cold else xp.where(within, self._per_gap(backend), slope)
 
     def continuum(self, moments: np.ndarray) -> np.ndarray:
         """Weights on the edges of the `outer` bins."""

@@ -9,12 +9,13 @@ import numpy as np
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
 from .._derivatives.dnrg import Sources
-from .._engine.basis import Action, Basis, BySector
 from .._engine.compiled import Couplings, combine
-from .._engine.product import Lifted, times
+from .._engine.lifted import Lifted, hopping, on_site
 from .._engine.shell import RawShell
 from .._engine.site import SiteOperator
 from .._engine.step import Batch
+from .._symmetry.blocks import Blocks
+from .._symmetry.matrix import BlockMatrix
 from .density import average_local
 from .density_sweep import DensitySweep
 from .sides import Sides
@@ -29,35 +30,31 @@ class Coefficient(NamedTuple):
     mode: int
 
 
-ChainOperators = dict[Coefficient, tuple[float, Lifted]]
+ChainOperators = dict[Coefficient, Lifted]
 
 
-def _average(lifted: Lifted, halves: Basis, basis: Basis) -> Array:
+def _average(lifted: Lifted, halves: BlockMatrix, basis: BlockMatrix) -> Array:
     """Re Tr(ρ O), for ρ = `halves` @ `basis`† and a scalar O on the product basis."""
-    backend, dim, action = basis.backend, basis.product.symmetry.dim, Action(lifted, halves)
-    pieces = [
-        times(float(dim(pair[0])), action.diagonal(basis, pair, action.image(pair)))
-        for pair in action.pairs(basis)
-    ]
-    return backend.xp.sum(backend.widened(backend.join(pieces, -1)), axis=-1) if pieces else None
+    image = lifted.times(halves, weights=basis.pattern.sectors.dims)
+    return basis.backend.xp.sum(basis.backend.widened(basis.column_dots(image).data), axis=-1)
 
 
 def _chain_operators(shell: RawShell, needed: Couplings) -> ChainOperators:
-    """∂H/∂t and ∂H/∂e for each mode that this step adds, each as a factor and an operator."""
+    """∂H/∂t and ∂H/∂e for each mode that this step adds."""
     product, N, found = shell.product, shell.N, {}
     for link in [link for link in product.site.links if link.tensor.kind == "hop"]:
         for mode in link.columns:
             if needed.hopping[0, N - 1, mode]:
-                ((share, half),) = product.hopping(link, shell.ends[link.end])
+                (half,) = hopping(product, link, shell.ends[link.end]).values()
                 # A term and its adjoint have one real part.
-                found[Coefficient("hopping", N - 1, mode)] = 2 * share, product.lift([half])
+                found[Coefficient("hopping", N - 1, mode)] = half._replace(factor=2 * half.factor)
             if needed.onsite[0, N, mode]:
-                number = product.on_site(SiteOperator("number", mode))
-                found[Coefficient("onsite", N, mode)] = 1.0, product.lift([number])
+                number = on_site(product, SiteOperator("number", mode))
+                found[Coefficient("onsite", N, mode)] = number
     return found
 
 
-def _all_averages(batch: Batch, density: BySector, of_chain: dict[Coefficient, Array]) -> Couplings:
+def _all_averages(batch: Batch, density: Blocks, of_chain: dict[Coefficient, Array]) -> Couplings:
     """⟨∂H/∂θ⟩ for every coefficient θ of H, once the sweep has reached the impurity."""
     compiled, ones, found = batch.compiled, np.ones((len(batch), 1)), batch.couplings.zeros()
     for target, tensors in ((found.local, compiled.terms), (found.onsite[:, 0], compiled.numbers)):
@@ -76,13 +73,14 @@ def gradient(batch: Batch, tape: Tape[None], sweep: DensitySweep, sources: Sourc
     )
     of_chain: list[dict[Coefficient, Array]] = [{} for _ in sweep.T]
 
-    def add(operators: ChainOperators, t: int, halves: Basis, basis: Basis) -> None:
-        for where, (factor, lifted) in operators.items():
-            if (value := _average(lifted, halves, basis)) is not None:
-                of_chain[t][where] = of_chain[t].get(where, 0.0) + factor * value
+    def add(operators: ChainOperators, t: int, halves: BlockMatrix, basis: BlockMatrix) -> None:
+        for where, lifted in operators.items():
+            of_chain[t][where] = of_chain[t].get(where, 0.0) + _average(lifted, halves, basis)
 
     for index, shell, _ in tape.rewind():
-        sides = sweep.enter(Sides(Denominators(shell, 0.0), {}), index)
+        sides = sweep.enter(Sides(Denominators(shell, 0.0)), index)
         sweep.leave(sides, partial(add, _chain_operators(shell, needed)))
     host = zip(*batch.backend.fetch([sweep.kept, of_chain]), strict=True)
-    return np.stack([_all_averages(batch, rho, x).along(directions) for (rho,), x in host], axis=1)
+    return np.stack(
+        [_all_averages(batch, rho.blocks(), x).along(directions) for (rho,), x in host], axis=1
+    )

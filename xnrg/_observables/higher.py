@@ -20,7 +20,7 @@ from .._arrays import Array, Backend
 from .._derivatives.dnrg import Sources
 from .._derivatives.series import Expansion, Series, added, composed, multiplied
 from .._engine.shell import RawShell
-from .._engine.step import Batch, run
+from .._engine.step import Batch, Needed, run
 from .._symmetry.symmetry import Sector
 from .._types import Arrays
 from .density import complete_ensemble
@@ -64,17 +64,18 @@ def _block_trace(backend: Backend, x: np.ndarray, change: Series, order: int) ->
 
 
 def _relative_change(
-    shell: RawShell, changes: dict[Sector, Series], energy: np.ndarray, T: np.ndarray, order: int
+    shell: RawShell, changes: Series, energy: np.ndarray, T: np.ndarray, order: int
 ) -> Series:
     """δZ/Z on the host, of the states whose `energy` is finite."""
     backend, lowest = shell.backend, np.min(energy, axis=1, initial=1e300, keepdims=True)
     x, per_T = (lowest - energy) / T[:, None], backend.upload_real(-1 / T[:, None, None])
+    spans, blocks = shell.states.by_sector(), {key: h.blocks() for key, h in changes.items()}
 
     def task(sector: Sector) -> Series:
-        own = x[:, shell.starts[sector] :][:, : shell.sizes[sector]]
-        return _block_trace(backend, own, {k: per_T * h for k, h in changes[sector].items()}, order)
+        own = {key: per_T * h[sector, sector] for key, h in blocks.items()}
+        return _block_trace(backend, x[:, spans[sector]], own, order)
 
-    sectors = [s for s in changes if x[:, shell.starts[s] :][:, : shell.sizes[s]].max() > -50]
+    sectors = [sector for sector, span in spans.items() if x[:, span].max() > -50]
     total, Z = Series(), np.maximum(np.exp(x) @ shell.dims, 1.0)
     for sector, own in zip(
         sectors, backend.fetch(backend.map(task, sectors, shell.busy)), strict=True
@@ -129,7 +130,7 @@ def of_iterations(batch: Batch, sources: Sources, order: int, beta_bar: float) -
 
 def _step_weights(batch: Batch, T: np.ndarray) -> np.ndarray:
     """[T, batch, step], from a plain run."""
-    shells = [shell.without_matrices() for shell in run(batch)]
+    shells = [shell.without_matrices() for shell in run(replace(batch, needed=Needed()))]
     ensemble = complete_ensemble(batch, shells, Sources({}, 0))
     starts = np.cumsum([0] + [len(x.dims) for x in shells[:-1]])
     return np.array([np.add.reduceat(Sums(ensemble, x).weights, starts, axis=1) for x in T])
@@ -147,11 +148,7 @@ def of_temperatures(batch: Batch, sources: Sources, order: int, T: np.ndarray) -
     for index, shell in enumerate(run(batch)):
         expansion.enter(shell)
         if len(warm := np.flatnonzero(weights[..., index].max(axis=1) > _NOTHING)):
-            masks, energy = (
-                shell.split(~shell.is_kept),
-                np.where(shell.is_kept, np.inf, shell.energy),
-            )
-            own = {sector: expansion.on_discarded(sector, mask) for sector, mask in masks.items()}
+            own, energy = expansion.on_discarded(), np.where(shell.is_kept, np.inf, shell.energy)
             for t in warm.tolist():
                 changes[t, index] = _relative_change(
                     shell, own, energy, np.full(len(batch), T[t]), order

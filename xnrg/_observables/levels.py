@@ -3,19 +3,20 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
 from .._derivatives.degenerate import curvatures, slopes
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Projection, Response
-from .._derivatives.pairs import corner
 from .._engine.cut import merge_close
 from .._engine.precision import MARGINS
 from .._engine.shell import RawShell
-from .._symmetry.stacks import Stack, Stacks
+from .._kernels.tiles import DOWN, OFFSET, ranges
+from .._symmetry.matrix import BlockMatrix, outer_sum
+from .._symmetry.stacks import Stacks
+from .._symmetry.states import States
 from .._symmetry.symmetry import Component, Sector, Symmetry
 from .._types import Arrays
 
@@ -82,7 +83,7 @@ class Levels:
             member,
         )
         self.starts[where] = before[points, starts[points, ranks]]
-        bounds = np.array(list(shell.starts.values()))
+        bounds = shell.states.starts
         self.sector = np.searchsorted(bounds, self.multiplet, side="right") - 1
         self._row = self.multiplet - bounds[self.sector]
 
@@ -93,96 +94,139 @@ class Levels:
 
     def values(self) -> Arrays:
         """The levels over ω_N and their quantum numbers, which rise within a degenerate group."""
-        shell, points, dims = self.shell, self._points, self.shell.product.layout.dims
+        shell, points, dims = self.shell, self._points, self.shell.states.sectors.dims
         state = (np.cumsum(dims) - dims)[self.sector] + self.member
-        numbers = {k: x[state] for k, x in _numbers(shell.symmetry, tuple(shell.sizes)).items()}
+        numbers = {
+            k: x[state] for k, x in _numbers(shell.symmetry, shell.states.sectors.labels).items()
+        }
         order = np.lexsort([*reversed(numbers.values()), self.starts])
         found = {"levels": shell.energy[points, self.multiplet] / shell.scale[:, None]}
         found |= {name: value[points, order] for name, value in numbers.items()}
         return {name: self.trim(value) for name, value in found.items()}
 
     @cached_property
-    def widths(self) -> dict[Sector, int]:
-        chosen = np.zeros(self.shell.energy.shape, bool)
-        chosen[np.nonzero(self.real)[0], self.multiplet[self.real]] = True
-        return self.shell.widest(chosen)
+    def states(self) -> States:
+        """The leading multiplets of each sector that hold these levels."""
+        sizes = np.zeros_like(self.shell.states.sizes)
+        np.maximum.at(sizes, self.sector[self.real], self._row[self.real] + 1)
+        return self.shell.states.leading(sizes)
 
     def blocks(self, response: Response, projection: Projection) -> Stacks:
         """The derivatives of the effective Hamiltonian on these states, on the device."""
-        shell, widths, stacks = self.shell, self.widths, projection.stacks
+        shell, low, stacks = self.shell, self.states, projection.stacks
         if response.sources.pairs:
             merged = np.empty_like(self._merged)
             merged[self._points, shell.order] = self._merged
-            energies = shell.split(shell.finite(merged) / shell.product.unit)
+            energies = shell.diagonal(shell.finite(merged) / shell.product.unit).data
 
-            def inverse(bra: Sector, ket: Sector) -> Array:
-                gap = energies[ket][:, None, : widths[ket]] - energies[bra][:, :, None]
-                return 1.0 / shell.backend.xp.where(gap == 0, math.inf, gap)
+            def inverse(rank: Sector) -> BlockMatrix:
+                gap = outer_sum(
+                    shell.backend, low.sectors.pattern(rank), shell.states, low, energies
+                )
+                return gap.map_data(lambda x: -1.0 / shell.backend.xp.where(x == 0, math.inf, x))
 
-            stacks = stacks | response.second_order(shell, stacks, widths, inverse)
-        return {stack: corner(blocks, widths) for stack, blocks in stacks.items()}
+            stacks = stacks | response.second_order(stacks, low, inverse)
+        return {stack: matrix.window(low, low).packed() for stack, matrix in stacks.items()}
 
     def _elements(
-        self, blocks: Stacks, pairs: list[np.ndarray]
+        self, stacks: Stacks, pairs: list[np.ndarray]
     ) -> Iterator[tuple[Key, np.ndarray, np.ndarray]]:
         """Each component's operator, elements between `pairs` of states, and size at each point."""
-        shell, widths, (point, left, right) = self.shell, self.widths, pairs
-        starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
-        spans = {sector: slice(start, start + widths[sector]) for sector, start in starts.items()}
-        matrices: dict[Stack, np.ndarray] = {}
-        for stack, own in blocks.items():
-            for (bra, ket), block in own.items():
-                if stack not in matrices:
-                    shape = block.shape[:2] + (sum(widths.values()),) * 2
-                    matrices[stack] = np.zeros(shape, block.dtype)
-                matrices[stack][:, :, spans[bra], spans[ket]] = block
-        # Each state's multiplet among the low ones, and its member among those of their sectors.
-        low = np.array([sector in widths for sector in shell.sizes])
-        counts = np.array([widths.get(sector, 0) for sector in shell.sizes])
-        dims = shell.product.layout.dims * low
-        row = ((np.cumsum(counts) - counts)[self.sector] + self._row) * self.real
+        (point, left, right), low = pairs, self.states.sizes > 0
+        sectors, real = self.states.sectors, self.real[point, left]
+        # Each state's member among those of the low sectors.
+        dims, labels = sectors.dims * low, sectors.some(low).labels
         state = ((np.cumsum(dims) - dims)[self.sector] + self.member) * self.real
-        members, real = (state[point, left], state[point, right]), self.real[point, left]
-        for stack, matrix in matrices.items():
-            reduced = matrix[:, point, row[point, left], row[point, right]]
+        members = state[point, left], state[point, right]
+        bra, ket = self.sector[point, left], self.sector[point, right]
+        row, column = self._row[point, left], self._row[point, right]
+        for stack, matrix in [x for x in stacks.items() if x[1].data.size]:
+            block = matrix.pattern.find(bra, ket)
+            there, tile = real & (block >= 0), matrix.table[block]
+            reduced = matrix.data[
+                :, point, (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
+            ]
             factors = {
-                q: _members(shell.symmetry, (rank, q), tuple(widths))[members] * real
+                q: _members(sectors.symmetry, (rank, q), labels)[members] * there
                 for rank, q in stack.parts
             }
-            sizes = np.abs(matrix).max(axis=(2, 3))
+            sizes = np.abs(matrix.data).max(axis=2)
             for (key, q), values, size in zip(stack.members, reduced, sizes, strict=True):
                 yield key, factors[q] * values, size
 
-    def derivatives(self, blocks: Stacks, count: int, order: int) -> list[np.ndarray]:
-        """Slopes [batch, state, a] and curvatures [batch, state, a, b], from the fetched blocks.
-
-        Where no level is degenerate, these are the paper's Eqs. (21a) and (B2a).
-        """
-        keys: list[Key] = [(a,) for a in range(count)]
-        keys += [(a, b) for a in range(count) for b in range(a, count) if order == 2]
-        groups = list(degenerate_groups(self.starts))
-        pairs = [
-            np.concatenate([p.repeat(c.shape[1] ** 2) for p, c in groups]),
-            np.concatenate([c.repeat(c.shape[1]) for _, c in groups]),
-            np.concatenate([c.repeat(c.shape[1], axis=0).ravel() for _, c in groups]),
-        ]
-        elements = dict.fromkeys(keys, np.zeros(len(pairs[0])))
-        sizes = dict.fromkeys(keys, np.zeros(len(self.starts)))
+    def perturbations(self, blocks: Stacks, keys: list[Key]) -> "Perturbations":
+        """Those of some operators, from the fetched `blocks`."""
+        groups = self._points * self.starts.shape[1] + self.starts
+        sizes = np.bincount(groups.ravel())[groups.ravel()]
+        point, left = np.divmod(np.arange(groups.size).repeat(sizes), groups.shape[1])
+        pairs = [point, left, ranges(self.starts.ravel(), sizes)]
+        elements = dict.fromkeys(keys, np.zeros(len(point)))
+        largest = dict.fromkeys(keys, np.zeros(len(groups)))
         for key, values, size in self._elements(blocks, pairs):
             if key in elements:
-                elements[key], sizes[key] = elements[key] + values, np.maximum(sizes[key], size)
-        if not np.isfinite(np.array(list(sizes.values())) ** 2).all():  # a regularization failed
-            return [np.full(self.starts.shape + (count,) * n, np.nan) for n in range(1, order + 1)]
-        table, matrices, start = np.array(list(elements.values())), [], 0
-        for _, columns in groups:
-            many, size = columns.shape
-            within = table[:, start : (start := start + many * size * size)]
-            matrices.append(dict(zip(keys, within.reshape(-1, many, size, size), strict=True)))
-        resolution = {
-            a: self._degenerate * np.maximum(sizes[(a,)], np.sqrt(sizes[a, a] * self.shell.scale))
-            for a in range(count if order == 2 else 0)
-        }
-        return resolve(self.starts.shape, groups, matrices, count, resolution)
+                elements[key], largest[key] = elements[key] + values, np.maximum(largest[key], size)
+        tables = (np.array(list(x.values())) for x in (elements, largest))
+        margins = np.full(len(groups), self._degenerate)
+        return Perturbations(self.starts, *tables, self.shell.scale, margins)
+
+
+class Perturbations(NamedTuple):
+    """Some operators within the degenerate groups of levels, which begin at `starts[row, state]`.
+
+    `elements[operator]` holds the matrix of one group after another, and `largest[operator, row]`
+    the operator's size. A row has its ω_N in `scale`, and the `margin` of its precision.
+    """
+
+    starts: np.ndarray
+    elements: np.ndarray
+    largest: np.ndarray
+    scale: np.ndarray
+    margin: np.ndarray
+
+
+def derivative_keys(count: int, order: int) -> list[Key]:
+    pairs = [(a, b) for a in range(count) for b in range(a, count) if order == 2]
+    return [*((a,) for a in range(count)), *pairs]
+
+
+def level_derivatives(each: list[Perturbations], count: int, order: int) -> list[np.ndarray]:
+    """Slopes [row, state, a] and curvatures [row, state, a, b], for the rows of `each` in turn.
+
+    Where no level is degenerate, these are the paper's Eqs. (21a) and (B2a).
+    """
+    width, keys = max(x.starts.shape[1] for x in each), derivative_keys(count, order)
+    starts = np.tile(np.arange(width), (sum(len(x.starts) for x in each), 1))
+    there, row = np.zeros(starts.shape, bool), 0
+    for own in each:
+        where = slice(row, row := row + len(own.starts)), slice(own.starts.shape[1])
+        starts[where], there[where] = own.starts, True
+    elements, largest, scale, margin = (
+        np.concatenate(x, axis=-1) for x in list(zip(*each, strict=True))[1:]
+    )
+    failed = ~np.isfinite(largest**2).all(axis=0)  # a regularization may
+    elements, largest = (
+        np.where(np.isfinite(elements**2), elements, 0.0),
+        np.where(failed, 0.0, largest),
+    )
+    groups, lengths = list(degenerate_groups(starts)), np.zeros(starts.shape, int)
+    for rows, columns in groups:
+        lengths[rows, columns] = columns.shape[1]
+    firsts = np.cumsum(lengths * there).reshape(starts.shape) - lengths
+    matrices = []
+    for rows, columns in groups:
+        places = (firsts[rows, columns][..., None] + np.arange(columns.shape[1])) * there[
+            rows, columns, None
+        ]
+        matrices.append(dict(zip(keys, elements[:, places], strict=True)))
+    sizes = dict(zip(keys, largest, strict=True))
+    resolution = {
+        a: margin * np.maximum(sizes[(a,)], np.sqrt(sizes[a, a] * scale))
+        for a in range(count if order == 2 else 0)
+    }
+    found = resolve(starts.shape, groups, matrices, count, resolution)
+    for values in found:
+        values[failed] = np.nan
+    return found
 
 
 def resolve(

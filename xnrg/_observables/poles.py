@@ -5,205 +5,186 @@ states that are not both kept. Only those elements are computed: discarded again
 same for the adjoint operators, and, unless the shell is far above T, discarded against discarded.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._arrays import Array, map_arrays
-from .._derivatives.jets import Rotation
-from .._symmetry.blocks import Blocks, Pair
+import numpy as np
+
+from .. import _kernels as kernels
+from .._arrays import Array
+from .._derivatives.jets import rotated
+from .._engine.lifted import Lifted, older
+from .._symmetry.matrix import BlockMatrix, outer_sum
 from .._symmetry.stacks import Stack
+from .._symmetry.states import States
 from .bins import Bins
-from .density import Scalar, bracket
+from .density import bracket
 from .mirror import Members
-from .probes import Binned
+from .probes import is_centred
 from .sides import Side, Sides
 
-_POLES = 2**17  # binned at a time on a CPU, so that they stay in its cache
-_TASKS = 8
+_POLES = 2**17  # of a portion on a CPU, so that they stay in its cache
 
 
 @dataclass
 class Totals:
-    """What has been binned at one temperature. Both lists run over orders.
+    """What has been binned of each stack at one temperature.
 
-    `moments` are [jet, batch · bin]. `traces` holds the averages of a stack's probes, and then
-    their tangents.
+    `moments` holds arrays [..., pair, batch · bin, order]: of the weights, of their tangents, and
+    of the weights times the poles' speed. `traces` holds the averages, and then their tangents.
     """
 
-    moments: dict[Binned, list[Array]] = field(default_factory=dict)
+    moments: dict[Stack, list[Array]] = field(default_factory=dict)
     traces: dict[Stack, list[Array]] = field(default_factory=dict)
 
     def add(self, more: "Totals") -> None:
-        _accumulate(self.moments, more.moments)
-        _accumulate(self.traces, more.traces)
+        for totals, others in ((self.moments, more.moments), (self.traces, more.traces)):
+            for stack, arrays in others.items():
+                if (own := totals.setdefault(stack, arrays)) is not arrays:
+                    for k, values in enumerate(arrays):
+                        own[k] += values
+
+    def jets(self) -> dict[Stack, np.ndarray]:
+        """On the host: the moments and their tangents, by d(w t^k) = t^k dw + k w t^(k-1) dt."""
+        found = {}
+        for stack, (value, *changes) in self.moments.items():
+            found[stack] = np.concatenate([value[None], *changes[:1]])
+            if changes:
+                found[stack][1:, ..., 1:] += changes[1] * np.arange(1, value.shape[-1])
+        return found
 
 
-def _accumulate(totals: dict[Any, list[Array]], more: dict[Any, list[Array]]) -> None:
-    for name, arrays in more.items():
-        if name not in totals:
-            totals[name] = arrays
-            continue
-        for order, values in enumerate(arrays):
-            totals[name][order] += values
+class Region(NamedTuple):
+    """The poles between the discarded states and those `columns` of a `side`.
+
+    If `mirrored`, the operators are the adjoints. If `lower`, they are half of the poles between
+    discarded states, of which the others are the mirror images.
+    """
+
+    sides: Sides
+    side: Side
+    columns: States
+    mirrored: bool
+    lower: bool
+
+    @property
+    def warm(self) -> bool:
+        """Whether both states of a pole are discarded, so that it needs thermal weight."""
+        return self.side is self.sides.discarded
+
+    def lifted(self, stack: Stack, blocks: BlockMatrix) -> Lifted:
+        found = older(self.sides.shell.product, blocks, stack.role == "odd")
+        return found.mirrored() if self.mirrored else found
+
+    def bases(self) -> list[BlockMatrix]:
+        return [basis.window(basis.rows, self.columns) for basis in self.side.bases]
+
+    def weights(self, lifted: Lifted) -> np.ndarray:
+        """For each block, the root of how often its elements count, as they come in squares."""
+        pattern = lifted.plan(self.lower).pattern
+        counts = pattern.sectors.dims[pattern.ket if self.mirrored else pattern.bra]
+        # A block on the diagonal is its own mirror image.
+        return np.sqrt(np.where(self.lower & (pattern.bra == pattern.ket), counts / 2, counts))
+
+    def poles(self, like: BlockMatrix) -> Array:
+        """[batch, pole]: where the elements of a matrix have theirs."""
+        energies = -self.sides.energies if self.mirrored else self.sides.energies
+        return outer_sum(like.backend, like.pattern, like.rows, like.columns, energies).data
+
+    def bins(self, bins: Bins, t: int) -> Bins:
+        return bins.for_shell(cold=not self.sides.discarded.densities[t])
+
+
+def _portions(sides: Sides, stack: Stack, columns: States) -> list[States]:
+    """Sectors of the `columns` that have enough poles between them."""
+    pattern = columns.sectors.pattern(stack.rank)
+    rows = np.bincount(pattern.ket, sides.discarded.states.sizes[pattern.bra], len(columns.sizes))
+    poles = rows * columns.sizes * len(sides.shell.scale)
+    if sides.backend.name != "numpy" or poles.sum() < 2 * _POLES:
+        return [columns]
+    portion = (poles.cumsum() - poles / 2) // _POLES
+    return [columns.leading(columns.sizes * (portion == k)) for k in np.unique(portion)]
+
+
+def regions_of(sides: Sides, stack: Stack, half: bool = False) -> list[Region]:
+    """With `half`, of each pole and its mirror image only one is taken."""
+    kinds = [(sides.discarded, False, half)] if any(sides.discarded.densities) else []
+    kinds += [(sides.kept, mirrored, False) for mirrored in ([False] if half else [False, True])]
+    return [
+        Region(sides, side, columns, mirrored, lower)
+        for side, mirrored, lower in kinds
+        if side.states and sides.discarded.states
+        for columns in _portions(sides, stack, side.states)
+    ]
 
 
 @dataclass
-class Region:
-    """The rows are discarded states. If `mirrored`, the operators are the adjoints."""
-
-    rotation: Rotation
-    pairs: list[Pair]
-    columns: Side
-    mirrored: bool
-
-
-class Flat(NamedTuple):
-    """Arrays [..., batch, pole]. After the value come its tangent and its motion, if any."""
-
-    left: list[Array]
-    right: list[Array]
-
-
 class Collector:
-    """Bins the poles of one stack of probes on one shell.
+    """Bins the poles of some `pairs` of members of one stack of probes, on one shell."""
 
-    `terms[c]` lists the members (i, j) whose product makes up correlator c. With `half`, of
-    each pole and its mirror image only one is binned.
-    """
+    sides: Sides
+    stack: Stack
+    jet: list[BlockMatrix]
+    pairs: list[Members]
+    bins: list[Bins]
+    orders: int
 
-    def __init__(
-        self,
-        sides: Sides,
-        stack: Stack,
-        jet: list[Blocks],
-        terms: dict[Binned, list[Members]],
-        bins: list[Bins],
-        moments: int,
-        half: bool,
-    ) -> None:
-        self.sides, self.stack, self.terms, self.half = sides, stack, terms, half
-        self.bins, self.moments, self.backend = bins, moments, sides.backend
-        product, rows, kept = sides.shell.product, sides.discarded, sides.kept
-        summands = [product.older(blocks, stack.rank, stack.role == "odd") for blocks in jet]
-        lifted = [product.lift([summand]) for summand in summands]
-        self.regions = []
-        for mirrored in [False] if half else [False, True]:
-            if kept.columns:
-                adjoint = [product.lift([product.mirrored(x)]) for x in summands if mirrored]
-                rotation = Rotation(adjoint or lifted, rows.bases, kept.bases, True)
-                self.regions.append(Region(rotation, rotation.pairs, kept, mirrored))
-        if any(rows.densities):
-            rotation = Rotation(lifted, rows.bases, rows.bases, True)
-            pairs = [pair for pair in rotation.pairs if not half or pair[0] >= pair[1]]
-            self.regions.append(Region(rotation, pairs, rows, False))
+    def tasks(self, half: bool) -> list[Callable[[], list[Totals]]]:
+        """A few, each of which sums up some regions."""
+        regions = regions_of(self.sides, self.stack, half)
+        count = min(len(regions), 4 * self.sides.backend.workers - 3)
+        return [partial(self._sum, regions[i::count]) for i in range(count)]
 
-    def tasks(self) -> list[Callable[[], list[Totals]]]:
-        """A few of about one size. Each sums up groups of blocks, the largest first."""
-        rows, batch = self.sides.discarded.energies, len(self.sides.shell.scale)
-        sized = [
-            (rows[pair[0]].shape[1] * region.columns.energies[pair[1]].shape[1] * batch, i, pair)
-            for i, region in enumerate(self.regions)
-            for pair in region.pairs
-        ]
-        limit = _POLES if self.backend.name == "numpy" else math.inf
-        groups: list[list[tuple[Region, Pair]]] = []
-        room = 0.0
-        for size, i, pair in sorted(sized, reverse=True):
-            if room <= 0:
-                groups.append([])
-                room = limit
-            groups[-1].append((self.regions[i], pair))
-            room -= size
-        count = min(len(groups), max(_TASKS, 2 * self.backend.workers))
-        return [partial(self._sum, groups[i::count]) for i in range(count)]
-
-    def _sum(self, groups: list[list[tuple[Region, Pair]]]) -> list[Totals]:
-        totals = [Totals() for _ in self.bins]
-        for group in groups:
-            blocks = [(region, pair, region.rotation(pair)) for region, pair in group]
-            for t, warm in enumerate(self.sides.discarded.densities):
-                live = [x for x in blocks if warm or x[0].columns is self.sides.kept]
-                if live:
-                    totals[t].add(self._bin(t, live))
+    def _sum(self, regions: list[Region]) -> list[Totals]:
+        totals, rows = [Totals() for _ in self.bins], self.sides.discarded
+        for region in regions:
+            lifted = [region.lifted(self.stack, blocks) for blocks in self.jet]
+            weights = region.weights(lifted[0])
+            jet = rotated(lifted, rows.bases, region.bases(), region.lower, weights)
+            if jet[0].data.shape[-1]:
+                poles = region.poles(jet[0])
+                for t in [t for t, rho in enumerate(region.side.densities) if rho]:
+                    totals[t].add(self._bin(t, region, jet, poles))
         return totals
 
-    def _elements(self, t: int, region: Region, pair: Pair, jet: list[Array]) -> Flat:
-        """The probes and {ρ, B}. A motion is the commutator with what remains of ∂H."""
-        rows, columns = self.sides.discarded, region.columns
-        before = rows.densities[t] or [Scalar()] * len(jet)
-        after = columns.densities[t]
-        assert after is not None
-        left, right = list(jet), [bracket(before[0], after[0], pair, jet[0])]
+    def _traces(self, region: Region, weights: list[BlockMatrix]) -> list[Array]:
+        """The averages, from the trace of {ρ, B}. Its blocks hold the region's `weights`."""
+        backend, dims = self.sides.backend, self.sides.shell.dims
+        roots = backend.place(np.sqrt(dims / (2 if region.lower else 4)))
+        diagonals = [x.window(region.columns, region.columns).diagonal().data for x in weights]
+        return [backend.xp.sum(backend.widened(x) * roots, axis=-1) for x in diagonals]
+
+    def _bin(self, t: int, region: Region, jet: list[BlockMatrix], poles: Array) -> Totals:
+        backend, shell, rows = self.sides.backend, self.sides.shell, self.sides.discarded
+        before, after = rows.density(t), region.side.densities[t]
+        bins, weights = region.bins(self.bins[t], t), [bracket(before, after[0], jet[0])]
+        products = [[(jet[0], weights[0])]]
         if len(jet) > 1:
-            right.append(
-                bracket(before[1], after[1], pair, jet[0])
-                + bracket(before[0], after[0], pair, jet[1])
-            )
-            for found in (left, right):
-                motion = bracket(rows.rest, columns.rest, pair, found[0], -1)
-                found.append(-motion if region.mirrored else motion)
-        if region.mirrored:
-            return Flat(left, [self.backend.conj(x) for x in right])
-        return Flat([self.backend.conj(x) for x in left], right)
+            moved = bracket(before, after[0], jet[1])
+            weights.append(bracket(rows.density(t, 1), after[1], jet[0], plus=moved))
+            products.append([(jet[1], weights[0]), (jet[0], weights[1])])
+            # A pole moves as the commutator with what remains of ∂H says. The half is that of the
+            # mean over the two ends of a near pair.
+            pace = shell.product.unit * (-0.5 if region.mirrored else 0.5)
+            pace = backend.cast(bins.slope(backend, poles) * pace)
+            assert region.side.rest is not None
+            left, right = (bracket(rows.rest, region.side.rest, x, -1.0) for x in products[0][0])
+            products.append([(left, weights[0] * pace), (jet[0] * pace, right)])
 
-    def _averages(self, pair: Pair, weights: list[Array]) -> Totals:
-        """From the trace of {ρ, B} on a diagonal block, which holds the root of its dimension."""
-        backend, root = self.backend, math.sqrt(self.sides.shell.symmetry.dim(pair[0]))
-        diagonals = [backend.widened(backend.xp.linalg.diagonal(x)) for x in weights[:2]]
-        traces = [backend.xp.sum(x, axis=-1) * (root / 2) for x in diagonals]
-        return Totals(traces={self.stack: traces})
-
-    def _joined(self, blocks: list[Array]) -> Array:
-        flat = [self.backend.reshape(x, *x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in blocks]
-        return self.backend.widened(self.backend.join(flat, -1))
-
-    def _bin(self, t: int, blocks: list[tuple[Region, Pair, list[Array]]]) -> Totals:
-        totals = Totals()
-        rows, gaps, elements = self.sides.discarded, [], []
-        for region, pair, jet in blocks:
-            high = rows.energies[pair[0]][:, :, None]
-            low = region.columns.energies[pair[1]][:, None, :]
-            gaps.append(low - high if region.mirrored else high - low)
-            elements.append(self._elements(t, region, pair, jet))
-            if self.stack.scalar and self.stack.role == "even" and region.columns is rows:
-                totals.add(self._averages(pair, elements[-1].right))
-            if self.half and region.columns is rows and pair[0] == pair[1]:
-                elements[-1].right[0] *= 0.5  # such a block is its own mirror image
-        left = [self._joined(list(x)) for x in zip(*(e.left for e in elements), strict=True)]
-        right = [self._joined(list(x)) for x in zip(*(e.right for e in elements), strict=True)]
-        del elements
-        totals.moments = self._moments(t, self._joined(gaps), Flat(left, right))
+        located, members, totals = bins.locate(backend, poles), np.array(self.pairs), Totals()
+        size, dim = 2 * bins.half * poles.shape[0], shell.symmetry.dim(self.stack.rank)
+        totals.moments[self.stack] = []
+        for terms, orders in zip(
+            products, (self.orders, self.orders, self.orders - 1), strict=False
+        ):
+            both = [
+                (a.data, b.conj().data) if region.mirrored else (a.conj().data, b.data)
+                for a, b in terms
+            ]
+            found = kernels.moments(backend, located, both, members, size, orders)
+            totals.moments[self.stack].append(found if dim == 1 else found / dim)
+        if is_centred(self.stack) and region.warm:
+            totals.traces[self.stack] = self._traces(region, weights)
         return totals
-
-    def _moments(self, t: int, poles: Array, flat: Flat) -> dict[Binned, list[Array]]:
-        backend, bins, (left, right) = self.backend, self.bins[t], flat
-        bins = bins.for_shell(cold=self.sides.discarded.densities[t] is None)
-        index, place, scaled = bins.locate(backend, poles)
-        size = 2 * bins.half * poles.shape[0]
-        moments: dict[Binned, list[Array]] = {c: [] for c in self.terms}
-        if moving := len(left) > 1:
-            # The half is that of the mean over the two ends of a near pair.
-            slope = bins.slope(backend, scaled) * (self.sides.shell.product.unit / 2)
-
-        def product(k: int, m: int, terms: list[tuple[int, int]]) -> Array:
-            found = [left[k][..., i, :, :] * right[m][..., j, :, :] for i, j in terms]
-            return backend.reshape(sum(found[1:], found[0]), -1, index.shape[0])
-
-        for c, terms in self.terms.items():
-            weight = product(0, 0, terms)
-            if moving:
-                tangent = product(1, 0, terms) + product(0, 1, terms)
-                weight = backend.join([weight, tangent], 0)
-                speed = (product(2, 0, terms) + product(0, 2, terms)) * slope
-            for order in range(self.moments):
-                if order:
-                    weight *= place
-                if order and moving:  # d(w t^k) = t d(w t^(k-1)) + w t^(k-1) dt
-                    weight[1:, :] += speed
-                    speed *= place
-                moments[c].append(backend.histogram(index, weight, size))
-        dim = self.sides.shell.symmetry.dim(self.stack.rank)
-        return moments if dim == 1 else map_arrays(lambda x: x / dim, moments)

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from .._derivatives.denominators import Key
 from .._engine.compiled import Couplings, combine
 from .._engine.step import Batch
-from .._symmetry.blocks import Blocks, Tensor
+from .._symmetry.blocks import Tensor
+from .._symmetry.matrix import BlockMatrix
 from .._symmetry.stacks import Member, Stack, filled, stacks_of
 from .._types import Arrays
 from .bins import EXACT, LINEAR, Bins
@@ -17,17 +17,15 @@ from .mirror import Members, Mirror, mirror_of
 
 WARMER = 1.1  # times each T: where averages are taken again, to learn their slope
 
-Jets = dict[Stack, dict[int, Blocks]]  # the probes, and under 1 their tangents
+Jets = dict[Stack, list[BlockMatrix]]  # the probes, and then their tangents
 
 
-class Half(NamedTuple):
-    """The half of the poles of two members of a stack, from which a `Mirror` gives the rest."""
+def is_centred(stack: Stack) -> bool:
+    """Any constant drops out of a susceptibility.
 
-    stack: Stack
-    members: Members
-
-
-Binned = int | Half  # the index of a correlator, or a part of some
+    Left in, the rounding of ⟨A²⟩ - ⟨A⟩² over T would swamp it at low T.
+    """
+    return stack.scalar and stack.role == "even"
 
 
 @dataclass
@@ -123,7 +121,7 @@ def shares(parts: list[Measurement], arrays: Arrays) -> list[Arrays]:
 
 
 class Probes:
-    """The `jets` of the local operators, in stacks, and what is to be binned of each stack."""
+    """The `jets` of the local operators in stacks, and the `pairs` of members to be binned."""
 
     def __init__(
         self, batch: Batch, directions: dict[Key, Couplings], measurement: Measurement
@@ -136,36 +134,36 @@ class Probes:
         parts = {i: {part for tensor in jet for part in tensor} for i, jet in enumerate(jets)}
         self.jets: Jets = {}
         self.mirrors: dict[Stack, Mirror] = {}
-        self.terms: dict[Stack, dict[Binned, list[Members]]] = {}
+        self.pairs: dict[Stack, list[Members]] = {}
         for stack in stacks_of(parts, lambda i: "odd" if measurement.probes[i].odd else "even"):
             blocks = filled(stack, samples, compiled.sizes, len(batch), backend)
-            values = {pair: block[0] for pair, block in blocks.items()}
-            self.jets[stack] = {0: {pair: backend.upload(x) for pair, x in values.items()}}
-            self.terms[stack] = dict(measurement.terms(stack).items())
-            members = {pair for terms in self.terms[stack].values() for pair in terms}
-            if directions:
-                self.jets[stack][1] = {pair: backend.upload(x[1:]) for pair, x in blocks.items()}
-            elif values and (mirror := mirror_of(compiled.symmetry, stack, values, members)):
-                self.mirrors[stack] = mirror
-                self.terms[stack] = {Half(stack, pair): [pair] for pair in mirror.pairs}
+            front, states = (len(samples), len(stack.members), len(batch)), compiled.local_states()
+            whole = BlockMatrix.uploaded(backend, states, stack.rank, blocks, *front)
+            self.jets[stack] = [whole[0], whole[1:]] if directions else [whole[0]]
+            members = {pair for terms in measurement.terms(stack).values() for pair in terms}
+            self.pairs[stack], values = sorted(members), {pair: x[0] for pair, x in blocks.items()}
+            if (
+                not directions
+                and values
+                and (mirror := mirror_of(compiled.symmetry, stack, values, members))
+            ):
+                self.mirrors[stack], self.pairs[stack] = mirror, mirror.pairs
 
     def moments(
-        self, host: dict[Binned, list[np.ndarray]], t: int, shape: tuple[int, int]
+        self, binned: dict[Stack, np.ndarray], t: int, shape: tuple[int, int]
     ) -> np.ndarray:
-        """[batch, jet, correlator, order, bin] at one temperature. `shape` has the first two."""
+        """[batch, jet, correlator, order, bin] at one temperature. `shape` has the first two.
+
+        Those of each stack come as [jet, pair, batch · bin, order].
+        """
         measurement, bins = self.measurement, 2 * self.measurement.bins[t].half
-
-        def binned(name: Binned) -> np.ndarray:
-            none = np.zeros((shape[1], shape[0] * bins))
-            found = np.array(host.get(name, [none] * measurement.moments))
-            return found.reshape(measurement.moments, shape[1], shape[0], bins).transpose(
-                2, 1, 0, 3
-            )
-
-        found = [binned(c) for c in range(len(measurement.correlators))]
-        for stack, mirror in self.mirrors.items():
-            halves = {pair: binned(Half(stack, pair))[:, 0] for pair in mirror.pairs}
+        kind = np.result_type(float, *binned.values(), *(x.matrix for x in self.mirrors.values()))
+        found = np.zeros((*shape, len(measurement.correlators), measurement.moments, bins), kind)
+        for stack, values in binned.items():
+            values = values.reshape(*values.shape[:2], shape[0], bins, -1).transpose(1, 2, 0, 4, 3)
+            own = dict(zip(self.pairs[stack], values, strict=True))
+            halves, mirror = {pair: x[:, 0] for pair, x in own.items()}, self.mirrors.get(stack)
             for c, terms in measurement.terms(stack).items():
                 for i, j in terms:
-                    found[c] = found[c] + mirror.whole(halves, i, j)[:, None]
-        return np.stack(found, axis=2)
+                    found[:, :, c] += mirror.whole(halves, i, j)[:, None] if mirror else own[i, j]
+        return found

@@ -9,15 +9,17 @@ from .._arrays import map_arrays
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Extract, Response, Sources
 from .._derivatives.forward import Tangents
-from .._derivatives.offsets import Offsets
+from .._derivatives.offsets import Constants
 from .._derivatives.regularized import Broadening, Noise, regularized
 from .._engine.compiled import Couplings
 from .._engine.shell import RawShell
-from .._engine.step import Batch, run
+from .._engine.step import Batch, Needed, run
 from .._symmetry.stacks import Stacks
 from .._types import Arrays
 from .ensemble import FIELD, Ensemble, Sums, ensemble_of
 from .levels import Levels
+
+NO_WEIGHT = 50.0  # E/T from which a state adds nothing to a sum, even with a factor (E/T)²
 
 
 @dataclass
@@ -51,15 +53,19 @@ def readings(
     differentiation: Differentiation,
     levels: int = 0,
     every: bool = False,
-    whole: bool = False,
+    warm: np.ndarray | None = None,
 ) -> Iterator[Reading]:
     """Steps that close an iteration, or with `every` all of them, come with their ensemble.
 
-    `whole` says that the caller reads all eigenvectors.
+    States above `warm[step, batch]` have no weight in it. None asks for every eigenvector.
     """
     sources = differentiation.sources
-    others = sources.directions or differentiation.uniform or differentiation.regularize
-    batch = replace(batch, kept_only=not (whole or others))
+    # Second derivatives and the tangents of the kept states are sums over all discarded ones.
+    summed = (
+        sources.pairs or differentiation.uniform or (differentiation.forward and sources.active)
+    )
+    if warm is not None and not summed and differentiation.regularize is None:
+        batch = replace(batch, needed=Needed(warm, levels) if sources.directions else Needed())
     response: Response
     if differentiation.regularize is not None:
         batch, response = regularized(
@@ -89,7 +95,7 @@ def readings(
 
 def _extract(shell: RawShell, response: Response, levels: Levels | None, read: bool) -> Extract:
     sloped = levels if response.sources.active else None
-    projection = response.project(shell, sloped.widths if sloped else None, read)
+    projection = response.project(shell, sloped.states if sloped else None, read)
     extract = response.read(projection) if read else Extract()
     if sloped:
         extract.low = sloped.blocks(response, projection)
@@ -113,12 +119,12 @@ def _read(shell: RawShell, responses: list[Response], count: int, read: bool) ->
     return Reading(shell, ensemble, levels, low, found.centres, trouble)
 
 
-def thermal_results(sums: Sums, offsets: Offsets, differentiation: Differentiation) -> Arrays:
+def thermal_results(sums: Sums, constants: Constants, differentiation: Differentiation) -> Arrays:
     """The sums with the constants that the steps took out, and derivatives as [batch, ..., wrt]."""
     results, sources = sums.values(), differentiation.sources
-    results["free_energy"] += offsets.ground_energy
-    results["chi"] -= offsets.of((FIELD, FIELD))
-    d_F = {key: x + offsets.of(key) for key, x in sums.d_free_energy().items()}
+    results["free_energy"] += constants.ground_energy
+    results["chi"] -= constants.of((FIELD, FIELD))
+    d_F = {key: x + constants.of(key) for key, x in sums.d_free_energy().items()}
     wrt, observed = range(sources.active), range(sources.active, len(sources.singles))
 
     def table(rows: range, key: Callable[[int, int], Key]) -> np.ndarray:

@@ -8,15 +8,15 @@ ever differentiated. Tangents are [source, 1, batch, ...], and leave out that of
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import Basis, BySector
-from .._symmetry.blocks import Blocks
-from .._symmetry.symmetry import Sector
-from .density import Scalar, discarded_columns, on_all_old, summed, trace_out
+from .._engine.lifted import trace_out
+from .._symmetry.matrix import BlockMatrix, Diagonal, Scalar, product
+from .._symmetry.states import States
 
 _COLD = 1e-22  # a shell with less thermal weight than this has no poles between discarded states
 _NOTHING = 1e-30  # single precision gets slow on numbers near its smallest
@@ -24,72 +24,54 @@ _NOTHING = 1e-30  # single precision gets slow on numbers near its smallest
 
 @dataclass
 class Side:
-    """`bases` is the jet of its states, zero in `columns` that a point has on the other side.
+    """`bases` is the jet of its `states`. The `mask` clears those on the other side at some point.
 
-    `energies` are physical and double. `rest` is the part of ∂H between near levels, in the unit
-    of the shell's product. `densities` holds the jet of ρ for each temperature, or None.
+    `rest` is the part of ∂H between near levels, in the unit of the shell's product. `densities`
+    holds the jet of ρ for each temperature, which is empty where this side has no weight.
     """
 
-    columns: dict[Sector, slice]
-    bases: list[Basis]
-    energies: BySector
-    masks: BySector
-    rest: Scalar = field(default_factory=Scalar)
-    densities: list[list[Scalar] | None] = field(default_factory=list)
+    states: States
+    bases: list[BlockMatrix]
+    mask: Diagonal | None
+    rest: Scalar | None = None
+    densities: list[list[Scalar]] = field(default_factory=list)
+
+    def density(self, t: int, order: int = 0) -> Scalar | None:
+        """None stands for zero."""
+        return self.densities[t][order] if self.densities[t] else None
+
+    def masked(self, columns: BlockMatrix) -> BlockMatrix:
+        return columns if self.mask is None else columns @ self.mask
 
 
 class Sides:
     """`changes` holds ∂H on the whole shell, for so many `moving` sources."""
 
-    def __init__(self, denominators: Denominators, changes: Blocks) -> None:
+    def __init__(self, denominators: Denominators, changes: BlockMatrix | None = None) -> None:
         shell = self.shell = denominators.shell
-        self.backend, self.moving = (
-            shell.backend,
-            max((x.shape[0] for x in changes.values()), default=0),
-        )
-        energies = self.backend.place(shell.finite(shell.energy))
-        self._energies = {s: energies[:, a : a + shell.sizes[s]] for s, a in shell.starts.items()}
-        kept = {sector: slice(0, width) for sector, width in shell.kept.items()}
-        self.kept = self._side(kept, shell.masks)
-        others = shell.split(~shell.is_kept) if shell.masks else {}
-        columns = discarded_columns(shell)
-        masks = {s: others[s][:, columns[s]] for s in shell.masks if s in columns}
-        self.discarded = self._side(columns, masks)
-        self._turns: BySector = {}  # Ω among the kept states
-        if changes:
-            self._add_motion(denominators, changes)
+        self.backend, self.moving = shell.backend, changes.data.shape[0] if changes else 0
+        self.kept = Side(shell.kept, [shell.kept_basis], shell.mask)
+        self.discarded = Side(shell.discarded, [], shell.mask and shell.diagonal(~shell.is_kept))
+        self.discarded.bases.append(self.discarded.masked(shell.basis(shell.discarded)))
+        self._turn: BlockMatrix | None = None  # Ω among the kept states
+        if changes is not None:
+            self._add_motion(denominators, changes[:, None])
 
-    def _side(self, columns: dict[Sector, slice], masks: BySector) -> Side:
-        vectors = {sector: self.shell.vectors[sector][..., x] for sector, x in columns.items()}
-        vectors |= {sector: vectors[sector] * mask[:, None, :] for sector, mask in masks.items()}
-        energies = {sector: self._energies[sector][:, x] for sector, x in columns.items()}
-        return Side(columns, [Basis(self.shell.product, vectors)], energies, masks)
+    @cached_property
+    def energies(self) -> Array:
+        """Physical, and in double precision."""
+        return self.backend.place(self.shell.finite(self.shell.energy))
 
-    def _add_motion(self, denominators: Denominators, changes: Blocks) -> None:
-        shell, backend = self.shell, self.backend
-        sides = self.kept, self.discarded
-        for side in sides:
-            side.bases.append(Basis(shell.product, dict.fromkeys(side.columns)))
-
-        def task(sector: Sector) -> None:
-            change = changes[sector, sector][:, None, ...]
-            inverse, near = denominators.inverse(sector, sector)
-            turn = change * -inverse
-            for side in sides:
-                if (columns := side.columns.get(sector)) is None:
-                    continue
-                own = turn[..., columns]
-                own = own * side.masks[sector][:, None, :] if sector in side.masks else own
-                side.bases[1].vectors[sector] = shell.vectors[sector] @ own
-                block = change[..., columns, columns]
-                if near is None:
-                    side.rest.diagonal[sector] = backend.real(backend.xp.linalg.diagonal(block))
-                else:
-                    side.rest.dense[sector] = block * near[:, columns, columns]
-                if side is self.kept:
-                    self._turns[sector] = own[..., columns, :]
-
-        backend.map(task, list(shell.sizes), shell.heavy)
+    def _add_motion(self, denominators: Denominators, changes: BlockMatrix) -> None:
+        shell, (inverse, near) = self.shell, denominators.inverse()
+        turn = changes * -inverse
+        slopes = changes.diagonal().map_data(self.backend.real) if near is None else None
+        for side in [side for side in (self.kept, self.discarded) if side.states]:
+            own, both = side.masked(turn.window(shell.states, side.states)), [side.states] * 2
+            side.bases.append(shell.vectors @ own)
+            side.rest = slopes if near is None else changes.window(*both) * near.window(*both)
+            if side is self.kept:
+                self._turn = own.window(*both)
 
     def without_densities(self) -> "Sides":
         other = copy.copy(self)
@@ -98,61 +80,55 @@ class Sides:
         return other
 
     def add_density(
-        self, kept: list[BySector], populations: np.ndarray, offset: Array, T: float
+        self, kept: list[BlockMatrix], populations: np.ndarray, offset: Array, T: float
     ) -> None:
         """At one more temperature. `kept` is the jet that the later steps have left.
 
         `offset[source, batch]` is what ∂H lacks, against that of the last step.
         """
-        shell, backend = self.shell, self.backend
-        jet = [Scalar({s: backend.cast(x) for s, x in frame.items()}) for frame in kept]
-        for sector, turn in self._turns.items():
-            half = jet[0].dense[sector] @ turn
-            jet[1].dense[sector] = jet[1].dense[sector] + half + backend.dagger(half)
-        self.kept.densities.append(jet)
+        shell = self.shell
+        jet = [rho.on(self.backend).window(shell.kept, shell.kept) for rho in kept]
+        if self._turn is not None:
+            half = jet[0] @ self._turn
+            jet[1] = (jet[1] + half).plus(half.H)
+        self.kept.densities.append([*jet])
         if (populations @ shell.dims).max() <= _COLD:
-            self.discarded.densities.append(None)
+            self.discarded.densities.append([])
             return
-        if backend.precision == "single":
+        if self.backend.precision == "single":
             populations = np.where(populations > _NOTHING, populations, 0.0)
-        whole = shell.split(populations)
-        p = {sector: whole[sector][:, x] for sector, x in self.discarded.columns.items()}
+        p = shell.diagonal(populations)
         change = [self._thermal_change(p, offset, T)] if self.moving else []
-        self.discarded.densities.append([Scalar(diagonal=p), *change])
+        self.discarded.densities.append([p, *change])
 
-    def _thermal_change(self, p: BySector, offset: np.ndarray, T: float) -> Scalar:
-        backend, rest, unit = self.backend, self.discarded.rest, self.shell.product.unit
-        shift, change = backend.upload_real(offset[:, None, :, None] / unit), Scalar()
-        for sector, weight in p.items():
-            weight = weight * (-unit / T)
-            if sector in rest.diagonal:
-                change.diagonal[sector] = weight * (shift + rest.diagonal[sector])
-            else:
-                slope = rest.dense[sector] + shift[..., None] * backend.eye(weight.shape[-1])
-                change.dense[sector] = slope * ((weight[:, :, None] + weight[:, None, :]) / 2)
-        return change
+    def _thermal_change(self, p: Diagonal, offset: np.ndarray, T: float) -> Scalar:
+        rest, unit = self.discarded.rest, self.shell.product.unit
+        shift, weight = offset[:, None, :, None] / unit, Diagonal(p.data * (-unit / T))
+        if isinstance(rest, Diagonal):
+            return Diagonal(weight.data * (self.backend.upload_real(shift) + rest.data))
+        assert rest is not None
+        slope = rest.copy().plus_diagonal(self.backend.upload(shift))
+        return product(weight, slope, product(slope, weight, factor=0.5), 0.5)
 
-    def step_back(self, t: int, watch: Callable[[Basis, Basis], None] | None) -> list[BySector]:
+    def step_back(
+        self, t: int, watch: Callable[[BlockMatrix, BlockMatrix], None] | None
+    ) -> list[BlockMatrix]:
         """The jet of ρ at temperature `t`, on the states that the step before kept."""
-        backend, product = self.backend, self.shell.product
-        value: BySector = {}
-        tangent: BySector = {}
-        for side in (self.kept, self.discarded):
-            if (rho := side.densities[t]) is None or not side.columns:
-                continue
-            basis = side.bases[0]
-            halves = {s: rho[0].after(s, x) for s, x in basis.vectors.items()}
-            value = summed(value, trace_out(Basis(product, halves), basis))
+        step, batch = self.shell.product, len(self.shell.scale)
+        value = tangent = None
+        for side in [side for side in (self.kept, self.discarded) if side.densities[t]]:
+            basis, rho = side.bases[0], side.densities[t]
+            value = trace_out(step, halves := basis @ rho[0], basis, value, hermitian=True)
             if watch is not None:
-                watch(Basis(product, halves), basis)
+                watch(halves, basis)
             if self.moving:
                 # The turning adds X + X† with X = UΩρU†. The adjoint is supplied after the trace.
-                halves = {
-                    s: 0.5 * rho[1].after(s, x) + rho[0].after(s, side.bases[1].vectors[s])
-                    for s, x in basis.vectors.items()
-                }
-                tangent = summed(tangent, trace_out(Basis(product, halves), basis))
+                halves = product(basis, rho[1], side.bases[1] @ rho[0], 0.5)
+                tangent = trace_out(step, halves, basis, tangent)
+        zeros = partial(
+            BlockMatrix.zeros, self.backend, step.old.sectors.scalar, step.old, step.old
+        )
         if not self.moving:
-            return [on_all_old(self.shell, value)]
-        tangent = {sector: x + backend.dagger(x) for sector, x in tangent.items()}
-        return [on_all_old(self.shell, value), on_all_old(self.shell, tangent, self.moving, 1)]
+            return [value or zeros(batch)]
+        tangent = tangent or zeros(self.moving, 1, batch)
+        return [value or zeros(batch), tangent + tangent.H]

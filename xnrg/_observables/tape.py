@@ -10,9 +10,8 @@ from typing import IO, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._arrays import Array, Backend, map_arrays, tape_memory, usable_cores
-from .._engine.basis import BySector
 from .._engine.shell import RawShell
-from .._symmetry.blocks import Tensor
+from .._symmetry.matrix import BlockMatrix, DeviceTensor
 
 Extras = TypeVar("Extras")
 Tree = TypeVar("Tree")
@@ -28,8 +27,8 @@ class _OnHost(NamedTuple):
 
 @dataclass
 class _Matrices(Generic[Extras]):
-    vectors: BySector
-    ends: dict[int, Tensor]
+    vectors: BlockMatrix
+    ends: dict[int, DeviceTensor]
     extras: Extras
 
 
@@ -100,7 +99,7 @@ class Tape(Generic[Extras]):
     def read(self, index: int) -> tuple[RawShell, Extras]:
         shell, stored = self._records[index]
         arrays = self.get(stored)
-        return replace(shell, vectors=arrays.vectors, ends=arrays.ends), arrays.extras
+        return replace(shell, eigenvectors=arrays.vectors, ends=arrays.ends), arrays.extras
 
     def rewind(self) -> Iterator[tuple[int, RawShell, Extras]]:
         """The records from last to first, each dropped as it is read."""

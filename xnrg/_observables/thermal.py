@@ -13,8 +13,9 @@ from .._types import Arrays
 from .density import complete_ensemble
 from .density_sweep import DensitySweep
 from .ensemble import Sums
+from .environment import later
 from .gradient import gradient
-from .readings import Differentiation, readings, thermal_results
+from .readings import NO_WEIGHT, Differentiation, readings, thermal_results
 from .tape import Tape
 
 
@@ -26,6 +27,12 @@ def cuts_of(shells: list[RawShell]) -> Arrays:
     for shell in shells[:-1]:
         cuts[:, shell.N] = np.minimum(cuts[:, shell.N], shell.cut)
     return {"kept": kept, "cut": cuts}
+
+
+def _warm(batch: Batch, hottest: float) -> np.ndarray:
+    """[step, batch]: the energy up to which a discarded state has weight, with its later sites."""
+    entropy = later([np.log(site.states) for _, site in batch.compiled.steps])
+    return hottest * (NO_WEIGHT + entropy[:, None]) + np.zeros(len(batch))
 
 
 def thermal(
@@ -44,8 +51,9 @@ def thermal(
     if backward:
         differentiation = replace(differentiation, sources=Sources({}, 0))
     offsets, shells, parts, centres = Offsets(batch, differentiation.sources), [], [], []
+    warm = None if backward else _warm(batch, max(T.max(), nearby.max(initial=0.0)))
     with Tape[None](batch.backend, budget) if backward else nullcontext() as tape:
-        for reading in readings(batch, differentiation, every=True, whole=backward):
+        for reading in readings(batch, differentiation, every=True, warm=warm):
             assert reading.ensemble is not None
             offsets.enter(reading.shell)
             offsets.leave(reading.centres)
@@ -55,7 +63,10 @@ def thermal(
             if tape is not None:
                 tape.append(reading.shell, None)
         ensemble = complete_ensemble(batch, shells, differentiation.sources, parts, centres)
-        rows = [thermal_results(Sums(ensemble, x), offsets, differentiation) for x in [*T, *nearby]]
+        rows = [
+            thermal_results(Sums(ensemble, x), offsets.now(), differentiation)
+            for x in [*T, *nearby]
+        ]
         results = {}
         for name in rows[0]:
             table = np.stack([row[name] for row in rows], axis=1)

@@ -37,13 +37,14 @@ def _add_terms(found: Couplings, batch: Batch, terms: list[Amplitude]) -> None:
 
 
 def _add_local(found: Couplings, batch: Batch, probes: Sequence[Probe], carried: Carried) -> None:
-    compiled = batch.compiled
+    assert carried.changes is not None
+    compiled, changes = batch.compiled, carried.changes.blocks()
     for target, tensors in ((found.local, compiled.terms), (found.onsite[:, 0], compiled.numbers)):
         for a, tensor in enumerate(tensors):
-            target[:, a] += _dot(carried.changes, tensor.get(compiled.symmetry.scalar, {}))
+            target[:, a] += _dot(changes, tensor.get(compiled.symmetry.scalar, {}))
     for stack, blocks in carried.probes.items():
         for m, (name, q) in enumerate(stack.members):
-            own = {pair: block[m] for pair, block in blocks.items()}
+            own = blocks[m].blocks()
             for a, tensor in enumerate(probes[name].linear):
                 found.local[:, a] += _dot(own, tensor.get((stack.rank, q), {}))
 
@@ -59,7 +60,7 @@ def last_pass(
     carried, terms, traces = Carried(), list[Amplitude](), levels.traces()
     for index, shell, stored in tape.rewind():
         step = TransposedStep(Denominators(shell, nearness(batch, shell)), batch.couplings, carried)
-        on_shell = tape.get(on_shells.pop(index, ShellCotangents({}, {})))
+        on_shell = tape.get(on_shells.pop(index, ShellCotangents(None, {})))
         values = {stack: jet[0] for stack, jet in stored.probes.items()}
         step.run(on_shell, levels.of_step(index), traces[index], values)
         carried, terms = step.before, terms + step.terms

@@ -4,22 +4,20 @@ The weighted sum is Re Σ conj(Φ(x)) conj(A) {ρ, B} over the poles x, where Φ
 each bin.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .._arrays import Array
-from .._engine.basis import BySector
-from .._observables.bins import Bins
-from .._observables.density import Scalar, bracket, summed
-from .._observables.mirror import Members
-from .._observables.sides import Side, Sides
-from .._symmetry.blocks import Blocks, Pair
-from .._symmetry.stacks import Stack
-from .._symmetry.symmetry import Sector
-from .rotation import TransposedRotation
+import numpy as np
 
-_POLES = 2**16  # at a time on a CPU, so that they stay in its cache
+from .._arrays import Array
+from .._observables.bins import Bins
+from .._observables.density import bracket
+from .._observables.mirror import Members
+from .._observables.poles import Region
+from .._symmetry.matrix import BlockMatrix, Diagonal, Scalar
+from .._symmetry.stacks import Stack
+from .._symmetry.states import States
+from .rotation import over_members, summed, transposed_rotation
 
 
 class Polynomials(NamedTuple):
@@ -33,172 +31,134 @@ class Polynomials(NamedTuple):
     means: dict[Stack, Array]
 
 
+def _added(total: Scalar | None, more: Scalar, states: States) -> Scalar:
+    """`more` may lie on some of the `states`. Both are used up."""
+    if isinstance(more, Diagonal):
+        return total + more if isinstance(total, Diagonal) else more
+    if isinstance(total, BlockMatrix):
+        return total.plus(more)
+    return more.widened(states, states)
+
+
 @dataclass
 class OnSide:
-    """Cotangents of a `Side`: of its states, its `rest`, and its density at each temperature.
+    """Cotangents of a `Side`: of its `basis`, its `rest`, and its density at each temperature.
 
-    The last two are diagonals in sectors that have no near levels, but for the kept density.
+    The last two are diagonal unless the shell has near levels, but for the kept density.
     """
 
-    states: BySector = field(default_factory=dict)
-    rest: BySector = field(default_factory=dict)
-    densities: dict[int, BySector] = field(default_factory=dict)
+    states: States
+    basis: BlockMatrix | None = None
+    rest: Scalar | None = None
+    densities: dict[int, Scalar] = field(default_factory=dict)
+
+    def add_rest(self, more: Scalar) -> None:
+        self.rest = _added(self.rest, more, self.states)
+
+    def add_density(self, t: int, more: Scalar) -> None:
+        self.densities[t] = _added(self.densities.get(t), more, self.states)
 
     def add(self, other: "OnSide") -> None:
-        self.states, self.rest = summed(self.states, other.states), summed(self.rest, other.rest)
-        for t, frame in other.densities.items():
-            self.densities[t] = summed(self.densities.get(t, {}), frame)
+        if (bar := other.basis) is not None:
+            self.basis = self.basis.plus(bar) if self.basis else bar.widened(bar.rows, self.states)
+        if other.rest is not None:
+            self.add_rest(other.rest)
+        for t, more in other.densities.items():
+            self.add_density(t, more)
 
 
-class _Flat(NamedTuple):
-    """Cotangents [member, batch, pole] of A and of {ρ, B}, and those of their motions."""
+class _OnPoles(NamedTuple):
+    """The cotangents of A and of {ρ, B}."""
 
-    left: Array
-    right: Array
-    left_motion: Array
-    right_motion: Array
+    left: BlockMatrix
+    right: BlockMatrix
 
 
-def _accumulate(frame: BySector, sector: Sector, value: Array) -> None:
-    frame[sector] = frame[sector] + value if sector in frame else value
+def _on_rows(factors: list[tuple[BlockMatrix, BlockMatrix]], dense: bool) -> Scalar:
+    """Each of the `factors` is the cotangent of R X, and X. This is the cotangent of R."""
+    if not dense:
+        dots = [x.row_dots(bar).data for bar, x in factors]
+        return Diagonal(factors[0][0].backend.xp.sum(sum(dots[1:], dots[0]), axis=0))
+    total = None
+    for bar, x in factors:
+        total = bar.contracted(x, total)
+    assert total is not None
+    return over_members(total)
+
+
+def _on_columns(factors: list[tuple[BlockMatrix, BlockMatrix]], dense: bool) -> Scalar:
+    """The same for X C."""
+    return _on_rows([(x.H, bar.H) for bar, x in factors], dense)
 
 
 class TransposedRegion:
-    """The discarded rows against one side's `columns`, for one stack of probes."""
+    """One region's poles of one stack of probes, whose `terms` make up the correlators."""
 
     def __init__(
-        self,
-        sides: Sides,
-        crowded: dict[Sector, int],
-        stack: Stack,
-        blocks: Blocks,
-        columns: Side,
-        mirrored: bool,
+        self, region: Region, crowded: bool, stack: Stack, terms: dict[int, list[Members]]
     ) -> None:
-        self.sides, self.crowded, self.stack, self.backend = sides, crowded, stack, sides.backend
-        self.pairs, self.columns, self.mirrored = list(blocks), columns, mirrored
-        product = sides.shell.product
-        summand = product.older(blocks, stack.rank, stack.role == "odd")
-        self.lifted = product.lift([product.mirrored(summand) if mirrored else summand])
-        self.on_rows, self.on_columns = OnSide(), OnSide()
-        self.on_probes: Blocks = {}
+        self.region, self.crowded, self.stack, self.terms = region, crowded, stack, terms
+        self.sides, self.backend = region.sides, region.sides.backend
+        self.on_rows, self.on_columns = OnSide(self.sides.discarded.states), OnSide(region.columns)
 
-    def _groups(self, pairs: list[Pair]) -> list[list[Pair]]:
-        limit = _POLES if self.backend.name == "numpy" else math.inf
-        groups: list[list[Pair]] = []
-        room = 0.0
-        for bra, ket in pairs:
-            if room <= 0:
-                groups.append([])
-                room = limit
-            groups[-1].append((bra, ket))
-            room -= math.prod(self.sides.discarded.energies[bra].shape) * self._width(ket)
-        return groups
-
-    def _width(self, ket: Sector) -> int:
-        return self.columns.energies[ket].shape[1]
-
-    def _joined(self, blocks: list[Array]) -> Array:
-        flat = [self.backend.reshape(x, *x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in blocks]
-        return self.backend.join(flat, -1)
-
-    def _flat(
-        self,
-        t: int,
-        at: Polynomials,
-        terms: dict[int, list[Members]],
-        poles: Array,
-        left: Array,
-        right: Array,
-    ) -> _Flat:
-        backend, xp, shell = self.backend, self.backend.xp, self.sides.shell
-        bins = at.bins.for_shell(cold=self.sides.discarded.densities[t] is None)
-        index, place, scaled = bins.locate(backend, poles)
-        share = 1 / shell.symmetry.dim(self.stack.rank)
-        pace = bins.slope(backend, scaled) * (shell.product.unit * (-0.5 if self.mirrored else 0.5))
-        found = _Flat(*(xp.zeros_like(left) for _ in range(4)))
-        for c, members in terms.items():
-            table = xp.take(at.tables[c], index, axis=1)
+    def _on_poles(
+        self, t: int, at: Polynomials, left: BlockMatrix, right: BlockMatrix
+    ) -> list[_OnPoles]:
+        """For the weights, and for the motions."""
+        backend, xp, shell, region = self.backend, self.backend.xp, self.sides.shell, self.region
+        bins, poles = region.bins(at.bins, t), region.poles(left)
+        index, place = bins.locate(backend, poles)
+        pace = bins.slope(backend, poles) * (
+            shell.product.unit * (-0.5 if region.mirrored else 0.5)
+        )
+        found = [_OnPoles(*(left.elementwise(xp.zeros_like) for _ in "AB")) for _ in range(2)]
+        for c, members in self.terms.items():
+            table = xp.take(at.tables[c] / shell.symmetry.dim(self.stack.rank), index, axis=1)
             value, slope = table[-1, :] * place + table[-2, :], table[-1, :]
             for order in range(table.shape[0] - 3, -1, -1):
                 value, slope = value * place + table[order, :], slope * place + value
-            for phi, on_left, on_right in ((value, *found[:2]), (slope * pace, *found[2:])):
-                phi = backend.cast(
-                    backend.reshape(phi if share == 1 else share * phi, *poles.shape)
-                )
-                phi = backend.conj(phi) if self.mirrored else phi
+            value, slope = (backend.reshape(x, *poles.shape) for x in (value, slope))
+            for phi, bar in zip((value, slope * pace), found, strict=True):
+                phi = backend.cast(backend.conj(phi) if region.mirrored else phi)
                 for i, j in members:
-                    on_left[i, ...] += backend.conj(phi) * right[j, ...]
-                    on_right[j, ...] += phi * left[i, ...]
+                    bar.left.data[i, ...] += backend.conj(phi) * right.data[j, ...]
+                    bar.right.data[j, ...] += phi * left.data[i, ...]
         return found
 
-    def _brackets(
-        self,
-        pair: Pair,
-        factors: list[tuple[Array, Array]],
-        rows: BySector | None,
-        columns: BySector,
-        sign: int,
-        whole: bool,
-    ) -> None:
-        """Each of the `factors` is the cotangent of R X ± X C, and X. Add those of R and C."""
-        backend, xp = self.backend, self.backend.xp
-        dense = pair[0] in self.crowded, whole or pair[1] in self.crowded
-        products = None
-        if not dense[1] or (rows is not None and not dense[0]):
-            each = [backend.real(backend.conj(bar) * x) for bar, x in factors]
-            products = xp.sum(sum(each[1:], each[0]), axis=0)
-        if rows is not None:
-            own = [xp.sum(bar @ backend.dagger(x), axis=0) for bar, x in factors if dense[0]]
-            _accumulate(rows, pair[0], sum(own[1:], own[0]) if own else xp.sum(products, axis=2))
-        own = [xp.sum(backend.dagger(x) @ bar, axis=0) for bar, x in factors if dense[1]]
-        total = sum(own[1:], own[0]) if own else xp.sum(products, axis=1)
-        _accumulate(columns, pair[1], total if sign > 0 else -total)
+    def _fluctuations(self, at: Polynomials, elements: BlockMatrix) -> BlockMatrix:
+        if not self.region.warm or self.stack not in at.means:
+            return elements
+        backend, own = self.backend, self.region.columns
+        roots = backend.upload(np.sqrt(self.sides.shell.dims))
+        means = Diagonal(-backend.cast(at.means[self.stack])[..., None] * roots)
+        return elements.window(own, own).copy().plus_diagonal(means).widened(elements.rows, own)
 
-    def _at_temperature(
-        self, t: int, at: Polynomials, terms: dict[int, list[Members]], blocks: Blocks
-    ) -> list[Array]:
-        """The cotangents of the `blocks`."""
-        backend, rows, columns = self.backend, self.sides.discarded, self.columns
-        (before,), (after,) = rows.densities[t] or [Scalar()], columns.densities[t] or [Scalar()]
-        if columns is rows and self.stack in at.means:
-            mean, dim = (
-                backend.cast(at.means[self.stack])[..., None, None],
-                self.sides.shell.symmetry.dim,
-            )
-            blocks = {
-                p: x - math.sqrt(dim(p[0])) * mean * backend.eye(x.shape[-1])
-                for p, x in blocks.items()
-            }
-        weights = [bracket(before, after, pair, x) for pair, x in blocks.items()]
-        gaps = [rows.energies[a][:, :, None] - columns.energies[b][:, None, :] for a, b in blocks]
-        poles = -self._joined(gaps) if self.mirrored else self._joined(gaps)
-        flat = self._flat(
-            t, at, terms, poles, self._joined([*blocks.values()]), self._joined(weights)
-        )
-        of_rows = self.on_rows.densities.setdefault(t, {}) if rows.densities[t] else None
-        of_columns, found, start = self.on_columns.densities.setdefault(t, {}), [], 0
-        for (pair, x), weight in zip(blocks.items(), weights, strict=True):
-            span = slice(start, start := start + x.shape[-2] * x.shape[-1])
-            own = _Flat(*(backend.reshape(y[..., span], *x.shape) for y in flat))
-            found.append(own.left + bracket(before, after, pair, own.right))
-            self._brackets(pair, [(own.right, x)], of_rows, of_columns, 1, columns is not rows)
-            motions = [(own.left_motion, x), (own.right_motion, weight)]
-            self._brackets(pair, motions, self.on_rows.rest, self.on_columns.rest, -1, False)
-        return found
+    def _at_temperature(self, t: int, at: Polynomials, elements: BlockMatrix) -> BlockMatrix:
+        """The cotangent of the `elements`."""
+        before, (after,) = self.sides.discarded.density(t), self.region.side.densities[t]
+        x = self._fluctuations(at, elements)
+        weight = bracket(before, after, x)
+        bar, moving = self._on_poles(t, at, x, weight)
+        if before is not None:
+            self.on_rows.add_density(t, _on_rows([(bar.right, x)], self.crowded))
+        dense = self.crowded or not self.region.warm
+        self.on_columns.add_density(t, _on_columns([(bar.right, x)], dense))
+        motions = [(moving.left, x), (moving.right, weight)]
+        self.on_rows.add_rest(_on_rows(motions, self.crowded))
+        self.on_columns.add_rest(_on_columns(motions, self.crowded).map_data(lambda x: -x))
+        return bracket(before, after, bar.right, plus=bar.left)
 
-    def run(self, polynomials: list[Polynomials], terms: dict[int, list[Members]]) -> None:
-        rows, backend = self.sides.discarded, self.backend
-        rotation = TransposedRotation(self.lifted, rows.bases[0], self.columns.bases[0], True)
-        live = [t for t, rho in enumerate(self.columns.densities) if rho]
-        for group in self._groups(rotation.pairs):
-            images = {pair: rotation.action.image(pair) for pair in group}
-            blocks = {p: rotation.action.overlap(rotation.left, p, x) for p, x in images.items()}
-            each = [self._at_temperature(t, polynomials[t], terms, blocks) for t in live]
-            for pair, first, *others in zip(group, *each, strict=True):
-                rotation.add(pair, images[pair], sum(others, first))
-        self.on_rows.states, self.on_columns.states = rotation.on_left, rotation.on_right()
-        self.on_probes = {
-            self.pairs[i]: backend.dagger(x) if self.mirrored else x
-            for i, x in rotation.on_blocks().items()
-        }
+    def run(self, polynomials: list[Polynomials], probes: BlockMatrix) -> BlockMatrix | None:
+        """Returns the cotangent of the `probes`, if the region has any poles of theirs."""
+        region, left, total = self.region, self.sides.discarded.bases[0], None
+        lifted, (right,) = region.lifted(self.stack, probes), region.bases()
+        weights = region.weights(lifted)
+        image = lifted.times(right, weights=weights)
+        if not (elements := left.H @ image).data.shape[-1]:
+            return None
+        for t in [t for t, rho in enumerate(region.side.densities) if rho]:
+            total = summed(total, self._at_temperature(t, polynomials[t], elements))
+        assert total is not None
+        found = transposed_rotation(lifted, left, right, image, total, weights)
+        self.on_rows.basis, self.on_columns.basis = found.left, found.right
+        return found.blocks

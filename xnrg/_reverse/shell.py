@@ -6,22 +6,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import BySector
-from .._engine.product import times
-from .._observables.density import Scalar, summed
+from .._engine.lifted import older
 from .._observables.mirror import Members
-from .._observables.sides import Side, Sides
-from .._symmetry.blocks import Blocks
+from .._observables.poles import regions_of
+from .._observables.sides import Sides
+from .._symmetry.matrix import BlockMatrix, Diagonal, product
 from .._symmetry.stacks import Stack, Stacks
-from .._symmetry.symmetry import Sector
 from .poles import OnSide, Polynomials, TransposedRegion
+from .rotation import summed
 
 
 @dataclass
 class ShellCotangents:
     """Cotangents of ∂H in a shell's eigenbasis, and of the probes on the states before it."""
 
-    changes: BySector
+    changes: BlockMatrix | None
     probes: Stacks
 
 
@@ -34,117 +33,91 @@ class TransposedShell:
     def __init__(
         self,
         denominators: Denominators,
-        densities: list[BySector],
+        densities: list[list[BlockMatrix]],
         populations: list[np.ndarray],
         polynomials: list[Polynomials],
     ) -> None:
         self.denominators, self.polynomials = denominators, polynomials
-        self.shell, self.backend = denominators.shell, denominators.shell.backend
-        self.sides = Sides(denominators, {})
+        shell, self.backend = denominators.shell, denominators.shell.backend
+        self.shell, self.sides, states = shell, Sides(denominators), shell.states
         for rho, own_populations, at in zip(densities, populations, polynomials, strict=True):
-            self.sides.add_density([rho], own_populations, None, at.bins.T)
-        self.kept, self.discarded = OnSide(), OnSide()
-        self.turns: BySector = {}  # the cotangent of Ω
+            self.sides.add_density(rho, own_populations, None, at.bins.T)
+        self.kept, self.discarded = OnSide(shell.kept), OnSide(shell.discarded)
+        # The cotangent of Ω.
+        self.turn = BlockMatrix.zeros(
+            self.backend, states.sectors.scalar, states, states, len(shell.scale)
+        )
         self.contributions: list[list[Array]] = [[] for _ in polynomials]
 
     def add_poles(self, probes: Stacks, terms: dict[Stack, dict[int, list[Members]]]) -> Stacks:
         """Returns the cotangents of the `probes`."""
-        sides, crowded = self.sides, self.denominators.crowded
-        kinds = [(sides.discarded, False)] if any(sides.discarded.densities) else []
-        kinds += [(sides.kept, False), (sides.kept, True)] if sides.kept.columns else []
-        regions = [
-            TransposedRegion(sides, crowded, stack, blocks, *kind)
-            for kind in (kinds if sides.discarded.columns else ())
-            for stack, blocks in probes.items()
-            if terms[stack]
+        jobs = [
+            (x, stack) for stack in probes if terms[stack] for x in regions_of(self.sides, stack)
         ]
-        self.backend.map(
-            lambda x: x.run(self.polynomials, terms[x.stack]), regions, self.shell.heavy
-        )
         found: Stacks = {}
-        for region in regions:
-            self.discarded.add(region.on_rows)
-            (self.kept if region.columns is sides.kept else self.discarded).add(region.on_columns)
-            found[region.stack] = summed(found.get(region.stack, {}), region.on_probes)
+        while jobs:  # as many at a time as there are threads, for the sake of memory
+            some, jobs = jobs[: self.backend.workers], jobs[self.backend.workers :]
+            regions = [TransposedRegion(x, self.denominators.crowded, s, terms[s]) for x, s in some]
+            on_probes = self.backend.map(
+                lambda x: x.run(self.polynomials, probes[x.stack]), regions, self.shell.busy
+            )
+            for own, bar in zip(regions, on_probes, strict=True):
+                self.discarded.add(own.on_rows)
+                (self.discarded if own.region.warm else self.kept).add(own.on_columns)
+                if bar is not None:
+                    found[own.stack] = summed(found.get(own.stack), bar)
         return found
 
-    def _turn(self, sector: Sector) -> Array:
-        if sector not in self.turns:
-            self.turns[sector] = self.backend.xp.zeros_like(self.shell.vectors[sector])
-        return self.turns[sector]
-
-    def add_trace(self, t: int, operator: Blocks) -> Blocks:
+    def add_trace(self, t: int, operator: BlockMatrix) -> BlockMatrix:
         """For Tr(ρ `operator`) on the old states. Returns the operator that goes with the kept ρ.
 
         Call it after `add_poles`, whose cotangent of that ρ it takes in.
         """
-        shell, backend, sides, product = self.shell, self.backend, self.sides, self.shell.product
-        (rho,), warm = sides.kept.densities[t] or [Scalar()], sides.discarded.densities[t]
-        lifted = product.lift([product.older(operator, shell.symmetry.trivial)])
-        rotated, _ = shell.scalar(lifted, shell.sizes, shell.sizes if warm else shell.kept, False)
-        later, of_discarded = {}, self.discarded.densities.setdefault(t, {})
-        for (sector, _), block in rotated.items():
-            dim = float(shell.symmetry.dim(sector))
-            if (own := sides.kept.columns.get(sector)) is not None:
-                total = times(dim, block[:, own, own])
-                if (poles := self.kept.densities.get(t, {}).get(sector)) is not None:
-                    total = total + (poles + backend.dagger(poles)) / 2
-                later[sector, sector] = times(1 / dim, total)
-                turn = 2 * dim * rho.after(sector, block[:, :, own])
-                turn[:, own, :] += 2 * rho.before(sector, total)
-                mask = shell.masks.get(sector)
-                self._turn(sector)[:, :, own] += turn if mask is None else turn * mask[:, None, :]
-            if warm and (own := sides.discarded.columns.get(sector)) is not None:
-                self._turn(sector)[:, :, own] += 2 * dim * warm[0].after(sector, block[:, :, own])
-                inner = dim * block[:, own, own]
-                if sector not in self.denominators.crowded:
-                    inner = backend.real(backend.xp.linalg.diagonal(inner))
-                of_discarded[sector] = (
-                    of_discarded[sector] + inner if sector in of_discarded else inner
-                )
-        return shell.truncate(later) if later else {}
+        shell, sides, states, kept = self.shell, self.sides, self.shell.states, self.shell.kept
+        dims, warm = states.sectors.dims.astype(float), sides.discarded.densities[t]
+        lifted = [older(shell.product, operator)]
+        rotated = shell.scalar(lifted, states, states if warm else kept)[0].copy(dims)
+        total = rotated.window(kept, kept)
+        if isinstance(poles := self.kept.densities.get(t), BlockMatrix):
+            total = (total + poles / 2).plus(poles.H, 0.5)
+        for rho in sides.kept.densities[t]:
+            turn = (rotated.window(states, kept) @ rho).plus(rho @ total)
+            self.turn = self.turn.plus(sides.kept.masked(turn), 2.0)
+        for p in warm:
+            self.turn = self.turn.plus(rotated.window(states, shell.discarded) @ p, 2.0)
+            inner = rotated.window(shell.discarded, shell.discarded)
+            crowded, real = self.denominators.crowded, self.backend.real
+            self.discarded.add_density(
+                t, inner.copy() if crowded else inner.diagonal().map_data(real)
+            )
+        return shell.masked(total.copy(1 / dims))
 
     def _add_thermal(self) -> None:
         """The populations of the discarded states follow their energies."""
-        backend, xp, rest = self.backend, self.backend.xp, self.discarded.rest
-        for t, frame in self.discarded.densities.items():
+        backend = self.backend
+        for t, bar in self.discarded.densities.items():
             factor = -self.shell.product.unit / self.polynomials[t].bins.T
-            for sector, bar in frame.items():
-                p = (self.sides.discarded.densities[t] or [])[0].diagonal[sector]
-                own = bar * (p if bar.ndim == 2 else (p[:, :, None] + p[:, None, :]) / 2)
-                diagonal = own if bar.ndim == 2 else backend.real(xp.linalg.diagonal(own))
-                self.contributions[t].append(xp.sum(backend.widened(diagonal), axis=-1))
-                rest[sector] = rest[sector] + factor * own if sector in rest else factor * own
+            (p,) = self.sides.discarded.densities[t]
+            if isinstance(bar, Diagonal):
+                diagonal = bar.data * p.data
+                self.discarded.add_rest(Diagonal(factor * diagonal))
+            else:
+                own = product(p, bar, product(bar, p, factor=0.5), 0.5)
+                diagonal = backend.real(own.diagonal().data)
+                self.discarded.add_rest(own * factor)
+            self.contributions[t].append(backend.xp.sum(backend.widened(diagonal), axis=-1))
 
-    def changes(self) -> BySector:
+    def changes(self) -> BlockMatrix:
         """The cotangent of ∂H, once all has been added."""
         self._add_thermal()
-        shell, backend, sides = self.shell, self.backend, self.sides
-        both: list[tuple[Side, OnSide]] = [
-            (sides.kept, self.kept),
-            (sides.discarded, self.discarded),
-        ]
-
-        def task(sector: Sector) -> Array:
-            turn, vectors = self._turn(sector), shell.vectors[sector]
-            for side, bars in both:
-                if sector in bars.states:
-                    own = backend.dagger(vectors) @ bars.states[sector]
-                    mask = side.masks.get(sector)
-                    turn[:, :, side.columns[sector]] += (
-                        own if mask is None else own * mask[:, None, :]
-                    )
-            inverse, near = self.denominators.inverse(sector, sector)
-            change = turn * -inverse
-            for side, bars in both:
-                if (rest := bars.rest.get(sector)) is not None:
-                    own = side.columns[sector]
-                    change[:, own, own] += (
-                        rest[..., None] * backend.eye(rest.shape[-1])
-                        if near is None
-                        else rest * near[:, own, own]
-                    )
-            return change
-
-        sectors = list(shell.sizes)
-        return dict(zip(sectors, backend.map(task, sectors, shell.heavy), strict=True))
+        turn, (inverse, near) = self.turn, self.denominators.inverse()
+        for side, bars in ((self.sides.kept, self.kept), (self.sides.discarded, self.discarded)):
+            if bars.basis is not None:
+                turn = turn.plus(side.masked(self.shell.vectors.H @ bars.basis))
+        change = turn * -inverse
+        for rest in (self.kept.rest, self.discarded.rest):
+            if isinstance(rest, Diagonal):
+                change = change.plus_diagonal(rest)
+            elif rest is not None and near is not None:
+                change = change.plus(rest * near.window(rest.rows, rest.rows))
+        return change

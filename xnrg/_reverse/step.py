@@ -7,16 +7,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
-from .._engine.basis import BySector
 from .._engine.compiled import Couplings
-from .._engine.product import Lifted, times
-from .._engine.shell import RawShell
+from .._engine.lifted import Lifted, end_of, hopping, older, on_site
 from .._engine.site import ONE, Link, OnSite
-from .._observables.density import summed
-from .._symmetry.blocks import Blocks, Tensor, add_block
+from .._symmetry.matrix import BlockMatrix, DeviceTensor, Diagonal, product
 from .._symmetry.stacks import Stacks
-from .._symmetry.symmetry import Sector
-from .rotation import TransposedRotation
+from .rotation import summed, transposed_rotation
 from .shell import ShellCotangents
 
 
@@ -24,8 +20,8 @@ from .shell import ShellCotangents
 class Carried:
     """Cotangents of what a step hands on: ∂H in its unit, the chains' ends, and the probes."""
 
-    changes: Blocks = field(default_factory=dict)
-    ends: dict[int, Tensor] = field(default_factory=dict)
+    changes: BlockMatrix | None = None
+    ends: dict[int, DeviceTensor] = field(default_factory=dict)
     probes: Stacks = field(default_factory=dict)
 
 
@@ -37,17 +33,6 @@ class Amplitude(NamedTuple):
     cotangent: Array
 
 
-def _unlifted(lifted: Lifted, shell: RawShell, whole: BySector) -> dict[int, Array]:
-    """From the cotangent of a scalar on the product basis, those of its old blocks."""
-    spans, found = shell.product.spans, dict[int, Array]()
-    for (sector, _), target in lifted.plan.targets.items():
-        for row, entries in target.rows if sector in whole else ():
-            for source, column, factor in entries:
-                piece = times(factor, whole[sector][:, spans[row], spans[column]])
-                found[source] = found[source] + piece if source in found else piece
-    return found
-
-
 class TransposedStep:
     """It takes the cotangents `after` the step to those `before` it, and finds its `terms`."""
 
@@ -56,129 +41,86 @@ class TransposedStep:
         self.shell, self.backend = denominators.shell, denominators.shell.backend
         self.before, self.terms = Carried(), list[Amplitude]()
 
-    def _rotations(self, probes: Stacks) -> BySector:
+    def _on_kept(self, matrix: BlockMatrix) -> BlockMatrix:
+        return matrix.on(self.backend).window(self.shell.kept, self.shell.kept)
+
+    def _rotations(self, probes: Stacks) -> BlockMatrix | None:
         """Take the ends and the probes back. Returns the cotangent of the kept states."""
-        shell, backend, product, kept = (
-            self.shell,
-            self.backend,
-            self.shell.product,
-            self.shell.kept_basis,
-        )
-        jobs: list[tuple[Lifted, Blocks, Blocks | None, list]] = []
-        for flavour, cotangent in self.after.ends.items():
-            old, renewed = shell.ends[flavour], flavour in product.site.flavours
-            for part, lifted in product.end(flavour, old).items():
-                home = (
-                    None
-                    if renewed
-                    else self.before.ends.setdefault(flavour, {}).setdefault(part, {})
-                )
-                jobs.append((lifted, cotangent.get(part, {}), home, list(old.get(part, ()))))
-        for stack, blocks in self.after.probes.items():
-            lifted = product.lift([product.older(probes[stack], stack.rank, stack.role == "odd")])
-            jobs.append(
-                (lifted, blocks, self.before.probes.setdefault(stack, {}), list(probes[stack]))
-            )
+        shell, step, kept = self.shell, self.shell.product, self.shell.kept_basis
+        on_basis: list[BlockMatrix] = []
 
-        def task(job: tuple[Lifted, Blocks, Blocks | None, list]) -> BySector:
-            lifted, cotangents, home, pairs = job
-            rotation = TransposedRotation(lifted, kept, kept)
-            for pair in [pair for pair in rotation.pairs if pair in cotangents]:
-                rotation.add(pair, rotation.action.image(pair), backend.cast(cotangents[pair]))
-            if home is not None:
-                home |= {pairs[i]: x for i, x in rotation.on_blocks().items()}
-            return summed(rotation.on_left, rotation.on_right())
+        def back(lifted: Lifted, cotangent: BlockMatrix) -> BlockMatrix | None:
+            image, cotangent = lifted.times(kept), self._on_kept(cotangent)
+            found = transposed_rotation(lifted, kept, kept, image, cotangent)
+            on_basis.extend([found.left, found.right])
+            return found.blocks
 
-        found: BySector = {}
-        for frame in backend.map(task, jobs, shell.heavy):
-            found = summed(found, frame)
-        return found
+        for flavour, cotangents in self.after.ends.items():
+            for part, lifted in end_of(step, flavour, shell.ends[flavour]).items():
+                if part in cotangents and (bar := back(lifted, cotangents[part])):
+                    self.before.ends.setdefault(flavour, {})[part] = bar
+        for stack, cotangent in self.after.probes.items():
+            if bar := back(older(step, probes[stack], stack.role == "odd"), cotangent):
+                self.before.probes[stack] = bar
+        return sum(on_basis[1:], on_basis[0]) if on_basis else None
 
-    def _carried(self, trace: np.ndarray) -> Blocks:
+    def _carried(self, changes: BlockMatrix, trace: np.ndarray) -> BlockMatrix:
         """The cotangent of the kept ∂H, with the `trace` that it must have.
 
         Forward AD takes a constant out of ∂H at each step. This is the transpose: without it, a
         trace of rounding over T would multiply a ∂H of order one.
         """
-        shell, backend, xp = self.shell, self.backend, self.backend.xp
-        blocks = shell.truncate({pair: backend.cast(x) for pair, x in self.after.changes.items()})
-        lack = backend.place(trace * shell.product.unit)
-        for block in blocks.values():
-            lack = lack - xp.sum(backend.widened(backend.real(xp.linalg.diagonal(block))), axis=-1)
-        lack = backend.cast(lack)
-        for sector, here in shell.ground.items():
-            width = shell.kept[sector]
-            corner = backend.zeros(len(trace), width, width)
-            corner[:, 0, 0] = lack * here[:, 0]
-            blocks = summed(blocks, {(sector, sector): corner})
-        return blocks
+        shell, backend = self.shell, self.backend
+        kept = shell.masked(self._on_kept(changes)).copy()
+        present = backend.xp.sum(backend.widened(backend.real(kept.diagonal().data)), axis=-1)
+        lack = backend.cast(backend.place(trace * shell.product.unit) - present)
+        ground = backend.upload(np.arange(shell.states.length) == shell.order[:, :1])
+        return kept.plus_diagonal(Diagonal(lack[:, None] * ground))
 
     def _on_product(
-        self, square: BySector, energies: np.ndarray, carried: Blocks, states: BySector
-    ) -> BySector:
-        """The cotangent of ∂H on the product basis."""
-        shell, backend = self.shell, self.backend
-        diagonals = shell.split(energies * shell.product.unit) if energies.any() else {}
+        self, change: BlockMatrix | None, energies: np.ndarray, trace: np.ndarray, probes: Stacks
+    ) -> BlockMatrix:
+        """The cotangent of ∂H on the product basis, from that in the eigenbasis."""
+        shell, states = self.shell, self.shell.states
+        if change is None:
+            shape = states, states if energies.any() else shell.kept
+            change = BlockMatrix.zeros(self.backend, states.sectors.scalar, *shape, len(trace))
+        if energies.any():
+            change = change.plus_diagonal(shell.diagonal(energies * shell.product.unit))
+        if (on_basis := self._rotations(probes)) is not None:
+            change = change.plus((shell.vectors.H @ on_basis) * self.denominators.across())
+        if self.after.changes is not None:
+            change = change.plus(self._carried(self.after.changes, trace))
+        half = product(shell.vectors @ change, shell.basis(change.columns).H, factor=0.5)
+        return half + half.H
 
-        def task(sector: Sector) -> Array:
-            vectors, width = shell.vectors[sector], shell.kept.get(sector, 0)
-            whole = sector in square or sector in diagonals
-            size = shell.sizes[sector]
-            change = square.get(sector)
-            if change is None:
-                change = backend.zeros(len(shell.scale), size, size if whole else width)
-            if sector in diagonals:
-                change += diagonals[sector][..., None] * backend.eye(size)
-            if sector in states:
-                across = self.denominators.across(sector, sector)
-                change[:, :, :width] += (backend.dagger(vectors) @ states[sector]) * across
-            if (sector, sector) in carried:
-                change[:, :width, :width] += carried[sector, sector]
-            half = (vectors @ change) @ backend.dagger(vectors[..., : change.shape[-1]])
-            return (half + backend.dagger(half)) / 2
+    def _total(self, values: Array) -> Array:
+        """The sum for each point, in physical units."""
+        return self.backend.xp.sum(self.backend.widened(values), axis=-1) / self.shell.product.unit
 
-        sectors = list(shell.sizes if square or diagonals else shell.kept)
-        return dict(zip(sectors, backend.map(task, sectors, shell.heavy), strict=True))
-
-    def _dot(self, pairs: list[tuple[Array, Array]]) -> Array:
-        """Σ conj(a) b for each point, in physical units."""
-        backend, xp = self.backend, self.backend.xp
-        flat = [backend.reshape(backend.conj(a) * b, a.shape[0], -1) for a, b in pairs]
-        return xp.sum(backend.widened(backend.join(flat, -1)), axis=-1) / self.shell.product.unit
-
-    def _links(self, whole: BySector) -> None:
-        shell, product = self.shell, self.shell.product
-        for link in product.site.links:
-            amplitude = product.amplitude(self.couplings.hopping, link) / product.unit
-            factor = product.factors(amplitude.conj())
-            for part, old in shell.ends[link.end].items():
-                for share, summand in product.hopping(link, {part: old}):
-                    found = _unlifted(product.lift([summand]), shell, whole)
-                    if not found:
-                        continue
-                    cotangent = self._dot([(x, summand.blocks[i]) for i, x in found.items()])
-                    self.terms.append(Amplitude(shell.N, link, 2 * share * cotangent))
-                    ends = self.before.ends.setdefault(link.end, {})
-                    for i, x in found.items():
-                        add_block(ends, part, summand.term.pairs[i], factor * x, 2 * share)
+    def _links(self, whole: BlockMatrix) -> None:
+        shell, step = self.shell, self.shell.product
+        for link in step.site.links:
+            amplitude = step.amplitude(self.couplings.hopping, link) / step.unit
+            for part, half in hopping(step, link, shell.ends[link.end]).items():
+                assert half.blocks is not None
+                bar = half._replace(factor=2 * half.factor).on_pieces(whole)
+                self.terms.append(
+                    Amplitude(shell.N, link, self._total((bar.conj() * half.blocks).data))
+                )
+                ends = self.before.ends.setdefault(link.end, {})
+                ends[part] = summed(ends.get(part), bar * step.factors(amplitude.conj()))
 
     def run(
         self, on_shell: ShellCotangents, energies: np.ndarray, trace: np.ndarray, probes: Stacks
     ) -> None:
         """`energies` holds further cotangents of the discarded levels."""
-        shell, backend, product = self.shell, self.backend, self.shell.product
-        states, carried = (
-            (self._rotations(probes), self._carried(trace)) if shell.kept else ({}, {})
-        )
-        whole = self._on_product(on_shell.changes, energies, carried, states)
-        for stack, blocks in on_shell.probes.items():
-            self.before.probes[stack] = summed(self.before.probes.get(stack, {}), blocks)
-        one = product.on_site(ONE)
-        for i, x in _unlifted(product.lift([one]), shell, whole).items():
-            self.before.changes[one.term.pairs[i]] = times(product.rescale, x)
+        shell, step = self.shell, self.shell.product
+        whole = self._on_product(on_shell.changes, energies, trace, probes)
+        for stack, bar in on_shell.probes.items():
+            self.before.probes[stack] = summed(self.before.probes.get(stack), bar)
+        self.before.changes = on_site(step, ONE).on_pieces(whole) * step.rescale
         self._links(whole)
-        for term in product.site.terms:
-            found = _unlifted(product.lift([product.on_site(term.tensor)]), shell, whole)
-            if found:
-                cotangent = self._dot([(x, backend.eye(x.shape[-1])) for x in found.values()])
-                self.terms.append(Amplitude(shell.N, term, cotangent))
+        for term in step.site.terms:
+            diagonal = on_site(step, term.tensor).on_pieces(whole).conj().diagonal()
+            self.terms.append(Amplitude(shell.N, term, self._total(diagonal.data)))

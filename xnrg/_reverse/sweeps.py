@@ -16,18 +16,18 @@ from .._arrays import Array
 from .._derivatives.denominators import Denominators, nearness
 from .._derivatives.dnrg import Sources
 from .._derivatives.forward import Tangents
-from .._engine.basis import BySector
 from .._engine.compiled import Couplings, combine
 from .._engine.shell import RawShell
 from .._engine.step import Batch
 from .._observables.correlators import IncomingOperators, record, shifted
 from .._observables.density import average_local
 from .._observables.density_sweep import DensitySweep
-from .._observables.probes import Measurement, Probes
+from .._observables.probes import Measurement, Probes, is_centred
 from .._observables.readings import Differentiation
 from .._observables.sides import Sides
 from .._observables.tape import Tape
 from .._symmetry.blocks import Blocks, Tensor, add_block
+from .._symmetry.matrix import BlockMatrix
 from .._symmetry.stacks import Stack
 from .._types import Arrays
 from .last_pass import last_pass
@@ -55,14 +55,14 @@ class _Passes:
         )
         # A probe that vanishes here may not do so nearby, and then needs its place in a stack.
         probes = Probes(batch, {(0,): anywhere}, measurement).jets if measurement.probes else {}
-        jets = {stack: {0: jet[0]} for stack, jet in probes.items()}
+        jets = {stack: jet[:1] for stack, jet in probes.items()}
         record(batch, Tangents(batch, Sources({}, 0), False), jets, tape)
         self.terms = {stack: measurement.terms(stack) for stack in jets}
         self.levels = Discarded(batch, tape.shells)
         self.sweep = DensitySweep(
             self.levels.ensemble, tape.shells, [x.T for x in measurement.bins]
         )
-        self.densities: dict[int, list[BySector]] = {}
+        self.densities: dict[int, list[list[BlockMatrix]]] = {}
         self.shifts: dict[int, dict[Stack, Array]] = {}
         self.on_shell: dict[int, ShellCotangents] = {}
         self.means: list[dict[Stack, Array]] = [{} for _ in measurement.bins]
@@ -70,30 +70,27 @@ class _Passes:
     def _denominators(self, shell: RawShell) -> Denominators:
         return Denominators(shell, nearness(self.batch, shell))
 
-    def _mean(self, shell: RawShell, blocks: Blocks, density: BySector) -> Array:
-        backend, xp, dim = shell.backend, shell.backend.xp, shell.symmetry.dim
-        traces = [
-            dim(s) * xp.sum(backend.widened(backend.cast(x) * density[s].mT), axis=(-2, -1))
-            for (s, _), x in blocks.items()
-        ]
-        return sum(traces[1:], traces[0])
+    def _mean(self, shell: RawShell, probes: BlockMatrix, density: BlockMatrix) -> Array:
+        backend, old = shell.backend, shell.product.old
+        weights = density.T.copy(old.sectors.dims.astype(float))
+        terms = probes.on(backend).window(old, old) * weights
+        return backend.xp.sum(backend.widened(terms.data), axis=-1)
 
-    def sweep_densities(self) -> list[BySector]:
+    def sweep_densities(self) -> list[Blocks]:
         """The second pass. Returns the local ρ at each temperature, on the host."""
         taken: dict[Stack, Array] = {}  # what the later steps took out of the probes
-        kept = [rho for (rho,) in self.sweep.kept]
         for index in reversed(range(len(self.tape.shells))):
             shell, stored = self.tape.read(index)
-            self.densities[index], self.shifts[index] = self.tape.put(kept), dict(taken)
-            self.sweep.leave(sides := self.sweep.enter(Sides(self._denominators(shell), {}), index))
+            self.densities[index], self.shifts[index] = self.tape.put(self.sweep.kept), dict(taken)
+            self.sweep.leave(sides := self.sweep.enter(Sides(self._denominators(shell)), index))
             kept = [rho for (rho,) in self.sweep.kept]
             for t in [t for t, warm in enumerate(sides.discarded.densities) if warm]:
-                for stack in [x for x in stored.probes if x.scalar and x.role == "even"]:
+                for stack in [x for x in stored.probes if is_centred(x)]:
                     mean = self._mean(shell, stored.probes[stack][0], kept[t])
                     self.means[t][stack] = mean - taken.get(stack, 0.0)
             for stack, centres in stored.taken.items():
                 taken[stack] = shell.backend.widened(centres[0]) + taken.get(stack, 0.0)
-        return self.batch.backend.fetch(kept)
+        return [rho.blocks() for rho in self.batch.backend.fetch(kept)]
 
     def _polynomials(self, t: int) -> Polynomials:
         measurement, backend, own = self.measurement, self.batch.backend, self.cotangents[t]
@@ -109,11 +106,9 @@ class _Passes:
             tables = dict(enumerate(map(backend.place, np.ascontiguousarray(flat))))
         return Polynomials(bins, tables, self.means[t])
 
-    def _local_operator(self, t: int, density: BySector) -> Blocks:
+    def _local_operator(self, t: int, density: Blocks) -> BlockMatrix:
         """The Hermitian scalar whose average is the weighted sum of the local averages."""
         batch, symmetry, total = self.batch, self.batch.compiled.symmetry, Tensor()
-        for sector, size in batch.compiled.sizes.items():
-            add_block(total, symmetry.scalar, (sector, sector), np.zeros((len(batch), size, size)))
         for a, probe in enumerate(self.measurement.averages):
             weight, (value,) = (
                 self.cotangents[t]["averages"][:, a].conj(),
@@ -127,10 +122,11 @@ class _Passes:
                     symmetry, density, combine([tensor], np.ones((len(batch), 1)))
                 )
                 self.levels.direct.local[:, column] += (weight * average).real
-        upload = batch.backends[0].upload
-        return {p: upload((x + x.conj().mT) / 2) for p, x in total[symmetry.scalar].items()}
+        blocks = {p: (x + x.conj().mT) / 2 for p, x in total.get(symmetry.scalar, {}).items()}
+        states = batch.compiled.local_states()
+        return BlockMatrix.uploaded(batch.backends[0], states, symmetry.trivial, blocks, len(batch))
 
-    def sweep_operators(self, densities: list[BySector]) -> None:
+    def sweep_operators(self, densities: list[Blocks]) -> None:
         """The third pass."""
         operators = [self._local_operator(t, rho) for t, rho in enumerate(densities)]
         polynomials, contributions = [self._polynomials(t) for t in range(len(densities))], []
@@ -141,7 +137,7 @@ class _Passes:
             own = TransposedShell(self._denominators(shell), kept, populations, polynomials)
             warm = any(own.sides.discarded.densities)
             probes = {
-                x: shifted(shell, jet, {0: shifts[x]})[0] if warm and x in shifts else jet[0]
+                x: shifted(shell, jet, [shifts[x]])[0] if warm and x in shifts else jet[0]
                 for x, jet in stored.probes.items()
             }
             on_probes = own.add_poles(probes, self.terms)

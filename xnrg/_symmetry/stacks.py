@@ -1,5 +1,6 @@
-"""Operators of one rank in one array for each block, so that they share every pass over them."""
+"""Operators of one rank in one array, so that they share every pass over them."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, Backend
+from .._arrays import Backend
 from .blocks import Blocks, Tensor
+from .matrix import BlockMatrix
 from .symmetry import Component, Sector, Symmetry
 
 OperatorName: TypeAlias = Any  # the key of a derivative, or the index of a probe
@@ -23,7 +25,7 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Names the first axis of some blocks [member, batch, row, column].
+    """Names the first axis of a matrix's data [member, batch, element].
 
     Operators that are treated differently have different `role`s, and stacks of their own.
     """
@@ -45,7 +47,7 @@ class Stack:
         return {member: i for i, member in enumerate(self.members)}
 
 
-Stacks: TypeAlias = dict[Stack, Blocks]
+Stacks: TypeAlias = dict[Stack, BlockMatrix]
 
 
 def stacks_of(
@@ -66,11 +68,7 @@ def filled(
     batch: int,
     backend: Backend,
 ) -> Blocks:
-    """Host blocks [sample, member, batch, row, column], for some values of the same operators.
-
-    Scalars get a block in every sector, because a multiple of the identity will be taken out.
-    """
-    pairs = {(sector, sector) for sector in sizes} if stack.scalar else set()
+    """Host blocks [sample, member, batch, row, column], for some values of the same operators."""
     given = [
         (k, m, tensors.get(name, {}).get((stack.rank, q), {}))
         for k, tensors in enumerate(samples)
@@ -79,7 +77,7 @@ def filled(
     shape, kind = (len(samples), len(stack.members), batch), complex if backend.complex else float
     blocks = {
         (bra, ket): np.zeros((*shape, sizes[bra], sizes[ket]), kind)
-        for bra, ket in sorted(pairs.union(*(found for *_, found in given)))
+        for bra, ket in sorted({pair for *_, found in given for pair in found})
     }
     for k, m, found in given:
         for pair, block in found.items():
@@ -96,22 +94,9 @@ def product_parts(symmetry: Symmetry, left: Component, right: Component) -> set[
     }
 
 
-class Mix:
-    """Linear combinations along the first axis: `terms[i]` holds (index, factor) for result i."""
-
-    def __init__(self, backend: Backend, terms: tuple[tuple[tuple[int, float], ...], ...]) -> None:
-        self.backend, self.shape = backend, (max(map(len, terms)), len(terms))
-        index, factors = np.zeros(self.shape, np.int64), np.zeros(self.shape)
-        for i, found in enumerate(terms):
-            for layer, (source, factor) in enumerate(found):
-                index[layer, i], factors[layer, i] = source, factor
-        self.index = backend.place(index.ravel())
-        self.factors = None if (factors == 1).all() else backend.upload_real(factors[..., None])
-
-    def __call__(self, array: Array) -> Array:
-        backend = self.backend
-        picked = backend.reshape(backend.xp.take(array, self.index, axis=0), *self.shape, -1)
-        if self.factors is not None:
-            picked = picked * self.factors
-        total = backend.xp.sum(picked, axis=0) if self.shape[0] > 1 else picked
-        return backend.reshape(total, self.shape[1], *array.shape[1:])
+def mixed(matrix: BlockMatrix, weights: np.ndarray) -> BlockMatrix:
+    """Linear combinations along the axes in front of the batch, with host `weights[result, :]`."""
+    matrix = matrix.packed()
+    backend, data, shape = matrix.backend, matrix.data, matrix.data.shape[-2:]
+    flat = backend.upload(weights) @ backend.reshape(data, weights.shape[1], math.prod(shape))
+    return matrix.map_data(lambda _: backend.reshape(flat, len(weights), *shape))

@@ -1,0 +1,102 @@
+"""What the eigensolvers take, and what they return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Backend
+from . import collect
+from .tiles import COLUMNS, ROWS, Sink, Tiles, diagonals, ranges, side_by_side, table_of
+
+_MAX_RESIDUAL = {"double": 1e-9, "single": 1e-3}
+
+
+class Pieces(NamedTuple):
+    """Each tile of the `source`, times its factor, lands at a `row` and `column` of a `block`.
+
+    If they are `slanted`, a tile is one column that runs down a diagonal from there.
+    """
+
+    source: Tiles
+    factors: np.ndarray
+    block: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    slanted: bool = False
+
+    @classmethod
+    def whole(cls, source: Tiles) -> "Pieces":
+        """One tile for each block."""
+        each = np.arange(len(source.table))
+        return cls(source, np.ones(len(each)), each, 0 * each, 0 * each)
+
+
+@dataclass
+class Matrices:
+    """Hermitian blocks for a batch of points: the sum of a diagonal and some `pieces`.
+
+    The diagonals lie side by side in `diagonal[batch, :]`, on the host, and `ceiling[batch]` is
+    above every eigenvalue. If the vectors are `deferred`, they wait until it is known how many are
+    needed. That takes the memory of all blocks twice. Where that is too much,
+    `wanted(block, eigenvalues)` says at once how many may be needed.
+    """
+
+    sizes: np.ndarray
+    diagonal: np.ndarray
+    ceiling: np.ndarray
+    pieces: list[Pieces]
+    deferred: bool = False
+    wanted: Callable[[int, np.ndarray], int] | None = None
+
+    def built(
+        self, backend: Backend, blocks: np.ndarray, widths: np.ndarray, lower: bool = False
+    ) -> Array:
+        """[batch, element]: some `blocks` in turn, each padded to its width by the ceiling.
+
+        With `lower`, the elements above the diagonal may be missing.
+        """
+        table, size, _ = side_by_side(widths, widths)
+        sizes, within = self.sizes[blocks], widths.cumsum() - widths
+        diagonal = self.diagonal
+        if (
+            len(blocks) < len(self.sizes)
+            or (widths != self.sizes).any()
+            or (blocks[1:] < blocks[:-1]).any()
+        ):
+            diagonal = np.repeat(self.ceiling[:, None], widths.sum(), axis=1)
+            starts = (self.sizes.cumsum() - self.sizes)[blocks]
+            diagonal[:, ranges(within, sizes)] = self.diagonal[:, ranges(starts, sizes)]
+        source = Tiles(backend.upload(diagonal), table_of(within, widths, 1, 1, 0))
+        flat = collect(backend, source, Sink(diagonals(table), size))
+        place = np.full(len(self.sizes), -1)
+        place[blocks] = np.arange(len(blocks))
+        for (data, tiles), factors, block, row, column, slanted in self.pieces:
+            here = place[block] >= 0
+            if len(own := np.flatnonzero(here & (row >= column) if lower else here)):
+                tiles, (offset, width) = tiles[own], table[place[block[own]], :2].T
+                offset = offset + row[own] * width + column[own]
+                down = width + 1 if slanted else width
+                out = table_of(offset, tiles[:, ROWS], tiles[:, COLUMNS], down, 1)
+                flat = collect(backend, Tiles(data, tiles), Sink(out, size, flat), factors[own])
+        return flat
+
+
+class Eigensystem(NamedTuple):
+    """The eigenvalues side by side, on the host, and a function that may be called once.
+
+    Given a count for each block, it returns at least so many of the lowest vectors, as columns.
+    """
+
+    values: np.ndarray
+    vectors: Callable[[np.ndarray], Tiles]
+
+
+def failure_of(backend: Backend, values: np.ndarray, residual: float) -> Exception | None:
+    if np.isfinite(values).all() and residual < _MAX_RESIDUAL[backend.precision]:
+        return None
+    return np.linalg.LinAlgError(
+        f"the eigensolver of {backend.name} failed: residual {residual:.1e}, "
+        f"{np.count_nonzero(~np.isfinite(values))} eigenvalues not finite"
+    )
