@@ -46,6 +46,23 @@ def refine(density: Density, edges: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(found))
 
 
+def mirrors(nodes: np.ndarray, omega: np.ndarray) -> bool:
+    """Whether the nodes are symmetric about zero, and `omega` has many sizes with both signs."""
+    return np.array_equal(nodes, -nodes[::-1]) and len(np.unique(np.abs(omega))) < 0.6 * len(omega)
+
+
+def by_mirror(
+    transform: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    values: np.ndarray,
+    omega: np.ndarray,
+    parity: float,
+) -> np.ndarray:
+    """`transform(values, omega)` from half its kernel, which has this `parity`."""
+    sizes, places = np.unique(np.abs(omega), return_inverse=True)
+    plain, turned = transform(np.stack([values, values[..., ::-1]]), sizes)
+    return np.where(omega < 0, parity * turned[..., places], plain[..., places])
+
+
 def hilbert(
     nodes: np.ndarray, values: np.ndarray, z: np.ndarray, derivative: bool = False
 ) -> np.ndarray:
@@ -54,6 +71,8 @@ def hilbert(
     A real z means the principal value. With `derivative`, the result is d/dz of that. The
     logarithm that diverges where z meets a node is dropped: it cancels unless y steps there.
     """
+    if np.isrealobj(z) and not derivative and mirrors(nodes, z):
+        return by_mirror(lambda both, sizes: hilbert(nodes, both, sizes), values, z, -1.0)
     pieces = np.array_split(z, 1 + len(z) * len(nodes) // 2**15)
     return np.concatenate(
         [values @ _weights(nodes, piece, derivative).T for piece in pieces], axis=-1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._baths.quadrature import hilbert, hilbert_transposed
+from .._baths.quadrature import by_mirror, hilbert, hilbert_transposed, mirrors
 from .bins import STEP, Bins, static_share
 
 _REACH = 6  # widths; the Gaussian is below rounding from here on
@@ -55,18 +55,19 @@ class Kernel:
 
     def _spread(self, weights: np.ndarray, x: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """Σ_x weights K(ω, x), for rising x."""
+        if mirrors(x, omega):
+            return by_mirror(lambda both, sizes: self._spread(both, x, sizes), weights, omega, 1.0)
         (v, factor), (poles, pole_factor) = self._side(omega), self._side(x)
-        weights, order = weights * pole_factor, np.argsort(v)
+        flat, order = (weights * pole_factor).reshape(-1, len(x)), np.argsort(v)
         v, poles = v / self.b, poles / self.b
-        result = np.zeros((*weights.shape[:-1], len(omega)), weights.dtype)
+        result = np.zeros((len(flat), len(omega)), flat.dtype)
         for rows in np.array_split(order, 1 + len(omega) // 64):
             near = slice(*np.searchsorted(poles, v[rows[[0, -1]]] + [-_REACH, _REACH]))
             exponent = np.subtract.outer(poles[near], v[rows])
             exponent *= -exponent
-            gaussian = np.exp(np.maximum(exponent, -(_REACH**2)))
-            gaussian *= exponent > -(_REACH**2)
-            result[..., rows] = weights[..., near] @ gaussian * factor[rows]
-        return result
+            gaussian = np.exp(exponent, out=np.zeros_like(exponent), where=exponent > -(_REACH**2))
+            result[:, rows] = flat[:, near] @ gaussian * factor[rows]
+        return result.reshape(*weights.shape[:-1], len(omega))
 
     def retarded(self, weights: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """G(ω + i0) for fermions and χ(ω + i0) for bosons, from `weights[..., correlator, edge]`.

@@ -11,24 +11,26 @@ _HARMLESS = 0.005  # entropy that a cut may drop, for the exact chain to stand i
 def _excitations(
     hopping: np.ndarray, onsite: np.ndarray, scale: float, window: float
 ) -> np.ndarray:
-    """|E| of each one-particle level. Those above `window` · `scale` are frozen: infinite.
+    """|E| of the one-particle levels below `window` · `scale`. The others are frozen.
 
     Bisection finds the tiny levels of a graded matrix to full relative accuracy.
     """
-    from scipy.linalg import eigvalsh_tridiagonal
+    from scipy.linalg.lapack import dstebz
 
-    energies = np.full(len(onsite), np.inf)
     if len(onsite) == 1:
         return np.abs(onsite)
-    low = eigvalsh_tridiagonal(onsite / scale, hopping / scale, "v", (-window, window), tol=1e-14)
-    energies[: len(low)] = np.abs(low) * scale
-    return energies
+    count, levels, *_, info = dstebz(
+        onsite / scale, hopping / scale, 1, -window, window, 0, 0, 1e-14, "E"
+    )
+    if info:
+        raise np.linalg.LinAlgError(f"LAPACK's bisection failed with info = {info}")
+    return np.abs(levels[:count]) * scale
 
 
 def _lowest_levels(energies: np.ndarray, count: int, ceiling: float) -> np.ndarray:
     """The `count` lowest many-body levels, none above `ceiling`."""
     levels = np.zeros(1)
-    for energy in np.sort(energies):
+    for energy in np.sort(energies).tolist():
         if energy > ceiling:
             break
         levels = np.concatenate([levels, levels[levels <= ceiling - energy] + energy])
@@ -38,12 +40,30 @@ def _lowest_levels(energies: np.ndarray, count: int, ceiling: float) -> np.ndarr
     return levels
 
 
-def _fermi_sums(energies: np.ndarray, spins: np.ndarray, T: float) -> tuple[float, float, float]:
-    x = np.minimum(energies / T, 700)
+def _fermi_sums(energies: np.ndarray, spins: np.ndarray, T: np.ndarray) -> dict[str, np.ndarray]:
+    """For each iteration, from `energies[iteration, mode, level]`."""
+    x = np.minimum(energies / T[:, None, None], 700)
     filled = 1 / (1 + np.exp(x))
     variance = filled * (1 - filled)
-    entropy = np.sum(np.log1p(np.exp(-x)) + x * filled)
-    return entropy, np.sum(x * x * variance), spins**2 @ variance.sum(axis=1) / T
+    return {
+        "entropy": np.sum(np.log1p(np.exp(-x)) + x * filled, axis=(1, 2)),
+        "heat_capacity": np.sum(x * x * variance, axis=(1, 2)),
+        "chi": variance.sum(axis=2) @ spins**2 / T,
+    }
+
+
+def _cut_shows(
+    energies: np.ndarray, scale: np.ndarray, gap: float, cut: Cut, beta_bar: float
+) -> bool:
+    """Whether some cut drops much of the entropy that the next iteration starts from."""
+    T = scale / beta_bar
+    whole = _fermi_sums(energies[:-1], np.zeros(energies.shape[1]), T[1:])["entropy"]
+    for N, entropy in enumerate(whole):
+        ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * max(scale[N], gap))
+        x = _lowest_levels(energies[N].ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
+        if entropy - entropy_of(x, np.exp(-x)) > _HARMLESS:
+            return True
+    return False
 
 
 def free_chain(
@@ -60,23 +80,17 @@ def free_chain(
 
     The chain's arrays are [iteration, mode], and `spins` and `gaps` hold each mode's S_z and gap.
     """
-    T, rows = scale / beta_bar, []
     table = np.concatenate([hopping, onsite, present])
     _, distinct, modes = np.unique(table, axis=1, return_index=True, return_inverse=True)
-    for N in range(len(scale)):
-        spectra = np.full((len(distinct), N + 1), np.inf)
-        for spectrum, mode in zip(spectra, distinct, strict=True):
-            sites = np.flatnonzero(present[: N + 1, mode])
-            spectrum[: len(sites)] = _excitations(
-                hopping[sites[1:] - 1, mode], onsite[sites, mode], scale[N], 45 / beta_bar
-            )
-        energies = np.hypot(spectra[modes.ravel()], gaps[:, None])
-        if cut is not None and len(scale) > N + 1:
-            ceiling = min(
-                40 * T[N], np.inf if cut.energy is None else cut.energy * max(scale[N], gaps.max())
-            )
-            x = _lowest_levels(energies.ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
-            if _fermi_sums(energies, spins, T[N + 1])[0] - entropy_of(x, np.exp(-x)) > _HARMLESS:
-                return None
-        rows.append(_fermi_sums(energies, spins, T[N]))
-    return dict(zip(("entropy", "heat_capacity", "chi"), np.array(rows).T[:, None], strict=True))
+    spectra = np.full((len(scale), len(distinct), len(scale)), np.inf)
+    for k, mode in enumerate(distinct):
+        sites = np.flatnonzero(present[:, mode])
+        links, energies = hopping[sites[1:] - 1, mode], onsite[sites, mode]
+        for N, count in enumerate(np.cumsum(present[:, mode]).tolist()):
+            low = _excitations(links[: count - 1], energies[:count], scale[N], 45 / beta_bar)
+            spectra[N, k, : len(low)] = low
+    spectra = spectra[..., : np.isfinite(spectra).sum(axis=-1).max()]
+    energies = np.hypot(spectra[:, modes.ravel()], gaps[:, None])
+    if cut is not None and _cut_shows(energies, scale, gaps.max(), cut, beta_bar):
+        return None
+    return {name: x[None] for name, x in _fermi_sums(energies, spins, scale / beta_bar).items()}
