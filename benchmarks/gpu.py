@@ -27,10 +27,17 @@ def line(points: int) -> xnrg.Model:
     return MODEL.replace(eps=np.linspace(-0.29, -0.01, points))
 
 
+def pulled_back(model: xnrg.Model, **options: Any) -> None:
+    """The run, and then its gradient."""
+    xnrg.pullback(xnrg.green, model, **options)[1]({"A": 1})
+
+
 CASES = {
     "`solve`, `keep=1000`, one derivative": (xnrg.solve, MODEL, {"keep": 1000, "wrt": "eps"}),
     "the same, three derivatives": (xnrg.solve, MODEL, {"keep": 1000, "wrt": WRT}),
     "`green`, `keep=1000`": (xnrg.green, MODEL, {"keep": 1000}),
+    "the same, one derivative": (xnrg.green, MODEL, {"keep": 1000, "wrt": "U"}),
+    "the same by `pullback`": (pulled_back, MODEL, {"keep": 1000, "wrt": "U"}),
     "64 points, `keep=500`": (xnrg.solve, line(64), {"keep": 500, "wrt": WRT[:2]}),
     "1024 points, `keep=64`": (xnrg.solve, line(1024), {"keep": 64, "wrt": WRT[:2]}),
     "one point, `keep=8000`": (xnrg.solve, MODEL, {"keep": 8000}),
@@ -82,7 +89,7 @@ def row(name: str, call: Any, model: xnrg.Model, options: dict[str, Any]) -> str
     cases = [
         selftest.Case(call, model, options | {"N": N} | own)
         for N in (SHORT, LONG)
-        for own in [{"T": 3.0 ** (2 - N / 2)} if call is xnrg.green else {}]
+        for own in [{"T": 3.0 ** (2 - N / 2)} if call is not xnrg.solve else {}]
     ]
     runs = [partial(call, model, **case.options) for case in cases]
     repeat = 5 if options["keep"] == 1000 else 1
@@ -96,7 +103,11 @@ def row(name: str, call: Any, model: xnrg.Model, options: dict[str, Any]) -> str
         (cores[1] - cores[0]) / (LONG - SHORT),
         np.array([step.double, step.single]) + step.host,
     )
-    before = [[case.cost("double").on_one_core(), case.cost("double").on_gpu()] for case in cases]
+    # The cost of a backward run is predicted as that of one source going forward.
+    costs = [
+        (x._replace(call=xnrg.green) if call is pulled_back else x).cost("double") for x in cases
+    ]
+    before = [[cost.on_one_core(), cost.on_gpu()] for cost in costs]
     predicted = 1e3 * np.diff(before, axis=0)[0] / (LONG - SHORT)
     cells = [
         *(f"{x:.0f}" for x in (step.calls, step.launches, step.eigensolves)),

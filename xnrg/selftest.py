@@ -175,9 +175,9 @@ def _suggest(backend: Backend, sizes: Sequence[int]) -> dict[float, str]:
         times = {}
         with backend.active():
             flat = backend.upload((stack + stack.mT).reshape(len(stack), -1))
-            sizes, ceiling = np.array([size]), np.full(len(stack), 8.0 * size)
-            whole = Pieces.whole(Tiles(flat, side_by_side(sizes, sizes).table))
-            matrices = Matrices(sizes, stack[:, 0], ceiling, [whole])
+            one, ceiling = np.array([size]), np.full(len(stack), 8.0 * size)
+            whole = Pieces.whole(Tiles(flat, side_by_side(one, one).table))
+            matrices = Matrices(one, stack[:, 0], ceiling, [whole])
             for solver in ("stacked", "single"):
                 trial = replace(backend, table=((math.inf, solver),))
                 work = partial(diagonalize, trial, matrices)

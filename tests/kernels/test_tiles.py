@@ -64,6 +64,7 @@ def test_tiles_of_any_shape_add_up(route, kind, name, monkeypatch):
     monkeypatch.setattr(arrays, "_OF_STACK", 1e4)  # and that some take several stacks
     for seed in range(6):
         random = np.random.default_rng(seed)
+        monkeypatch.setattr(arrays, "_SHORT", 0 if seed < 4 else 1e9)
         shapes = random.integers(0, [3, 20][seed % 2], (2, 7))
         own = random.integers(0, 7, 12)  # so some tiles get several terms, and others none
         (m, n), k = shapes[:, own], random.integers(0, 9, 12)

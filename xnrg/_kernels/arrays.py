@@ -6,6 +6,7 @@ rows of tiles, and the device spreads them into an index for each element.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .tiles import ACROSS, COLUMNS, DOWN, OFFSET, ROWS, Located, Sink, Tiles, ra
 
 # What a further stack of products costs, and to gather one element, in multiplications on a GPU.
 _OF_STACK, _OF_ELEMENT = 2.5e7, 25
+_SHORT = 2**15  # elements
 _SPLITS = 3  # so a product has at most eight stacks
 
 
@@ -23,10 +25,10 @@ def _zeros(backend: Backend, size: int, *operands: Array) -> Array:
     return backend.xp.zeros((*shape, size), dtype=operands[0].dtype, device=backend.device)
 
 
-def _weighted(backend: Backend, array: Array, factors: np.ndarray) -> Array:
-    """The `factors` on the device, in the precision of an array."""
+def _like(backend: Backend, array: Array, factors: np.ndarray) -> Array:
+    """Host `factors` in the precision of an array."""
     single = array.dtype in (backend.xp.float32, backend.xp.complex64)
-    return backend.place(factors.astype(np.float32 if single else float))
+    return factors.astype(np.float32 if single else float)
 
 
 def _picked(backend: Backend, data: Array, index: Array) -> Array:
@@ -36,6 +38,24 @@ def _picked(backend: Backend, data: Array, index: Array) -> Array:
 
 def _added(found: Array, out: Sink) -> Array:
     return found if out.start is None else out.start + found
+
+
+def _spread(backend: Backend, edges: np.ndarray, rules: np.ndarray) -> tuple[Array, list[Array]]:
+    """For each place, the stretch between two `edges` that holds it, and each operand's index.
+
+    `rules[operand, :, layer, stretch]` holds a first index, and how it rises with the place.
+    """
+    xp, count = backend.xp, len(edges) - 1
+    places = xp.arange(int(edges[-1]), dtype=xp.int64, device=backend.device)
+    sent = backend.place(np.concatenate([edges[1:], rules.ravel()]))
+    stretches = xp.searchsorted(sent[:count], places, side="right")
+    spread, indices = xp.take(backend.reshape(sent[count:], *rules.shape), stretches, axis=3), []
+    for k, (_, steps) in enumerate(rules):
+        index = spread[k, 0, ...]
+        if steps.any():
+            index = index + (places if (steps == 1).all() else places * spread[k, 1, ...])
+        indices.append(index)
+    return stretches, indices
 
 
 def collect(
@@ -57,24 +77,22 @@ def collect(
     layer[np.argsort(stretch, kind="stable")] = ranges(0, np.bincount(stretch))
     weights = np.zeros((layer.max() + 1, len(edges) - 1))
     weights[layer, stretch] = 1.0 if factors is None else factors[tile]
-    rules = np.zeros((2 * len(operands), *weights.shape), np.int64)
+    rules = np.zeros((len(operands), 2, *weights.shape), np.int64)
     for k, (_, table) in enumerate(operands):
-        step = rules[2 * k + 1, layer, stretch] = table[tile, ACROSS]
-        rules[2 * k, layer, stretch] = table[tile, OFFSET] + row * table[tile, DOWN] - starts * step
+        step = rules[k, 1, layer, stretch] = table[tile, ACROSS]
+        rules[k, 0, layer, stretch] = table[tile, OFFSET] + row * table[tile, DOWN] - starts * step
 
-    places = xp.arange(out.size, dtype=xp.int64, device=backend.device)
-    sent = backend.place(np.concatenate([edges[1:], rules.ravel()]))
-    own = xp.searchsorted(sent[: len(edges) - 1], places, side="right")
-    spread = xp.take(backend.reshape(sent[len(edges) - 1 :], *rules.shape), own, axis=2)
-    found = None
-    for k, (data, _) in enumerate(operands):
-        index = spread[2 * k, ...]
-        index = index + places * spread[2 * k + 1, ...] if rules[2 * k + 1].any() else index
-        values = _picked(backend, data, index)
-        found = values if found is None else found * values
-    assert found is not None
+    # A short index costs the host less than the calls that would make it on the device.
+    maker = backend.on_host(1) if len(weights) * out.size < _SHORT else backend
+    stretches, indices = _spread(maker, edges, rules)
+    values = [
+        _picked(backend, data, index if maker is backend else backend.place(index))
+        for (data, _), index in zip(operands, indices, strict=True)
+    ]
+    found = values[0] if b is None else values[0] * values[1]
     if (weights != 1).any():
-        found = found * xp.take(_weighted(backend, found, weights), own, axis=1)
+        spread = maker.xp.take(maker.place(_like(backend, found, weights)), stretches, axis=1)
+        found = found * (spread if maker is backend else backend.place(spread))
     return _added(xp.sum(found, axis=-2) if len(weights) > 1 else found[..., 0, :], out)
 
 
@@ -124,26 +142,37 @@ def _stacks(a: Tiles, b: Tiles, out: Sink) -> Iterator[_Padded]:
         yield _Padded(table[own], np.where(real, entry[where], -1), inner[where])
 
 
-def _gathered(
-    backend: Backend, tiles: Tiles, stack: _Padded, count: np.ndarray, axis: int
-) -> Array:
-    """[..., tile, line, term]. The lines are `count` rows if `axis` is DOWN, or else columns.
+def _gathered(backend: Backend, stack: _Padded, *operands: tuple[Tiles, int, int]) -> list[Array]:
+    """Each operand as [..., tile, line, term].
 
-    Padding repeats elements of the tiles. Its terms get the factor 0, and its lines are not read.
+    It comes with the column of the result's table that counts its lines, and with that of its own
+    stride between them. Padding repeats elements: its terms get the factor 0, and its lines are
+    not read.
     """
-    own = tiles.table[np.where(stack.entry < 0, stack.entry[:, :1], stack.entry)]
-    first = own[..., OFFSET] + stack.inner * own[..., DOWN + ACROSS - axis]
-    lines, terms = np.minimum(np.arange(count.max()), count[:, None] - 1), first.shape[1]
-    sent = backend.place(np.concatenate([first, own[..., axis], lines], axis=1))
-    index = sent[:, None, :terms] + sent[:, None, terms : 2 * terms] * sent[:, 2 * terms :, None]
-    return _picked(backend, tiles.data, index)
+    entry, parts = np.where(stack.entry < 0, stack.entry[:, :1], stack.entry), []
+    for tiles, counted_by, stride in operands:
+        own, count = tiles.table[entry], stack.table[:, counted_by, None]
+        first = own[..., OFFSET] + stack.inner * own[..., DOWN + ACROSS - stride]
+        parts += [first, own[..., stride], np.minimum(np.arange(count.max()), count - 1)]
+    sent, ends = backend.place(np.hstack(parts)), np.cumsum([0] + [x.shape[1] for x in parts])
+    each = [sent[:, start:end] for start, end in pairwise(ends.tolist())]
+    return [
+        _picked(backend, tiles.data, first[:, None, :] + step[:, None, :] * lines[:, :, None])
+        for (tiles, *_), first, step, lines in zip(
+            operands, each[::3], each[1::3], each[2::3], strict=True
+        )
+    ]
 
 
 def _with_factors(
     backend: Backend, array: Array, stack: _Padded, factors: np.ndarray | None
 ) -> Array:
     weights = (stack.entry >= 0) * (1.0 if factors is None else factors[stack.entry])
-    return array if (weights == 1).all() else array * _weighted(backend, array, weights[:, None])
+    return (
+        array
+        if (weights == 1).all()
+        else array * backend.place(_like(backend, array, weights[:, None]))
+    )
 
 
 def _unpadded(backend: Backend, stacks: list[_Padded], results: list[Array], out: Sink) -> Array:
@@ -171,8 +200,7 @@ def multiply(
         return _added(_zeros(backend, out.size, a.data, b.data), out)
     results = []
     for stack in stacks:
-        left = _gathered(backend, a, stack, stack.table[:, ROWS], DOWN)
-        right = _gathered(backend, b, stack, stack.table[:, COLUMNS], ACROSS)
+        left, right = _gathered(backend, stack, (a, ROWS, DOWN), (b, COLUMNS, ACROSS))
         results.append(_with_factors(backend, left, stack, factors) @ right.mT)
     return _unpadded(backend, stacks, results, out)
 
@@ -185,7 +213,7 @@ def row_dots(
         return _added(_zeros(backend, out.size, a.data, b.data), out)
     results = []
     for stack in stacks:
-        left, right = (_gathered(backend, x, stack, stack.table[:, COLUMNS], DOWN) for x in (a, b))
+        left, right = _gathered(backend, stack, (a, COLUMNS, DOWN), (b, COLUMNS, DOWN))
         products = _with_factors(backend, left, stack, factors) * right
         results.append(backend.xp.sum(products, axis=-1)[..., None, :])
     return _unpadded(backend, stacks, results, out)

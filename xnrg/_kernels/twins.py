@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from ctypes import CDLL, addressof, c_char
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Backend
 from .tiles import COLUMNS, OFFSET, ROWS, Located, Sink, Tiles
 
+_BYTE: Any = c_char
 _HEAVY = 1e7  # multiplications from which it pays to share a product among threads
 
 
@@ -28,7 +30,7 @@ def address(array: np.ndarray | None) -> int:
     if array is None:
         return 0
     try:
-        return addressof(c_char.from_buffer(array))  # several times as fast as NumPy's own way
+        return addressof(_BYTE.from_buffer(array))  # several times as fast as NumPy's own way
     except (TypeError, ValueError):  # it is empty, or read-only
         assert array.flags.c_contiguous
         return array.ctypes.data

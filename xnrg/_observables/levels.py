@@ -165,9 +165,9 @@ class Levels:
         for key, values, size in self._elements(blocks, pairs):
             if key in elements:
                 elements[key], largest[key] = elements[key] + values, np.maximum(largest[key], size)
-        tables = (np.array(list(x.values())) for x in (elements, largest))
+        table, sizes = (np.array(list(x.values())) for x in (elements, largest))
         margins = np.full(len(groups), self._degenerate)
-        return Perturbations(self.starts, *tables, self.shell.scale, margins)
+        return Perturbations(self.starts, table, sizes, self.shell.scale, margins)
 
 
 class Perturbations(NamedTuple):
