@@ -13,7 +13,7 @@ from .._options.parsed import Options
 from .._quantities.quantity import QUANTITIES, split_order
 from .by_field import over_fields
 from .measured import Evaluate, measured
-from .search import search
+from .search import Merging, search
 
 
 def answer(
@@ -23,8 +23,12 @@ def answer(
     call: str,
     T: np.ndarray | None = None,
     correlators: Iterable[str] = (),
+    merged: Merging | None = None,
 ) -> xr.Dataset:
-    """`evaluate` makes one run of the entry point `call`, at the temperatures `T`."""
+    """`evaluate` makes one run of the entry point `call`, at the temperatures `T`.
+
+    `merged` says which leads such a run takes as one.
+    """
     require_model(model)
     known = [*QUANTITIES, *OBSERVABLES, "t_matrix", *correlators]
     for name in options.accuracy if isinstance(options.accuracy, Mapping) else ():
@@ -36,7 +40,7 @@ def answer(
         )
     evaluate = partial(over_fields, evaluate, call)
     if options.accuracy is not None:
-        return search(evaluate, model, options, call, T).dataset(by_cause=True)
+        return search(evaluate, model, options, call, T, merged).dataset(by_cause=True)
     if options.errors:
         return measured(evaluate, model, options).dataset(by_cause=True)
     return evaluate(model, options).dataset(by_cause=False)

@@ -149,7 +149,7 @@ class ThermalBackward:
         self.builder, _ = thermal_builder(self.T, model, options)
         self.observed = list(self.builder.observed.values())
         self.setup = self.builder.finish(field=False, observe=False, probes=self.observed)
-        self.plain = options.changed(wrt=())
+        self.plain = options.changed(wrt=(), merge=bool(self.setup.free))
 
     def run(self) -> xr.Dataset:
         estimate, self.sums = thermal_run(self.T, self.setup.model, self.plain)

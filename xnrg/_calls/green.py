@@ -59,4 +59,4 @@ def green(model: Model, *, T: Numbers, **options: Unpack[GreenOptions]) -> xr.Da
     """
     run, chosen = parse_green(T, options)
     own = run.correlators if isinstance(run.correlators, Mapping) else ()
-    return answer(run, model, chosen, "green", run.T, map(str, own))
+    return answer(run, model, chosen, "green", run.T, map(str, own), run.merged)

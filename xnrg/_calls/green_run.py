@@ -33,6 +33,7 @@ from .._results.dataset import DatasetBuilder
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.changes import Changes
+from .._setup.merging import with_merged_leads
 from .._setup.selection import Selection, selections_of
 from .._setup.setup import Setup
 from .._sweep.migrations import poles_valid_since
@@ -139,6 +140,10 @@ def _over_orbitals(
         for cause in [cause for cause in parts if name in parts[cause]]:
             parts[cause][name] = np.stack([one[cause][name] for one in errors], axis=2)
     return replace(snapshots[0], variables=variables), parts
+
+
+def _merged(builder: SetupBuilder, chosen: list[Selection]) -> SetupBuilder:
+    return with_merged_leads(builder, [x for selection in chosen for x in selection.measured()])
 
 
 @dataclass
@@ -386,16 +391,24 @@ class GreenRun:
         ]
         return [x for x, _ in merged], [x for _, x in merged]
 
-    def prepare(self, model: Model, options: Options) -> Prepared:
-        builder = SetupBuilder(model, options, tables=True)
-        check_reach(builder, self.T)
-        kernels, mesh = self._kernels_and_mesh(builder)
+    def _select(self, builder: SetupBuilder) -> tuple[list[Selection], dict[str, Changes]]:
+        """It adds the sources and columns that they need to the builder."""
         chosen = selections_of(builder, self.orbital, self.channel, self.correlators, self.matrix)
         changes = add_changes(builder, self.along)
         for selection in chosen if self.self_energy else ():
             selection.add_self_energy()
+        return chosen, changes
+
+    def merged(self, builder: SetupBuilder) -> SetupBuilder:
+        return _merged(builder, self._select(builder)[0])
+
+    def prepare(self, model: Model, options: Options) -> Prepared:
+        builder = SetupBuilder(model, options, tables=True)
+        check_reach(builder, self.T)
+        kernels, mesh = self._kernels_and_mesh(builder)
+        chosen, changes = self._select(builder)
         probes = [operator for selection in chosen for operator in selection.operators()]
-        setup = builder.finish(field=False, probes=probes, observe=False)
+        setup = _merged(builder, chosen).finish(field=False, probes=probes, observe=False)
         n = self.matsubara
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
         bins, edges = [kernel.bins for kernel in kernels], setup.mean_over_z(setup.edges())

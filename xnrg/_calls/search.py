@@ -1,7 +1,7 @@
 """The search for an accuracy in `solve`, `thermal` and `green`: its start, and what it refines."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,8 @@ from .._setup.setup import Setup
 from .._sweep.settings import claim_for_runs
 from .._types import Keywords
 from .measured import Evaluate, has_band, with_fewer, with_phonons, with_truncation
+
+Merging = Callable[[SetupBuilder], SetupBuilder]
 
 _MIN_LAMBDA, _MAX_LAMBDA = 2.0, 20.0
 _FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
@@ -63,6 +65,13 @@ def _builder(model: Model, options: Options) -> SetupBuilder:
     return SetupBuilder(at_strongest_field(model), options, tables=True)
 
 
+def _modes(model: Model, options: Options, merged: Merging | None) -> int:
+    """The channels that a run adds, times their spins."""
+    if merged is None or len(channels_of(model)) == 1:
+        return sum(len(spins_of(channel)) for channel in channels_of(model))
+    return len(merged(_builder(model, options.changed(interleave=True))).chains.modes)
+
+
 def _rotates(model: Model, options: Options) -> bool:
     """Whether a symmetry mixes the channels, which interleaving would break.
 
@@ -78,11 +87,17 @@ class ImpuritySearch(Search):
     rough_result = "has fewer states, and errors that are estimated from its one run"
 
     def __init__(
-        self, evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None
+        self,
+        evaluate: Evaluate,
+        model: Model,
+        options: Options,
+        call: str,
+        T: np.ndarray | None,
+        merged: Merging | None,
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, finest(options.accuracy), call
-        modes = self.modes = sum(len(spins_of(channel)) for channel in channels_of(model))
+        modes = self.modes = _modes(model, options, merged)
         self.start = next(start for start in _STARTS if modes <= start.modes)
         if phonons.bosons(model):
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
@@ -251,11 +266,16 @@ class ImpuritySearch(Search):
 
 
 def search(
-    evaluate: Evaluate, model: Model, options: Options, call: str, T: np.ndarray | None
+    evaluate: Evaluate,
+    model: Model,
+    options: Options,
+    call: str,
+    T: np.ndarray | None,
+    merged: Merging | None,
 ) -> Estimate:
     assert options.accuracy is not None
     with until(Deadline.after(options.time_limit)):
-        state = ImpuritySearch(evaluate, model, options, call, T)
+        state = ImpuritySearch(evaluate, model, options, call, T, merged)
         if options.store is not None:
             claim_for_runs(model, options, call, "with accuracy")
         best = state.run(options.accuracy)

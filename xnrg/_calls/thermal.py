@@ -25,12 +25,13 @@ from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.changes import Changes
+from .._setup.merging import with_merged_leads
 from .._setup.setup import Setup
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import Arrays, Numbers
 from .answer import answer
-from .thermal_sums import completed
+from .thermal_sums import completed, with_free_leads
 
 _REACH_WHOLE = 1e-3  # the lowest T/ω_N of an explicit chain that is used whole
 _MAX_TEMPERATURES = 10_000
@@ -97,7 +98,13 @@ def thermal_builder(
     """With the changes of the bath that are among its sources."""
     builder = SetupBuilder(model, chosen, tables=True)
     check_reach(builder, T)
-    return builder, add_changes(builder, None)
+    changes = add_changes(builder, None)
+    return with_merged_leads(builder), changes
+
+
+def _merged(builder: SetupBuilder) -> SetupBuilder:
+    add_changes(builder, None)
+    return with_merged_leads(builder)
 
 
 def _goes_backward(setup: Setup, T: np.ndarray) -> bool:
@@ -133,6 +140,7 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
     )
     sums, omitted = completed(setup, plain, results.arrays, backward)
     near = {k.removeprefix("near_"): sums.pop(k) for k in list(sums) if k.startswith("near_")}
+    sums, near = with_free_leads(setup, sums, listed), with_free_leads(setup, near, nearby)
     arrays, near = with_quantities(sums, listed), with_quantities(near, nearby)
     cuts = truncation.cuts_at(setup, arrays.pop("cut"), listed[None])
     parts = _estimate(setup, arrays, near, listed, cuts, tables)
@@ -190,4 +198,6 @@ def thermal(model: Model, *, T: Numbers, **options: Unpack[ThermalOptions]) -> x
     1.386
     """
     chosen, checked_T = parse("thermal", options), temperatures(T)
-    return answer(partial(_evaluate, checked_T), model, chosen, "thermal", checked_T)
+    return answer(
+        partial(_evaluate, checked_T), model, chosen, "thermal", checked_T, merged=_merged
+    )

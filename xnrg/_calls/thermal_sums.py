@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._observables.ensemble import SUMS, spin_moments
+from .._observables.free_chain import whole_chain
 from .._quantities.quantity import quantities
 from .._quantities.thermal.base import Thermodynamic
 from .._setup.setup import Setup
@@ -33,6 +34,18 @@ def _anisotropic(setup: Setup) -> np.ndarray:
     parts = [compiled.local(directions[(a,)].pick(first, first)) for a in range(len(setup.wrt))]
     variances = [[spin_moments(compiled.symmetry, rank)[1] for rank, _ in own] for own in parts]
     return np.array([max(own, default=0.0) > _VECTOR for own in variances], bool)
+
+
+def with_free_leads(setup: Setup, sums: Arrays, T: np.ndarray) -> Arrays:
+    """The sums of the whole system and of its bare chains count the leads that were left out."""
+    for chains in setup.free:
+        spins = chains.field()[1][0, 0]
+        each = zip(chains.hopping, chains.onsite, chains.present, strict=True)
+        by_z = [whole_chain(*chain, spins, T) for chain in each]
+        for name in SUMS:
+            own = np.tile([x[name] for x in by_z], (setup.grid.size, 1))
+            sums = sums | {key: sums[key] + own for key in sums.keys() & {name, f"bare_{name}"}}
+    return sums
 
 
 def completed(

@@ -88,7 +88,7 @@ def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """
     reach, width, D = np.zeros(setup.grid.size), np.zeros(setup.grid.size), setup.chains.D
     weights: dict[Word, np.ndarray] = {}
-    for term, column in zip(terms_of(setup.model).values(), setup.couplings.local.T, strict=False):
+    for term, column in zip(terms_of(setup.model).values(), setup.grid.values().T, strict=True):
         for word, value in words_of(term.operator).items() if not term.role else ():
             weights[word] = weights.get(word, 0) + value * column
     for word, weight in weights.items():

@@ -94,3 +94,18 @@ def free_chain(
     if cut is not None and _cut_shows(energies, scale, gaps.max(), cut, beta_bar):
         return None
     return {name: x[None] for name, x in _fermi_sums(energies, spins, scale / beta_bar).items()}
+
+
+def whole_chain(
+    hopping: np.ndarray, onsite: np.ndarray, present: np.ndarray, spins: np.ndarray, T: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The thermal sums of all its sites, over T."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    levels = np.full(present.T.shape, np.inf)
+    for mode, own in enumerate(levels):
+        sites = np.flatnonzero(present[:, mode])
+        chain = onsite[sites, mode], hopping[sites[1:] - 1, mode]
+        own[: len(sites)] = eigvalsh_tridiagonal(*chain, tol=1e-300, lapack_driver="stebz")
+    free_energy = -T * np.logaddexp(0, -levels.ravel() / T[:, None]).sum(axis=1)
+    return _fermi_sums(np.abs(levels)[None], spins, T) | {"free_energy": free_energy}

@@ -69,6 +69,7 @@ class Options:
     given: frozenset[str] = frozenset()  # the names that were passed
     chosen: tuple[str, ...] = ()  # those that `accuracy` has set
     further: bool = False  # one of several runs, with a store of its own
+    merge: bool = True  # whether leads that couple in proportion may run as one
     averaged: bool = False  # whether `thermal` averages over z
     omega: xr.DataArray | None = None  # of the run to compare with
     known: dict[str, Any] | None = None  # the finished runs of a search, for each z

@@ -159,6 +159,9 @@ class DatasetBuilder:
             "Lambda": options.Lambda,
             "discretization": options.discretization,
         }
+        if setup.free:
+            free = dict.fromkeys(f.name for chains in setup.free for f, _ in chains.modes)
+            run.attrs["merged_leads"] = ", ".join(free)
         if self.omitted:
             lines = [f"{name}: {reason}" for name, reason in sorted(self.omitted.items())]
             run.attrs["omitted"] = "\n".join(lines)

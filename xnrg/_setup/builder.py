@@ -36,6 +36,7 @@ from .chain_plan import chains_of, with_mesh_of_chains
 from .chains import Chains
 from .cross import ChainSlopes
 from .grid import Grid
+from .proportional import degree
 from .setup import Setup
 
 MAX_COUPLING = 1e100
@@ -67,7 +68,8 @@ class SetupBuilder:
         require_model(model)
         for name in [name for name, value in fields_of(model).items() if value.ndim]:
             raise ValueError(f"this call takes one value of {name}, as each has its own chain")
-        self.model, self.grid = model, Grid(model)
+        self.model, self.grid, self.fock = model, Grid(model), fock_of(model)
+        self.free: list[Chains] = []  # those of leads that have been merged into another
         self.options = options = with_mesh_of_chains(model, options)
         self.chains = chains_of(model, options, one_schedule)
         _check_step(self.chains, options)
@@ -84,7 +86,7 @@ class SetupBuilder:
         self.operators = [
             *self.terms.values(),
             *self.observed.values(),
-            total_sz(fock_of(model).sites),
+            total_sz(self.fock.sites),
         ]
         self.labels = [*self.terms, *(f"observable {x}" for x in self.observed), "total S_z"]
         self.values = np.pad(self.grid.values(), ((0, 0), (0, len(self.observed) + 1)))
@@ -252,7 +254,7 @@ class SetupBuilder:
         rows = [np.diag(d.local.any(axis=0) & (local | along_chain)) for d in directions]
         terms = dict(zip(self.labels, self.operators, strict=True))
         values = np.concatenate([self.values, *rows])
-        return self.chains.hamiltonians(fock_of(self.model), terms, values, directions)
+        return self.chains.hamiltonians(self.fock, terms, values, directions)
 
     def _is_forward(self) -> bool:
         """A gap stands on every site, where ∂NRG's truncation errors would add up.
@@ -342,9 +344,7 @@ class SetupBuilder:
         cross = cross._replace(uniform=tuple(x for x in cross.uniform if words_of(terms[x[0]])))
         schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
         distinct = [
-            CompiledModel(
-                fock_of(self.model), generators, terms, present, self.options.interleave, cross
-            )
+            CompiledModel(self.fock, generators, terms, present, self.options.interleave, cross)
             for present in schedules
         ]
         return [distinct[i] for i in which.ravel()]
@@ -375,11 +375,14 @@ class SetupBuilder:
         terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
         imaginary = any(x.imaginary for x in self.chains.cross.links + self.chains.cross.sites)
         compiled = self._compile(generators, terms)
+        gone = [channel for chains in self.free for channel, _ in chains.modes]
+        probes = [x for x in probes if not degree(x, gone)]  # the terms stand for those
         return Setup(
             model=self.model,
             options=options,
             grid=self.grid,
             chains=self.chains,
+            free=self.free,
             wrt=self.wrt,
             of_band=self.of_band,
             symmetry=symmetry,

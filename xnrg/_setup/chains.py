@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from .._engine.site import CrossTerms
 from .._models.algebra import Operator
 from .._models.detect import Detector
 from .._models.fock import Fock
-from .._models.sites import ChainMode
+from .._models.sites import ChainMode, Channel
 from .._options.parsed import Options
 from .cross import ChainSlopes, Strand, as_columns, scheduled
 
 REACH = 0.5  # the lowest T/ω_N of a chain that stands for a band
+_SAME = 1e-13  # of ω_N: chains of one shape and different weights differ by rounding
 _COEFFICIENT = re.compile(r"([te])_(0|[1-9]\d*)((?::\w+){0,2})", re.ASCII)
 
 
@@ -84,6 +85,32 @@ class Chains:
             channel.name: table[..., [owner == channel for owner, _ in self.modes]].tobytes()
             for channel, _ in self.modes
         }
+
+    def equal_channels(self) -> list[list[Channel]]:
+        """Sets of plain channels that have the same chain."""
+        links, sites = self.hopping / self.scale[:, 1:, None], self.onsite / self.scale[..., None]
+        table, found = np.concatenate([links, sites, self.present], axis=1), list[list[Channel]]()
+        own = {f: table[..., [x == f for x, _ in self.modes]] for f, _ in self.modes}
+        for f, chain in own.items():
+            for alike in found:
+                if alike[0].spinful == f.spinful and np.abs(own[alike[0]] - chain).max() < _SAME:
+                    alike.append(f)
+                    break
+            else:
+                found.append([f])
+        return [alike for alike in found if len(alike) > 1]
+
+    def of_modes(self, chosen: list[bool]) -> "Chains":
+        """Those of some modes, if each has its own."""
+        strands = [x for x in self.strands if chosen[x.modes[0]]]
+        return replace(
+            self,
+            modes=[mode for mode, there in zip(self.modes, chosen, strict=True) if there],
+            strands=[x._replace(modes=(m,)) for m, x in enumerate(strands)],
+            hopping=self.hopping[..., chosen],
+            onsite=self.onsite[..., chosen],
+            present=self.present[..., chosen],
+        )
 
     def by_iteration(
         self, hoppings: np.ndarray, energies: np.ndarray

@@ -150,11 +150,17 @@ class Selection:
 
     def operators(self) -> list[Operator]:
         """All that the probes are made of."""
+        return [*self.measured(), *self.builder.terms.values()]
+
+    def measured(self) -> list[Operator]:
+        """Those that go into the probes as they are."""
         paired = [operator for pair in self.pairs.values() for operator in pair or ()]
         chosen = [x for x in (self.orbital, "t_matrix" in self.pairs and self.channel) if x]
         modes = [annihilator_of(site, spin) for site in chosen for spin in spins_of(site)]
         modes += self.components.values()
-        return [*paired, *modes, *self.builder.terms.values(), *self.builder.observed.values()]
+        sources = [part for parts in self.sources.values() for part in parts]
+        of_matrix = (self.interactions or []) if self.components else []
+        return [*paired, *modes, *sources, *of_matrix, *self.builder.observed.values()]
 
     def _add_orbital(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
         for spin in _distinct_spins(setup, orbital):

@@ -22,6 +22,7 @@ class Setup:
     options: Options
     grid: Grid
     chains: Chains
+    free: list[Chains]  # those that `merging.py` has taken out of the run
     wrt: list[str]
     of_band: list[str]  # those that change a continuous bath
     symmetry: str

@@ -26,7 +26,7 @@ from .._models.algebra import Operator
 from .._models.baths import gap_terms
 from .._models.choose import Interleave, find_symmetry
 from .._models.fock import Fock
-from .._models.model import channels_of, terms_of
+from .._models.model import terms_of
 from .._models.symmetries.generator import has_sz
 from .._observables.free_chain import free_chain
 from .._observables.readings import Differentiation
@@ -135,7 +135,7 @@ def _solve(
     local, present = case.couplings.local, chains.present[case.mesh]
     scale, field = chains.scale[case.mesh], [x[case.mesh][None] for x in chains.field()]
     uniform = tuple(x for x in chains.cross.uniform if local[0, x[0]])
-    fock = Fock(channels_of(setup.model))
+    fock = Fock({channel for channel, _ in chains.modes})
     pairs = {k: x.operator if local[0, a] else Operator() for a, (k, x) in enumerate(terms.items())}
     moving = [setup.differentiation.sources.directions[(a,)] for a in range(len(setup.wrt))]
     bare = chains.hamiltonians(fock, pairs, local, moving if case.sources.active else [])

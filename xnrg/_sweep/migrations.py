@@ -45,8 +45,13 @@ class Release(IntEnum):
 
 
 def chains_valid_since(setup: Setup) -> Release:
-    """The first release had other chains where a band is folded, or where sites wait."""
+    """The first release had other chains where a band is folded, or where sites wait.
+
+    The second ran leads that couple in proportion as several channels.
+    """
     chains = setup.chains
+    if setup.free:
+        return Release.THIRD
     return Release.SECOND if chains.folded or not chains.present.all() else Release.FIRST
 
 
