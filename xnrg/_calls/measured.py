@@ -24,8 +24,8 @@ _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as th
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
-# A narrow δΓ has harmonics in z that two meshes miss, and converges slowly in keep. So its guard
-# and its error from truncation are so many times larger.
+# A narrow δΓ has harmonics in z that two meshes miss, and its derivative jumps where a cut parts
+# close levels. So its guard and its error from truncation are so many times larger.
 _GUARD_OF_BATH, _TRUNCATION_OF_BATH = 3, 2
 # What remains of the truncation's error, over the last change, is that of a geometric series times
 # a margin. It lies between these bounds.
@@ -34,6 +34,9 @@ _LEAST_RISE = 0.3  # of the cut between two runs, as the cuts of one run scatter
 _SLOW_MARGIN, _SLOW_LEAST, _SLOWEST = 0.55, 0.8, 0.9  # the same for errors that fall like 1/cut²
 _WITH_PHONONS = 0.7  # the error over the last change, which then forms no geometric series
 _OF_OTHER_MESH = 0.65  # half the change to the mesh half-way between, with a margin
+# The error along a δΓ falls like the square of the number of z, and so is a third of the change
+# that half of them make. This has a margin, and is also the guard.
+_OF_HALF_THE_SHIFTS = 0.5
 _MATTERS = 0.3  # the share of an error from which a cause is worth a further run
 
 
@@ -42,7 +45,7 @@ def has_band(model: Model) -> bool:
     return not any(is_explicit(b) for c in channels_of(model) for b in baths_in(c.bath))
 
 
-def _differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
+def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
     found = {}
     if "wrt" in run.dims and run.sizes["wrt"] != other.sizes["wrt"]:
         # A longer chain has more coefficients.
@@ -75,14 +78,19 @@ def with_fewer(options: Options, ratio: int) -> Options:
     return options.changed(**fewer_states(vars(options), ratio))
 
 
-def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
+def with_truncation(main: Estimate, fewer: Estimate, model: Model, wide: bool = False) -> Estimate:
     """Errors fall geometrically as the cut rises, so the rest is a share of the last change.
 
     Phonons fill the kept space with states that the next site hardly mixes, so with them the
     change alone counts. But at a low cut their errors are erratic, and two runs often agree.
+    If the cuts lie at `wide` gaps, a derivative along a δΓ converges as the others do.
     """
+    if wide and main.of_bath:
+        return replace(
+            with_truncation(replace(main, of_bath=[]), fewer, model), of_bath=main.of_bath
+        )
     if math.isinf(main.cut):
-        return _replaced(main, "truncation", _differences(main.run, main.run, 0.0))
+        return _replaced(main, "truncation", differences(main.run, main.run, 0.0))
     ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
     factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
     if main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE:
@@ -93,13 +101,24 @@ def with_truncation(main: Estimate, fewer: Estimate, model: Model) -> Estimate:
     if phonons.bosons(model):
         guard = 1.0 if main.cut < _STEADY else 0.0
         found = _replaced(
-            main, "truncation", _differences(main.run, fewer.run, _WITH_PHONONS), guard
+            main, "truncation", differences(main.run, fewer.run, _WITH_PHONONS), guard
         )
     else:
-        found = _replaced(main, "truncation", _differences(main.run, fewer.run, factor))
+        found = _replaced(main, "truncation", differences(main.run, fewer.run, factor))
     if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
         found.warnings = {k: warning for k, warning in main.warnings.items() if k != "truncation"}
     return found
+
+
+def with_half_the_shifts(main: Estimate, coarse: Estimate) -> Estimate:
+    """One run can only bound the error of the mesh along a δΓ. The `coarse` one measures it."""
+    mesh, of_bath = dict(main.parts["discretization"]), np.isin(main.run.wrt, main.of_bath)
+    for name, change in differences(main.run, coarse.run, 1.0).items():
+        if name in mesh and "wrt" in main.run[name].dims:
+            bound = main.part("discretization", name)
+            measured = -larger(-bound, -_OF_HALF_THE_SHIFTS * larger(change, bound))
+            mesh[name] = np.where(of_bath, measured, bound)
+    return replace(main, parts=main.parts | {"discretization": mesh})
 
 
 def _longer(options: Options, N: int, more: int) -> Options:
@@ -123,7 +142,7 @@ def _with_shifted_mesh(
     between = np.where(z > half + 1e-9, z - half, z + half)
     other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
     impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]
-    return _replaced(main, "discretization", _differences(impurity, other, _OF_OTHER_MESH))
+    return _replaced(main, "discretization", differences(impurity, other, _OF_OTHER_MESH))
 
 
 def _matters(main: Estimate, cause: str) -> bool:
@@ -143,7 +162,7 @@ def with_phonons(
     levels |= {name: max(count, levels[name]) for name, count in needed.items()}
     if (larger_model := phonons.enlarged(model, levels)) is None:
         return main
-    moved = _differences(fewer.run, evaluate(larger_model, options).run, 1.0)
+    moved = differences(fewer.run, evaluate(larger_model, options).run, 1.0)
     return _replaced(main, "phonons", moved)
 
 
@@ -163,7 +182,7 @@ def _remeasured(
     if _matters(main, "chain"):
         longer = evaluate(model, _longer(cheap, main.run.sizes["N"] - 1, 4))
         short = fewer.run[list(main.parts["chain"])]
-        yield _replaced(main, "chain", _differences(short, longer.run, 1.0))
+        yield _replaced(main, "chain", differences(short, longer.run, 1.0))
 
 
 def measured(evaluate: Evaluate, model: Model, options: Options) -> Estimate:

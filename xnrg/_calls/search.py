@@ -15,14 +15,24 @@ from .._errors import discretization, phonons
 from .._models.model import Model, at_strongest_field, channels_of, has_open_cutoffs
 from .._models.sites import spins_of
 from .._options.errors import finest
-from .._options.parsed import Options
+from .._options.parsed import DEFAULTS, Options
 from .._results import tolerance
 from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
+from .._sweep.connect import RoundingGrows
+from .._sweep.cost import cost_of
 from .._sweep.settings import claim_for_runs
 from .._types import Keywords
-from .measured import Evaluate, has_band, with_fewer, with_phonons, with_truncation
+from .measured import (
+    Evaluate,
+    differences,
+    has_band,
+    with_fewer,
+    with_half_the_shifts,
+    with_phonons,
+    with_truncation,
+)
 
 Merging = Callable[[SetupBuilder], SetupBuilder]
 
@@ -35,6 +45,13 @@ _BELOW_T = 20  # the chain ends so far below the lowest temperature
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
+# A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
+# within a few more states, and more channels have too dense a spectrum.
+_GAP_AT_CUT = 12.0
+_SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
+_SHORT_STEP = 1.4  # times the states, where the time left is too short for twice as many
+_SINGLE_PAYS = 1.5  # predicted seconds of a run, from which it saves more than its trial costs
+_OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take in a trial
 
 
 @dataclass(frozen=True)
@@ -72,6 +89,17 @@ def _modes(model: Model, options: Options, merged: Merging | None) -> int:
     return len(merged(_builder(model, options.changed(interleave=True))).chains.modes)
 
 
+def _gap_for(keep: int) -> float:
+    return max(_GAP_AT_CUT / keep, DEFAULTS["cut_gap"])
+
+
+def _may_be_single(options: Options) -> bool:
+    assert options.accuracy is not None
+    differenced = options.method == "finite_difference" and bool(options.wrt)
+    rough_enough = finest(options.accuracy) >= _HIGH_ACCURACY
+    return rough_enough and not ("precision" in options.given or differenced or options.order > 2)
+
+
 def _rotates(model: Model, options: Options) -> bool:
     """Whether a symmetry mixes the channels, which interleaving would break.
 
@@ -97,6 +125,8 @@ class ImpuritySearch(Search):
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, finest(options.accuracy), call
+        self.merged = merged or (lambda builder: builder)
+        self.single_holds: bool | None = None if _may_be_single(options) else False
         modes = self.modes = _modes(model, options, merged)
         self.start = next(start for start in _STARTS if modes <= start.modes)
         if phonons.bosons(model):
@@ -108,6 +138,8 @@ class ImpuritySearch(Search):
                 reasons = [call == "green" and modes <= 2, self.accuracy < _HIGH_ACCURACY]
                 Lambda = self.start.Lambda * _FINER ** reasons.count(True)
                 chosen |= {"Lambda": Lambda, "z": shifts(self.start.shifts), "N": None}
+        if options.wrt and options.order <= 2 and modes <= 2 and "keep" not in options.given:
+            chosen["cut_gap"] = _gap_for(self.start.keep)
         given = options.given | ({"N"} if options.T_min is not None else set())
         chosen = {name: value for name, value in chosen.items() if name not in given}
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
@@ -118,6 +150,7 @@ class ImpuritySearch(Search):
             self.options = self.options.changed(
                 discretization="campo", chosen=(*chosen, "discretization")
             )
+        self.adds_shifts = False  # then another precision would lose the runs that are known
         self.left = math.inf  # the discretization's error before z was last doubled
         settings = {name: getattr(self.options, name) for name in ("keep", "z")}
         super().__init__(call, settings, self.free, self.start.effort, options.progress)
@@ -197,18 +230,60 @@ class ImpuritySearch(Search):
                 raise ValueError(unknown("variable in accuracy", name, known) + "".join(why))
         return found
 
+    def _in(self, precision: str) -> Options:
+        others = [name for name in self.options.chosen if name != "precision"]
+        chosen = (*others, "precision") if precision == "single" else tuple(others)
+        return self.options.changed(precision=precision, chosen=chosen)
+
+    def _single_pays(self) -> bool:
+        setup = self.merged(_builder(self.model, self.options)).finish()
+        seconds = cost_of(setup, probes=2 if self.call == "green" else 0).on_one_core()
+        return seconds > _SINGLE_PAYS and not setup.edges().any()
+
+    def _try_single(self) -> bool:
+        """Whether a small run in it meets the same run in double precision."""
+        assert self.options.accuracy is not None
+        small = {"z": self.options.z.max(), "store": None, "known": None, "progress": False}
+        single, double = (
+            self._run(self._roughly(self._in(x).changed(**small))) for x in ("single", "double")
+        )
+        moved = replace(double, parts={"truncation": differences(double.run, single.run, 1.0)})
+        moved.parts["truncation"] = {
+            k: x for k, x in moved.parts["truncation"].items() if k in double.names()
+        }
+        moved.modes = self.modes
+        return self.judge(moved, self.options.accuracy).excess < _OF_ROUNDING
+
+    def _roughly(self, options: Options) -> Options:
+        return with_fewer(options, int(np.clip(np.max(options.keep) // _LEAST_KEEP, 1, _ROUGH)))
+
     def estimate(self) -> Estimate:
+        """In single precision from the stage on at which that pays, for as long as it holds."""
+        try:
+            return self._estimate()
+        except RoundingGrows:
+            self.single_holds, self.options = False, self._in("double")
+            return self._estimate()
+
+    def _estimate(self) -> Estimate:
         named = isinstance(self.options.accuracy, Mapping)
         if self.rough is None and (named or self.options.time_limit is not None):
             # So that a wrong name shows early, and there is a result if the time runs out.
-            ratio = int(np.clip(np.max(self.options.keep) // _LEAST_KEEP, 1, _ROUGH))
             with until(current_deadline()._replace(salvage=True)):
-                self.rough = self._run(with_fewer(self.options, ratio))
+                self.rough = self._run(self._roughly(self.options))
+        if self.single_holds is None and not self.adds_shifts and self._single_pays():
+            self.single_holds = self._try_single()
+            self.options = self._in("single" if self.single_holds else "double")
         cheap = with_fewer(self.options, 2)
+        if "cut_gap" in self.free:
+            cheap = cheap.changed(cut_gap=_gap_for(int(np.max(cheap.keep))))
         fewer = self._run(cheap)
         if self.rough is None or fewer.cut > self.rough.cut:
             self.rough = fewer
-        main = with_truncation(self._run(self.options), fewer, self.model)
+        main = with_truncation(self._run(self.options), fewer, self.model, "cut_gap" in self.free)
+        if main.of_bath and "z" in self.free and self.options.z.size >= _SETTLED:
+            half = self.options.changed(z=self.options.z[1::2], store=None)  # all are known
+            main = with_half_the_shifts(main, self._run(half))
         main.modes = self.modes
         if has_open_cutoffs(self.model):
             return main
@@ -240,10 +315,19 @@ class ImpuritySearch(Search):
             levels = {site.name: 2 * site.levels for site in phonons.bosons(self.model)}
             larger = phonons.enlarged(self.model, levels)
             return Refinement({"model": larger}, 1.5) if larger else None
-        return super().refined(cause, error)
+        step = super().refined(cause, error)
+        if step and "keep" in step.changes and options.time_limit and not self.affordable(step):
+            # Its run with fewer states is a new one too.
+            return Refinement(
+                {"keep": int(_SHORT_STEP * np.max(options.keep))}, 1.1 * _SHORT_STEP**2
+            )
+        return step
 
     def _options_after(self, step: Refinement) -> Options:
-        return self.options.changed(**{k: x for k, x in step.changes.items() if k != "model"})
+        changes = {name: x for name, x in step.changes.items() if name != "model"}
+        if "keep" in changes and "cut_gap" in self.free:
+            changes["cut_gap"] = _gap_for(changes["keep"])
+        return self.options.changed(**changes)
 
     def affordable(self, step: Refinement) -> bool:
         return self._reaches_T(self._options_after(step)) and super().affordable(step)
@@ -252,6 +336,7 @@ class ImpuritySearch(Search):
         if step.changes.keys() & {"z", "Lambda"}:
             of_mesh = "z" in step.changes and verdict.main_causes()[0] == "discretization"
             self.left = verdict.causes["discretization"] if of_mesh else math.inf
+        self.adds_shifts = "z" in step.changes
         self.model, self.options = step.changes.get("model", self.model), self._options_after(step)
         super().take(step, verdict)
 

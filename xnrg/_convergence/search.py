@@ -142,7 +142,8 @@ class Search(ABC):
             f"take {remedy}, and about time_limit={self.seconds * growth * 2:.0f} (seconds)"
         )
 
-    def _judge(self, estimate: Estimate, accuracy: Accuracy) -> Verdict:
+    def judge(self, estimate: Estimate, accuracy: Accuracy) -> Verdict:
+        """Which number is furthest from its accuracy."""
         if not isinstance(accuracy, Mapping):
             accuracy = dict.fromkeys(self.governed(estimate), accuracy)
         worst, causes = Verdict("", 0.0, 1.0, {}), self.causes(estimate)
@@ -184,7 +185,7 @@ class Search(ABC):
                 return self._without_a_stage(accuracy, error)
             least, advice = math.inf, ""
             while True:
-                verdict, keep = self._judge(latest, accuracy), np.max(self.settings["keep"])
+                verdict, keep = self.judge(latest, accuracy), np.max(self.settings["keep"])
                 bar.set_postfix(error=f"{verdict.error:.2g}", keep=keep, refresh=False)
                 bar.update()
                 unsound = self.needs_states(latest) and "keep" in self.free

@@ -51,6 +51,16 @@ def connector(setup: Setup, cost: Cost) -> Callable[[], Backend]:
     return partial(_connect, *arguments, setup.complex, cost.precision, current)
 
 
+class RoundingGrows(Exception):
+    """Single precision does not hold, in a run for which xnrg itself has chosen it."""
+
+
+def check_rounding(setup: Setup, drift: np.ndarray) -> None:
+    if "precision" in setup.options.chosen and (drift > _ROUNDING).any():
+        raise RoundingGrows
+    warn_of_rounding(drift)
+
+
 def warn_of_rounding(drift: np.ndarray) -> bool:
     """`drift` is how far rounding has moved each point's low levels. Says whether it warned."""
     if not (lost := drift > _ROUNDING).any():

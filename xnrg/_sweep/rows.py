@@ -53,7 +53,8 @@ class Rows:
 def _key(setup: Setup, z: float) -> str:
     """What tells one run of a search from another."""
     options = setup.options
-    return repr((z, options.Lambda, setup.cut, options.interleave, setup.compiled.fock.size))
+    settings = options.Lambda, options.interleave, options.precision
+    return repr((z, *settings, setup.cut, setup.compiled.fock.size))
 
 
 def recall(setup: Setup, rows: Rows) -> None:

@@ -21,7 +21,7 @@ from .._setup.setup import Setup
 from .._setup.steps import stencil_of
 from .._types import Arrays, ProgressBar, Record
 from .chunk import Chunk, Outcome
-from .connect import connector, warn_of_rounding
+from .connect import check_rounding, connector
 from .cost import Cost, cost_of
 from .dispatch import Finish, elsewhere, here
 from .executors import worker_memory
@@ -177,6 +177,6 @@ def sweep(
                 raise
             rows.failures |= dict.fromkeys(rows.left().tolist(), str(error))
     rows.report()
-    warn_of_rounding(rows.arrays.pop("drift", np.zeros(1)))
+    check_rounding(setup, rows.arrays.pop("drift", np.zeros(1)))
     remember(setup, rows)
     return rows
