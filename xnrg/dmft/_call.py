@@ -37,7 +37,10 @@ from ._variables import AXES
 
 _NEARBY = 20  # iterations that a loop may take from a solution nearby
 _ROUNDING = 1e-6  # of an occupation, in either precision
-_TOLERANCE, _OF_ACCURACY = 1e-3, 20  # the default tolerance, and the least accuracy over it
+# The default tolerance, by the number of bands. The cut of three is so low that their filling
+# jumps by about 0.01 as levels cross it, and no further iteration settles that.
+_TOLERANCE = {1: 1e-3, 2: 1e-3, 3: 0.02}
+_OF_ACCURACY = 20  # the least accuracy over the tolerance
 
 
 def _with_values(given: Mapping[str, Unchecked]) -> Keywords:
@@ -207,7 +210,8 @@ def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unche
         model=model,
         solver=solver,
         start=values["start"],
-        tolerance=values["tolerance"] or min(_TOLERANCE, finest(accuracy or 1.0) / _OF_ACCURACY),
+        tolerance=values["tolerance"]
+        or min(_TOLERANCE[count], finest(accuracy or 1.0) / _OF_ACCURACY),
         limit=values["max_iterations"],
         mixing=values["mixing"],
         newton=values["newton"],

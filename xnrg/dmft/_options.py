@@ -102,7 +102,7 @@ class LoopOptions(TypedDict, total=False):
             None,
             positive,
             "The loop ends once Γ changes by less than `tolerance` · D at every frequency. The "
-            "default is 1e-3, or less if `accuracy` needs it.",
+            "default is 1e-3, or 0.02 for three bands, or less if `accuracy` needs it.",
         ),
     ]
     max_iterations: Annotated[
