@@ -1,62 +1,47 @@
-"""The time that LAPACK alone takes of a run: python -m benchmarks.floor [CASES].
+"""The compiled eigensolver against LAPACK, on one core: python -m benchmarks.eigensolver.
 
-A run's blocks are recorded, and diagonalized again step by step, on all cores, with nothing in
-between. No code that finds all eigenvectors with this LAPACK can be faster. CASES is the folder
-that `benchmarks.peer` takes.
+Both get the blocks of the last steps of a run, and those are built in either case.
 """
 
-import json
-import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import xnrg
-from xnrg._arrays import Backend, Matrices, usable_cores
+from xnrg._arrays import Backend
 from xnrg._engine import step
+from xnrg._kernels import eigh_host
+from xnrg._kernels.eigenproblem import Matrices
+from xnrg._kernels.eigh import diagonalize
 
-from .release import CASES
-from .timing import best, forget
-
-
-def blocks_of(work: Callable[..., object]) -> list[list[np.ndarray]]:
-    """For each step its blocks, the largest first."""
-    steps, original = [], step.diagonalize
-
-    def record(backend: Backend, matrices: Matrices, heavy: bool) -> object:
-        sectors = sorted(matrices.sizes, key=matrices.sizes.__getitem__, reverse=True)
-        steps.append([matrices.lower(backend, [sector]) for sector in sectors])
-        return original(backend, matrices, heavy)
-
-    forget()
-    with mock.patch.object(step, "diagonalize", record):
-        work(workers=1)
-    return steps
+from .release import MODEL
+from .timing import best
 
 
-def replay(steps: list[list[np.ndarray]], threads: int) -> None:
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        for blocks in steps:
-            list(pool.map(np.linalg.eigh, blocks))
+def last_steps(keep: int) -> list[Matrices]:
+    with mock.patch.object(step, "diagonalize", wraps=diagonalize) as watched:
+        xnrg.thermal(MODEL, T=0.01, N=9, keep=keep, symmetry="charge+spin", workers=1)
+    return [call.args[1] for call in watched.call_args_list[8:10]]
+
+
+def replay(steps: list[Matrices], share: float, twin: bool = True) -> None:
+    """With this `share` of the vectors of each block."""
+    backend, library = Backend("numpy", np), eigh_host.compiler.library("d") if twin else None
+    with backend.active(), mock.patch.object(eigh_host, "compiler", library=lambda _: library):
+        for matrices in steps:
+            matrices.wanted = None
+            diagonalize(backend, matrices)().vectors((share * matrices.sizes).astype(int))
 
 
 if __name__ == "__main__":
-    works = {name: CASES[name][0] for name in ("paper", "green", "green-doped", "two-dots")}
-    for folder in sys.argv[1:]:
-        for name, case in json.loads(Path(folder, "cases.json").read_text()).items():
-            model = xnrg.anderson(**case["parameters"])
-            works[name] = partial(xnrg.solve, model, **case["options"])
-    print("| case | the run (s) | LAPACK on one core | on all | its share |\n" + "| --- " * 5 + "|")
-    for name, work in works.items():
-        steps = blocks_of(work)
-        whole, one, every = best(
-            work, partial(replay, steps, 1), partial(replay, steps, usable_cores()), repeat=2
-        )
+    print(
+        "| `keep` | largest block | times as fast: all vectors | a quarter |\n" + "| --- " * 4 + "|"
+    )
+    for keep in (300, 1200, 5000):
+        steps = last_steps(keep)
+        works = (partial(replay, steps, *x) for x in ((1, False), (1,), (0.25,)))
+        lapack, whole, quarter = best(*works, repeat=3)
         print(
-            f"| {name} | {whole:.2f} | {one:.2f} | {every:.2f} | {every / whole:.0%} |", flush=True
+            f"| {keep} | {steps[-1].sizes.max()} | {lapack / whole:.1f} | {lapack / quarter:.1f} |"
         )

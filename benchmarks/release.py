@@ -36,8 +36,10 @@ def on_bethe_lattice(eps: float) -> xnrg.Model:
 
 # Each case, and how often it runs.
 CASES = {
-    "paper": (partial(xnrg.solve, xnrg.anderson(-0.15, 0.3, 0.1), wrt=["eps", "U"]), 9),
+    "paper": (partial(xnrg.solve, xnrg.anderson(-0.15, 0.3, 0.1), wrt=["eps", "U"]), 15),
     "hessian": (partial(xnrg.solve, MODEL, keep=2000, N=20, wrt=WRT, order=2), 2),
+    "green-default": (partial(xnrg.green, xnrg.anderson(-0.15, 0.3, 0.1), T=1e-4), 7),
+    "green-derivative": (partial(xnrg.green, MODEL, T=1e-4, N=22, wrt="U"), 4),
     "green": (partial(xnrg.green, on_bethe_lattice(-1.0), **AS_DMFT), 3),
     "green-doped": (partial(xnrg.green, on_bethe_lattice(-0.4), **AS_DMFT), 2),
     "green-derivatives": (partial(xnrg.green, MODEL, T=1e-4, N=22, wrt=WRT), 2),
@@ -89,7 +91,7 @@ def package_at(commit: str) -> Iterator[Path]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="6435ff3")
+    parser.add_argument("commit", nargs="?", default="a624d0e")
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
