@@ -58,7 +58,7 @@ class Backend:
     def __getstate__(self) -> dict[str, Any]:
         """A module goes to another process by its name."""
         xp = self.xp.__name__ if isinstance(self.xp, ModuleType) else self.xp
-        return {**self.__dict__, "xp": xp}
+        return {**self.__dict__, "xp": xp, "_counted": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -67,6 +67,7 @@ class Backend:
 
     def __post_init__(self) -> None:
         single = self.precision == "single"
+        self._counted: Array = None
         self._real = "float32" if single else "float64"
         self._type = ("complex64" if single else "complex128") if self.complex else self._real
 
@@ -154,6 +155,12 @@ class Backend:
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def count_to(self, size: int) -> Array:
+        """0, 1, ..., as a view of the longest such array so far."""
+        if (counted := self._counted) is None or counted.shape[0] < size:
+            counted = self._counted = self.xp.arange(size, dtype=self.xp.int64, device=self.device)
+        return counted[:size]
 
     def reshape(self, array: Array, *shape: int) -> Array:
         return array.reshape(shape) if self.name == "numpy" else self.xp.reshape(array, shape)

@@ -13,7 +13,7 @@ from .._kernels.eigh import diagonalize
 from .._kernels.tiles import COLUMNS, ranges
 from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .compiled import CompiledModel, Couplings, combine, upload
-from .cut import BEYOND, Ceiling, Cut, merge_close
+from .cut import BEYOND, Ceiling, Cut, merge_close, picked
 from .hamiltonian import first_shell, later_shell
 from .lifted import end_of, sandwich
 from .precision import MARGINS, Drift, first_in_single, units
@@ -160,22 +160,23 @@ def _sort_and_cut(
     compiled, N, scale = batch.compiled, product.N, batch.scale[:, product.N]
     values, states = solved.values, product.states
     sizes, starts = states.sizes, states.starts
-    points, columns = np.arange(len(batch))[:, None], np.arange(values.shape[1])
+    columns = np.arange(values.shape[1])
     if not real.all():
         limits = np.add.reduceat(real, starts, axis=1, dtype=int) + starts
         values = np.where(columns < np.repeat(limits, sizes, axis=1), values, np.inf)
-    order = np.argsort(values, axis=1, kind="stable")
-    levels = values[points, order]
+    order = values.argsort(axis=1, kind="stable")
+    levels = picked(values, order)
     ground = levels[:, 0]
     highest = np.max(np.abs(levels), axis=1, where=np.isfinite(levels), initial=0.0)
     levels, _ = merge_close(levels - ground[:, None], batch.rounding(N, highest))
-    dims = np.repeat(states.sectors.dims, sizes)
+    dims = states.sectors.dims.repeat(sizes)
     final = index + 1 == len(compiled.steps)
     cut = replace(batch.cut, split=MARGINS[product.backend.precision].split)
     unit = np.maximum(1.0, batch.gap / scale)
     count = 0 if final and batch.complete else cut.multiplets(N, levels, dims[order], unit)[:, None]
-    energy, is_kept = np.empty_like(values), np.empty(values.shape, bool)
-    energy[points, order], is_kept[points, order] = levels * scale[:, None], columns < count
+    rank = np.empty_like(order)
+    rank.put(order + np.arange(0, order.size, len(columns))[:, None], columns)
+    energy, is_kept = picked(levels, rank) * scale[:, None], rank < count
     if batch.leader is not None:
         is_kept = is_kept[batch.leader]
     closes = final or compiled.steps[index + 1][0] != N

@@ -46,7 +46,7 @@ def _spread(backend: Backend, edges: np.ndarray, rules: np.ndarray) -> tuple[Arr
     `rules[operand, :, layer, stretch]` holds a first index, and how it rises with the place.
     """
     xp, count = backend.xp, len(edges) - 1
-    places = xp.arange(int(edges[-1]), dtype=xp.int64, device=backend.device)
+    places = backend.count_to(int(edges[-1]))
     sent = backend.place(np.concatenate([edges[1:], rules.ravel()]))
     stretches = xp.searchsorted(sent[:count], places, side="right")
     spread, indices = xp.take(backend.reshape(sent[count:], *rules.shape), stretches, axis=3), []

@@ -58,23 +58,18 @@ class Matrices:
         With `lower`, the elements above the diagonal may be missing.
         """
         table, size, _ = side_by_side(widths, widths)
-        sizes, within = self.sizes[blocks], widths.cumsum() - widths
-        diagonal = self.diagonal
-        if (
-            len(blocks) < len(self.sizes)
-            or (widths != self.sizes).any()
-            or (blocks[1:] < blocks[:-1]).any()
-        ):
+        starts, diagonal = (self.sizes.cumsum() - self.sizes)[blocks], self.diagonal
+        if (widths != (sizes := self.sizes[blocks])).any():
+            own, starts = diagonal[:, ranges(starts, sizes)], widths.cumsum() - widths
             diagonal = np.repeat(self.ceiling[:, None], widths.sum(), axis=1)
-            starts = (self.sizes.cumsum() - self.sizes)[blocks]
-            diagonal[:, ranges(within, sizes)] = self.diagonal[:, ranges(starts, sizes)]
-        source = Tiles(backend.upload(diagonal), table_of(within, widths, 1, 1, 0))
+            diagonal[:, ranges(starts, sizes)] = own
+        source = Tiles(backend.upload(diagonal), table_of(starts, widths, 1, 1, 0))
         flat = collect(backend, source, Sink(diagonals(table), size))
         place = np.full(len(self.sizes), -1)
         place[blocks] = np.arange(len(blocks))
         for (data, tiles), factors, block, row, column, slanted in self.pieces:
             here = place[block] >= 0
-            if len(own := np.flatnonzero(here & (row >= column) if lower else here)):
+            if len(own := (here & (row >= column) if lower else here).nonzero()[0]):
                 tiles, (offset, width) = tiles[own], table[place[block[own]], :2].T
                 offset = offset + row[own] * width + column[own]
                 down = width + 1 if slanted else width

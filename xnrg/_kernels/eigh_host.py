@@ -85,6 +85,8 @@ def _groups(sizes: np.ndarray, batch: int, threads: int) -> list[np.ndarray]:
     """Few enough for their calls not to count, and enough for the threads and the cache."""
     squares = sizes**2
     limit = min(_TASK / batch, squares.sum() / (3 * threads) if threads > 1 else np.inf)
+    if squares.sum() <= limit:
+        return [np.arange(len(sizes))]
     groups, first, total = [], 0, 0
     for block, square in enumerate(squares.tolist()):
         if total and total + square > limit:
@@ -99,7 +101,7 @@ def on_threads(backend: Backend, matrices: Matrices) -> Callable[[], Eigensystem
     heavy = backend.workers > 1 and batch * float(np.sum(sizes**3.0)) > _HEAVY
     groups = _groups(sizes, batch, backend.workers if heavy else 1)
     tasks = [_Task(backend, matrices, blocks) for blocks in groups]
-    largest_first = sorted(tasks, key=lambda task: -np.sum(task.sizes**3.0))
+    largest_first = sorted(tasks, key=lambda task: -np.sum(task.sizes**3.0)) if heavy else tasks
     started = backend.begin(_Task.start, largest_first, heavy)
 
     def vectors(counts: np.ndarray) -> Tiles:

@@ -25,10 +25,8 @@ def _copies(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int, .
     return shape, np.stack(np.broadcast_arrays(*numbers), axis=-1).reshape(-1, 3)
 
 
-def address(array: np.ndarray | None) -> int:
+def address(array: np.ndarray) -> int:
     """That of a contiguous array, which the caller must hold on to for as long as it uses this."""
-    if array is None:
-        return 0
     try:
         return addressof(_BYTE.from_buffer(array))  # several times as fast as NumPy's own way
     except (TypeError, ValueError):  # it is empty, or read-only
@@ -67,17 +65,26 @@ def over_tiles(
     found = start if fits and start.flags.c_contiguous else np.zeros(shape, left.dtype)
     if len(starts) > 1:
         starts = starts * (left.shape[-1], right.shape[-1], out.size)
-    rest = len(starts), address(starts), address(left), address(right), address(found), *more
+    own = address(left)
+    rest = (
+        len(starts),
+        starts.tobytes(),
+        own,
+        own if b is None else address(right),
+        address(found),
+        *more,
+    )
     tables = a.table, None if b is None else b.table, out.table, factors
 
-    def task(own: np.ndarray) -> None:
-        chosen = [x if x is None else x[own] for x in tables]
-        function(len(own), *map(address, chosen), *rest)
+    def task(chosen: np.ndarray | slice) -> None:
+        """To copy a table takes less time than to ask for its address."""
+        sent = [None if x is None else x[chosen].tobytes() for x in tables]
+        function(len(out.table[chosen]), *sent, *rest)
 
     if threads and threads.workers > 1 and (shares := _shares(threads, a, out, len(starts))):
         threads.map(task, shares, heavy=True)
     else:
-        function(len(out.table), *map(address, tables), *rest)
+        task(slice(None))
     return found if start is None or found is start else start + found
 
 

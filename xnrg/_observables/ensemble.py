@@ -1,13 +1,14 @@
 """The thermal sum over a table of multiplets, and its derivatives. It runs on the host."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import PerMultiplet
 from .._engine.shell import RawShell
+from .._symmetry.states import Sectors
 from .._symmetry.symmetry import Sector, Symmetry
 from .._types import Arrays
 from .environment import Environment
@@ -170,12 +171,16 @@ def spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
     return float(sz.mean()), float(sz.var())
 
 
+@lru_cache(maxsize=128)
+def _of_sectors(sectors: Sectors) -> np.ndarray:
+    return np.transpose([spin_moments(sectors.symmetry, label) for label in sectors.labels])
+
+
 def ensemble_of(shell: RawShell, found: PerMultiplet) -> Ensemble:
     """The multiplets of one shell. S_z comes from their labels, if no field was carried."""
     means, spreads = dict(found.means), dict(found.spreads)
     if (FIELD,) not in means:
-        moments = [spin_moments(shell.symmetry, sector) for sector in shell.states.sectors.labels]
-        mean, variance = np.repeat(moments, shell.states.sizes, axis=0).T
+        mean, variance = _of_sectors(shell.states.sectors).repeat(shell.states.sizes, axis=1)
         zero = means[FIELD, FIELD] = np.zeros(shell.energy.shape)
         means[(FIELD,)], spreads[FIELD, FIELD] = mean + zero, variance + zero
     energy = shell.energy if found.energy is None else found.energy

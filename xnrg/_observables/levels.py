@@ -10,7 +10,7 @@ import numpy as np
 from .._derivatives.degenerate import curvatures, slopes
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Projection, Response
-from .._engine.cut import merge_close
+from .._engine.cut import merge_close, picked
 from .._engine.precision import MARGINS
 from .._engine.shell import RawShell
 from .._kernels.tiles import DOWN, OFFSET, ranges
@@ -63,15 +63,15 @@ class Levels:
         self.shell, self.count = shell, count
         self._points = np.arange(len(shell.scale))[:, None]
         self._degenerate = MARGINS[shell.backend.precision].degenerate
-        sorted_energy = shell.energy[self._points, shell.order]
+        sorted_energy = picked(shell.energy, shell.order)
         self._merged, starts = merge_close(sorted_energy, self._degenerate * shell.scale[:, None])
         dims = np.where(np.isfinite(sorted_energy), shell.dims[shell.order], 0)
         before = np.cumsum(dims, axis=1) - dims
-        dims = np.where(before[self._points, starts] < count, dims, 0)
+        dims = np.where(picked(before, starts) < count, dims, 0)
         points, ranks = np.nonzero(dims)
         sizes = dims[points, ranks]
-        points, ranks = np.repeat(points, sizes), np.repeat(ranks, sizes)
-        member = np.arange(len(ranks)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        points, ranks = points.repeat(sizes), ranks.repeat(sizes)
+        member = ranges(0, sizes)
         where = points, before[points, ranks] + member
         shape = len(dims), max(count, int(where[1].max()) + 1)
         self.real = np.zeros(shape, bool)
@@ -87,22 +87,21 @@ class Levels:
         self.sector = np.searchsorted(bounds, self.multiplet, side="right") - 1
         self._row = self.multiplet - bounds[self.sector]
 
-    def trim(self, values: np.ndarray) -> np.ndarray:
-        """The first `count` states, with NaN past the end of the shell."""
-        real = self.real.reshape(self.real.shape + (1,) * (values.ndim - 2))
-        return np.where(real, values, np.nan)[:, : self.count]
-
     def values(self) -> Arrays:
-        """The levels over ω_N and their quantum numbers, which rise within a degenerate group."""
+        """The levels over ω_N and their quantum numbers, which rise within a degenerate group.
+
+        They are NaN past the end of the shell.
+        """
         shell, points, dims = self.shell, self._points, self.shell.states.sectors.dims
         state = (np.cumsum(dims) - dims)[self.sector] + self.member
         numbers = {
             k: x[state] for k, x in _numbers(shell.symmetry, shell.states.sectors.labels).items()
         }
         order = np.lexsort([*reversed(numbers.values()), self.starts])
-        found = {"levels": shell.energy[points, self.multiplet] / shell.scale[:, None]}
-        found |= {name: value[points, order] for name, value in numbers.items()}
-        return {name: self.trim(value) for name, value in found.items()}
+        levels = picked(shell.energy, self.multiplet) / shell.scale[:, None]
+        table = np.array([levels, *(x[points, order] for x in numbers.values())])
+        table = np.where(self.real, table, np.nan)[..., : self.count]
+        return dict(zip(["levels", *numbers], table, strict=True))
 
     @cached_property
     def states(self) -> States:
@@ -133,26 +132,25 @@ class Levels:
     ) -> Iterator[tuple[Key, np.ndarray, np.ndarray]]:
         """Each component's operator, elements between `pairs` of states, and size at each point."""
         (point, left, right), low = pairs, self.states.sizes > 0
-        sectors, real = self.states.sectors, self.real[point, left]
+        sectors = self.states.sectors
         # Each state's member among those of the low sectors.
         dims, labels = sectors.dims * low, sectors.some(low).labels
-        state = ((np.cumsum(dims) - dims)[self.sector] + self.member) * self.real
-        members = state[point, left], state[point, right]
-        bra, ket = self.sector[point, left], self.sector[point, right]
-        row, column = self._row[point, left], self._row[point, right]
+        state = ((dims.cumsum() - dims)[self.sector] + self.member) * self.real
+        table = np.array([self.sector, self._row, state, self.real])
+        (bra, row, first, real), (ket, column, second, _) = (
+            table[:, point, left],
+            table[:, point, right],
+        )
         for stack, matrix in [x for x in stacks.items() if x[1].data.size]:
             block = matrix.pattern.find(bra, ket)
-            there, tile = real & (block >= 0), matrix.table[block]
+            there, tile = real * (block >= 0), matrix.table[block]
             reduced = matrix.data[
                 :, point, (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
             ]
-            factors = {
-                q: _members(sectors.symmetry, (rank, q), labels)[members] * there
-                for rank, q in stack.parts
-            }
             sizes = np.abs(matrix.data).max(axis=2)
-            for (key, q), values, size in zip(stack.members, reduced, sizes, strict=True):
-                yield key, factors[q] * values, size
+            for (key, q), values, size in zip(stack.members, reduced * there, sizes, strict=True):
+                members = _members(sectors.symmetry, (stack.rank, q), labels)
+                yield key, members[first, second] * values, size
 
     def perturbations(self, blocks: Stacks, keys: list[Key]) -> "Perturbations":
         """Those of some operators, from the fetched `blocks`."""

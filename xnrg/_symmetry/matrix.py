@@ -142,13 +142,20 @@ class BlockMatrix:
             table = self.table.copy()
         else:
             pattern, blocks, old = _renumbering(pattern, rows.sectors)
-            table = np.concatenate([self.table, np.ones((1, 5), np.int64)])[blocks]
+            table = (
+                self.table.take(blocks, axis=0)
+                if len(self.table)
+                else np.ones((len(blocks), 5), np.int64)
+            )
             tops, lefts = tops[old], lefts[old]
         if rows.starts is not tops:
             table[:, OFFSET] += (rows.starts - tops)[pattern.bra] * table[:, DOWN]
         if columns.starts is not lefts:
             table[:, OFFSET] += (columns.starts - lefts)[pattern.ket] * table[:, ACROSS]
-        table[:, ROWS], table[:, COLUMNS] = rows.sizes[pattern.bra], columns.sizes[pattern.ket]
+        if rows is not self.rows:
+            table[:, ROWS] = rows.sizes[pattern.bra]
+        if columns is not self.columns:
+            table[:, COLUMNS] = columns.sizes[pattern.ket]
         return BlockMatrix(self.backend, pattern, rows, columns, self.data, table)
 
     def plus(self, part: "BlockMatrix", factor: float = 1.0) -> "BlockMatrix":
@@ -167,9 +174,9 @@ class BlockMatrix:
         """From the lower blocks of a tensor that is `sign` times its `adjoint`, all of them."""
         lower, pattern = self.pattern, self.pattern.sectors.pattern(self.pattern.rank)
         table, size, _ = self.rows.packed(pattern, self.columns)
-        out = Sink(table[pattern.find(lower.bra, lower.ket)], size)
+        out = Sink(table[lower.in_whole[0]], size)
         data, below = kernels.collect(self.backend, self._tiles(), out), lower.bra > lower.ket
-        out = Sink(table[pattern.find(lower.ket[below], lower.bra[below])], size, data)
+        out = Sink(table[lower.in_whole[1]], size, data)
         source = Tiles(self.conj().data, tiles.transposed(self.table[below]))
         data = kernels.collect(self.backend, source, out, sign * lower.adjoint_factors[below])
         return BlockMatrix(self.backend, pattern, self.rows, self.columns, data)

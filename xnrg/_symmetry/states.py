@@ -70,8 +70,8 @@ class Pattern:
     def find(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
         """The numbers of some blocks, and -1 for those that it lacks."""
         keys = bra * len(self.sectors.labels) + ket
-        places = np.searchsorted(self._keys, keys)
-        return np.where((self._keys[places] == keys) & (bra >= 0) & (ket >= 0), places, -1)
+        places = self._keys.searchsorted(keys)
+        return np.where((self._keys[places] == keys) & ((bra | ket) >= 0), places, -1)
 
     def pairs(self) -> list[tuple[Sector, Sector]]:
         labels = self.sectors.labels
@@ -82,6 +82,12 @@ class Pattern:
         """Its blocks on and below the diagonal."""
         own = self.bra >= self.ket
         return self if own.all() else Pattern(self.sectors, self.rank, self.bra[own], self.ket[own])
+
+    @cached_property
+    def in_whole(self) -> tuple[np.ndarray, np.ndarray]:
+        """Among all blocks of this rank: its own, and the mirror images of those below."""
+        whole, below = self.sectors.pattern(self.rank), self.bra > self.ket
+        return whole.find(self.bra, self.ket), whole.find(self.ket[below], self.bra[below])
 
     @cached_property
     def mirrored(self) -> "Pattern":

@@ -46,16 +46,26 @@ static void (*gemm)(const char *, const char *, int *, int *, int *, number *, c
 
 PUBLIC void use_gemm(void *address) { gemm = address; }
 
-/* C = factor A B + keep C. One stride of a and of b must be 1, and c must have across = 1. */
+enum { TINY = 100 }; /* multiplications, which take less time than a call of BLAS does */
+
+/* C = factor A B + keep C, where `keep` is 0 or 1.
+
+   One stride of a and of b must be 1, and c must have across = 1. */
 static void product(number factor, const number *A, Tile a, const number *B, Tile b, number keep,
                     number *C, Tile c)
 {
     int m = c.rows, n = c.columns, k = a.columns, ldc = c.down;
     if (!m || !n || (!k && keep == 1))
         return;
-    if (!k) {
+    if ((count)m * n * k <= TINY) {
         for (count i = 0; i < m; i++)
-            memset(C + c.offset + i * c.down, 0, n * sizeof(number));
+            for (count j = 0; j < n; j++) {
+                const number *row = A + a.offset + i * a.down, *column = B + b.offset + j * b.across;
+                number sum = 0, *own = C + c.offset + i * c.down + j;
+                for (count l = 0; l < k; l++)
+                    sum += row[l * a.across] * column[l * b.down];
+                *own = keep == 0 ? factor * sum : *own + factor * sum;
+            }
         return;
     }
     /* BLAS counts by columns, so it forms the transpose, B^T A^T. */
