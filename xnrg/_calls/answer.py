@@ -13,7 +13,8 @@ from .._options.parsed import Options
 from .._quantities.quantity import QUANTITIES, split_order
 from .by_field import over_fields
 from .measured import Evaluate, measured
-from .search import Merging, search
+from .search import search
+from .starts import Merging
 
 
 def answer(

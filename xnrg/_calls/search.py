@@ -1,8 +1,8 @@
-"""The search for an accuracy in `solve`, `thermal` and `green`: its start, and what it refines."""
+"""The search for an accuracy in `solve`, `thermal` and `green`: what it refines, and how."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +12,10 @@ from .._convergence.estimate import Estimate
 from .._convergence.search import Refinement, Search, Verdict, shifts
 from .._deadline import Deadline, current_deadline, until
 from .._errors import discretization, phonons
-from .._models.model import Model, at_strongest_field, channels_of, has_open_cutoffs
-from .._models.sites import spins_of
+from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
-from .._options.parsed import DEFAULTS, Options
+from .._options.parsed import Options
 from .._results import tolerance
-from .._setup.builder import SetupBuilder
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
 from .._sweep.connect import RoundingGrows
@@ -33,8 +31,7 @@ from .measured import (
     with_phonons,
     with_truncation,
 )
-
-Merging = Callable[[SetupBuilder], SetupBuilder]
+from .starts import STARTS, Merging, builder_of, gap_for, modes_of_run, rotates
 
 _MIN_LAMBDA, _MAX_LAMBDA = 2.0, 20.0
 _FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
@@ -45,52 +42,10 @@ _BELOW_T = 20  # the chain ends so far below the lowest temperature
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
-# A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
-# within a few more states, and more channels have too dense a spectrum.
-_GAP_AT_CUT = 12.0
 _SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
 _SHORT_STEP = 1.4  # times the states, where the time left is too short for twice as many
 _SINGLE_PAYS = 1.5  # predicted seconds of a run, from which it saves more than its trial costs
 _OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take in a trial
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where the search begins for up to so many `modes`, which are channels times spins.
-
-    Without a `time_limit` it ends at `effort` times the work of one z at the first `keep`.
-    """
-
-    modes: float
-    Lambda: float
-    keep: int
-    shifts: int
-    effort: float
-
-
-# A large Λ costs values of z, and a small one states. States are dearer, the more so the more
-# channels there are. Spectra of one channel, and high accuracy, take a Λ that is a quarter smaller.
-_STARTS = (
-    Start(2, 4.0, 800, 4, 256),
-    Start(3, 5.0, 1500, 4, 256),
-    Start(4, 6.0, 4000, 2, 32),
-    Start(math.inf, 9.0, 8000, 2, 32),
-)
-
-
-def _builder(model: Model, options: Options) -> SetupBuilder:
-    return SetupBuilder(at_strongest_field(model), options, tables=True)
-
-
-def _modes(model: Model, options: Options, merged: Merging | None) -> int:
-    """The channels that a run adds, times their spins."""
-    if merged is None or len(channels_of(model)) == 1:
-        return sum(len(spins_of(channel)) for channel in channels_of(model))
-    return len(merged(_builder(model, options.changed(interleave=True))).chains.modes)
-
-
-def _gap_for(keep: int) -> float:
-    return max(_GAP_AT_CUT / keep, DEFAULTS["cut_gap"])
 
 
 def _may_be_single(options: Options) -> bool:
@@ -98,15 +53,6 @@ def _may_be_single(options: Options) -> bool:
     differenced = options.method == "finite_difference" and bool(options.wrt)
     rough_enough = finest(options.accuracy) >= _HIGH_ACCURACY
     return rough_enough and not ("precision" in options.given or differenced or options.order > 2)
-
-
-def _rotates(model: Model, options: Options) -> bool:
-    """Whether a symmetry mixes the channels, which interleaving would break.
-
-    That would cost more than it saves, and would move a run off a critical point.
-    """
-    setup = _builder(model, options.changed(interleave=False)).finish(field=False)
-    return any(generator.mixes_channels for generator in setup.generators)
 
 
 class ImpuritySearch(Search):
@@ -127,19 +73,19 @@ class ImpuritySearch(Search):
         self.evaluate, self.accuracy, self.call = evaluate, finest(options.accuracy), call
         self.merged = merged or (lambda builder: builder)
         self.single_holds: bool | None = None if _may_be_single(options) else False
-        modes = self.modes = _modes(model, options, merged)
-        self.start = next(start for start in _STARTS if modes <= start.modes)
+        modes = self.modes = modes_of_run(model, options, merged)
+        self.start = next(start for start in STARTS if modes <= start.modes)
         if phonons.bosons(model):
             self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
         chosen: Keywords = {"keep": self.start.keep}
         if call != "solve":
-            chosen["interleave"] = modes > 4 and not (modes <= 6 and _rotates(model, options))
+            chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
             if has_band(model):
                 reasons = [call == "green" and modes <= 2, self.accuracy < _HIGH_ACCURACY]
                 Lambda = self.start.Lambda * _FINER ** reasons.count(True)
                 chosen |= {"Lambda": Lambda, "z": shifts(self.start.shifts), "N": None}
         if options.wrt and options.order <= 2 and modes <= 2 and "keep" not in options.given:
-            chosen["cut_gap"] = _gap_for(self.start.keep)
+            chosen["cut_gap"] = gap_for(self.start.keep)
         given = options.given | ({"N"} if options.T_min is not None else set())
         chosen = {name: value for name, value in chosen.items() if name not in given}
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
@@ -186,7 +132,7 @@ class ImpuritySearch(Search):
         return phonons.enlarged(model, levels) or model
 
     def _moves_a_table(self) -> bool:
-        return bool(_builder(self.model, self.options).tables)
+        return bool(builder_of(self.model, self.options).tables)
 
     def _campo_is_better(self) -> bool:
         """Its phase shift is right at every z, but it is coarse at the band edge.
@@ -197,7 +143,7 @@ class ImpuritySearch(Search):
             return False
 
         def setup_with(scheme: str) -> Setup:
-            return _builder(self.model, self.options.changed(discretization=scheme)).finish(
+            return builder_of(self.model, self.options.changed(discretization=scheme)).finish(
                 mixed=True
             )
 
@@ -236,7 +182,7 @@ class ImpuritySearch(Search):
         return self.options.changed(precision=precision, chosen=chosen)
 
     def _single_pays(self) -> bool:
-        setup = self.merged(_builder(self.model, self.options)).finish()
+        setup = self.merged(builder_of(self.model, self.options)).finish()
         seconds = cost_of(setup, probes=2 if self.call == "green" else 0).on_one_core()
         return seconds > _SINGLE_PAYS and not setup.edges().any()
 
@@ -276,7 +222,7 @@ class ImpuritySearch(Search):
             self.options = self._in("single" if self.single_holds else "double")
         cheap = with_fewer(self.options, 2)
         if "cut_gap" in self.free:
-            cheap = cheap.changed(cut_gap=_gap_for(int(np.max(cheap.keep))))
+            cheap = cheap.changed(cut_gap=gap_for(int(np.max(cheap.keep))))
         fewer = self._run(cheap)
         if self.rough is None or fewer.cut > self.rough.cut:
             self.rough = fewer
@@ -326,7 +272,7 @@ class ImpuritySearch(Search):
     def _options_after(self, step: Refinement) -> Options:
         changes = {name: x for name, x in step.changes.items() if name != "model"}
         if "keep" in changes and "cut_gap" in self.free:
-            changes["cut_gap"] = _gap_for(changes["keep"])
+            changes["cut_gap"] = gap_for(changes["keep"])
         return self.options.changed(**changes)
 
     def affordable(self, step: Refinement) -> bool:

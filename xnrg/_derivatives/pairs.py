@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._symmetry.matrix import BlockMatrix, coupled
+from .._symmetry.coupling import coupled
+from .._symmetry.matrix import BlockMatrix
 from .._symmetry.stacks import Member, Stack, Stacks, mixed
 from .._symmetry.states import States
 from .._symmetry.symmetry import Component, Sector, Symmetry

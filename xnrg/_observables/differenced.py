@@ -9,7 +9,8 @@ from .._engine.step import Batch
 from .._types import Arrays
 from .ensemble import SUMS
 from .iterations import iterations
-from .levels import Levels, degenerate_groups, resolve
+from .level_derivatives import degenerate_groups, resolve
+from .levels import Levels
 from .readings import Differentiation
 
 _PREFIX = {1: "d_", 2: "d2_"}

@@ -10,7 +10,8 @@ from .._engine.shell import NO_CUT, RawShell
 from .._engine.step import Batch
 from .._types import Arrays
 from .ensemble import Ensemble, Sums, entropy_of, joined_ensembles
-from .levels import Levels, Perturbations, derivative_keys, level_derivatives
+from .level_derivatives import Perturbations, derivative_keys, level_derivatives
+from .levels import Levels
 from .readings import NO_WEIGHT, Differentiation, readings, thermal_results
 
 _AT_ONCE = 2**15  # multiplets of several iterations, which share the calls of their sums
