@@ -1,13 +1,17 @@
 """DMFT's derivatives and Newton steps, over the plain loop.
 
-python -m benchmarks.dmft
+python -m benchmarks.dmft [--bands]
+
+With --bands it times several bands at their defaults instead.
 """
 
+import sys
+import time
 from functools import partial
 
 import xnrg
 
-from .timing import best
+from .timing import best, seconds
 
 T = 1e-4
 
@@ -15,6 +19,19 @@ T = 1e-4
 def adjoint(U: float, name: str) -> None:
     _, back = xnrg.dmft.pullback(U, T, wrt=name)
     back({"double_occupancy": 1})
+
+
+def several_bands() -> None:
+    one = seconds(partial(xnrg.dmft.solve, 2.0, T))
+    print(f"one band: {one:.1f} s", flush=True)
+    for options in (
+        {"U": 2.0, "J": 0.4, "T": 0.01, "bands": 2},
+        {"U": 1.0, "J": 0.15, "T": 0.02, "bands": 3, "filling": 2.0},
+    ):
+        start, run = time.perf_counter(), xnrg.dmft.solve(**options)
+        taken, Z = time.perf_counter() - start, f"{run.Z.mean():.3f} ± {run.Z_error.mean():.3f}"
+        ended = "converged" if run.converged else "not converged"
+        print(f"{options}: {taken:.0f} s, {taken / one:.0f} loops, {ended}, Z = {Z}", flush=True)
 
 
 def main() -> None:
@@ -29,4 +46,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    several_bands() if "--bands" in sys.argv else main()

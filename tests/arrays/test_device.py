@@ -90,8 +90,12 @@ def test_two_transfers_a_step(method):
 
 @pytest.mark.slow
 def test_array_calls_do_not_grow_with_the_batch(monkeypatch):
+    """But for the further stacks into which a large product is split, to spare padding."""
     few, many = count(2, monkeypatch), count(40, monkeypatch)
-    assert few == many and few["__matmul__"] > 100
+    assert many.total() < 1.05 * few.total() and few["__matmul__"] > 100
+    monkeypatch.setattr("xnrg._kernels.arrays._SPLITS", 0)
+    with pytest.MonkeyPatch.context() as patch:
+        assert count(2, patch) == count(40, patch)
 
 
 @pytest.mark.slow

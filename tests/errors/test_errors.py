@@ -170,7 +170,7 @@ def test_accuracy_keeps_what_is_given_and_repeats(tmp_path, monkeypatch):
     run = xnrg.thermal(model, accuracy=0.05, store=tmp_path, **options)
     chosen = json.loads(run.options)
     assert run.Lambda == 6 and run.d_free_energy_error.dims == ("U", "wrt") and not run.failed.any()
-    settings = {name: chosen[name] for name in ("z", "keep", "N")}
+    settings = {name: chosen.get(name) for name in ("z", "keep", "N", "cut_gap", "precision")}
     plain = xnrg.thermal(model, **settings, **options)
     close(run.entropy_imp, plain.entropy_imp.mean("z"))
     assert xnrg.rerun(run).identical(run)

@@ -80,5 +80,6 @@ def test_the_values_of_a_table_to_an_accuracy():
 def test_the_accuracy_along_a_direction_does_not_depend_on_its_units():
     model = xnrg.anderson(EPS, 0.3, Gamma=0.05)
     options = {"T": T, "omega": [], "matsubara": 2, "self_energy": False, "accuracy": 0.1}
+    options |= {"precision": "double"}  # single would round the two differently
     large, small = (xnrg.green(model, along=([-1, 1], [-x, x]), **options) for x in (30, 0.03))
     np.testing.assert_allclose(large.d_G_matsubara, 1000 * small.d_G_matsubara, rtol=1e-7)

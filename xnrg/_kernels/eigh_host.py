@@ -11,6 +11,7 @@ from .tiles import Tiles, side_by_side
 from .twins import address
 
 _TINY = 28  # below this size NumPy's own call of LAPACK is the faster, in single precision too
+_SMALL = 64  # below this size the twin is as fast in double precision, which rounds less
 _TASK = 2**19  # elements of one task, unless a single block has more
 _HEAVY = 1e6  # the sum of the cubed sizes from which threads pay
 _NOTES = 13  # as in c/eigh.c
@@ -22,7 +23,9 @@ class _Task:
     def __init__(self, backend: Backend, matrices: Matrices, blocks: np.ndarray) -> None:
         self.backend, self.matrices, self.blocks = backend, matrices, blocks
         self.sizes, self.batch = matrices.sizes[blocks], len(matrices.ceiling)
-        self.library = None if backend.complex else compiler.library(np.dtype(backend.dtype).char)
+        small = not backend.complex and self.sizes.max() < _SMALL
+        self.kind = np.dtype(float if small else backend.dtype)
+        self.library = None if backend.complex else compiler.library(self.kind.char)
         self.held: list[np.ndarray] = []  # what the twin leaves for its second stage
         self.whole: list[np.ndarray] = []  # or else all vectors of each block
         self.vectors: np.ndarray | None = None
@@ -57,7 +60,7 @@ class _Task:
         states, matrices = int(self.sizes.sum()), self.matrices
         self.values = np.empty((self.batch, states))
         if self.library:
-            flat = self._built()
+            flat = self._built().astype(self.kind, copy=False)
             notes = np.empty((self.batch, _NOTES * (states + len(self.sizes))))
             self.held = [flat, np.empty_like(flat), notes]
         if not (self.library and self._twin("eigenvalues", self.values)):
@@ -70,7 +73,7 @@ class _Task:
 
     def finish(self, counts: np.ndarray) -> None:
         self.counts = counts = np.ascontiguousarray(counts, np.int64)
-        self.vectors = np.empty((self.batch, int(self.sizes @ counts)), self.backend.dtype)
+        self.vectors = np.empty((self.batch, int(self.sizes @ counts)), self.kind)
         if self.held and not self._twin("eigenvectors", counts, self.vectors):
             self._by_lapack()
         if self.whole:
@@ -78,7 +81,7 @@ class _Task:
                 x[..., :n].reshape(self.batch, -1) for x, n in zip(self.whole, counts, strict=True)
             ]
             np.concatenate(pieces, axis=1, out=self.vectors)
-        self.held, self.whole = [], []
+        self.vectors, self.held, self.whole = self.backend.cast(self.vectors), [], []
 
 
 def _groups(sizes: np.ndarray, batch: int, threads: int) -> list[np.ndarray]:

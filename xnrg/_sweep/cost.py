@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from .._setup.setup import Setup
-from .sizing import sector_count, states_of_steps
+from .sizing import states_of_steps
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ GPU = {
     "double": Machine(12e-6, 36e-6, 3e-9, 25e-12, 1 / 500e9, 1 / 400e9),
     "single": Machine(12e-6, 36e-6, 1.5e-9, 2e-12, 1 / 10e12, 1 / 400e9),
 }
-_HOST_STEP, _HOST_STATE = 3e-3, 100e-9  # bookkeeping: for a step, and for each state of each point
+_HOST_STEP, _HOST_STATE = 2e-3, 100e-9  # bookkeeping: for a step, and for each state of each point
 _LAUNCHES, _GROUPS, _PADDING = 1.7, 3, 1.5  # on a GPU: kernels a call, eigensolves a step, work
 _GIL = 0.3  # the share of a run that threads cannot share
 
@@ -90,9 +90,8 @@ def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     whole = len({a for pair in sources.pairs for a in pair}) + (3 * sources.active if probes else 0)
     each = 1.4 if setup.differentiation.forward else 0.4
     passes = 0.2 + each * carried + 2 * whole + probes * (1 + 2 * carried)
-    calls = (16 if carried else 9) + (30 if whole else 0)  # for one sector of one step
+    calls = (155 if carried else 110) + (300 if whole else 0)  # of one step, on a GPU
     if probes:
-        calls += 120 if carried else 40
+        calls += 1300 if carried else 400
     rows = setup.grid.size * len(setup.chains.scale) * stencil
-    calls_in_all = calls * sector_count(setup) * len(steps)
-    return Cost(rows, setup.options.precision, steps, calls_in_all, sum(states), passes)
+    return Cost(rows, setup.options.precision, steps, calls * len(steps), sum(states), passes)
