@@ -89,7 +89,8 @@ def main() -> None:
     groups = defaultdict(list)
     with ProcessPoolExecutor(arguments.workers) as pool:
         work = partial(ask, arguments.modes, arguments.seed, arguments.questions)
-        for number in (x for found in pool.map(work, range(arguments.count)) for x in found):
+        questions = list(pool.map(work, range(arguments.count)))
+        for number in (x for found in questions for x in found):
             groups[number.mode].append(number)
             if arguments.detail:
                 groups[f"{number.mode}: {number.kind}: {number.name}"].append(number)
@@ -100,6 +101,9 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for label in sorted(groups):
         print(_row(label, groups[label]))
+    for mode in arguments.modes:
+        quiet = sum(not any(x.warned for x in found if x.mode == mode) for found in questions)
+        print(f"{mode}: {quiet} of {len(questions)} questions ended without a warning")
     if wrong := [x for mode in arguments.modes for x in groups[mode] if x.is_silently_wrong]:
         raise SystemExit("\n".join(map(str, wrong)))
 
