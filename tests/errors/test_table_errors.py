@@ -11,7 +11,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 EPS, T = -0.1, 0.05
 X = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001)[1:-1])
-NU = (2 * np.arange(400) + 1) * np.pi * T
 
 
 def table(count):
@@ -19,10 +18,11 @@ def table(count):
     return xnrg.Hybridization(nodes, 0.05 + 0.01 * nodes)
 
 
-def exact(bath, points):
+def exact(bath, points, eps=EPS, T=T):
     """δG = G² δΔ. Returns the derivatives of n and of G(iπT), in the values at `points`."""
-    kernel = np.gradient(X) / (1j * NU[:, None] - X) / np.pi
-    G = 1 / (1j * NU - EPS - kernel @ np.interp(X, bath.omega, bath.Gamma))
+    nu = (2 * np.arange(400) + 1) * np.pi * T
+    kernel = np.gradient(X) / (1j * nu[:, None] - X) / np.pi
+    G = 1 / (1j * nu - eps - kernel @ np.interp(X, bath.omega, bath.Gamma))
     hats = np.array([np.interp(X, bath.omega, row) for row in np.eye(len(bath.omega))[points]])
     changes = G**2 * (hats @ kernel.T)
     return {"d_expectation": 4 * T * changes.real.sum(axis=1), "d_G_matsubara": changes[:, 0]}
@@ -83,3 +83,15 @@ def test_the_accuracy_along_a_direction_does_not_depend_on_its_units():
     options |= {"precision": "double"}  # single would round the two differently
     large, small = (xnrg.green(model, along=([-1, 1], [-x, x]), **options) for x in (30, 0.03))
     np.testing.assert_allclose(large.d_G_matsubara, 1000 * small.d_G_matsubara, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_search_covers_the_cooling_that_two_runs_share():
+    """The first cuts lie near T, and 400 and 800 states agree on a value that is 2% off."""
+    omega, points = np.sinh(4 * np.linspace(-1, 1, 21)) / np.sinh(4), [7, 8]
+    bath = xnrg.Hybridization(omega, 0.088 * (1 - 0.17 * omega + 0.34 * np.cos(3 * omega)))
+    options = {"T": 0.079, "wrt": [f"table_{j}" for j in points], "observe": "n", "Lambda": 2.8}
+    run = xnrg.thermal(
+        xnrg.anderson(0.083, 0.0, bath=bath), accuracy={"d_expectation": 0.02}, **options
+    )
+    covered(run, "d_expectation", exact(bath, points, 0.083, 0.079)["d_expectation"])

@@ -78,14 +78,16 @@ def with_fewer(options: Options, ratio: int) -> Options:
     return options.changed(**fewer_states(vars(options), ratio))
 
 
-def with_truncation(main: Estimate, fewer: Estimate, model: Model, wide: bool = False) -> Estimate:
+def with_truncation(
+    main: Estimate, fewer: Estimate, model: Model, steady: bool = False
+) -> Estimate:
     """Errors fall geometrically as the cut rises, so the rest is a share of the last change.
 
     Phonons fill the kept space with states that the next site hardly mixes, so with them the
     change alone counts. But at a low cut their errors are erratic, and two runs often agree.
-    If the cuts lie at `wide` gaps, a derivative along a δΓ converges as the others do.
+    If it is `steady`, a derivative along a δΓ needs no margin of its own.
     """
-    if wide and main.of_bath:
+    if steady and main.of_bath:
         return replace(
             with_truncation(replace(main, of_bath=[]), fewer, model), of_bath=main.of_bath
         )
