@@ -94,6 +94,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
     anew = changes.get("accuracy", True) and (given is not None or changes.keys() - set(RUNTIME))
     for name in _derived(run, options) if anew or "accuracy" not in options else ():
         del options[name]
+    if "accuracy" in options and not anew:
+        options.setdefault("precision", "double")  # which a record leaves out
     if changes.keys() & {"N", "T_min"}:
         options["N"] = options["T_min"] = None
     again = ENTRIES[run.attrs["call"]](model, **(options | changes))

@@ -24,9 +24,12 @@ _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as th
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
-# A narrow δΓ has harmonics in z that two meshes miss, and its derivative jumps where a cut parts
-# close levels. So its guard and its error from truncation are so many times larger.
+# A narrow δΓ has harmonics in z that two meshes miss, and its derivative converges slowly and
+# unevenly in keep. So its guard and its error from truncation are so many times larger.
 _GUARD_OF_BATH, _TRUNCATION_OF_BATH = 3, 2
+# Below this Λ the first cuts cool the impurity so much, in both runs alike, that the guard of its
+# truncation is this instead.
+FINE_MESH, _GUARD_ON_FINE_MESH = 3.0, 5
 # What remains of the truncation's error, over the last change, is that of a geometric series times
 # a margin. It lies between these bounds.
 _MARGIN, _LEAST, _MOST = 1.5, 0.3, 1.5
@@ -68,7 +71,8 @@ def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUAR
         least = guard * main.part(cause, name)
         if main.of_bath and "wrt" in main.run[name].dims:
             of_bath = np.isin(main.run.wrt, main.of_bath)
-            least = np.where(of_bath, _GUARD_OF_BATH, 1) * least
+            cooled = cause == "truncation" and main.run.attrs["Lambda"] < FINE_MESH
+            least = np.where(of_bath, _GUARD_ON_FINE_MESH if cooled else _GUARD_OF_BATH, 1) * least
             errors = np.where(of_bath & (cause == "truncation"), _TRUNCATION_OF_BATH, 1) * errors
         guarded[name] = larger(errors, least)
     return replace(main, parts=main.parts | {cause: guarded})

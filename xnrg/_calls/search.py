@@ -14,7 +14,7 @@ from .._deadline import Deadline, current_deadline, until
 from .._errors import discretization, phonons
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
-from .._options.parsed import Options
+from .._options.parsed import DEFAULTS, Options
 from .._results import tolerance
 from .._setup.chains import REACH, reaching
 from .._setup.setup import Setup
@@ -23,6 +23,7 @@ from .._sweep.cost import cost_of
 from .._sweep.settings import claim_for_runs
 from .._types import Keywords
 from .measured import (
+    FINE_MESH,
     Evaluate,
     differences,
     has_band,
@@ -42,7 +43,6 @@ _BELOW_T = 20  # the chain ends so far below the lowest temperature
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
-_STEADY_LAMBDA = 3.0  # the least at which the errors along a δΓ were calibrated without a margin
 _SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
 _SHORT_STEP = 1.4  # times the states, where the time left is too short for twice as many
 _SINGLE_PAYS = 1.5  # predicted seconds of a run, from which it saves more than its trial costs
@@ -201,14 +201,18 @@ class ImpuritySearch(Search):
         moved.modes = self.modes
         return self.judge(moved, self.options.accuracy).excess < _OF_ROUNDING
 
+    def _cuts_at_gaps(self) -> bool:
+        """It goes by the values, so that `rerun`, which gives them, finds the same errors."""
+        return DEFAULTS["cut_gap"] < self.options.cut_gap == gap_for(int(np.max(self.options.keep)))
+
     def _is_steady(self) -> bool:
         """Whether a derivative along a δΓ converges in `keep` as the others do.
 
         It needs cuts at wide gaps. In `thermal`, and on a fine mesh, the first cuts also cool the
         impurity, which more states mend so slowly that two runs agree on a wrong value.
         """
-        coarse = self.options.Lambda >= _STEADY_LAMBDA
-        return "cut_gap" in self.free and self.call == "green" and coarse
+        coarse = self.options.Lambda >= FINE_MESH
+        return self._cuts_at_gaps() and self.call == "green" and coarse
 
     def _roughly(self, options: Options) -> Options:
         return with_fewer(options, int(np.clip(np.max(options.keep) // _LEAST_KEEP, 1, _ROUGH)))
@@ -231,14 +235,15 @@ class ImpuritySearch(Search):
             self.single_holds = self._try_single()
             self.options = self._in("single" if self.single_holds else "double")
         cheap = with_fewer(self.options, 2)
-        if "cut_gap" in self.free:
+        if self._cuts_at_gaps():
             cheap = cheap.changed(cut_gap=gap_for(int(np.max(cheap.keep))))
         fewer = self._run(cheap)
         if self.rough is None or fewer.cut > self.rough.cut:
             self.rough = fewer
         main = with_truncation(self._run(self.options), fewer, self.model, self._is_steady())
-        if main.of_bath and "z" in self.free and self.options.z.size >= _SETTLED:
-            half = self.options.changed(z=self.options.z[1::2], store=None)  # all are known
+        z = self.options.z
+        if main.of_bath and z.size >= _SETTLED and np.array_equal(z[1::2], shifts(z.size // 2)):
+            half = self.options.changed(z=z[1::2], store=None)  # all are known
             main = with_half_the_shifts(main, self._run(half))
         main.modes = self.modes
         if has_open_cutoffs(self.model):
