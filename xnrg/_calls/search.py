@@ -208,11 +208,10 @@ class ImpuritySearch(Search):
     def _is_steady(self) -> bool:
         """Whether a derivative along a δΓ converges in `keep` as the others do.
 
-        It needs cuts at wide gaps. In `thermal`, and on a fine mesh, the first cuts also cool the
-        impurity, which more states mend so slowly that two runs agree on a wrong value.
+        It needs cuts at wide gaps. On a fine mesh the first cuts also cool the impurity, which
+        more states mend so slowly that two runs agree on a wrong value.
         """
-        coarse = self.options.Lambda >= FINE_MESH
-        return self._cuts_at_gaps() and self.call == "green" and coarse
+        return self._cuts_at_gaps() and self.options.Lambda >= FINE_MESH
 
     def _roughly(self, options: Options) -> Options:
         return with_fewer(options, int(np.clip(np.max(options.keep) // _LEAST_KEEP, 1, _ROUGH)))
