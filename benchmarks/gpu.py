@@ -2,7 +2,7 @@
 
 The calls are counted in settled steps, on a namespace that xnrg takes for a foreign library. The
 estimate applies the constants of `xnrg._sweep.cost` to them. It is not a measurement.
-Times are milliseconds a step.
+Times are milliseconds a step. The host's time comes on top of the device's.
 """
 
 import time
@@ -101,7 +101,7 @@ def row(name: str, call: Any, model: xnrg.Model, options: dict[str, Any]) -> str
     plain = counted(partial(runs[0], eigensolver={})).padded
     core, gpu = (
         (cores[1] - cores[0]) / (LONG - SHORT),
-        np.array([step.double, step.single]) + step.host,
+        np.array([step.double, step.single]),
     )
     # The cost of a backward run is predicted as that of one source going forward.
     costs = [
@@ -121,7 +121,7 @@ def row(name: str, call: Any, model: xnrg.Model, options: dict[str, Any]) -> str
 if __name__ == "__main__":
     print(
         "| work | array calls | launches | eigensolver calls | padded work | one core | host "
-        "| GPU, double | GPU, single | predicted: core, GPU |\n" + "| --- " * 10 + "|"
+        "| device, double | device, single | predicted: core, GPU |\n" + "| --- " * 10 + "|"
     )
     for name, case in CASES.items():
         print(row(name, *case), flush=True)
