@@ -85,12 +85,14 @@ def test_a_block_beyond_the_cache(monkeypatch):
     check(*next(solved([x + x.T], [150])), 3e-14)
 
 
-def test_a_wrong_vector_is_found_and_replaced(monkeypatch):
+@pytest.mark.parametrize(("array", "place"), [(1, 5), (1, 0), (0, 30 * 40 + 3)])
+def test_a_wrong_vector_is_found_and_replaced(array, place, monkeypatch):
+    """The fault is put into the vectors of the tridiagonal form, or into a reflector."""
     finish, helped = eigh_host._Task.finish, []
     by_lapack = eigh_host._Task._by_lapack
 
     def spoiled(self, counts):
-        self.held[1][0, 5] += 1e-9
+        self.held[array][0, place] += 1e-9
         finish(self, counts)
 
     monkeypatch.setattr(eigh_host._Task, "finish", spoiled)

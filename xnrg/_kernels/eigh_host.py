@@ -14,7 +14,7 @@ _TINY = 28  # below this size NumPy's own call of LAPACK is the faster, in singl
 _SMALL = 64  # below this size the twin is as fast in double precision, which rounds less
 _TASK = 2**19  # elements of one task, unless a single block has more
 _HEAVY = 1e6  # the sum of the cubed sizes from which threads pay
-_NOTES = 13  # as in c/eigh.c
+_NOTES = 14  # as in c/eigh.c
 
 
 class _Task:

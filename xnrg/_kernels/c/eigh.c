@@ -4,22 +4,22 @@
    to LAPACK. The blocks of each point lie one after another, in `matrices` and in `halves`. */
 
 /* What one matrix keeps between the stages, in NOTES (n + 1) numbers of eight bytes. */
-enum { NOTES = 13 };
+enum { NOTES = 14 };
 
 typedef struct {
     Join join;
     count *order;
-    double *values, *diagonal, *below; /* all divided by a power of two */
+    double *values, *diagonal, *below, *image; /* all divided by a power of two */
     real *tau;
 } Notes;
 
 static Notes notes_at(double *room, count n)
 {
-    count *indices = (count *)(room + 8 * n);
+    count *indices = (count *)(room + 9 * n);
     Join join = {indices + 4 * n, indices, indices + n, indices + 2 * n,
                  room, room + n, (Root *)(room + 2 * n)};
     return (Notes){join, indices + 3 * n, room + 4 * n, room + 5 * n, room + 6 * n,
-                   (real *)(room + 7 * n)};
+                   room + 7 * n, (real *)(room + 8 * n)};
 }
 
 typedef struct {
@@ -43,9 +43,29 @@ static Workspace workspace(count blocks, const count *sizes)
     return (Workspace){whole, scratch, work, (real **)(whole + 64 * n)};
 }
 
+/* Numbers of order one without a pattern, of which the checks make their probes. */
+static inline double scattered(count k)
+{
+    return 1 - (k * 37 % 101) / 70.;
+}
+
+/* The matrix times those numbers, from its lower half, before the reduction overwrites it. */
+static void image_of(count n, const real *A, double *restrict image, double *restrict probe)
+{
+    for (count i = 0; i < n; i++) {
+        const real *row = A + i * n;
+        double own = probe[i] = scattered(i), total = own * row[i];
+#pragma omp simd reduction(+ : total)
+        for (count j = 0; j < i; j++)
+            total += row[j] * probe[j], image[j] += row[j] * own;
+        image[i] = total;
+    }
+}
+
 static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, Workspace room)
 {
     real *diagonal = Q, *below = (real *)room.scratch.numbers;
+    image_of(n, A, notes.image, notes.values);
     below[n - 1] = 0;
     tridiagonalize(n, A, diagonal, below, notes.tau, room.work);
     double largest = 1e-300, total = 0;
@@ -60,7 +80,7 @@ static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, W
     double unit = ldexp(1, exponent), trace = 0, square = 0;
     for (count i = 0; i < n; i++) {
         notes.values[i] = notes.diagonal[i] = diagonal[i] / unit, notes.below[i] = below[i] / unit;
-        trace += notes.diagonal[i];
+        notes.image[i] /= unit, trace += notes.diagonal[i];
         square += notes.diagonal[i] * notes.diagonal[i] + 2 * notes.below[i] * notes.below[i];
     }
     memset(Q, 0, n * n * sizeof(real));
@@ -72,27 +92,31 @@ static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, W
     return failed || !(fabs(trace) + fabs(square) <= (20 + n) * n * ROUNDING);
 }
 
-/* Whether each row is an eigenvector of the tridiagonal form, and a probe finds them orthonormal. */
-static int hold(count n, real *const *rows, count wanted, Notes notes, real *restrict probe)
+/* Whether the columns u of U are eigenvectors of the matrix as it was given, and orthonormal.
+
+   For a probe p, Ap·u must be λ p·u. And a combination of the columns must have its own
+   coefficients as its overlaps with them. */
+static int hold(count n, const real *U, count wanted, Notes notes, double *restrict work)
 {
-    const double *d = notes.diagonal, *e = notes.below, bound = 40 * (4 + sqrt(n)) * ROUNDING;
-    int holds = 1;
-    memset(probe, 0, n * sizeof(real));
+    double *shares = work, *values = work + wanted, *residuals = values + wanted;
+    double *overlaps = residuals + wanted, bound = 40 * (4 + sqrt(n)) * ROUNDING;
     for (count k = 0; k < wanted; k++) {
-        const real *x = rows[k];
-        double value = notes.values[notes.order[k]], residual = 0;
-        real share = 1 - (k * 37 % 101) / 70.;
-#pragma omp simd reduction(+ : residual)
-        for (count i = 1; i < n - 1; i++) {
-            double miss = e[i - 1] * x[i - 1] + (d[i] - value) * x[i] + e[i] * x[i + 1];
-            residual += miss * miss;
-        }
-        holds &= residual <= bound * bound;
-        for (count i = 0; i < n; i++)
-            probe[i] += share * x[i];
+        shares[k] = scattered(k), values[k] = notes.values[notes.order[k]];
+        residuals[k] = 0, overlaps[k] = -shares[k];
     }
+    for (count j = 0; j < n; j++) {
+        const real *row = U + j * wanted;
+        double combination = 0, probe = scattered(j), image = notes.image[j];
+#pragma omp simd reduction(+ : combination)
+        for (count k = 0; k < wanted; k++)
+            combination += shares[k] * row[k], residuals[k] += (image - values[k] * probe) * row[k];
+#pragma omp simd
+        for (count k = 0; k < wanted; k++)
+            overlaps[k] += combination * row[k];
+    }
+    int holds = 1;
     for (count k = 0; k < wanted; k++)
-        holds &= fabs(dot(n, rows[k], 1, probe, 1) - (1 - (k * 37 % 101) / 70.)) <= bound;
+        holds &= fabs(residuals[k]) <= bound && fabs(overlaps[k]) <= bound;
     return holds;
 }
 
@@ -102,10 +126,8 @@ static count vectors_of(count n, real *A, real *Q, Notes notes, count wanted, re
     find_vectors(n, Q, n, notes.order, wanted, notes.join, room.scratch);
     for (count k = 0; k < wanted; k++)
         room.rows[k] = Q + notes.order[k] * n;
-    if (!hold(n, room.rows, wanted, notes, room.work))
-        return 1;
     turn_back(n, A, notes.tau, room.rows, wanted, U, room.work);
-    return 0;
+    return !hold(n, U, wanted, notes, (double *)room.work);
 }
 
 PUBLIC count eigenvalues(count batch, count blocks, const count *sizes, real *matrices,
