@@ -65,11 +65,13 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
     return found
 
 
-def _replaced(main: Estimate, cause: str, measured: Errors, guard: float = _GUARD) -> Estimate:
+def _replaced(
+    main: Estimate, cause: str, measured: Errors, guard: float = _GUARD, steady: bool = False
+) -> Estimate:
     guarded = {}
     for name, errors in measured.items():
         least = guard * main.part(cause, name)
-        if main.of_bath and "wrt" in main.run[name].dims:
+        if main.of_bath and not steady and "wrt" in main.run[name].dims:
             of_bath = np.isin(main.run.wrt, main.of_bath)
             cooled = cause == "truncation" and main.run.attrs["Lambda"] < FINE_MESH
             least = np.where(of_bath, _GUARD_ON_FINE_MESH if cooled else _GUARD_OF_BATH, 1) * least
@@ -91,26 +93,18 @@ def with_truncation(
     change alone counts. But at a low cut their errors are erratic, and two runs often agree.
     If it is `steady`, a derivative along a δΓ needs no margin of its own.
     """
-    if steady and main.of_bath:
-        return replace(
-            with_truncation(replace(main, of_bath=[]), fewer, model), of_bath=main.of_bath
-        )
     if math.isinf(main.cut):
-        return _replaced(main, "truncation", differences(main.run, main.run, 0.0))
+        return _replaced(main, "truncation", differences(main.run, main.run, 0.0), steady=steady)
     ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
     factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
     if main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE:
         # What `truncation.unrelaxed` leaves in thermal sums falls only like 1/cut².
         ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
         factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
-    factor = min(factor, _MOST)
+    factor, guard = min(factor, _MOST), _GUARD
     if phonons.bosons(model):
-        guard = 1.0 if main.cut < _STEADY else 0.0
-        found = _replaced(
-            main, "truncation", differences(main.run, fewer.run, _WITH_PHONONS), guard
-        )
-    else:
-        found = _replaced(main, "truncation", differences(main.run, fewer.run, factor))
+        factor, guard = _WITH_PHONONS, 1.0 if main.cut < _STEADY else 0.0
+    found = _replaced(main, "truncation", differences(main.run, fewer.run, factor), guard, steady)
     if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
         found.warnings = {k: warning for k, warning in main.warnings.items() if k != "truncation"}
     return found

@@ -51,9 +51,9 @@ _OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take i
 
 def _may_be_single(options: Options) -> bool:
     assert options.accuracy is not None
-    differenced = options.method == "finite_difference" and bool(options.wrt)
     rough_enough = finest(options.accuracy) >= _HIGH_ACCURACY
-    return rough_enough and not ("precision" in options.given or differenced or options.order > 2)
+    needs_double = options.differenced or options.order > 2
+    return rough_enough and not ("precision" in options.given or needs_double)
 
 
 class ImpuritySearch(Search):

@@ -80,7 +80,7 @@ def _estimate(
 def solve_run(model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
     """The result, and the thermal sums that it follows from."""
     setup = SetupBuilder(model, chosen).finish(labels="more")
-    differenced = chosen.method == "finite_difference" and bool(setup.wrt)
+    differenced = chosen.differenced
     measure = differenced_iterations if differenced else iterations
     settings, count = describe(setup, "solve", {}), len(setup.wrt)
     numbers = (chosen.levels + 4) * (

@@ -124,11 +124,12 @@ def thermal_run(T: np.ndarray, model: Model, chosen: Options) -> tuple[Estimate,
     setup, chosen = builder.finish(mixed=True), builder.options
     nearby = nearby_temperatures(listed, chosen.Lambda)[0]
     plain = partial(fdm.thermal, T=listed, nearby=nearby, budget=chosen.memory)
-    differenced = chosen.method == "finite_difference" and bool(setup.wrt)
     settings = describe(setup, "thermal", {"T": T.tolist()})
     sources = setup.differentiation.sources
     backward = _goes_backward(setup, T)
-    task = partial(differenced_thermal, plain) if differenced else partial(plain, backward=backward)
+    task = partial(plain, backward=backward)
+    if chosen.differenced:
+        task = partial(differenced_thermal, plain)
     if setup.differentiation.series:
         task = partial(with_higher, task, partial(of_temperatures, order=chosen.order, T=listed))
     results = sweep(

@@ -97,20 +97,16 @@ class Lifted(NamedTuple):
         )
 
     def on_blocks(
-        self,
-        cotangent: BlockMatrix,
-        basis: BlockMatrix,
-        weights: np.ndarray | None = None,
-        plus: BlockMatrix | None = None,
+        self, cotangent: BlockMatrix, basis: BlockMatrix, weights: np.ndarray | None = None
     ) -> BlockMatrix:
-        """From the cotangent of `times` on this `basis`, that of the blocks. `plus` is used up."""
+        """From the cotangent of `times` on this `basis`, that of the blocks."""
         step, plan = self.product, self.plan()
         left = step.rows_in(cotangent.table, plan.targets, plan.rows)
         right = step.rows_in(basis.table, step.layout.new_of[plan.columns], plan.columns)
         if self.term.mirrored:
             (cotangent, left), (basis, right) = (basis, right), (cotangent, left)
         a, b = Tiles(cotangent.data, left), Tiles(basis.conj().data, tiles.transposed(right))
-        out, factors = self._old_matrix(plan, plus), self._factors(plan, weights)
+        out, factors = self._old_matrix(plan), self._factors(plan, weights)
         return self._as_old(kernels.multiply(step.backend, a, b, out, factors))
 
     def pieces(self) -> Pieces:

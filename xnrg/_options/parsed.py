@@ -74,6 +74,11 @@ class Options:
     omega: xr.DataArray | None = None  # of the run to compare with
     known: dict[str, Any] | None = None  # the finished runs of a search, for each z
 
+    @property
+    def differenced(self) -> bool:
+        """Whether some derivative is taken by finite differences."""
+        return self.method == "finite_difference" and bool(self.wrt)
+
     def derived(self) -> list[str]:
         """The options that the caller left for the model to settle."""
         return sorted({"Lambda", "z"} - self.given | set(self.chosen))
@@ -123,7 +128,7 @@ def _check_regularization(options: Options) -> None:
 def _check_precision(options: Options) -> None:
     if options.precision == "double":
         return
-    if options.regularize is not None or (options.method == "finite_difference" and options.wrt):
+    if options.regularize is not None or options.differenced:
         raise ValueError(
             'precision="single" would drown finite differences and regularize in its rounding: '
             'use method="dnrg" or "forward_ad" without regularize'

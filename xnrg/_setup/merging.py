@@ -19,9 +19,8 @@ def _may_merge(builder: SetupBuilder) -> bool:
     options, chains = builder.options, builder.chains
     if options.symmetry != "auto" or not options.merge or chains.blocks is not None:
         return False
-    differenced = options.method == "finite_difference" and bool(builder.wrt)
     moves_chain = any(d.hopping.any() or d.onsite.any() for d in builder.directions.values())
-    return not (chains.cross.uniform or differenced or moves_chain or builder.of_band)
+    return not (chains.cross.uniform or options.differenced or moves_chain or builder.of_band)
 
 
 def _with_one(

@@ -10,10 +10,6 @@ Blocks: TypeAlias = dict[Pair, Array]  # (bra, ket) -> array [..., batch, row, c
 Tensor: TypeAlias = dict[Component, Blocks]
 
 
-def add_block(
-    tensor: Tensor, part: Component, pair: Pair, block: Array, factor: float = 1.0
-) -> None:
+def add_block(tensor: Tensor, part: Component, pair: Pair, block: Array) -> None:
     blocks = tensor.setdefault(part, {})
-    if factor != 1.0:
-        block = factor * block
     blocks[pair] = blocks[pair] + block if pair in blocks else block
