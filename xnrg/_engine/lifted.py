@@ -25,6 +25,7 @@ class Lifted(NamedTuple):
     """A `term` times a `factor`. Its operator on the older sites has the `blocks`.
 
     If those are None, it is the identity, times a `scale[..., batch, 1]` if there is one.
+    The operators `beside` it act on the new site alone, and count in `times` and its transposes.
     """
 
     product: Product
@@ -32,10 +33,12 @@ class Lifted(NamedTuple):
     blocks: BlockMatrix | None
     factor: float = 1.0
     scale: Array = None
+    beside: tuple["Lifted", ...] = ()
 
     def mirrored(self) -> "Lifted":
         """The adjoint, block for block."""
-        return self._replace(term=self.term._replace(mirrored=not self.term.mirrored))
+        term = self.term._replace(mirrored=not self.term.mirrored)
+        return self._replace(term=term, beside=tuple(x.mirrored() for x in self.beside))
 
     def plan(self, lower: bool = False) -> RecouplingPlan:
         return self.product.layout.plan(self.term, lower)
@@ -72,7 +75,10 @@ class Lifted(NamedTuple):
         rows = step.rows_in(basis.table, step.layout.new_of[plan.columns], plan.columns)
         sources = None if self.blocks is None else self._sources(plan)
         data = self._apply(sources, Tiles(basis.data, rows), out, self._factors(plan, weights))
-        return BlockMatrix(step.backend, plan.pattern, step.states, basis.columns, data)
+        image = BlockMatrix(step.backend, plan.pattern, step.states, basis.columns, data)
+        for other in self.beside:
+            image = other.times(basis, image, lower, weights)
+        return image
 
     def on_basis(self, cotangent: BlockMatrix, weights: np.ndarray | None = None) -> BlockMatrix:
         """From the cotangent of `times`, that of its basis."""
@@ -83,7 +89,8 @@ class Lifted(NamedTuple):
         rows = Tiles(cotangent.data, step.rows_in(cotangent.table, plan.targets, plan.rows))
         sources = None if self.blocks is None else self.mirrored()._sources(plan)
         data = self._apply(sources, rows, out, self._factors(plan, weights))
-        return BlockMatrix(step.backend, scalar, step.states, cotangent.columns, data)
+        own = BlockMatrix(step.backend, scalar, step.states, cotangent.columns, data)
+        return sum((other.on_basis(cotangent, weights) for other in self.beside), own)
 
     def _old_matrix(self, plan: RecouplingPlan, start: BlockMatrix | None = None) -> Sink:
         old = self.product.old

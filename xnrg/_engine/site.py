@@ -23,10 +23,11 @@ class SiteOperator(NamedTuple):
     """A "number" belongs to the mode `of`, and a "create" or a "hop" to that flavour.
 
     A hop is the parity times the annihilator. A "link" is the same for one of the `CrossTerms`. A
-    "cross" or a "uniform" is the real matrix of one that acts on the site alone.
+    "cross" or a "uniform" is the real matrix of one that acts on the site alone. A "count" is one
+    component of the number of particles in some modes.
     """
 
-    kind: Literal["one", "parity", "number", "create", "hop", "link", "cross", "uniform"]
+    kind: Literal["one", "parity", "number", "create", "hop", "link", "cross", "uniform", "count"]
     of: int = 0
 
 
@@ -38,13 +39,15 @@ class CrossTerms(NamedTuple):
 
     The coefficients of `links` and `sites` follow those of the modes in `Couplings`. Each of
     `uniform` stands on every site, with the local coupling of some column. The modes of one of the
-    `bundles` must be added together.
+    `bundles` must be added together. Each of `counted` holds modes whose particles a probe counts
+    on all sites. They are the model's own, and not those of a symmetry's frame.
     """
 
     links: tuple[Bilinear, ...] = ()
     sites: tuple[Bilinear, ...] = ()
     uniform: tuple[tuple[int, Bilinear], ...] = ()
     bundles: tuple[tuple[int, ...], ...] = ()
+    counted: tuple[tuple[int, ...], ...] = ()
 
 
 class Link(NamedTuple):
@@ -84,6 +87,7 @@ class ChainSite:
     spin_variance: float = 0.0  # of S_z, at infinite temperature
     links: list[Link] = field(default_factory=list)
     terms: list[OnSite] = field(default_factory=list)
+    counts: dict[tuple[int, Component], SiteOperator] = field(default_factory=dict)  # of `counted`
     landings: dict[Hashable, np.ndarray] = field(default_factory=dict)  # a cache for `Layout`
     numbers: dict[Hashable, int] = field(default_factory=dict)  # of the parts in that cache
 
@@ -102,10 +106,15 @@ def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
     }
 
 
+def count_of(modes: list[ChainMode]) -> Operator:
+    """Σ (n - 1/2) on one site. It is zero on average at infinite temperature."""
+    annihilators = [annihilator_of(*mode) for mode in modes]
+    return sum((f.dag * f - 0.5 for f in annihilators), Operator())
+
+
 def excess(space: Multiplets, fock: Fock, mode: ChainMode) -> Tensor:
     """The scalar part of n - 1/2."""
-    annihilator = annihilator_of(*mode)
-    return space.scalar(fock.matrix(annihilator.dag * annihilator - 0.5))
+    return space.scalar(fock.matrix(count_of([mode])))
 
 
 @lru_cache(maxsize=32)
@@ -168,7 +177,8 @@ def chain_site(
     modes, flavours = modes_and_flavours(sites, generators)
     absent = [mode for i, mode in enumerate(modes) if i not in own]
     fock = Fock({modes[i][0] for i in own}, absent)
-    space = multiplets_of(generators, frame_of(generators, fock), odd)
+    frame = frame_of(generators, fock)
+    space = multiplets_of(generators, frame, odd)
     renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
     one = fock.matrix(Operator({(): 1}))
     parity = (one * (1 - 2 * fock.parity())).tocsr()
@@ -196,6 +206,12 @@ def chain_site(
             name = SiteOperator("uniform" if uniform else "cross", len(terms))
             tensors[name] = space.scalar(fock.matrix(on_one_site(term, modes)))
             terms.append(OnSite(name, column, term.phase, uniform))
+    counts = {}
+    for k, counted in enumerate(cross.counted):
+        number = count_of([modes[i] for i in counted if i in own])
+        for part, blocks in space.reduce(frame.into(fock.matrix(number))).items():
+            counts[k, part] = SiteOperator("count", len(counts))
+            tensors[counts[k, part]] = {part: blocks}
     return ChainSite(
         [sector for sector, size in space.sizes.items() for _ in range(size)],
         fock.size,
@@ -205,4 +221,5 @@ def chain_site(
         len([i for i in own if modes[i][0].spinful]) / 16,
         links,
         terms,
+        counts,
     )

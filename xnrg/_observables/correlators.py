@@ -10,7 +10,6 @@ from .._derivatives.denominators import Key
 from .._derivatives.forward import Tangents
 from .._derivatives.jets import rotated
 from .._engine.compiled import Couplings
-from .._engine.lifted import older
 from .._engine.shell import RawShell
 from .._engine.step import Batch, run
 from .._symmetry.blocks import Blocks
@@ -23,7 +22,7 @@ from .density_sweep import DensitySweep
 from .environment import later
 from .gap_bins import GapBins
 from .poles import Collector, Totals
-from .probes import WARMER, Jets, Measurement, Probe, Probes, is_centred
+from .probes import WARMER, Jets, Measurement, Probe, Probes, is_centred, lifted_probes
 from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
@@ -64,8 +63,7 @@ def record(
             centres[index] = shell.backend.widened(centre) * shell.product.unit
         jets, taken, step = dict(jets), {}, shell.product
         for stack, jet in jets.items():
-            lifted = [older(step, blocks, stack.role == "odd") for blocks in jet]
-            jets[stack] = rotated(lifted, response.bases, response.bases)
+            jets[stack] = rotated(lifted_probes(step, stack, jet), response.bases, response.bases)
             if is_centred(stack):
                 centred = [shell.centre(blocks) for blocks in jets[stack]]
                 jets[stack], taken[stack] = [x for x, _ in centred], [x for _, x in centred]

@@ -15,14 +15,14 @@ import numpy as np
 from .. import _kernels as kernels
 from .._arrays import Array
 from .._derivatives.jets import rotated
-from .._engine.lifted import Lifted, older
+from .._engine.lifted import Lifted
 from .._symmetry.matrix import BlockMatrix, outer_sum
 from .._symmetry.stacks import Stack
 from .._symmetry.states import States
 from .bins import Bins
 from .density import bracket
 from .mirror import Members
-from .probes import is_centred
+from .probes import is_centred, lifted_probes
 from .sides import Side, Sides
 
 _POLES = 2**17  # of a portion on a CPU, so that they stay in its cache
@@ -74,9 +74,9 @@ class Region(NamedTuple):
         """Whether both states of a pole are discarded, so that it needs thermal weight."""
         return self.side is self.sides.discarded
 
-    def lifted(self, stack: Stack, blocks: BlockMatrix) -> Lifted:
-        found = older(self.sides.shell.product, blocks, stack.role == "odd")
-        return found.mirrored() if self.mirrored else found
+    def lifted(self, stack: Stack, jet: list[BlockMatrix]) -> list[Lifted]:
+        found = lifted_probes(self.sides.shell.product, stack, jet)
+        return [x.mirrored() for x in found] if self.mirrored else found
 
     def bases(self) -> list[BlockMatrix]:
         return [basis.window(basis.rows, self.columns) for basis in self.side.bases]
@@ -140,7 +140,7 @@ class Collector:
     def _sum(self, regions: list[Region]) -> list[Totals]:
         totals, rows = [Totals() for _ in self.bins], self.sides.discarded
         for region in regions:
-            lifted = [region.lifted(self.stack, blocks) for blocks in self.jet]
+            lifted = region.lifted(self.stack, self.jet)
             weights = region.weights(lifted[0])
             jet = rotated(lifted, rows.bases, region.bases(), region.lower, weights)
             if jet[0].data.shape[-1]:

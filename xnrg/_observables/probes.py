@@ -1,12 +1,14 @@
 """The local operators whose correlators are wanted, and their stacks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._derivatives.denominators import Key
 from .._engine.compiled import Couplings, combine
+from .._engine.lifted import Lifted, older, on_site
+from .._engine.product import Product
 from .._engine.step import Batch
 from .._symmetry.blocks import Tensor
 from .._symmetry.matrix import BlockMatrix
@@ -28,13 +30,28 @@ def is_centred(stack: Stack) -> bool:
     return stack.scalar and stack.role == "even"
 
 
+def lifted_probes(step: Product, stack: Stack, jet: list[BlockMatrix]) -> list[Lifted]:
+    """On the product basis. The new site adds its own particles to a probe that counts them."""
+    value, *tangents = (older(step, blocks, stack.role == "odd") for blocks in jet)
+    beside = []
+    for m, count in enumerate(stack.counts):
+        part = stack.rank, stack.members[m].q
+        if count is not None and (name := step.site.counts.get((count, part))):
+            beside.append(on_site(step, name, step.factors(np.eye(len(stack.members))[m, :, None])))
+    return [value._replace(beside=tuple(beside)), *tangents]
+
+
 @dataclass
 class Probe:
-    """The local operator `fixed` + Σ_a θ_a `linear[a]`, on the host."""
+    """The local operator `fixed` + Σ_a θ_a `linear[a]`, on the host.
+
+    With a `count`, which is a place in the chain's `counted`, it goes on over all later sites.
+    """
 
     fixed: Tensor
     linear: list[Tensor] = field(default_factory=list)
     odd: bool = False
+    count: int | None = None
 
     def jet(self, couplings: Couplings, directions: dict[Key, Couplings]) -> list[Tensor]:
         """The value, and its tangent in each direction."""
@@ -136,6 +153,8 @@ class Probes:
         self.mirrors: dict[Stack, Mirror] = {}
         self.pairs: dict[Stack, list[Members]] = {}
         for stack in stacks_of(parts, lambda i: "odd" if measurement.probes[i].odd else "even"):
+            counts = tuple(measurement.probes[member.name].count for member in stack.members)
+            stack = replace(stack, counts=counts)
             blocks = filled(stack, samples, compiled.sizes, len(batch), backend)
             front, states = (len(samples), len(stack.members), len(batch)), compiled.local_states()
             whole = BlockMatrix.uploaded(backend, states, stack.rank, blocks, *front)

@@ -151,7 +151,7 @@ class TransposedRegion:
     def run(self, polynomials: list[Polynomials], probes: BlockMatrix) -> BlockMatrix | None:
         """Returns the cotangent of the `probes`, if the region has any poles of theirs."""
         region, left, total = self.region, self.sides.discarded.bases[0], None
-        lifted, (right,) = region.lifted(self.stack, probes), region.bases()
+        (lifted,), (right,) = region.lifted(self.stack, [probes]), region.bases()
         weights = region.weights(lifted)
         image = lifted.times(right, weights=weights)
         if not (elements := left.H @ image).data.shape[-1]:

@@ -8,8 +8,9 @@ import numpy as np
 from .._arrays import Array
 from .._derivatives.denominators import Denominators
 from .._engine.compiled import Couplings
-from .._engine.lifted import Lifted, end_of, hopping, older, on_site
+from .._engine.lifted import Lifted, end_of, hopping, on_site
 from .._engine.site import ONE, Link, OnSite
+from .._observables.probes import lifted_probes
 from .._symmetry.matrix import BlockMatrix, DeviceTensor, Diagonal, product
 from .._symmetry.stacks import Stacks
 from .rotation import summed, transposed_rotation
@@ -60,7 +61,7 @@ class TransposedStep:
                 if part in cotangents and (bar := back(lifted, cotangents[part])):
                     self.before.ends.setdefault(flavour, {})[part] = bar
         for stack, cotangent in self.after.probes.items():
-            if bar := back(older(step, probes[stack], stack.role == "odd"), cotangent):
+            if bar := back(lifted_probes(step, stack, [probes[stack]])[0], cotangent):
                 self.before.probes[stack] = bar
         return sum(on_basis[1:], on_basis[0]) if on_basis else None
 

@@ -280,7 +280,10 @@ class SetupBuilder:
         options = self.options
         interleave: Interleave = "channels" if options.interleave else None
         if takes_any_labels(self.model) or "orbital" in options.symmetry:
-            labels, interleave = "any", "combinations" if options.interleave else None
+            labels = "any"
+            # The particles of one lead cannot be counted on a site that holds a combination.
+            if options.interleave and not self.chains.cross.counted:
+                interleave = "combinations"
         elif options.regularize is not None:
             labels = "same"  # its noise is drawn by position in a block
         name, generators = find_symmetry(options.symmetry, model, nearby, labels, interleave)

@@ -28,11 +28,13 @@ class Stack:
     """Names the first axis of a matrix's data [member, batch, element].
 
     Operators that are treated differently have different `role`s, and stacks of their own.
+    `counts` marks the members that count particles on every site, by their place in `counted`.
     """
 
     rank: Sector
     role: Hashable
     members: tuple[Member, ...]
+    counts: tuple[int | None, ...] = ()
 
     @cached_property
     def scalar(self) -> bool:
