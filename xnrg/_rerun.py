@@ -10,7 +10,7 @@ from . import dmft
 from ._baths.bands import Semicircle
 from ._baths.records import bath_from
 from ._calls.entries import ENTRIES
-from ._calls.green_run import default_broadening
+from ._calls.over_poles import default_broadening
 from ._derivatives.regularized import Broadening, Noise
 from ._models.model import Model
 from ._models.storage import model_from, operator_from
@@ -54,7 +54,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
     Parameters
     ----------
     run
-        A result of `solve`, `thermal`, `green` or `dmft.solve`.
+        A result of `solve`, `thermal`, `green`, `transport`, `tunneling`, `critical_point` or
+        `dmft.solve`.
     model
         In place of the recorded one. Python functions are not recorded, so a model with a `Band`
         must be passed again.
@@ -76,14 +77,18 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         return _dmft(run, changes)
     if not isinstance(run, xr.Dataset) or run.attrs.get("call") not in ENTRIES:
         raise ValueError(
-            "run must be a result of solve, thermal, green or dmft.solve, with its attributes"
+            f"run must be a result of {', '.join(ENTRIES)} or dmft.solve, with its attributes"
         )
     given, model = model, model or model_from(json.loads(run.attrs["model"]))
     options, sites = json.loads(run.attrs["options"]), model.sites
-    options["observe"] = {
-        k: v if isinstance(v, str) else operator_from(v, sites)
-        for k, v in options["observe"].items()
-    }
+
+    def restored(data: Any) -> Any:
+        """A name, an operator, or a dict of those."""
+        if isinstance(data, dict):
+            return {label: restored(x) for label, x in data.items()}
+        return data if isinstance(data, str) else operator_from(data, sites)
+
+    options |= {name: restored(options[name]) for name in options.keys() & {"observe", "tip"}}
     if data := options.get("regularize"):
         options["regularize"] = (Noise if "sigma" in data else Broadening)(**data)
     for name, pair in options.get("correlators", {}).items():

@@ -1,10 +1,9 @@
 """One run of `green`: from its checked arguments to a result with its errors."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,19 +12,16 @@ from .._arrays.threads import hold_blas
 from .._checks import NumericalWarning
 from .._convergence.causes import CAUSES, Errors
 from .._convergence.estimate import Estimate
-from .._errors import along, bias, cooling, discretization, phonons, truncation
-from .._models.algebra import words_of
-from .._models.model import Model, at_strongest_field, fock_of
+from .._errors import along, bias, phonons, truncation
+from .._models.model import Model
 from .._models.sites import Channel
 from .._observables import correlators as sweeps
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
-from .._observables.gap_bins import GapBins
 from .._observables.probes import Measurement, joined, shares
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
 from .._options.spectra import Along, Correlators, OrbitalChoices
-from .._quantities.spectral.base import Conditions
 from .._quantities.spectral.errors import errors as errors_of
 from .._quantities.spectral.gapped import MOST_POLES, GappedPoles
 from .._quantities.spectral.spectra import Snapshot, Spectra
@@ -36,18 +32,23 @@ from .._setup.changes import Changes
 from .._setup.merging import with_merged_leads
 from .._setup.selection import Selection, selections_of
 from .._setup.setup import Setup
+from .._setup.speeds import with_speeds
 from .._sweep.migrations import poles_valid_since
 from .._sweep.rows import Rows
 from .._sweep.settings import describe
 from .._sweep.sweep import sweep
 from .._types import Arrays, Record
+from .over_poles import (
+    conditions_at,
+    energy_range,
+    stacked,
+    width_of,
+    with_derivatives,
+    with_gap_bins,
+)
 from .thermal import check_reach
 
 _LOST = 0.1  # spectral weight that may go missing without a warning
-# What the mesh leaves at one z, over exp(-π²/ln Λ): on the imaginary axis, and in the thermopower
-# for each unit of the phase shift's spread.
-_RIPPLE, _SIDEBAND = 20, 6
-_FAR = 5.0  # times D
 _OPEN_CHOICES = (
     "broadening",
     "broadening_order",
@@ -56,33 +57,6 @@ _OPEN_CHOICES = (
     "channel",
     "correlators",
 )
-
-
-class _Range(NamedTuple):
-    extent: float  # of a spectrum, without the states that an infinite repulsion forbids
-    top: float  # a bound on every pole
-    far: float  # from where on poles lie far above the band, or infinity if none does
-
-
-def _energy_range(builder: SetupBuilder) -> _Range:
-    fock, chains = fock_of(builder.model), builder.chains
-    terms, values = list(builder.terms.values()), builder.values[:, : len(builder.terms)]
-    norms = np.array([abs(fock.matrix(term)).sum(axis=1).max() for term in terms])
-    local = float((np.abs(values) @ norms).max())
-    # Terms that are multiples of one operator count as one, so that they may cancel.
-    sizes: dict[Hashable, np.ndarray] = {}
-    infinite = np.isinf(builder.grid.given_values())
-    for term, column, norm in zip(terms, np.where(infinite, 0.0, values).T, norms, strict=True):
-        if norm:
-            words = sorted((repr(word), x / norm) for word, x in words_of(term).items())
-            sign = math.copysign(1, words[0][1].real or words[0][1].imag)
-            key = tuple((word, np.round(sign * x, 12)) for word, x in words)
-            sizes[key] = sizes.get(key, 0) + sign * norm * column
-    merged = float(np.max(sum(np.abs(size) for size in sizes.values())))
-    chain = np.abs(chains.hopping).sum(axis=(1, 2)) + np.abs(chains.onsite).sum(axis=(1, 2))
-    top = 2 * (local + float(chain.max())) + 2 * float(chains.scale.max())
-    far = _FAR * chains.D if infinite.any() or merged > _FAR * chains.D else math.inf
-    return _Range(2 * chains.D + merged, top, far)
 
 
 def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
@@ -104,26 +78,10 @@ def _around_gaps(mesh: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([inside, *beyond]))
 
 
-def default_broadening(Lambda: float, shifts: int, order: int = 1) -> float:
-    """A kernel of higher order is there to be sharp, so it starts narrower."""
-    factor = 0.8 if order == 1 else 0.6
-    return float(np.clip(factor * math.log(Lambda) / math.sqrt(shifts), 0.05, 2))
-
-
 def _count_numbers(setup: Setup, measurement: Measurement, mesh: np.ndarray) -> int:
     """About how many reals one point gives."""
     each = sum(2 * (x.half + len(measurement.matsubara) + len(mesh)) for x in measurement.bins)
     return (1 + len(setup.wrt)) * len(measurement.correlators) * each * (2 if setup.complex else 1)
-
-
-def _stacked(arrays: list[np.ndarray], over_T: bool) -> np.ndarray:
-    """[point, jet, T, ...] from one array for each temperature."""
-    return np.stack(arrays, axis=2) if over_T else arrays[0]
-
-
-def _with_derivatives(name: str, jets: np.ndarray) -> dict[str, np.ndarray]:
-    derivatives = {f"d_{name}": np.moveaxis(jets[:, 1:], 1, -1)} if jets.shape[1] > 1 else {}
-    return {name: jets[:, 0], **derivatives}
 
 
 def _over_orbitals(
@@ -175,7 +133,7 @@ class Prepared:
     def sweep(self) -> Rows:
         setup, measurement, of_bath = self.setup, self.measurement, bool(self.spectra[0].changes)
         return sweep(
-            setup,
+            with_speeds(setup) if measurement.adaptive else setup,
             partial(sweeps.correlators, measurement=measurement, budget=setup.options.memory),
             self.settings,
             numbers=_count_numbers(setup, measurement, self.mesh),
@@ -197,7 +155,7 @@ class GreenRun:
     correlators: Correlators | None
     along: Along | None
     self_energy: bool | str
-    broadening: float | None
+    broadening: float | str | None
     broadening_order: int | None
     thermal_width: float | None
     raw: bool
@@ -229,19 +187,10 @@ class GreenRun:
         }
 
     def _kernels_and_mesh(self, builder: SetupBuilder) -> tuple[list[Kernel], np.ndarray]:
-        options, chains = builder.options, builder.chains
+        options = builder.options
         order = self.broadening_order or (2 if options.accuracy else 1)
-        b = self.broadening or default_broadening(options.Lambda, options.z.size, order)
-        whole = at_strongest_field(builder.model)
-        extent, top, far = _energy_range(
-            builder if whole is builder.model else SetupBuilder(whole, options, tables=True)
-        )
-        if options.accuracy:
-            # The runs of a search share their bins and their mesh, whatever their z.
-            bound = 8 * len(chains.modes) * chains.D * options.Lambda / (1 - options.Lambda**-0.5)
-            top = max(top, bound + 4 * extent)
-        for column, _ in chains.cross.uniform:  # each site has the gap again
-            top += 2 * chains.N * float(np.abs(builder.values[:, column]).max())
+        b = width_of(self.broadening, options, order)
+        extent, top, far = energy_range(builder)
         mesh = self.omega if options.omega is None else np.asarray(options.omega)
         if mesh is None:
             mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
@@ -252,44 +201,6 @@ class GreenRun:
         )
         compared = options.omega is None  # a run that only serves as a comparison needs no errors
         return [Kernel(x, b, thermal, order, compared) for x in bins], mesh
-
-    def _conditions(
-        self, spectra: Spectra, kernel: Kernel, weights: np.ndarray, cuts: truncation.Cuts, t: int
-    ) -> Conditions:
-        """At the temperature of index `t`."""
-        setup, options, T = spectra.setup, spectra.setup.options, kernel.bins.T
-        band = discretization.stands_for_a_band(setup)
-        surviving = (
-            discretization.surviving(np.atleast_1d(options.z), options.Lambda) if band else 0.0
-        )
-        short = band or not setup.chains.whole
-        ratio = phonons.thermal_ratio(setup.model, np.array(T))
-        period = math.log(options.Lambda)
-        strength = math.exp(-(math.pi**2) / period)  # of an oscillation at one z
-        return Conditions(
-            T=T,
-            Lambda=options.Lambda,
-            omega=spectra.omega,
-            kernel=kernel,
-            anchored=self.self_energy == "anchored",
-            truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
-            warmth=cooling.warmth(weights, spectra.measurement, kernel.bins),
-            cooled=setup.mean_over_z(cuts.cooling(options.Lambda)[:, t]),
-            scale=discretization.scale_error(setup, averaged=True)[:, 0],
-            drift=discretization.level_drift(setup, averaged=True)[:, 0] / T,
-            phonons=np.where(np.isfinite(ratio), phonons.missing_share(ratio), 0.0),
-            ripple=surviving * _RIPPLE * strength,
-            surviving=surviving,
-            sideband=_SIDEBAND
-            * (2 * math.pi / period) ** 2
-            * strength
-            * discretization.phase_spread(setup),
-            shortness=float(setup.chains.scale[:, -1].mean() / T) if short else 0.0,
-            along=along.directions(setup, spectra.changes, np.array([T]), averaged=True),
-            detuning=discretization.detuning(setup, np.full((setup.grid.size, 1), T), True)[:, 0],
-            steepness=discretization.steepness(setup, T),
-            roughness=along.roughness(setup, spectra.changes, T),
-        )
 
     def _add(
         self,
@@ -304,24 +215,25 @@ class GreenRun:
         parts: dict[str, Errors] = {cause: {} for cause in CAUSES}
         for name, (dims, _, _) in snapshots[0].variables.items():
             asked = slice(frequencies if "omega" in dims else None)
-            jets = _stacked([one.variables[name].values[..., asked] for one in snapshots], over_T)
+            jets = stacked([one.variables[name].values[..., asked] for one in snapshots], over_T)
             if name in omitted and np.isnan(jets[:, 0]).all():
                 continue
             if name == "gap_edge":
                 output.add(name, snapshots[0].variables[name].values[:, 0], (), by_z=False)
                 continue
             dims = ("T", *dims) if over_T else dims
-            for key, values in _with_derivatives(name, jets).items():
+            for key, values in with_derivatives(name, jets).items():
                 output.add(key, values, dims if key == name else (*dims, "wrt"), by_z=False)
             for cause in [cause for cause in CAUSES if name in errors[0][cause]]:
-                found = _stacked([one[cause][name][..., asked] for one in errors], over_T)
-                parts[cause] |= _with_derivatives(name, found)
+                found = stacked([one[cause][name][..., asked] for one in errors], over_T)
+                parts[cause] |= with_derivatives(name, found)
         return parts
 
     def _settings(
         self, setup: Setup, selections: list[Selection], changes: dict[str, Changes], kernel: Kernel
     ) -> Record:
         record = self._record(selections, changes, kernel)
+        record |= {"broadening": "adaptive"} if setup.options.adaptive else {}
         derived = [name for name in _OPEN_CHOICES if getattr(self, name) is None and name in record]
         return describe(setup, "green", record, derived)
 
@@ -335,16 +247,21 @@ class GreenRun:
         for t, kernel in enumerate(kernels):
             spectra.omega = bias.with_neighbours(mesh, kernel)
             averages, matsubara = (means.get(f"{name}{t}") for name in ("averages", "matsubara"))
-            gapped = None
+            gapped, by_speed = None, means.get(f"by_speed{t}")
             if (inner := arrays.get(f"inner{len(kernels) + t}")) is not None:
                 by_z = inner.reshape(setup.grid.size, -1, *inner.shape[1:])
                 edges = setup.mean_over_z(setup.edges())
                 gapped = GappedPoles(edges, means[f"continuum{len(kernels) + t}"], by_z)
             with np.errstate(invalid="ignore"):  # failed points are NaN
                 snapshots.append(
-                    spectra.form(kernel, means[f"weights{t}"], averages, matsubara, gapped)
+                    spectra.form(
+                        kernel, means[f"weights{t}"], averages, matsubara, gapped, by_speed
+                    )
                 )
-                conditions = self._conditions(spectra, kernel, means[f"weights{t}"], cuts, t)
+                own = spectra.measurement, spectra.changes, kernel, means[f"weights{t}"]
+                conditions = conditions_at(t, setup, *own, cuts)
+                conditions.omega, conditions.anchored = spectra.omega, spectra.anchored
+                conditions.by_speed = by_speed
                 slopes = spectra.slopes(averages, means.get(f"averages_warmer{t}"))
                 errors.append(errors_of(snapshots[-1], conditions, slopes))
         spectra.omega = mesh
@@ -411,11 +328,9 @@ class GreenRun:
         setup = _merged(builder, chosen).finish(field=False, probes=probes, observe=False)
         n = self.matsubara
         indices = np.array(n, int) if isinstance(n, list) else np.arange(n)
-        bins, edges = [kernel.bins for kernel in kernels], setup.mean_over_z(setup.edges())
-        if edges.any():
-            bins += [GapBins(x.T, x.top, x.far) for x in bins]
-            if self.omega is None and options.omega is None:
-                mesh = _around_gaps(mesh, edges)
+        bins = with_gap_bins(setup, [kernel.bins for kernel in kernels])
+        if setup.edges().any() and self.omega is None and options.omega is None:
+            mesh = _around_gaps(mesh, setup.mean_over_z(setup.edges()))
         measurements = [selection.measurement(setup, bins, indices) for selection in chosen]
         anchored, spins = self.self_energy == "anchored", len(chosen[0].spins)
         cubic = kernels[0].order > 1
@@ -424,7 +339,9 @@ class GreenRun:
             for selection, own in zip(chosen, measurements, strict=True)
         ]
         settings = self._settings(setup, chosen, changes, kernels[0])
-        return Prepared(setup, kernels, mesh, chosen, spectra, joined(measurements), settings)
+        measurement = joined(measurements)
+        measurement.adaptive = setup.options.Lambda if options.adaptive else None
+        return Prepared(setup, kernels, mesh, chosen, spectra, measurement, settings)
 
     def finish(self, prepared: Prepared, rows: Rows) -> Estimate:
         setup, kernels, mesh, settings = (

@@ -2,7 +2,16 @@
 
 import numpy as np
 
-CAUSES = ("truncation", "discretization", "broadening", "chain", "phonons", "step", "convergence")
+CAUSES = (
+    "truncation",
+    "discretization",
+    "broadening",
+    "chain",
+    "phonons",
+    "step",
+    "convergence",
+    "extrapolation",
+)
 OF_DERIVATIVE = 2  # the relative error of a derivative, over that of its value
 
 Errors = dict[str, np.ndarray]  # for some variables of a result, arrays of their size

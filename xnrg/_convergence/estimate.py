@@ -39,8 +39,8 @@ class Estimate:
     def total(self, name: str) -> np.ndarray:
         return np.sum([self.part(cause, name) for cause in self.parts], axis=0)
 
-    def dataset(self, by_cause: bool) -> xr.Dataset:
-        """The result with its `_error` variables. It gives the warnings."""
+    def dataset(self, by_cause: bool, quiet: bool = False) -> xr.Dataset:
+        """The result with its `_error` variables. Unless `quiet`, it gives the warnings."""
         causes = [cause for cause in CAUSES if self.parts.get(cause)]
         added = {}
         for name in self.names():
@@ -54,7 +54,7 @@ class Estimate:
         # A correlator of the user's keeps its name.
         taken = {*self.run.variables, *self.run.dims}
         run = self.run.assign({name: x for name, x in added.items() if name not in taken})
-        for warning in self.warnings.values():
+        for warning in () if quiet else self.warnings.values():
             warn(warning)
         if by_cause:
             run = run.assign_coords(cause=("cause", causes, {"long_name": "cause of the error"}))

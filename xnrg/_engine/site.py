@@ -206,7 +206,7 @@ def chain_site(
             name = SiteOperator("uniform" if uniform else "cross", len(terms))
             tensors[name] = space.scalar(fock.matrix(on_one_site(term, modes)))
             terms.append(OnSite(name, column, term.phase, uniform))
-    counts = {}
+    counts: dict[tuple[int, Component], SiteOperator] = {}
     for k, counted in enumerate(cross.counted):
         number = count_of([modes[i] for i in counted if i in own])
         for part, blocks in space.reduce(frame.into(fock.matrix(number))).items():

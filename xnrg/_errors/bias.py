@@ -5,10 +5,12 @@ before, and the next change is the error. At a step or a peak narrower than the 
 show only their own shape: the changes fall slowly, and the error is many times the next one.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._convergence.causes import larger, size
-from .._observables.broadening import Kernel
+from .._observables.broadening import SPEEDS, Kernel
 
 _FEW = 200  # frequencies
 _SMOOTH = 1.5  # the error over the next change, where the changes fall fast
@@ -18,6 +20,7 @@ _STEP_RATIO, _STEP_FACTOR = {1: 0.45, 2: 0.42, 3: 0.6}, {1: 5.0, 2: 10.0, 3: 16.
 _STEEPNESS = 8  # the power of that ratio with which the factor rises, as a step gets narrower
 _PEAK = 0.2  # a first change beyond this share of the height shows a peak of unknown width
 _OF_PEAK = 4.0  # the most that such a peak adds, over what a step does
+_LUMPS = 0.05  # the relative error of a spectrum whose poles stand still
 _COMPARED, _REPORTED = 1.3, 0.55  # the widths of the envelopes, over that of the kernel
 
 
@@ -49,6 +52,19 @@ def with_neighbours(omega: np.ndarray, kernel: Kernel) -> np.ndarray:
     known = np.unique(np.rint(3 * np.arcsinh(omega / kernel.x0) / b))
     missing = np.setdiff1d(known[:, None] + np.arange(-4, 5), known)
     return np.concatenate([omega, kernel.x0 * np.sinh(missing * b / 3)])
+
+
+def beside_thresholds(by_speed: np.ndarray, kernel: Kernel, omega: np.ndarray) -> np.ndarray:
+    """[point, omega]: the relative error that an adaptive kernel shows, whatever its order.
+
+    The excited state of a threshold is discarded while its continuum is still coarse. That leaves
+    lumps in the spectrum beyond, which a wide kernel would smooth out.
+    """
+    weights = np.abs(by_speed[:, 0]).sum(axis=1)
+    both, odd = np.stack([(1 - SPEEDS) @ weights, weights.sum(axis=1)], 1), np.ones(2, bool)
+    plain = replace(kernel, order=1, compared=False)
+    slow, whole = np.moveaxis(plain.densities(both, odd, omega).coarse[0], 1, 0)
+    return _LUMPS * slow / np.maximum(whole, 1e-300)
 
 
 def bias(

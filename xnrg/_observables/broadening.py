@@ -1,6 +1,7 @@
 """From discrete weights to functions of real frequency."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +10,10 @@ import numpy as np
 from .._baths.quadrature import by_mirror, hilbert, hilbert_transposed, mirrors
 from .bins import STEP, Bins, static_share
 
+SPEEDS = 0.5 ** np.arange(4)  # of the classes of poles, as z changes, over the usual one
+# Their widths fall more slowly, because a truncated pole stands for some that are yet to split off.
+_WIDTHS = 1.0, 0.75, 0.55, 0.35
+_NARROWEST = 1.5 * STEP  # a kernel that the bins still resolve
 _REACH = 6  # widths; the Gaussian is below rounding from here on
 _NODES, _WEIGHTS = np.polynomial.hermite.hermgauss(24)
 
@@ -105,6 +110,23 @@ class Kernel:
             coarse.append(wider._spread(weights / norm, x, omega) * np.where(odd, 1.0, -omega))
         signs = [[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders]
         return Spread(mesh, np.array(fine), np.array(coarse), np.array(signs))
+
+    def tables(self, windows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """[order, ..., edge]: ∫ window(ω) A(ω) dω for a fermion's pole on each edge.
+
+        `windows` gives their values [..., node] on the nodes of a fine mesh.
+        """
+        orders, x, mesh = self._orders(), self.bins.edges(), self._mesh()
+        values, each = windows(mesh) * STEP * np.hypot(mesh, self.bins.T), []
+        for k in range(1, max(orders) + 1):
+            wider, norm = self._wider(k, mesh)
+            each.append(wider._spread(values, mesh, x) / norm)
+        signs = [[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders]
+        return np.tensordot(signs, each, 1)
+
+    def by_speed(self) -> list["Kernel"]:
+        """For poles of the `SPEEDS`. The slower they move with z, the closer they lie."""
+        return [replace(self, b=max(self.b * width, _NARROWEST)) for width in _WIDTHS]
 
     def transposed(self, values: np.ndarray, odd: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """From cotangents of `retarded`, at its own order, those of the weights."""

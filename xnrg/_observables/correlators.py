@@ -26,6 +26,7 @@ from .probes import WARMER, Jets, Measurement, Probe, Probes, is_centred, lifted
 from .readings import Differentiation
 from .self_energy import product
 from .sides import Sides
+from .speeds import by_speed
 from .tape import Tape
 from .thermal import cuts_of
 
@@ -202,7 +203,8 @@ def correlators(
     """For temperature t, arrays [batch, jet, ...] whose jet axis holds a value and its tangents.
 
     They are `weights{t}` on the edges of the bins, `matsubara{t}`, `averages{t}` and
-    `averages_warmer{t}`; or for `GapBins`, `continuum{t}` and `inner{t}`.
+    `averages_warmer{t}`, and if it is adaptive `by_speed{t}`.
+    For `GapBins` they are `continuum{t}` and `inner{t}`.
     """
     batch = replace(batch, complete=True, coldest=min(bins.T for bins in measurement.bins))
     edges = tuple(batch.compiled.edge(batch.couplings, batch.scale[:, -1]).tolist())
@@ -217,7 +219,7 @@ def correlators(
     probes = Probes(batch, directions, measurement)
     with Tape[IncomingOperators](batch.backend, budget) as tape:
         offsets = record(batch, response, probes.jets, tape)
-        results = cuts_of(tape.shells)
+        cuts, results = cuts_of(tape.shells), Arrays()
         swept = _backward(batch, response, probes, tape, offsets)
     for t, bins in enumerate(measurement.bins):
         local = _LocalDensity(batch, directions, swept.densities[t])
@@ -229,10 +231,13 @@ def correlators(
             )
             continue
         results[f"weights{t}"] = bins.on_edges(moments)
+        if measurement.adaptive:
+            motions = probes.moments(swept.totals[t].motions(), t, (len(batch), 1))[:, 0, :, 0]
+            results[f"by_speed{t}"] = by_speed(moments, motions, bins, measurement.adaptive)
         if measurement.averages:
             results[f"averages{t}"] = local.averages(measurement.averages)
             warmer = _LocalDensity(batch, directions, swept.warmer[t])
             results[f"averages_warmer{t}"] = warmer.averages(measurement.averages)
         if len(measurement.matsubara):
             results[f"matsubara{t}"] = _matsubara(measurement, bins, moments)
-    return results
+    return cuts | {k: x[:, :-1] if measurement.adaptive else x for k, x in results.items()}

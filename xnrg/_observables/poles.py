@@ -55,6 +55,13 @@ class Totals:
                 found[stack][1:, ..., 1:] += changes[1] * np.arange(1, value.shape[-1])
         return found
 
+    def motions(self) -> dict[Stack, np.ndarray]:
+        """Laid out alike, for the last source alone: w dt in the place of w."""
+        return {
+            stack: np.pad(arrays[2][-1:], [(0, 0)] * (arrays[2].ndim - 1) + [(0, 1)])
+            for stack, arrays in self.moments.items()
+        }
+
 
 class Region(NamedTuple):
     """The poles between the discarded states and those `columns` of a `side`.

@@ -80,6 +80,7 @@ class Measurement:
     means: dict[str, list[int]] = field(default_factory=dict)
     components: list[str] = field(default_factory=list)  # the labels of a matrix's rows
     cells: list[tuple[int, int]] = field(default_factory=list)  # those that are not zero
+    adaptive: float | None = None  # Λ, if the last source is z and sorts the poles by their speed
 
     def add_probe(self, probe: Probe) -> int:
         self.probes.append(probe)

@@ -71,6 +71,7 @@ class Options:
     further: bool = False  # one of several runs, with a store of its own
     merge: bool = True  # whether leads that couple in proportion may run as one
     averaged: bool = False  # whether `thermal` averages over z
+    adaptive: bool = False  # whether each pole is broadened by its speed
     omega: xr.DataArray | None = None  # of the run to compare with
     known: dict[str, Any] | None = None  # the finished runs of a search, for each z
 
@@ -148,7 +149,8 @@ def parse(entry: str, given: Mapping[str, Unchecked]) -> Options:
     if values["order"] > 2 and "cut_gap" not in passed:
         # Such derivatives hold the gap at the cut to the inverse third power: take the widest.
         values["cut_gap"] = 1.0
-    options = Options(**values, given=passed)
+    passed |= {"broadening"} if own.get("broadening") else set()
+    options = Options(**values, given=passed, adaptive=own.get("broadening") == "adaptive")
     for check in (_check_chain, _check_method, _check_regularization, _check_precision):
         check(options)
     return options

@@ -51,20 +51,27 @@ def _estimator(name: str, value: Unchecked) -> bool | str:
 
 def _only(allowed: object, name: str, value: Unchecked) -> object:
     if np.ndim(value) or isinstance(value, bool) or value != allowed:
-        raise ValueError('green has order=1 and method="forward_ad" only')
+        raise ValueError('a spectrum has order=1 and method="forward_ad" only')
     return allowed
 
 
-class BroadeningOptions(TypedDict, total=False):
-    broadening: Annotated[
-        float | None,
-        Option(
-            None,
-            partial(_checks.number, least=0.05, most=2),
-            "The width of the log-Gaussian that each pole is spread into. By default it follows "
-            "from Λ and the number of z.",
-        ),
-    ]
+def _width(name: str, value: Unchecked) -> float:
+    return _checks.number(name, value, least=0.05, most=2)
+
+
+def _width_or_adaptive(name: str, value: Unchecked) -> float | str:
+    if isinstance(value, str):
+        return _checks.choice(name, value, ["adaptive"])
+    return _width(name, value)
+
+
+_WIDTH = (
+    "The width of the log-Gaussian that each pole is spread into. By default it follows from Λ and "
+    "the number of z."
+)
+
+
+class KernelOptions(TypedDict, total=False):
     broadening_order: Annotated[
         Literal[1, 2, 3] | None,
         Option(
@@ -80,6 +87,22 @@ class BroadeningOptions(TypedDict, total=False):
             partial(_checks.number, least=0.05, most=100),
             "The width of the Gaussian that takes over at ω below T, in units of T. By default "
             "it is 1.",
+        ),
+    ]
+
+
+class BroadeningOptions(KernelOptions, total=False):
+    broadening: Annotated[float | None, Option(None, _width, _WIDTH)]
+
+
+class AdaptiveOptions(KernelOptions, total=False):
+    broadening: Annotated[
+        float | Literal["adaptive"] | None,
+        Option(
+            None,
+            _width_or_adaptive,
+            f'{_WIDTH} "adaptive" narrows it for the poles that move slowly with z, as those at an '
+            "inelastic step do, and takes about twice the time.",
         ),
     ]
 
@@ -155,7 +178,7 @@ class SelectionOptions(TypedDict, total=False):
     ]
 
 
-class SpectrumOptions(SelectionOptions, BroadeningOptions):
+class SpectrumOptions(SelectionOptions, AdaptiveOptions):
     pass
 
 

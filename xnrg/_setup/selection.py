@@ -64,7 +64,7 @@ def _own_pair(builder: SetupBuilder, name: str, pair: object) -> tuple[Operator,
     return A, B
 
 
-def _probe(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
+def probe_of(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
     reduce = setup.compiled.reduce
     if isinstance(local, Operator):
         return Probe(reduce(local), [], odd or 1 in parities_of(local))
@@ -74,7 +74,7 @@ def _probe(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
 
 def _of_orbital(setup: Setup, local: LocalOperator) -> Probe:
     """Where a reflection turns m into -m, the part with m > 0 stands for both."""
-    probe = _probe(setup, local, odd=True)
+    probe = probe_of(setup, local, odd=True)
     if (place := setup.reflected) is None:
         return probe
 
@@ -88,9 +88,22 @@ def _of_orbital(setup: Setup, local: LocalOperator) -> Probe:
     return Probe(half(probe.fixed), [half(tensor) for tensor in probe.linear], odd=True)
 
 
-def _distinct_spins(setup: Setup, site: Fermion) -> tuple[str, ...]:
+def distinct_spins(setup: Setup, site: Fermion) -> tuple[str, ...]:
     """Under spin symmetry one spin stands for both."""
     return spins_of(site)[:1] if any(g.equates_spins for g in setup.generators) else spins_of(site)
+
+
+def _factor(setup: Setup, channel: Channel, spin: str) -> float:
+    """That of the discretization alone: each spin's share of V² belongs to its T-matrix."""
+    return setup.chains.weights[channel, spin] / math.sqrt(bath_of_spin(channel.bath, spin).share)
+
+
+def scatterer_of(
+    setup: Setup, channel: Channel, spin: str, terms: list[Operator]
+) -> list[Operator]:
+    """[f, H], for each of the `terms` of H."""
+    f = annihilator_of(channel, spin)
+    return [commutator(f, term) / _factor(setup, channel, spin) for term in terms]
 
 
 class Selection:
@@ -163,7 +176,7 @@ class Selection:
         return [*paired, *modes, *sources, *of_matrix, *self.builder.observed.values()]
 
     def _add_orbital(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
-        for spin in _distinct_spins(setup, orbital):
+        for spin in distinct_spins(setup, orbital):
             creator = annihilator_of(orbital, spin).dag
             d = measurement.add_probe(_of_orbital(setup, creator))
             measurement.add_correlator("G", d, d)
@@ -172,7 +185,7 @@ class Selection:
                 for name, pair in ((LEFT, (q, d)), (RIGHT, (d, q)), (BOTH, (q, q))):
                     measurement.add_correlator(name, *pair)
                 hartree = [anticommutator(part, creator) for part in parts]
-                measurement.add_average(HARTREE, _probe(setup, hartree))
+                measurement.add_average(HARTREE, probe_of(setup, hartree))
 
     def _local_operators(self) -> list[Operator]:
         """Those of all columns, with a superconductor's left to its lead."""
@@ -182,12 +195,12 @@ class Selection:
     def _add_anomalous(self, setup: Setup, measurement: Measurement, orbital: Orbital) -> None:
         """⟨⟨d↑; d↓⟩⟩. The first probe is d†↑."""
         measurement.add_correlator(
-            "anomalous", 0, measurement.add_probe(_probe(setup, orbital.down))
+            "anomalous", 0, measurement.add_probe(probe_of(setup, orbital.down))
         )
 
     def _add_matrix(self, setup: Setup, measurement: Measurement) -> None:
         psi = list(self.components.values())
-        d = [measurement.add_probe(_probe(setup, x.dag)) for x in psi]
+        d = [measurement.add_probe(probe_of(setup, x.dag)) for x in psi]
         parts = [set(measurement.probes[i].fixed) for i in d]
         measurement.components = list(self.components)
         measurement.cells = [(a, b) for a, b in np.ndindex(len(d), len(d)) if parts[a] & parts[b]]
@@ -196,25 +209,24 @@ class Selection:
         if self.interactions is None:
             return
         sources = [[commutator(x, term) for term in self.interactions] for x in psi]
-        q = [measurement.add_probe(_probe(setup, [x.dag for x in s], odd=True)) for s in sources]
+        q = [measurement.add_probe(probe_of(setup, [x.dag for x in s], odd=True)) for s in sources]
         for a, b in measurement.cells:
             for name, pair in ((LEFT, (q[a], d[b])), (RIGHT, (d[a], q[b])), (BOTH, (q[a], q[b]))):
                 measurement.add_correlator(MATRIX + name, *pair)
             hartree = [anticommutator(part, psi[b].dag) for part in sources[a]]
-            measurement.add_average(MATRIX + HARTREE, _probe(setup, hartree))
+            measurement.add_average(MATRIX + HARTREE, probe_of(setup, hartree))
 
     def _add_t_matrix(self, setup: Setup, measurement: Measurement) -> None:
         """T = ⟨{O, f†}⟩ + ⟨⟨O; O†⟩⟩, with O = [f, H] from the local terms."""
-        for spin in _distinct_spins(setup, self.channel):
+        for spin in distinct_spins(setup, self.channel):
             f = annihilator_of(self.channel, spin)
-            # Only the discretization's factor: each spin's share of V² belongs to its T.
-            share = bath_of_spin(self.channel.bath, spin).share
-            weight = setup.chains.weights[self.channel, spin] / math.sqrt(share)
-            parts = [commutator(f, term) / weight for term in self._local_operators()]
-            scatterer = measurement.add_probe(_probe(setup, [x.dag for x in parts], odd=True))
+            parts = scatterer_of(setup, self.channel, spin, self._local_operators())
+            scatterer = measurement.add_probe(probe_of(setup, [x.dag for x in parts], odd=True))
             measurement.add_correlator("t_matrix", scatterer, scatterer)
-            constant = [anticommutator(part, f.dag) / weight for part in parts]
-            measurement.add_average("t_matrix", _probe(setup, constant))
+            constant = [
+                anticommutator(part, f.dag) / _factor(setup, self.channel, spin) for part in parts
+            ]
+            measurement.add_average("t_matrix", probe_of(setup, constant))
 
     def measurement(self, setup: Setup, bins: list[Bins], matsubara: np.ndarray) -> Measurement:
         found = Measurement(bins, matsubara)
@@ -229,12 +241,12 @@ class Selection:
             if pair is None:
                 self._add_t_matrix(setup, found)
                 continue
-            left = right = found.add_probe(_probe(setup, pair[1]))
+            left = right = found.add_probe(probe_of(setup, pair[1]))
             if words_of(pair[0].dag) != words_of(pair[1]):
-                left = found.add_probe(_probe(setup, pair[0].dag))
+                left = found.add_probe(probe_of(setup, pair[0].dag))
             found.add_correlator(name, left, right)
         for operator in self.observed.values():
-            found.add_average("expectation", _probe(setup, operator))
+            found.add_average("expectation", probe_of(setup, operator))
         return found
 
     def data(self) -> Record:

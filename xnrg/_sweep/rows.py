@@ -50,10 +50,10 @@ class Rows:
         )
 
 
-def _key(setup: Setup, z: float) -> str:
+def key_of(setup: Setup, z: float) -> str:
     """What tells one run of a search from another."""
     options = setup.options
-    settings = options.Lambda, options.interleave, options.precision
+    settings = options.Lambda, options.interleave, options.precision, options.adaptive
     return repr((z, *settings, setup.cut, setup.compiled.fock.size))
 
 
@@ -61,7 +61,7 @@ def recall(setup: Setup, rows: Rows) -> None:
     """Fill in the values of z that an earlier run of the search has solved."""
     known, shifts = setup.options.known or {}, np.atleast_1d(setup.options.z).tolist()
     for mesh, z in enumerate(shifts):
-        if (outcome := known.get(_key(setup, z))) is not None:
+        if (outcome := known.get(key_of(setup, z))) is not None:
             rows.add(replace(outcome, rows=outcome.rows * len(shifts) + mesh))
 
 
@@ -72,4 +72,4 @@ def remember(setup: Setup, rows: Rows) -> None:
     for mesh, z in enumerate(shifts):
         points = np.flatnonzero(rows.done[mesh :: len(shifts)])
         arrays = {name: x[mesh :: len(shifts)][points] for name, x in rows.arrays.items()}
-        known[_key(setup, z)] = Outcome(points, arrays, min(rows.backends))
+        known[key_of(setup, z)] = Outcome(points, arrays, min(rows.backends))

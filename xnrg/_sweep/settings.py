@@ -20,10 +20,11 @@ def options_data(options: Options, entry: str) -> Record:
     """The options that fix a result, as plain data."""
     data = {name: getattr(options, name) for name in recorded_names(entry)}
     data = {name: value for name, value in data.items() if is_recorded(name, value)}
-    data["observe"] = {
-        label: item if isinstance(item, str) else operator_data(item)
-        for label, item in options.observe.items()
-    }
+    if "observe" in data:
+        data["observe"] = {
+            label: item if isinstance(item, str) else operator_data(item)
+            for label, item in options.observe.items()
+        }
     if options.regularize is not None:
         data["regularize"] = asdict(options.regularize)
     return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in data.items()}

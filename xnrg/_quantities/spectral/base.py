@@ -5,7 +5,7 @@ A jet is a value followed by its derivative in each name of `wrt`. `product`, `r
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -36,6 +36,16 @@ class Masks(Protocol):
 
     def omit(self, name: str, values: np.ndarray, where: np.ndarray, reason: str) -> np.ndarray:
         """NaN at the leading indices `where`. The result's attribute `omitted` gets the reason."""
+
+
+def omit(
+    omitted: dict[str, str], name: str, values: np.ndarray, where: np.ndarray, reason: str
+) -> np.ndarray:
+    """NaN at the leading indices `where`. The reason goes into `omitted`."""
+    if not where.any():
+        return values
+    omitted.setdefault(name, reason)
+    return np.where(np.expand_dims(where, tuple(range(where.ndim, values.ndim))), np.nan, values)
 
 
 JUMPS = "a source in wrt couples the orbital's lead to something else, which moves it into Σ"
@@ -72,9 +82,7 @@ class Conditions:
 
     T: float
     Lambda: float
-    omega: np.ndarray
     kernel: Kernel
-    anchored: bool
     truncation: np.ndarray  # relative errors
     cooled: np.ndarray  # the share by which the cut lowers T
     warmth: Warmth
@@ -89,6 +97,9 @@ class Conditions:
     roughness: np.ndarray  # [wrt]
     detuning: np.ndarray  # [point, wrt]
     steepness: float  # of the bands at the Fermi level
+    omega: np.ndarray = field(default_factory=lambda: np.empty(0))
+    anchored: bool = False
+    by_speed: np.ndarray | None = None  # the weights, if the kernel is adaptive
 
 
 @dataclass

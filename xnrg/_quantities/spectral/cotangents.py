@@ -20,7 +20,9 @@ _LADDER = {"G_ladder", "Sigma_ladder"}
 _JETS = 64  # at a time
 
 
-def _weighted(variables: Variables, weights: Arrays, axis: str | None) -> np.ndarray | float:
+def weighted_tangents(
+    variables: Variables, weights: Arrays, axis: str | None
+) -> np.ndarray | float:
     """Re Σ conj(weights) · tangents as [point, jet], and then `axis` if there is one."""
     total: np.ndarray | float = 0.0
     for name, weight in weights.items():
@@ -61,7 +63,7 @@ class Transposed:
             snapshot = spectra.assemble(
                 self._with_tangents(len(some), **{name: some}), self.kernel.bins
             )
-            total = _weighted(snapshot.variables, self.weights, _AXES.get(name))
+            total = weighted_tangents(snapshot.variables, self.weights, _AXES.get(name))
             along = getattr(self.linear, name).shape[-1:] if name in _AXES else ()
             yield total + np.zeros((len(spectra.jumps), len(some), *along))
 
@@ -110,6 +112,6 @@ class Transposed:
             still = np.pad(linear.weights, ((0, 0), (0, count), (0, 0), (0, 0)))
             tangents["currents"] = spectra.currents(still, bins)[:, 1:]
         snapshot = spectra.assemble(self._with_tangents(count, **tangents), bins)
-        return _weighted(snapshot.variables, self.weights, None) + np.zeros(
+        return weighted_tangents(snapshot.variables, self.weights, None) + np.zeros(
             (len(spectra.jumps), count)
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._convergence.causes import CAUSES, OF_DERIVATIVE, Errors, larger, size
 from ..._errors.along import CANCELLED
-from ..._errors.bias import bias
+from ..._errors.bias import beside_thresholds, bias
 from ..._types import Arrays
 from .base import Conditions, Evidence, Spectral
 from .spectra import Snapshot
@@ -32,11 +32,13 @@ def _of_directions(run: Evidence) -> np.ndarray:
     return found * (1 + 1j) if np.iscomplexobj(values) else found
 
 
-def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
-    """By cause."""
+def errors_beside_kernel(
+    quantity: Spectral, run: Evidence, anchor: np.ndarray | None, omega: np.ndarray | None
+) -> Errors:
+    """By cause. `anchor` is that of the `Snapshot`, and `omega` the variable's real axis."""
     c, magnitude = run.conditions, _magnitude(quantity, run)
     slope = larger(quantity.cooling_slope(run), quantity.uneven_cooling(run))
-    shifted = 0.0 if snapshot.anchor is None else quantity.shifted_by(run, snapshot.anchor)
+    shifted = 0.0 if anchor is None else quantity.shifted_by(run, anchor)
     found = {
         "truncation": run.per_point(c.truncation) * magnitude
         + shifted * (_ANCHORED if c.anchored else 1.0)
@@ -46,16 +48,29 @@ def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
         + quantity.mesh_error(run, slope),
     }
     short: np.ndarray | float = quantity.short_chain_share(c.shortness)
-    if "omega" in snapshot.variables[run.name].dims:
-        others = snapshot.sharper[run.name].values, snapshot.third[run.name].values
-        found["broadening"] = bias(run.values, *others, c.omega, c.kernel)
-        short = _SHORT_CHAIN * c.shortness**2 / (1 + (c.omega / (2 * c.T)) ** 2)
-    elif (broadening := quantity.broadening_error(run)) is not None:
-        found["broadening"] = broadening
+    if omega is not None:
+        short = _SHORT_CHAIN * c.shortness**2 / (1 + (omega / (2 * c.T)) ** 2)
+    if omega is not None and c.by_speed is not None:
+        ripple = beside_thresholds(c.by_speed, c.kernel, omega)
+        found["broadening"] = (
+            np.expand_dims(ripple, tuple(range(1, magnitude.ndim - 1))) * magnitude
+        )
     if c.shortness:
         found["chain"] = short * magnitude
     if c.phonons.any():
         found["phonons"] = run.per_point(c.phonons) * size(run.values)
+    return found
+
+
+def _errors_of(quantity: Spectral, run: Evidence, snapshot: Snapshot) -> Errors:
+    c, on_axis = run.conditions, "omega" in snapshot.variables[run.name].dims
+    found = errors_beside_kernel(quantity, run, snapshot.anchor, c.omega if on_axis else None)
+    if on_axis:
+        others = snapshot.sharper[run.name].values, snapshot.third[run.name].values
+        own = bias(run.values, *others, c.omega, c.kernel)
+        found["broadening"] = found.get("broadening", 0.0) + own
+    elif (broadening := quantity.broadening_error(run)) is not None:
+        found["broadening"] = broadening
     return found
 
 

@@ -4,14 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._models.baths import gap_terms
+from ..._models.model import terms_of
 from ..._observables.broadening import Kernel
 from ..._observables.gap_bins import continuum_of, poles_of
 from ..._observables.probes import Measurement
 from ..._observables.self_energy import BOTH, LEFT, RIGHT, product, reciprocal
+from ..._setup.setup import Setup
 from ..._types import Arrays
 
 MOST_POLES = 8
+MOVING_EDGE = "the edge of the continuum moves with the gap"
 _FAINT = 1e-3  # of the heaviest pole within the gap; fainter ones are not listed
+
+
+def moves_a_gap(setup: Setup) -> np.ndarray:
+    """[jet]. The bins stay in place, and an edge that moves through them has no derivative."""
+    return np.isin(["", *setup.wrt], [gap for gap, _ in gap_terms(terms_of(setup.model))])
 
 
 @dataclass

@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors.oscillation import RUNGS
-from ..._models.baths import gap_terms
-from ..._models.model import terms_of
 from ..._observables.bins import Bins
 from ..._observables.broadening import Kernel
 from ..._observables.probes import WARMER, Measurement
@@ -28,10 +25,10 @@ from ..._setup.leads import Leads
 from ..._setup.setup import Setup
 from ..._types import Arrays
 from ..quantity import quantities
-from .base import Correlator, Ingredients, Spectral, spectral_of
-from .gapped import GappedPoles
+from .base import Correlator, Ingredients, Spectral, omit, spectral_of
+from .gapped import MOVING_EDGE, GappedPoles, moves_a_gap
+from .transport import fermi_moments
 
-_FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
 _PROPORTIONAL = 0.02  # how much one lead's share of Γ may vary under the Fermi function
 
 
@@ -116,13 +113,7 @@ class Spectra:
         return np.any([getattr(leads, mask) for leads in self.leads], axis=0)
 
     def omit(self, name: str, values: np.ndarray, where: np.ndarray, reason: str) -> np.ndarray:
-        """NaN at the leading indices `where`."""
-        if not where.any():
-            return values
-        self.omitted.setdefault(name, reason)
-        return np.where(
-            np.expand_dims(where, tuple(range(where.ndim, values.ndim))), np.nan, values
-        )
+        return omit(self.omitted, name, values, where, reason)
 
     def delta(self, omega: np.ndarray) -> np.ndarray:
         """[point, jet, spin, omega]."""
@@ -147,11 +138,8 @@ class Spectra:
 
     def window(self, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
         """The edges near the Fermi level; and π (-f') (ω/T)^k there, as [3, edge, temperature]."""
-        x, T = bins.edges(), bins.T * self.setup.options.Lambda ** (RUNGS / 4)
-        window = np.abs(x) < _FERMI_WINDOW * max(bins.T, T.max() / 2)
-        y = np.clip(x[window, None] / T, -_FERMI_WINDOW, _FERMI_WINDOW)
-        fermi = np.where(np.abs(y) < _FERMI_WINDOW, np.pi / (4 * T * np.cosh(y / 2) ** 2), 0.0)
-        return window, np.array([self.spins / 2 * fermi * y**k for k in range(3)])
+        window, moments = fermi_moments(bins, self.setup.options.Lambda)
+        return window, self.spins / 2 * np.pi * moments
 
     def _first_share(self, omega: np.ndarray) -> np.ndarray:
         """[point, jet, spin, omega]: the share of Γ that the first of two leads has."""
@@ -288,14 +276,11 @@ class Spectra:
         }
 
     def _omit_moving_edge(self, variables: Variables) -> None:
-        """The bins stay where they are, and an edge that moves through them has no derivative."""
-        gaps = [gap for gap, _ in gap_terms(terms_of(self.setup.model))]
-        moving = np.tile(np.isin(["", *self.setup.wrt], gaps), (self.setup.grid.size, 1))
-        reason = "the edge of the continuum moves with the gap"
+        moving = np.tile(moves_a_gap(self.setup), (self.setup.grid.size, 1))
         for name, x in variables.items():
             if "omega" in x.dims:
                 variables[name] = x._replace(
-                    values=self.omit(f"d_{name}", x.values, moving, reason)
+                    values=self.omit(f"d_{name}", x.values, moving, MOVING_EDGE)
                 )
 
     def linear(
@@ -374,12 +359,16 @@ class Spectra:
         averages: np.ndarray | None,
         matsubara: np.ndarray | None,
         gapped: GappedPoles | None,
+        by_speed: np.ndarray | None,
     ) -> Snapshot:
         """The arguments are averaged over z already: [point, jet, correlator or average, ...]."""
         measurement, bins = self.measurement, kernel.bins
         linear, others = self.linear(weights, averages, matsubara, bins), list[np.ndarray]()
         if len(self.omega):
-            broadened = kernel.retarded(weights, measurement.odd, self.omega)
+            classes = [(kernel, weights)]
+            if by_speed is not None:
+                classes = [*zip(kernel.by_speed(), np.moveaxis(by_speed, -2, 0), strict=True)]
+            broadened = np.sum([k.retarded(x, measurement.odd, self.omega) for k, x in classes], 0)
             if gapped is not None:
                 gapped.retarded(kernel, measurement, self.omega, broadened)
             linear.broadened, *others = broadened

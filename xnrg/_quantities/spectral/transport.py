@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from ..._errors.oscillation import CENTRE, wave
+from ..._errors.oscillation import CENTRE, RUNGS, wave
+from ..._observables.bins import Bins
 from ..._observables.self_energy import product, reciprocal
 from .base import JUMPS, LEAD_IN_SIGMA, Evidence, Ingredients, Spectral
 
+FERMI_WINDOW = 40  # in units of T; beyond, the Fermi function is flat to rounding
 LEAST_CONDUCTANCE = 0.01  # its floor, in units of 2e²/h
 _SHORT_CHAIN = 0.02  # the relative error of a sum under the Fermi function, if the last scale is T
 _SMEARING = 3  # the relative error for a cooling of 1, on a band that goes like 1/|ω|
@@ -20,6 +22,15 @@ _NO_TRANSPORT = {
     "linked": "the leads touch each other, so current passes the orbital by",
     "on_a_chain": "an explicit Chain has no continuous Γ(ω)",
 }
+
+
+def fermi_moments(bins: Bins, Lambda: float) -> tuple[np.ndarray, np.ndarray]:
+    """The edges near the Fermi level; and (-f') (ω/T)^k there, as [3, edge, rung]."""
+    x, T = bins.edges(), bins.T * Lambda ** (RUNGS / 4)
+    window = np.abs(x) < FERMI_WINDOW * max(bins.T, T.max() / 2)
+    y = np.clip(x[window, None] / T, -FERMI_WINDOW, FERMI_WINDOW)
+    fermi = np.where(np.abs(y) < FERMI_WINDOW, 1 / (4 * T * np.cosh(y / 2) ** 2), 0.0)
+    return window, np.array([fermi * y**k for k in range(3)])
 
 
 def moment(given: Ingredients, k: int) -> np.ndarray:
