@@ -15,10 +15,19 @@ from .._version import __version__
 
 WRT = ("wrt", "wrt2", "wrt3", "wrt4")
 _LABELS = ("level_", "subgap_spin", "subgap_sz", "subgap_parity")  # of quantum numbers
-_SETTINGS = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
+_SETTINGS: tuple[str, ...] = ("temperature", "scale", "kept", "lost_entropy", "failed", "gap_edge")
+_SETTINGS += ("runs", "fixed_point")
 # Of the axes, and of the variables that only describe a run.
 _LONG_NAMES = {
     "N": "iteration",
+    "Omega": "frequency",
+    "bias": "bias voltage",
+    "drain": "lead that takes the current",
+    "source": "lead with the voltage",
+    "tip": "operator that the tip tunnels into",
+    "fixed_point": "fixed point",
+    "runs": "runs of one search",
+    "side": "side of the critical point",
     "subgap": "index of the pole",
     "subgap_parity": "fermion parity of the level",
     "subgap_spin": "spin of the level",

@@ -1,0 +1,120 @@
+"""What the flow of the levels says of the fixed point that it passes, and of the one it ends in.
+
+Near an unstable fixed point the levels are E* + c δ g^(N/2), where δ is the coupling's distance
+from its critical value. Their slopes are c g^(N/2). So the slopes of two iterations give the
+relevant eigenvalue g, and the change of the levels over that of their slopes is δ.
+"""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+_GROWS = 0.03  # the least exponent 1/ν that can be told from a marginal one
+_STILL = 0.15  # of ω_N: levels that move more in two iterations are at no fixed point
+_LEAVING = 10  # levels that move so many times less have not begun to leave
+_WINDOW = 2  # pairs of iterations, over which an estimate must hold
+
+Fingerprint = defaultdict[tuple[float, ...], float]
+
+
+def fingerprint(run: xr.Dataset) -> Fingerprint:
+    """For one point: the Boltzmann weight of each set of quantum numbers, at the last iteration."""
+    last = run.isel(N=-1)
+    levels, found = last.levels.values, Fingerprint(float)
+    labels = [x.values for name, x in last.data_vars.items() if str(name).startswith("level_")]
+    top = np.nanmax(levels)  # the list may end within a degenerate group
+    for level, *numbers in zip(levels, *labels, strict=True):
+        if level < top or not top:
+            found[tuple(numbers)] += math.exp(-2 * level) - math.exp(-2 * top) * bool(top)
+    return found
+
+
+def distance(a: Fingerprint, b: Fingerprint) -> float:
+    """From 0 for one fixed point, to 1 for two that share no low state."""
+    apart = sum(abs(a[key] - b[key]) for key in a.keys() | b.keys())
+    return apart / (sum(a.values()) + sum(b.values()))
+
+
+class Passage(NamedTuple):
+    """The last unstable fixed point that a flow passes, as seen from its best iterations.
+
+    `beyond` is δ, and `exponent` is 1/ν. `shifts[wrt]` says how each further source moves the
+    critical coupling. Each has its `_doubt`. The flow is closest to the fixed point at `N`.
+    """
+
+    beyond: float
+    beyond_doubt: float
+    exponent: float
+    exponent_doubt: float
+    shifts: np.ndarray
+    shifts_doubt: np.ndarray
+    N: int
+
+
+def _doubts(values: np.ndarray) -> np.ndarray:
+    """The largest change, over the `_WINDOW` that ends at each place of the first axis."""
+    found = np.full(values.shape, np.inf)
+    earlier = [values[k : len(values) - _WINDOW + 1 + k] for k in range(_WINDOW - 1)]
+    found[_WINDOW - 1 :] = np.abs(values[_WINDOW - 1 :] - earlier).max(axis=0)
+    return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+
+
+def _limit(values: np.ndarray) -> np.ndarray:
+    """Aitken's limit of the last three values, where they converge geometrically.
+
+    That removes the leading irrelevant operator.
+    """
+    found, steps = values.copy(), np.diff(values)
+    ratio = steps[1:] / steps[:-1]
+    found[2:] += np.where((ratio > 0) & (ratio < 0.9), steps[1:] * ratio / (1 - ratio), 0.0)
+    return found
+
+
+def passage(run: xr.Dataset) -> Passage | None:
+    """For one point of `solve`, whose first source is the coupling. None if it passes none."""
+    own = run.isel(N=slice((run.sizes["N"] - 1) % 2, None, 2))
+    if own.sizes["N"] < _WINDOW + 3:
+        return None
+    levels, slopes = own.levels.values, np.nan_to_num(own.d_levels.values)
+    weights = np.nan_to_num(1 / (1 + levels[1:] + levels[:-1]) ** 4)
+    moved, grown = np.nan_to_num(np.diff(levels, axis=0)), np.diff(slopes, axis=0)
+
+    def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("nl,nl,nl...->n...", weights, a, b)
+
+    with np.errstate(all="ignore"):
+        relevant = grown[..., 0]
+        size = overlap(relevant, relevant)
+        beyond, shifts = overlap(relevant, moved) / size, -overlap(relevant, grown[..., 1:])
+        shifts /= size[:, None]
+        growth = overlap(slopes[1:, :, 0], slopes[1:, :, 0]) / overlap(
+            slopes[:-1, :, 0], slopes[:-1, :, 0]
+        )
+        exponent = np.log(growth) / 2 / math.log(run.attrs["Lambda"])
+        motion = np.abs(beyond) * np.sqrt(size / weights.sum(axis=1))
+        steepness = np.sqrt(overlap(slopes[1:, :, 0], slopes[1:, :, 0]) / weights.sum(axis=1))
+        change = overlap(moved, moved) / weights.sum(axis=1)
+        near = (exponent > _GROWS) & (motion < _STILL)
+        beyond, exponent = _limit(beyond), _limit(exponent)
+        doubt, of_exponent = _doubts(beyond), _doubts(exponent)
+    near[1:] &= near[:-1]
+    if not (places := np.flatnonzero(near & np.isfinite(doubt + of_exponent))).size:
+        return None
+    places = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)[-1]
+    best, steadiest = (places[x[places].argmin()] for x in (doubt, of_exponent))
+    # Slopes that stop growing before they have moved the levels belong to a crossover.
+    reach = (abs(beyond[best]) + doubt[best]) * steepness[best:].max()
+    if exponent[steadiest] <= _GROWS or not (near[-1] or reach > _STILL / _LEAVING):
+        return None
+    return Passage(
+        float(beyond[best]),
+        float(doubt[best]),
+        float(exponent[steadiest]),
+        float(of_exponent[steadiest]),
+        shifts[steadiest],
+        _doubts(shifts)[steadiest],
+        int(own.N[1 + places[change[places].argmin()]]),
+    )
