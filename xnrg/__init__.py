@@ -16,6 +16,7 @@ from ._baths.matrix_table import MatrixHybridization as MatrixHybridization
 from ._baths.superconductor import Superconductor as Superconductor
 from ._baths.table import Hybridization as Hybridization
 from ._baths.zeeman import Zeeman as Zeeman
+from ._calls.critical import critical_point as critical_point
 from ._calls.crossing import level_crossing as level_crossing
 from ._calls.green import green as green
 from ._calls.kernel import self_energy_kernel as self_energy_kernel
@@ -24,6 +25,8 @@ from ._calls.shells import Shell as Shell
 from ._calls.shells import shells as shells
 from ._calls.solve import solve as solve
 from ._calls.thermal import thermal as thermal
+from ._calls.transport import transport as transport
+from ._calls.tunneling import tunneling as tunneling
 from ._checks import NumericalWarning as NumericalWarning
 from ._checks import TruncationWarning as TruncationWarning
 from ._derivatives.regularized import Broadening as Broadening
@@ -47,6 +50,7 @@ from ._models.sites import exchange as exchange
 from ._models.sites import hopping as hopping
 from ._models.sites import pairing as pairing
 from ._models.terms import hybridize as hybridize
+from ._models.tips import spin_tip as spin_tip
 from ._rerun import rerun as rerun
 from ._results.files import load as load
 from ._results.files import save as save

@@ -100,6 +100,21 @@ def draw_curves(
     return ax
 
 
+def draw_along(
+    run: xr.Dataset, name: str, dim: str | None, ax: Axes | None, selection: dict[str, Label]
+) -> Axes:
+    """A variable along one of its axes, by default the longest. That of T is logarithmic."""
+    values = variable(run, name, selection)
+    if not values.dims:
+        raise ValueError(f"{name} has no axis to draw it against; it is {values.values}")
+    longest = str(max(values.dims, key=values.sizes.__getitem__))
+    dim = _checks.choice("axis", dim or longest, map(str, values.dims))
+    ax = draw_curves(ax, values[dim], values, dim, error_of(run, name, selection))
+    if dim == "T":
+        ax.set_xscale("log")
+    return ax
+
+
 def draw_levels(values: xr.DataArray, parity: str, ax: Axes | None) -> Axes:
     if extra := set(map(str, values.dims)) - {"N", "level"}:
         raise ValueError(f"select one value of {', '.join(sorted(extra))}, as a keyword")

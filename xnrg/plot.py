@@ -10,6 +10,7 @@ import xarray as xr
 
 from ._drawing import (
     axes_for,
+    draw_along,
     draw_band,
     draw_curves,
     draw_levels,
@@ -21,7 +22,17 @@ from ._drawing import (
 )
 from ._types import Axes, Label
 
-__all__ = ["flow", "flow_derivative", "grid_map", "spectrum", "subgap", "thermodynamics"]
+__all__ = [
+    "conductance",
+    "flow",
+    "flow_derivative",
+    "grid_map",
+    "phase_boundary",
+    "spectrum",
+    "subgap",
+    "thermodynamics",
+    "tunneling",
+]
 
 
 def flow(
@@ -256,6 +267,116 @@ def subgap(run: xr.Dataset, *, ax: Axes | None = None, **selection: Label) -> Ax
     ax.axhspan(1, 1.1, color="0.85")
     ax.set(xlabel=label_of(levels[axes[0]]), ylabel="energy over the gap", ylim=(-0.03, 1.1))
     ax.legend(fontsize="small")
+    return ax
+
+
+def conductance(
+    run: xr.Dataset,
+    name: str = "conductance",
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """A variable of `transport` against the frequency, a coupling or the temperature.
+
+    Parameters
+    ----------
+    run
+        A result of `transport`.
+    name
+        The variable.
+    against
+        The axis to draw it along; by default its longest.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> d, L, R = xnrg.Orbital("d"), xnrg.Channel("L"), xnrg.Channel("R")
+    >>> model = xnrg.Model(V=(0.1, xnrg.hopping(d, L) + xnrg.hopping(d, R)))
+    >>> run = xnrg.transport(model, [0.02, 0.1], between=("L", "R"))
+    >>> xnrg.plot.conductance(run).get_xlabel()
+    'temperature'
+    """
+    return draw_along(run, name, against, ax, selection)
+
+
+def tunneling(
+    run: xr.Dataset, name: str = "dI_dV", *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """dI/dV against the bias.
+
+    Parameters
+    ----------
+    run
+        A result of `tunneling`.
+    name
+        The variable.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.tunneling(xnrg.anderson(0, 0, 0.2), 0.1, bias=[-0.1, 0, 0.1], tip="d:up")
+    >>> xnrg.plot.tunneling(run).get_xlabel()
+    'bias voltage'
+    """
+    return draw_along(run, name, "bias", ax, selection)
+
+
+def phase_boundary(
+    run: xr.Dataset,
+    name: str = "critical",
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+    **selection: Label,
+) -> Axes:
+    """The critical coupling against another one.
+
+    Parameters
+    ----------
+    run
+        A result of `critical_point`, on a grid.
+    name
+        The variable.
+    against
+        The axis to draw it along; by default its longest.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> model = xnrg.anderson(0, 0, Gamma=[0.1, 0.2], bath=xnrg.Pseudogap(0.5))
+    >>> run = xnrg.critical_point(model, "eps", (-0.1, 0.1), z=1, keep=200, T_min=1e-6)
+    >>> xnrg.plot.phase_boundary(run).get_ylabel()
+    'critical eps'
+    """
+    ax = draw_along(run, name, against, ax, selection)
+    if name == "critical":
+        ax.set_ylabel(plain_text(f"critical {run.attrs['coupling']}"))
     return ax
 
 

@@ -29,6 +29,8 @@ __all__ = [
     "green_matsubara",
     "self_energy",
     "spectrum",
+    "transport",
+    "tunneling",
 ]
 
 
@@ -197,3 +199,5 @@ green_matsubara = _bridge.green_matsubara
 spectrum = _bridge.spectrum
 self_energy = _bridge.self_energy
 conductance = _bridge.conductance
+transport = _bridge.transport
+tunneling = _bridge.tunneling

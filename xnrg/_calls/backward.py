@@ -1,5 +1,6 @@
 """The way back through each entry point, from weights to a gradient [point, wrt]."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,7 +15,7 @@ from .._observables.bins import Bins
 from .._observables.ensemble import SUMS
 from .._observables.iterations import iterations
 from .._observables.probes import Measurement, Probe, shares
-from .._options.parsed import parse
+from .._options.parsed import Options, parse
 from .._quantities.spectral.base import needs_of
 from .._quantities.spectral.cotangents import Transposed
 from .._quantities.spectral.spectra import Linear
@@ -27,6 +28,7 @@ from .._sweep.bare import bare_gradient, bare_sums
 from .._sweep.sweep import sweep
 from .._types import Arrays, Keywords
 from .green import parse_green
+from .readout_run import ReadoutRun
 from .solve import solve_run
 from .thermal import temperatures, thermal_builder, thermal_run
 
@@ -60,6 +62,25 @@ def _on_sums(setup: Setup, weights: Arrays, sums: Arrays, T: np.ndarray) -> Arra
     if "chi" in found and has_spin and not has_sz(setup.generators):
         raise ValueError("chi_imp has a gradient only where the model and wrt conserve S_z")
     return found
+
+
+def _by_forward_ad(run: xr.Dataset, weights: Weights) -> np.ndarray:
+    """The continuum beside a gap, the poles within it and an adaptive kernel have no transpose."""
+    total = 0.0
+    for name, weight in weights.items():
+        slopes = run[f"d_{name}"].values.reshape(*weight.shape, -1)
+        terms = np.where(weight.values[..., None] != 0, weight.values[..., None].conj() * slopes, 0)
+        total = total + terms.real.reshape(len(slopes), -1, slopes.shape[-1]).sum(axis=1)
+    return np.asarray(total)
+
+
+def _through_sweep(setup: Setup, measurement: Measurement, cotangents: list[Arrays]) -> np.ndarray:
+    """From the cotangents [point, ...] of the arrays at each temperature, averaged over z."""
+    shifts = setup.options.z.size
+    by_row = [{k: np.nan_to_num(x).repeat(shifts, 0) for k, x in own.items()} for own in cotangents]
+    measurement = replace(measurement, bins=measurement.bins[: len(cotangents)])
+    measure = _measure(setup, measurement, by_row)
+    return setup.mean_over_z(_swept(setup, measure, len(measurement.probes)))
 
 
 class GreenBackward:
@@ -106,33 +127,18 @@ class GreenBackward:
         return found
 
     def _through_poles(self, each: list[list[Transposed]], dyson: bool) -> np.ndarray:
-        setup, shifts, cotangents = self.setup, self.setup.options.z.size, []
+        cotangents = []
         for orbitals in each:
             found = [one.of_poles(dyson) for one in orbitals]
-            joined = {k: np.concatenate([x[k] for x in found if k in x], axis=1) for k in found[0]}
-            cotangents.append(
-                {k: np.nan_to_num(x).repeat(shifts, axis=0) for k, x in joined.items()}
-            )
-        measurement = self.prepared.measurement
-        measurement = replace(measurement, bins=measurement.bins[: len(each)])
-        measure = _measure(setup, measurement, cotangents)
-        return setup.mean_over_z(_swept(setup, measure, len(measurement.probes)))
-
-    def _forward(self, weights: Weights) -> np.ndarray:
-        """The continuum beside a gap, and the poles within it, have no transpose."""
-        run, total = self.call.finish(self.prepared, self.prepared.sweep()).run, 0.0
-        for name, weight in weights.items():
-            slopes = run[f"d_{name}"].values.reshape(*weight.shape, -1)
-            terms = np.where(
-                weight.values[..., None] != 0, weight.values[..., None].conj() * slopes, 0
-            )
-            total = total + terms.real.reshape(len(slopes), -1, slopes.shape[-1]).sum(axis=1)
-        return np.asarray(total)
+            cotangents.append({k: np.hstack([x[k] for x in found if k in x]) for k in found[0]})
+        return _through_sweep(self.setup, self.prepared.measurement, cotangents)
 
     def back(self, weights: Weights) -> np.ndarray:
         beside_gap = [k for k, x in weights.items() if "omega" in x.dims or k.startswith("subgap")]
-        if beside_gap and self.setup.edges().any():
-            return self._forward(weights)
+        if beside_gap and (self.setup.edges().any() or self.setup.options.adaptive):
+            return _by_forward_ad(
+                self.call.finish(self.prepared, self.prepared.sweep()).run, weights
+            )
         each = [self._transposed(weights, t) for t in range(len(self.prepared.kernels))]
         with np.errstate(invalid="ignore"):  # failed points are NaN
             total = np.sum([one.direct() for orbitals in each for one in orbitals], axis=0)
@@ -141,6 +147,30 @@ class GreenBackward:
             for dyson in [x for x, used in ((True, ~apart), (False, apart)) if used.any()]:
                 total += np.where(apart != dyson, self._through_poles(each, dyson), 0.0)
         return total
+
+
+class ReadoutBackward:
+    def __init__(
+        self,
+        parse_call: Callable[..., tuple[ReadoutRun, Options]],
+        model: Model,
+        arguments: Keywords,
+    ) -> None:
+        call, options = parse_call(model, arguments["T"], arguments)
+        self.planned = call.prepare(model, options)
+        self.setup, self.plain = self.planned.plan.setup, self.planned.without_sources()
+
+    def run(self) -> xr.Dataset:
+        self.rows = self.plain.sweep()
+        return self.plain.finish(self.rows).dataset(by_cause=False)
+
+    def back(self, weights: Weights) -> np.ndarray:
+        planned, measurement = self.planned, self.planned.plan.measurement
+        if measurement.adaptive or len(measurement.bins) > len(planned.plan.kernels):
+            return _by_forward_ad(planned.finish(planned.sweep()).run, weights)
+        with np.errstate(invalid="ignore"):  # failed points are NaN
+            cotangents, direct = planned.cotangents(self.rows, weights)
+        return direct + _through_sweep(self.setup, measurement, cotangents)
 
 
 class ThermalBackward:

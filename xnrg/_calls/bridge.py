@@ -1,12 +1,14 @@
 """The functions that `xnrg.jax` and `xnrg.torch` share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, Unpack
 
 from .._declaration import with_options
 from .._models.model import Model
+from .._models.sites import Channel
 from .._options.derivatives import MethodOptions, Observe, ObserveOptions, StepOptions
 from .._options.errors import NoErrorOptions
+from .._options.experiments import TipOptions, Tips
 from .._options.settings import RunOptions
 from .._options.spectra import BroadeningOptions, ForwardOptions, OrbitalChoice
 from .._options.sweeps import MemoryOptions, StoreOptions, SweepOptions
@@ -33,6 +35,10 @@ class CorrelatorOptions(_FunctionOptions, ForwardOptions, ObserveOptions):
 
 
 class RealAxisOptions(BroadeningOptions, CorrelatorOptions):
+    pass
+
+
+class TipFunctionOptions(TipOptions, RealAxisOptions):
     pass
 
 
@@ -230,3 +236,68 @@ class Bridge:
         """
         given = {"orbital": orbital, **options}
         return self._wrap(Function("conductance", model, wrt, T, given))
+
+    @with_options(Lambda=None, z=None, keep=None, interleave=None)
+    def transport(
+        self,
+        model: Model,
+        *,
+        wrt: Names,
+        T: float,
+        between: Sequence[Channel | str],
+        **options: Unpack[CorrelatorOptions],
+    ) -> Differentiable:
+        """The conductance between any two leads as a function of some parameters.
+
+        Parameters
+        ----------
+        model
+            One point. It gives the couplings that `wrt` does not name.
+        wrt
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
+        T
+            The temperature.
+        between
+            The source and the drain.
+
+        Returns
+        -------
+        callable
+            From the couplings to a number, in units of 2e²/h.
+        """
+        given = {"between": between, **options}
+        return self._wrap(Function("conductance", model, wrt, T, given, "transport"))
+
+    @with_options(Lambda=None, z=None, keep=None, interleave=None)
+    def tunneling(
+        self,
+        model: Model,
+        *,
+        wrt: Names,
+        T: float,
+        bias: Numbers,
+        tip: Tips,
+        **options: Unpack[TipFunctionOptions],
+    ) -> Differentiable:
+        """A tip's dI/dV as a function of some parameters.
+
+        Parameters
+        ----------
+        model
+            One point. It gives the couplings that `wrt` does not name.
+        wrt
+            The couplings along the last axis of the function's argument. "table" stands for the
+            values of the bath's `Hybridization`.
+        T
+            The temperature.
+        bias, tip
+            The voltages, and what the tip tunnels into.
+
+        Returns
+        -------
+        callable
+            From the couplings to an array over the bias, and before that over a list of tips.
+        """
+        given = {"bias": bias, "tip": tip, **options}
+        return self._wrap(Function("dI_dV", model, wrt, T, given, "tunneling"))

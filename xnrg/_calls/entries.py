@@ -4,8 +4,18 @@ from collections.abc import Callable
 
 import xarray as xr
 
+from .critical import critical_point
 from .green import green
 from .solve import solve
 from .thermal import thermal
+from .transport import transport
+from .tunneling import tunneling
 
-ENTRIES: dict[str, Callable[..., xr.Dataset]] = {"solve": solve, "thermal": thermal, "green": green}
+ENTRIES: dict[str, Callable[..., xr.Dataset]] = {
+    "solve": solve,
+    "thermal": thermal,
+    "green": green,
+    "transport": transport,
+    "tunneling": tunneling,
+    "critical_point": critical_point,
+}

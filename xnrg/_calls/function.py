@@ -1,7 +1,7 @@
 """A result as a function of a vector of parameters, for other frameworks to differentiate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +14,24 @@ from .._models.algebra import words_of
 from .._models.model import Model, channels_of, terms_of, with_sites
 from .._models.sites import Channel, spins_of
 from .._options.errors import NoErrorOptions
-from .._options.parsed import parse
+from .._options.parsed import Options, parse
 from .._setup.along import contacts_of
 from .._setup.builder import SetupBuilder
 from .._setup.selection import choose_orbital
 from .._types import ForeignArray, Keywords, Names, Unchecked
-from .green import green
+from .entries import ENTRIES
 from .pullback import Back, pullback
-from .thermal import check_reach, temperatures, thermal
+from .readout_run import ReadoutRun
+from .thermal import check_reach, temperatures
+from .transport import parse_transport
+from .tunneling import parse_tunneling
 
 _MANY = 6  # parameters, beyond which a way back beats carrying them all forward
 _THERMAL = ("free_energy", "expectation")
+_READOUTS: dict[str, Callable[..., tuple[ReadoutRun, Options]]] = {
+    "transport": parse_transport,
+    "tunneling": parse_tunneling,
+}
 _OPTIONS: dict[str, Keywords] = {
     "G_matsubara": {"omega": [], "self_energy": False},
     "Sigma_matsubara": {"omega": []},
@@ -33,20 +40,34 @@ _OPTIONS: dict[str, Keywords] = {
 
 
 class Function:
-    """`quantity` names a variable of `thermal` or of `green`.
+    """`quantity` names a variable of the entry point `call`, by default `thermal` or `green`.
 
     Derivatives are by forward or reverse AD, so they are those of the values that it returns.
     """
 
     def __init__(
-        self, quantity: str, model: Model, wrt: Names, T: float, given: Mapping[str, Unchecked]
+        self,
+        quantity: str,
+        model: Model,
+        wrt: Names,
+        T: float,
+        given: Mapping[str, Unchecked],
+        call: str | None = None,
     ) -> None:
-        self.quantity, self.model = quantity, model
-        self.call = thermal if quantity in _THERMAL else green
+        call = call or ("thermal" if quantity in _THERMAL else "green")
+        self.quantity, self.model, self.call = quantity, model, ENTRIES[call]
         checked(NoErrorOptions, given)
         T = _checks.number("T", T)
-        self.options = {"method": "forward_ad", **given, "T": T} | _OPTIONS.get(quantity, {})
-        chosen = parse(self.call.__name__, self.options)
+        self.options = {"method": "forward_ad", **given, "T": T}
+        self.options |= _OPTIONS.get(quantity, {}) if call == "green" else {}
+        chosen, own_shape = parse(call, self.options), None
+        if call in _READOUTS:
+            run, chosen = _READOUTS[call](model, T, self.options | {"wrt": wrt})
+            plan = run.prepare(model, chosen).plan
+            axes = [x for name, x in plan.axes.items() if name not in plan.chosen and x is not None]
+            own_shape, chosen = tuple(map(len, axes)), chosen.changed(wrt=())
+            # They must not follow from the point at which the function is called.
+            self.options |= {name: getattr(chosen, name) for name in chosen.chosen}
         builder = SetupBuilder(model, chosen)
         check_reach(builder, temperatures(T))
         self.names = _checks.names("wrt", wrt)
@@ -60,7 +81,7 @@ class Function:
         self.wrt = [
             x for name in self.names for x in ([name] if name in self.couplings else values)
         ]
-        self.shape = self._shape(builder)
+        self.shape = self._shape(builder) if own_shape is None else own_shape
         self.dtype = np.dtype(complex if quantity.startswith(("G", "Sigma")) else float)
         self.max_order = 2 if quantity == "free_energy" and not self.table else 1
         plain = chosen.method == "forward_ad" and chosen.store is None

@@ -20,9 +20,11 @@ from .._results.dataset import WRT, describes_run
 
 Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 
+OF_POLES = ("green", "transport", "tunneling")  # the calls that sum over poles
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
+_REAL_AXES = {"transport": {"Omega"}, "tunneling": {"bias"}}  # of other calls it is omega
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
 # A narrow δΓ has harmonics in z that two meshes miss, and its derivative converges slowly and
 # unevenly in keep. So its guard and its error from truncation are so many times larger.
@@ -58,9 +60,9 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         if describes_run(name) or "pole" in values.dims or name not in other:
             continue
         found[name] = factor * size(values.values - other.variables[name].values)
-        if "omega" in values.dims:
-            axis, T = values.get_axis_num("omega"), float(run["T"].min())
-            moved = envelope(np.moveaxis(found[name], axis, -1), run.omega.values, T, _NEARBY)
+        for dim in _REAL_AXES.get(run.attrs.get("call", ""), {"omega"}) & set(values.dims):
+            axis, T = values.get_axis_num(dim), float(run["T"].min())
+            moved = envelope(np.moveaxis(found[name], axis, -1), run[dim].values, T, _NEARBY)
             found[name] = np.moveaxis(moved, -1, axis)
     return found
 
@@ -138,7 +140,7 @@ def _with_shifted_mesh(
     `fewer` is the run with these `options`.
     """
     run, z = fewer.run, options.z
-    half = 0.5 / z.size if run.attrs["call"] == "green" else 0.5
+    half = 0.5 / z.size if run.attrs["call"] not in ("solve", "thermal") else 0.5
     between = np.where(z > half + 1e-9, z - half, z + half)
     other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
     impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]

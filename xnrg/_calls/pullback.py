@@ -1,6 +1,7 @@
 """`pullback`: the gradient of a weighted sum of results, in any number of parameters."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import xarray as xr
@@ -10,18 +11,24 @@ from .._declaration import passed_to
 from .._models.model import Model, require_model
 from .._results.dataset import describes_run
 from .._types import Names
-from .backward import GreenBackward, SolveBackward, ThermalBackward
+from .backward import GreenBackward, ReadoutBackward, SolveBackward, ThermalBackward
 from .by_field import ByField
 from .green import green
 from .solve import solve
 from .thermal import thermal
+from .transport import parse_transport, transport
+from .tunneling import parse_tunneling, tunneling
 
 Back: TypeAlias = Callable[[Mapping[str, Any]], xr.DataArray]
 
-_BACKWARD: dict[object, type[GreenBackward | ThermalBackward | SolveBackward]] = {
+_BACKWARD: dict[
+    object, Callable[..., GreenBackward | ReadoutBackward | ThermalBackward | SolveBackward]
+] = {
     green: GreenBackward,
     thermal: ThermalBackward,
     solve: SolveBackward,
+    transport: partial(ReadoutBackward, parse_transport),
+    tunneling: partial(ReadoutBackward, parse_tunneling),
 }
 _FIXED = {"order": 1, "method": "forward_ad", "errors": False, "accuracy": None, "store": None}
 
@@ -36,7 +43,7 @@ def pullback(
     Parameters
     ----------
     call
-        `xnrg.green`, `xnrg.thermal` or `xnrg.solve`.
+        `xnrg.green`, `xnrg.thermal`, `xnrg.solve`, `xnrg.transport` or `xnrg.tunneling`.
     model
         Such as `anderson(...)`.
     wrt
@@ -64,7 +71,8 @@ def pullback(
     """
     if not callable(call) or call not in _BACKWARD:
         raise ValueError(
-            f"call must be xnrg.green, xnrg.thermal or xnrg.solve, not {_checks.shown(call)}"
+            "call must be xnrg.green, xnrg.thermal, xnrg.solve, xnrg.transport or xnrg.tunneling, "
+            f"not {_checks.shown(call)}"
         )
     require_model(model)
     options = passed_to(call, options)

@@ -16,14 +16,14 @@ from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
 from .._results import tolerance
-from .._setup.chains import REACH, reaching
+from .._setup.chains import REACH
 from .._setup.setup import Setup
 from .._sweep.connect import RoundingGrows
 from .._sweep.cost import cost_of
 from .._sweep.settings import claim_for_runs
-from .._types import Keywords
 from .measured import (
     FINE_MESH,
+    OF_POLES,
     Evaluate,
     differences,
     has_band,
@@ -32,27 +32,37 @@ from .measured import (
     with_phonons,
     with_truncation,
 )
-from .starts import STARTS, Merging, builder_of, gap_for, modes_of_run, rotates
+from .starts import (
+    FINER,
+    HIGH_ACCURACY,
+    Merging,
+    builder_of,
+    first_settings,
+    gap_for,
+    has_gap,
+    length_for,
+    modes_of_run,
+    start_of,
+)
 
 _MIN_LAMBDA, _MAX_LAMBDA = 2.0, 20.0
-_FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
-_HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
 _AFFORDABLE_LAMBDA = 2.5  # above this, one channel gains more from a finer mesh than from more z
 _STALLED = 1.5  # an error that twice the values of z lower by less needs a finer mesh
-_BELOW_T = 20  # the chain ends so far below the lowest temperature
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
 _SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
+_SHARP = 0.06  # an error of the broadening, beyond which an adaptive kernel may do better
+_OF_ADAPTIVE = 2.3  # its cost. Twice the values of z cost about as much, and halve that error
 _SHORT_STEP = 1.4  # times the states, where the time left is too short for twice as many
 _SINGLE_PAYS = 1.5  # predicted seconds of a run, from which it saves more than its trial costs
 _OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take in a trial
 
 
-def _may_be_single(options: Options) -> bool:
+def _may_be_single(options: Options, call: str) -> bool:
     assert options.accuracy is not None
-    rough_enough = finest(options.accuracy) >= _HIGH_ACCURACY
-    needs_double = options.differenced or options.order > 2
+    rough_enough = finest(options.accuracy) >= HIGH_ACCURACY
+    needs_double = options.differenced or options.order > 2 or call == "critical_point"
     return rough_enough and not ("precision" in options.given or needs_double)
 
 
@@ -73,30 +83,28 @@ class ImpuritySearch(Search):
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, finest(options.accuracy), call
         self.merged = merged or (lambda builder: builder)
-        self.single_holds: bool | None = None if _may_be_single(options) else False
+        self.single_holds: bool | None = None if _may_be_single(options, call) else False
         modes = self.modes = modes_of_run(model, options, merged)
-        self.start = next(start for start in STARTS if modes <= start.modes)
-        if phonons.bosons(model):
-            self.start = replace(self.start, keep=4 * self.start.keep, effort=self.start.effort / 4)
-        chosen: Keywords = {"keep": self.start.keep}
-        if call != "solve":
-            chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
-            if has_band(model):
-                reasons = [call == "green" and modes <= 2, self.accuracy < _HIGH_ACCURACY]
-                Lambda = self.start.Lambda * _FINER ** reasons.count(True)
-                chosen |= {"Lambda": Lambda, "z": shifts(self.start.shifts), "N": None}
-        if options.wrt and options.order <= 2 and modes <= 2 and "keep" not in options.given:
+        self.start = start_of(model, modes)
+        chosen = first_settings(model, options, call, modes)
+        if (
+            options.wrt
+            and options.order <= 2
+            and modes <= 2
+            and not {"keep", "cut_gap"} & options.given
+        ):
             chosen["cut_gap"] = gap_for(self.start.keep)
-        given = options.given | ({"N"} if options.T_min is not None else set())
-        chosen = {name: value for name, value in chosen.items() if name not in given}
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
         options = options.changed(**chosen, chosen=tuple(chosen))
         options = options.changed(averaged=call != "solve", further=True, known={})
         self.options = self._reaching_T(self._with_length(options))
-        if call == "thermal" and "discretization" not in given and self._campo_is_better():
+        if call == "thermal" and "discretization" not in options.given and self._campo_is_better():
             self.options = self.options.changed(
                 discretization="campo", chosen=(*chosen, "discretization")
             )
+        self.may_adapt = call in ("green", "tunneling") and "broadening" not in options.given
+        self.may_adapt &= "z" in self.free and not has_gap(model)
+        self.unadapted = math.inf  # the error of the broadening before the kernel became adaptive
         self.adds_shifts = False  # then another precision would lose the runs that are known
         self.left = math.inf  # the discretization's error before z was last doubled
         settings = {name: getattr(self.options, name) for name in ("keep", "z")}
@@ -106,9 +114,7 @@ class ImpuritySearch(Search):
         """A chain that is long enough for every z, so that all runs can share theirs."""
         if "N" not in self.free or self.T is None:
             return options
-        D = max(channel.bath.D for channel in channels_of(self.model))
-        N = reaching(D, options.changed(z=np.zeros(1)), float(np.min(self.T)) / _BELOW_T)
-        return options.changed(N=N)
+        return options.changed(N=length_for(self.model, options, self.T))
 
     def _reaches_T(self, options: Options) -> bool:
         if options.N is None or self.T is None or not has_band(self.model):
@@ -184,7 +190,7 @@ class ImpuritySearch(Search):
 
     def _single_pays(self) -> bool:
         setup = self.merged(builder_of(self.model, self.options)).finish()
-        seconds = cost_of(setup, probes=2 if self.call == "green" else 0).on_one_core()
+        seconds = cost_of(setup, probes=2 if self.call in OF_POLES else 0).on_one_core()
         return seconds > _SINGLE_PAYS and not setup.edges().any()
 
     def _try_single(self) -> bool:
@@ -267,8 +273,12 @@ class ImpuritySearch(Search):
         if cause == "discretization" and stalled:
             if "Lambda" not in self.free or options.Lambda <= _MIN_LAMBDA:
                 return None
-            finer = self._with_length(options.changed(Lambda=round(options.Lambda**_FINER, 1)))
+            finer = self._with_length(options.changed(Lambda=round(options.Lambda**FINER, 1)))
             return Refinement({"Lambda": finer.Lambda, "N": finer.N}, 3.0)
+        if cause == "broadening" and self.may_adapt and error > _SHARP and options.z.size >= 4:
+            return Refinement({"adaptive": True}, _OF_ADAPTIVE)
+        if cause == "broadening" and error > self.unadapted / 2:
+            return Refinement({"adaptive": False, "z": shifts(2 * options.z.size)}, 1.0)
         if cause == "chain" and "N" in self.free and options.N is not None:
             return Refinement({"N": options.N + 3}, 1.2)
         if cause == "phonons" and has_open_cutoffs(self.model):
@@ -296,6 +306,8 @@ class ImpuritySearch(Search):
         if step.changes.keys() & {"z", "Lambda"}:
             of_mesh = "z" in step.changes and verdict.main_causes()[0] == "discretization"
             self.left = verdict.causes["discretization"] if of_mesh else math.inf
+        self.unadapted = verdict.causes["broadening"] if step.changes.get("adaptive") else math.inf
+        self.may_adapt &= "adaptive" not in step.changes
         self.adds_shifts = "z" in step.changes
         self.model, self.options = step.changes.get("model", self.model), self._options_after(step)
         super().take(step, verdict)
@@ -305,6 +317,7 @@ class ImpuritySearch(Search):
         own = {
             "chain": (f"a longer chain than N={N}" if N else "a lower T_min", 2),
             "phonons": ("a higher cutoff for the bosons", 2),
+            "extrapolation": ("a T below the impurity's slowest rate", 1),
             "step": ("another step, or another method", 1),
         }
         return own[cause] if cause in own else super().remedy(cause, doublings)

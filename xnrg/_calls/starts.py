@@ -2,15 +2,30 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .._models.model import Model, at_strongest_field, channels_of
+import numpy as np
+
+from .._convergence.search import shifts
+from .._errors import phonons
+from .._models.model import Model, at_strongest_field, channels_of, require_model, terms_of
 from .._models.sites import spins_of
+from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
 from .._setup.builder import SetupBuilder
+from .._setup.chains import reaching
+from .._types import Keywords
+from .measured import has_band
 
 Merging = Callable[[SetupBuilder], SetupBuilder]  # takes leads as one, as an entry point would
 
+FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
+HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
+_BELOW_T = 20  # the chain ends so far below the lowest temperature
+_WITHOUT_CHARGE = (
+    4  # so many times fewer states take as long, if a superconductor breaks the charge
+)
+_EARLIER_CALLS = ("solve", "thermal", "green")  # whose first settings a release has fixed
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.
 _GAP_AT_CUT = 12.0
@@ -62,3 +77,61 @@ def rotates(model: Model, options: Options) -> bool:
     """
     setup = builder_of(model, options.changed(interleave=False)).finish(field=False)
     return any(generator.mixes_channels for generator in setup.generators)
+
+
+def has_gap(model: Model) -> bool:
+    return any(term.role for term in terms_of(model).values())
+
+
+def _keeps_channels_apart(model: Model, options: Options) -> bool:
+    """Whether each channel conserves its charge.
+
+    Their competition may then be critical, and interleaving would favour one. Other models gain
+    about five times from it.
+    """
+    setup = builder_of(model, options.changed(interleave=True)).finish(field=False)
+    return any(generator.per_channel for generator in setup.generators)
+
+
+def start_of(model: Model, modes: int) -> Start:
+    start = next(start for start in STARTS if modes <= start.modes)
+    if phonons.bosons(model):
+        return replace(start, keep=4 * start.keep, effort=start.effort / 4)
+    return start
+
+
+def first_settings(model: Model, options: Options, call: str, modes: int) -> Keywords:
+    """Those that were not given. An N of None is left to `length_for`."""
+    start = start_of(model, modes)
+    chosen: Keywords = {"keep": start.keep}
+    if call != "solve":
+        chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
+        if has_band(model):
+            high = options.accuracy is not None and finest(options.accuracy) < HIGH_ACCURACY
+            reasons = [call in ("green", "tunneling") and modes <= 2, high]
+            Lambda = start.Lambda * FINER ** reasons.count(True)
+            chosen |= {"Lambda": Lambda, "z": shifts(start.shifts), "N": None}
+    if call == "transport" and 2 < modes <= 4:
+        chosen["interleave"] = not _keeps_channels_apart(model, options)
+    if call not in _EARLIER_CALLS and modes > 2 and has_gap(model):
+        chosen["keep"] = start.keep // _WITHOUT_CHARGE
+    given = options.given | ({"N"} if options.T_min is not None else set())
+    return {name: value for name, value in chosen.items() if name not in given}
+
+
+def length_for(model: Model, options: Options, T: np.ndarray) -> int:
+    """An N that reaches the lowest temperature at any z."""
+    D = max(channel.bath.D for channel in channels_of(model))
+    return reaching(D, options.changed(z=np.zeros(1)), float(np.min(T)) / _BELOW_T)
+
+
+def started(
+    model: Model, options: Options, call: str, T: np.ndarray, merged: Merging | None = None
+) -> Options:
+    """With the settings that a search would begin with, unless there is to be one."""
+    require_model(model)
+    if options.accuracy is not None:
+        return options
+    chosen = first_settings(model, options, call, modes_of_run(model, options, merged))
+    options = options.changed(**chosen, chosen=tuple(chosen))
+    return options.changed(N=length_for(model, options, T)) if "N" in chosen else options

@@ -12,11 +12,20 @@ def draw(source: Path, output: Path, name: str | None) -> None:
     run = load(source).drop_vars("failed", errors="ignore")
     spectral = [str(k) for k, v in run.data_vars.items() if "omega" in v.dims]
     name = name or next(
-        k for k in ("entropy_imp", "A", *spectral, *map(str, run.data_vars)) if k in run
+        k
+        for k in (
+            "entropy_imp",
+            "A",
+            "dI_dV",
+            "ac_conductance",
+            *spectral,
+            *map(str, run.data_vars),
+        )
+        if k in run
     )
     dims = variable(run, name, {}).dims
-    along = next((dim for dim in ("omega", "n", "N", "T") if dim in dims), None)
-    own = (along, "level", "wrt", "wrt2", "spin", "observable", "z")
+    along = next((dim for dim in ("omega", "bias", "Omega", "n", "N", "T") if dim in dims), None)
+    own = (along, "level", "wrt", "wrt2", "spin", "observable", "z", "tip", "source", "drain")
     grid = [dim for dim in dims if dim not in own]
     # Of a grid, show a map at the lowest temperature, or else a few curves.
     lowest = (

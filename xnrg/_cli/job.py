@@ -27,6 +27,7 @@ _MODELS = (
     "spin_orbital_kondo",
     "anderson_holstein",
 )
+_RANGES = ("T", "omega", "Omega", "bias", "z")  # the options that take one
 _MAX_BYTES = 16 * 2**20
 
 
@@ -122,9 +123,10 @@ def run_job(path: Path) -> xr.Dataset:
     if "bath" in job:
         couplings["bath"] = _bath(path, "[bath]", job["bath"])
     model = _call("[model]", factory, couplings)
-    options = {k: _values(k, v) if k in ("T", "omega", "z") else v for k, v in options.items()}
+    options = {k: _values(k, v) if k in _RANGES else v for k, v in options.items()}
     if (store := job.get("store", options.get("store"))) is not None:
         options["store"] = _path(path, "store", store)
-    if entry is not ENTRIES["solve"] and "T" not in options:
-        raise ValueError("[options] lacks T")
+    for name, parameter in [*inspect.signature(entry).parameters.items()][1:]:
+        if parameter.default is parameter.empty and name not in options:
+            raise ValueError(f"[options] lacks {name}")
     return entry(model, **options)

@@ -16,8 +16,9 @@ from .derivatives import (
     WrtOptions,
 )
 from .errors import ErrorOptions
+from .experiments import FrequencyOptions, LeadOptions, TipOptions
 from .settings import RunOptions
-from .spectra import FirstOrderOptions, ForwardOptions, SpectrumOptions
+from .spectra import AdaptiveOptions, FirstOrderOptions, ForwardOptions, SpectrumOptions
 from .sweeps import MemoryOptions, StoreOptions, SweepOptions
 
 _MAX_LEVELS = 10_000
@@ -68,8 +69,7 @@ class ThermalOptions(
     pass
 
 
-class GreenOptions(
-    SpectrumOptions,
+class PoleOptions(
     RunOptions,
     WrtOptions,
     FirstOrderOptions,
@@ -83,9 +83,30 @@ class GreenOptions(
     pass
 
 
+class GreenOptions(SpectrumOptions, PoleOptions):
+    pass
+
+
+class TransportOptions(LeadOptions, FrequencyOptions, PoleOptions):
+    pass
+
+
+class TunnelingOptions(TipOptions, AdaptiveOptions, PoleOptions):
+    pass
+
+
+class CriticalOptions(
+    RunOptions, WrtOptions, LevelOptions, ErrorOptions, SweepOptions, StoreOptions
+):
+    pass
+
+
 OPTIONS_OF: dict[str, Group] = {
     "shells": ShellsOptions,
     "solve": SolveOptions,
     "thermal": ThermalOptions,
     "green": GreenOptions,
+    "critical_point": CriticalOptions,
+    "transport": TransportOptions,
+    "tunneling": TunnelingOptions,
 }
