@@ -1,0 +1,74 @@
+"""`critical_point` against exact exponents, published ones, and bisection."""
+
+import numpy as np
+import pytest
+from helpers import close
+
+import xnrg
+
+pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
+ROUGH = {"z": 1.0, "keep": 150, "T_min": 1e-8}
+
+
+def test_a_free_level_on_a_grid(backend):
+    """It is critical where ε + Re Δ(0) = 0, which is linear in Γ, and it has ν = 1/r."""
+    bath, Gamma = xnrg.Band(lambda x: np.abs(x) ** 0.5 * (1 + 0.5 * x)), np.array([0.05, 0.1])
+    model = xnrg.anderson(0, 0, Gamma=Gamma, bath=bath)
+    run = xnrg.critical_point(model, "eps", (-0.05, 0.1), wrt="Gamma", **ROUGH, **backend)
+    assert (abs(run.critical - Gamma / (1.5 * np.pi)) < run.critical_error).all()
+    close(run.d_critical[:, 0] * Gamma / run.critical, 1.0, 0.01)
+    close(run.nu, 2.0, 0.01)
+    close(run.fixed_point_entropy, [[0, np.log(2), 0]] * 2, 0.04)  # 2r ln 2
+
+
+def test_the_pseudogap_kondo_model():
+    """Ingersent and Si, Phys. Rev. Lett. 89, 076403, have 1/ν = 0.16025(2) at r = 0.2."""
+    model = xnrg.kondo(0.5, bath=xnrg.Pseudogap(0.2))
+    run = xnrg.critical_point(model, "J", (0.1, 1.5), **ROUGH | {"keep": 300})
+    close(1 / run.nu, 0.1603, 0.002)
+    assert run.runs <= 8 and run.fixed_point[0].item().startswith("free spin 1/2")
+    # Just beside it, the flows leave in opposite directions.
+    near = model.replace(J=run.critical.item() * np.array([0.99, 1.01]))
+    flows = xnrg.solve(near, Lambda=run.Lambda, keep=300, N=70)
+    close(flows.entropy_imp.isel(N=[-2, -1]).mean("N"), np.log(2) * np.array([1, 0.4]), 0.04)
+
+
+@pytest.mark.slow
+def test_the_crossing_of_subgap_levels():
+    model = xnrg.anderson(eps=-0.1, U=0.2, Gamma=0.02, bath=xnrg.Superconductor(gap=0.05))
+    options = {"Lambda": 4.0, "z": 1.0, "keep": 200}
+    run = xnrg.critical_point(model, "Gamma", (0.02, 0.1), **options)
+    close(run.critical, xnrg.level_crossing(model, "Gamma", (0.02, 0.1), **options).crossing, 1e-4)
+    close(run.nu, 1.0, 1e-6)
+
+
+def test_one_fixed_point_at_both_ends():
+    with pytest.raises(ValueError, match=r"flow to the same fixed point \(no entropy"):
+        xnrg.critical_point(xnrg.kondo(0.5), "J", (0.5, 1.0), **ROUGH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "coupling", "between"),
+    [(xnrg.anderson(0, 0.1, Gamma=0.05), "eps", (-0.3, 0.2)), (xnrg.kondo(0.5), "J", (-0.3, 0.5))],
+    ids=["crossover", "marginal"],
+)
+def test_no_unstable_fixed_point(model, coupling, between):
+    with pytest.warns(xnrg.NumericalWarning, match="no unstable fixed point"):
+        run = xnrg.critical_point(model, coupling, between, **ROUGH)
+    assert run.critical.isnull() and run.nu.isnull()
+
+
+@pytest.mark.parametrize(
+    ("coupling", "between", "options", "message"),
+    [
+        ("K", (0, 1), {}, "unknown coupling 'K'"),
+        ("J", (1, 1), {}, "two different values"),
+        ("J", (0, 1), {"wrt": "J"}, "the coupling that is varied"),
+        ("J", (0, 1), {"precision": "single"}, "double"),
+    ],
+)
+def test_bad_input(coupling, between, options, message, monkeypatch):
+    monkeypatch.delattr("xnrg._calls.critical.solve_run")
+    with pytest.raises(ValueError, match=message):
+        xnrg.critical_point(xnrg.kondo(0.5), coupling, between, **options)
