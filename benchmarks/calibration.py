@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import slopes, tables, truths, truths_wider
+from . import devices, slopes, tables, truths, truths_wider
 from .truths import Question
 
 MODES: dict[str, dict[str, Any]] = {
@@ -24,6 +24,7 @@ QUESTIONS = {
     "wider": truths_wider.KINDS,
     "tables": tables.KINDS,
     "slopes": slopes.KINDS,
+    "devices": devices.KINDS,
 }
 _KNOWN = 5e-4  # how well the true values are known, relative to themselves
 
