@@ -21,6 +21,8 @@ Merging = Callable[[SetupBuilder], SetupBuilder]  # takes leads as one, as an en
 
 FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
 HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
+_INTERLEAVED = 0.75  # the share of the states with which Kubo's formula reaches about 2%
+_ROUGH_ACCURACY = 0.02  # from this on, one channel starts with half the states
 _BELOW_T = 20  # the chain ends so far below the lowest temperature
 _WITHOUT_CHARGE = (
     4  # so many times fewer states take as long, if a superconductor breaks the charge
@@ -111,8 +113,11 @@ def first_settings(model: Model, options: Options, call: str, modes: int) -> Key
             reasons = [call in ("green", "tunneling") and modes <= 2, high]
             Lambda = start.Lambda * FINER ** reasons.count(True)
             chosen |= {"Lambda": Lambda, "z": shifts(start.shifts), "N": None}
-    if call == "transport" and 2 < modes <= 4:
-        chosen["interleave"] = not _keeps_channels_apart(model, options)
+    rough = options.accuracy is not None and finest(options.accuracy) >= _ROUGH_ACCURACY
+    if call not in _EARLIER_CALLS and modes <= 2 and rough:
+        chosen["keep"] = start.keep // 2
+    if call == "transport" and 2 < modes <= 4 and not _keeps_channels_apart(model, options):
+        chosen |= {"interleave": True, "keep": int(_INTERLEAVED * start.keep)}
     if call not in _EARLIER_CALLS and modes > 2 and has_gap(model):
         chosen["keep"] = start.keep // _WITHOUT_CHARGE
     given = options.given | ({"N"} if options.T_min is not None else set())
