@@ -72,3 +72,24 @@ def test_bad_input(coupling, between, options, message, monkeypatch):
     monkeypatch.delattr("xnrg._calls.critical.solve_run")
     with pytest.raises(ValueError, match=message):
         xnrg.critical_point(xnrg.kondo(0.5), coupling, between, **options)
+
+
+@pytest.mark.parametrize(
+    "bath", [xnrg.FlatBand(), xnrg.Band(lambda x: 1 + 0.5 * x)], ids=["flat", "tilted"]
+)
+def test_the_phase_shifts_of_a_free_level(bath):
+    eps, options = np.array([-0.1, 0.0, 0.01, 0.3]), {"N": 22, "keep": 300, "z": [0.5, 1]}
+    run = xnrg.solve(xnrg.anderson(eps, 0, 0.1, B=0.02, bath=bath), phase_shifts=True, **options)
+    true = np.angle(eps[:, None, None] + [0.01, -0.01] + 0.01 * bath.green(0.0).conj())
+    missed = abs(run.phase_shift[..., 0] - true)
+    assert (missed < 0.05).all() and (missed < 2 * run.phase_shift_error[..., 0] + 1e-3).all()
+
+
+def test_the_phase_shifts_of_two_channels():
+    """The stronger one screens the spin. Where they are equal there is no Fermi liquid."""
+    model = xnrg.kondo(1.0, channels=2, asymmetry=[0.0, 0.6])
+    run = xnrg.solve(model, Lambda=8, N=12, keep=600, phase_shifts=True, symmetry="charge+spin")
+    assert run.phase_shift[0].isnull().all() and "not those of a Fermi liquid" in run.omitted
+    close(np.sort(np.sin(run.phase_shift[1]) ** 2), [[0, 1], [0, 1]], 1e-3)
+    gapped = xnrg.solve(xnrg.kondo(1.0, bath=xnrg.Pseudogap(0.3)), N=4, phase_shifts=True)
+    assert "phase_shift" not in gapped and "Fermi level" in gapped.omitted

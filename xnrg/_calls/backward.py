@@ -229,6 +229,8 @@ class SolveBackward:
         setup, sums, beta_bar = self.setup, self.sums, self.setup.options.beta_bar
         if "expectation" in weights:
             raise ValueError("the averages of solve have no gradient: pull back thermal instead")
+        if "phase_shift" in weights:
+            raise ValueError("phase_shift has no gradient: difference it over a grid")
         scale = np.tile(setup.chains.scale, (setup.grid.size, 1))
         zero, by_row = np.zeros(scale.shape), {k: x.values.real for k, x in weights.items()}
         on_ground = by_row.pop("ground_energy", zero).reshape(zero.shape)

@@ -59,7 +59,8 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         name = str(key)
         if describes_run(name) or "pole" in values.dims or name not in other:
             continue
-        found[name] = factor * size(values.values - other.variables[name].values)
+        change = values.values - other.variables[name].values
+        found[name] = factor * size(np.sin(change) if name == "phase_shift" else change)
         for dim in _REAL_AXES.get(run.attrs.get("call", ""), {"omega"}) & set(values.dims):
             axis, T = values.get_axis_num(dim), float(run["T"].min())
             moved = envelope(np.moveaxis(found[name], axis, -1), run[dim].values, T, _NEARBY)

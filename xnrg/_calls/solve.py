@@ -13,6 +13,7 @@ from .._declaration import with_options
 from .._errors import phonons, truncation
 from .._errors.subgap import level_errors
 from .._models.model import Model
+from .._models.sites import spins_of
 from .._observables.differenced import differenced_iterations
 from .._observables.higher import of_iterations, take_changes, with_higher
 from .._observables.iterations import iterations
@@ -22,6 +23,7 @@ from .._quantities.thermal import errors as thermodynamics
 from .._quantities.thermal.curves import curve_of_iterations
 from .._quantities.thermal.evaluate import with_quantities
 from .._results.dataset import DatasetBuilder, derivative_dims, dims_of
+from .._results.fermi_liquid import phase_shifts
 from .._results.subgap import subgap_results
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
@@ -118,13 +120,20 @@ def solve_run(model: Model, chosen: Options) -> tuple[Estimate, Arrays]:
             output.add(name, values, dims_of(name))
         for cause, errors in level_errors(setup, subgap, cuts).items():
             parts[cause] = parts.get(cause, {}) | errors
+    if chosen.phase_shifts:
+        shifts = phase_shifts(setup, arrays, cuts)
+        output.omitted |= shifts.omitted
+        if shifts.values is not None:
+            output.add("phase_shift", shifts.values, dims_of("phase_shift"))
+        parts |= {cause: parts.get(cause, {}) | x for cause, x in shifts.errors.items()}
     lowest = truncation.worst(cuts.all)
     warnings = (
         _lost(arrays, chosen.beta_bar)
         | truncation.warnings_of(setup, lowest)
         | phonons.warnings_of(model)
     )
-    run = output.build(level=np.arange(chosen.levels))
+    spins = [spin or "spinless" for spin in spins_of(setup.chains.modes[0][0])]
+    run = output.build({"spin": spins}, level=np.arange(chosen.levels))
     return Estimate(run, parts, lowest, setup.coupling_sizes(), warnings), sums
 
 
@@ -165,6 +174,7 @@ def solve(model: Model, **options: Unpack[SolveOptions]) -> xr.Dataset:
         - `NAME_error`, and with further runs `NAME_error_by_cause`.
         - `gap_edge`; `subgap_levels`, `subgap_spin`, `subgap_sz`, `subgap_parity`,
           `d_subgap_levels`, `d2_subgap_levels`: over `level`, where all leads have a gap.
+        - `phase_shift`: with `phase_shifts=True`, over `spin` and `eigenchannel`, from 0 to π.
         - `failed`: for a grid or a list of z.
 
     Examples

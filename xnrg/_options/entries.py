@@ -34,6 +34,17 @@ class LevelOptions(TypedDict, total=False):
     levels: Annotated[int, Option(32, _levels, f"How many levels to report, up to {_MAX_LEVELS}.")]
 
 
+class PhaseShiftOptions(TypedDict, total=False):
+    phase_shifts: Annotated[
+        bool,
+        Option(
+            False,
+            _checks.flag,
+            "Whether to read `phase_shift` off the last levels, if they are a Fermi liquid's.",
+        ),
+    ]
+
+
 class ShellsOptions(
     RunOptions, WrtOptions, OrderOptions, MethodOptions, ShellOnlyOptions, ObserveOptions
 ):
@@ -46,6 +57,7 @@ class SolveOptions(
     StepOptions,
     RegularizeOptions,
     LevelOptions,
+    PhaseShiftOptions,
     ErrorOptions,
     SweepOptions,
     StoreOptions,

@@ -51,6 +51,7 @@ class Options:
     regularize: Noise | Broadening | None
     observe: dict[str, str | Operator]
     levels: int
+    phase_shifts: bool
     precision: str
     backend: str | Namespace
     device: Device

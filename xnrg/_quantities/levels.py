@@ -28,3 +28,12 @@ class SubgapLevels(Quantity):
 
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
         return scales.run.variables["gap_edge"]
+
+
+@register_quantity
+class PhaseShift(Quantity):
+    name, long_name = "phase_shift", "phase shift at the Fermi level"
+    dims, governed = ("spin", "eigenchannel"), ()  # it may jump by π from one run to the next
+
+    def floor(self, scales: Scales, values: xr.Variable) -> float:
+        return 1.0
