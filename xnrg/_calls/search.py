@@ -114,7 +114,7 @@ class ImpuritySearch(Search):
         """A chain that is long enough for every z, so that all runs can share theirs."""
         if "N" not in self.free or self.T is None:
             return options
-        return options.changed(N=length_for(self.model, options, self.T))
+        return options.changed(N=length_for(self.model, options, self.call, self.T))
 
     def _reaches_T(self, options: Options) -> bool:
         if options.N is None or self.T is None or not has_band(self.model):

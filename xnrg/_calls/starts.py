@@ -21,9 +21,9 @@ Merging = Callable[[SetupBuilder], SetupBuilder]  # takes leads as one, as an en
 
 FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
 HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
-_INTERLEAVED = 0.75  # the share of the states with which Kubo's formula reaches about 2%
 _ROUGH_ACCURACY = 0.02  # from this on, one channel starts with half the states
-_BELOW_T = 20  # the chain ends so far below the lowest temperature
+# The chain ends so far below the lowest temperature. Transport has no frequency below T.
+_BELOW_T, _BELOW_T_IN_TRANSPORT = 20, 4
 _WITHOUT_CHARGE = (
     4  # so many times fewer states take as long, if a superconductor breaks the charge
 )
@@ -117,17 +117,18 @@ def first_settings(model: Model, options: Options, call: str, modes: int) -> Key
     if call not in _EARLIER_CALLS and modes <= 2 and rough:
         chosen["keep"] = start.keep // 2
     if call == "transport" and 2 < modes <= 4 and not _keeps_channels_apart(model, options):
-        chosen |= {"interleave": True, "keep": int(_INTERLEAVED * start.keep)}
+        chosen["interleave"] = True
     if call not in _EARLIER_CALLS and modes > 2 and has_gap(model):
         chosen["keep"] = start.keep // _WITHOUT_CHARGE
     given = options.given | ({"N"} if options.T_min is not None else set())
     return {name: value for name, value in chosen.items() if name not in given}
 
 
-def length_for(model: Model, options: Options, T: np.ndarray) -> int:
+def length_for(model: Model, options: Options, call: str, T: np.ndarray) -> int:
     """An N that reaches the lowest temperature at any z."""
     D = max(channel.bath.D for channel in channels_of(model))
-    return reaching(D, options.changed(z=np.zeros(1)), float(np.min(T)) / _BELOW_T)
+    below = _BELOW_T_IN_TRANSPORT if call == "transport" else _BELOW_T
+    return reaching(D, options.changed(z=np.zeros(1)), float(np.min(T)) / below)
 
 
 def started(
@@ -139,4 +140,4 @@ def started(
         return options
     chosen = first_settings(model, options, call, modes_of_run(model, options, merged))
     options = options.changed(**chosen, chosen=tuple(chosen))
-    return options.changed(N=length_for(model, options, T)) if "N" in chosen else options
+    return options.changed(N=length_for(model, options, call, T)) if "N" in chosen else options

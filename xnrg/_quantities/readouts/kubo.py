@@ -28,6 +28,7 @@ _FITS = Pade(2, 2, 6), Pade(1, 2, 4), Pade(2, 3, 7)
 _COUNT = max(fit.points for fit in _FITS)
 _ASTRAY = 0.1  # a fit that is so far from the middle one, relative to that, has met a pole
 _CONSERVED = 1e-12  # a local charge with a smaller admittance does not move
+_OF_MESH = 0.3  # the share of the mesh's errors that shows where the admittance is flat in ν
 _SHORT_CHAIN = 0.02  # the relative error if the scale of the last site is T
 # The fit errs by at least the first share of its step from 2πT to zero. A charge that relaxes more
 # slowly than 2πT has structure that no fit can see, which adds up to the second.
@@ -129,8 +130,9 @@ class Kubo(Readout):
 
     def errors(self, poles: Arrays, conditions: Conditions) -> ByCause:
         c, (values, step, scatter) = conditions, self._limits(self.sums(poles))
-        size = np.abs(values) + step
+        size, steepness = np.abs(values) + step, _OF_MESH * np.abs(values) + step
         size[:, 1:] *= OF_DERIVATIVE
+        steepness[:, 1:] *= OF_DERIVATIVE
 
         def per_point(factor: np.ndarray) -> np.ndarray:
             return factor[:, None, None, None]
@@ -138,7 +140,7 @@ class Kubo(Readout):
         unseen = _OF_STEP + _HIDDEN * per_point(self._slowness(poles)) ** 6
         found = {
             "truncation": per_point(c.truncation) * size + per_point(c.cooled) * step,
-            "discretization": (per_point(c.scale) + c.ripple) * size,
+            "discretization": (per_point(c.scale) + c.ripple) * steepness,
             "chain": _SHORT_CHAIN * c.shortness**2 * size,
             "phonons": per_point(c.phonons) * size,
             "extrapolation": scatter + unseen * step,
