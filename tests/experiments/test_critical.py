@@ -21,6 +21,17 @@ def test_a_free_level_on_a_grid(backend):
     close(run.fixed_point_entropy, [[0, np.log(2), 0]] * 2, 0.04)  # 2r ln 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_any_interval_leads_to_the_critical_level(seed):
+    """Far flows brush the free orbital's fixed point, which must not hold the search."""
+    r, low, high = np.random.default_rng(seed).uniform([0.2, -0.3, 0.01], [0.8, -0.01, 0.3])
+    model = xnrg.anderson(0, 0, Gamma=0.1, bath=xnrg.Pseudogap(r))
+    run = xnrg.critical_point(model, "eps", (low, high), **ROUGH | {"T_min": 1e-11})
+    close(run.critical, 0.0, 1e-6)
+    assert abs(run.nu - 1 / r) < min(0.01 / r, 2 * run.nu_error) and run.runs < 16
+
+
 def test_the_pseudogap_kondo_model():
     """Ingersent and Si, Phys. Rev. Lett. 89, 076403, have 1/ν = 0.16025(2) at r = 0.2."""
     model = xnrg.kondo(0.5, bath=xnrg.Pseudogap(0.2))

@@ -252,7 +252,7 @@ def critical_point(
     A free level in a pseudogap |ω|^r has ν = 1/r.
 
     >>> model = xnrg.anderson(0, 0, Gamma=0.1, bath=xnrg.Pseudogap(0.4))
-    >>> run = xnrg.critical_point(model, "eps", between=(-0.05, 0.1), z=1)
+    >>> run = xnrg.critical_point(model, "eps", between=(-0.05, 0.1), z=1, keep=200)
     >>> round(abs(run.critical.item()), 5), round(run.nu.item(), 1)
     (0.0, 2.5)
     """

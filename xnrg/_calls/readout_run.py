@@ -19,7 +19,7 @@ from .._observables.correlators import correlators
 from .._observables.probes import Measurement, Probe
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
-from .._quantities.readouts.readout import Averages, Readout
+from .._quantities.readouts.readout import Expectations, Readout
 from .._results.dataset import DatasetBuilder
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
@@ -101,7 +101,7 @@ class ReadoutRun(ABC):
             measurement.add_average("expectation", Probe(plan.setup.compiled.reduce(operator)))
         for kernel, readouts in zip(plan.kernels, plan.readouts, strict=True):
             if builder.observed:
-                readouts.append(Averages(measurement.means["expectation"], kernel.bins.T))
+                readouts.append(Expectations(measurement.means["expectation"], kernel.bins.T))
         record = {"T": self.T.tolist(), **plan.record}
         return Planned(
             self.T, plan, changes, describe(plan.setup, self.call, record, self.derived())

@@ -10,7 +10,7 @@ from .._results.flow import Fingerprint, Passage, distance, fingerprint, passage
 
 SAME = 0.03  # a smaller distance is that of one fixed point
 _DECISIVE = 4  # a flow has chosen its side if it ends so many times closer to that
-_MAX_RUNS = 60
+_MAX_RUNS = 50
 _LONG_ENOUGH = 2e-3  # the relative doubt of the exponent, below which no further run is made for it
 _NO_FIXED_POINT = 1e-6  # of the interval: a flow that starts so close would have shown one
 _ON_IT = 1e-9  # of the interval: a flow from so close stays as long as it can
@@ -44,6 +44,12 @@ class Bracket:
             return below - above
         return seen.beyond if abs(seen.beyond) > 3 * seen.beyond_doubt else 0.0
 
+    def _may_step(self, seen: Passage, tolerance: float) -> bool:
+        """A flow that only brushes a fixed point can give any δ, but with a large doubt."""
+        slack = tolerance * self.width
+        sure = seen.beyond_doubt < max(abs(seen.beyond), slack)
+        return sure and self.low - slack <= self.x - seen.beyond <= self.high + slack
+
     def take(self, flow: xr.Dataset, tolerance: float) -> None:
         """Newton's step, if it stays within the bracket; and else bisection."""
         before, seen = self.seen, passage(flow)
@@ -53,8 +59,7 @@ class Bracket:
             (self.x if side > 0 else self.high),
         )
         self.runs, self.seen, self.flow = self.runs + 1, seen, flow
-        slack = 0.0 if seen is None else seen.beyond_doubt + _ROUNDING * self.width
-        if seen is None or not self.low - slack <= self.x - seen.beyond <= self.high + slack:
+        if seen is None or not self._may_step(seen, tolerance):
             self.seen, self.x = None, (self.low + self.high) / 2
             self.done = self.high - self.low < min(tolerance, _NO_FIXED_POINT) * self.width
         else:
@@ -67,7 +72,8 @@ class Bracket:
             self.doubt = seen.beyond_doubt + min(gain, 1.0) * abs(seen.beyond)
             self.done = settled and self.doubt < tolerance * self.width
             self.done |= self.high - self.low < _ROUNDING * self.width
-        self.done |= self.runs >= _MAX_RUNS
+        if self.runs >= _MAX_RUNS and not self.done:
+            self.done, self.seen = True, None
 
 
 def separate(flows: Flows, brackets: list[Bracket], tolerance: float) -> None:

@@ -109,7 +109,7 @@ def snapshot_of(names: list[str], arrays: Arrays, T: float, omitted: dict[str, s
     return Snapshot(given, {x.name: Variable(x.dims, x.from_poles(given), x) for x in own})
 
 
-class Averages(Readout):
+class Expectations(Readout):
     """Those of the operators in `observe`."""
 
     reads = "averages"
