@@ -21,6 +21,7 @@ def dot(h, U=0.3, B=0.0):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_grid_has_the_results_of_its_points(name, tmp_path):
     call, options = CALLS[name]
     run = call(dot(H, U=[0.3, 0.4]), wrt=["h", "U"], **options)
@@ -34,6 +35,7 @@ def test_a_grid_has_the_results_of_its_points(name, tmp_path):
     xr.testing.assert_allclose(xnrg.rerun(xnrg.load(tmp_path / "run.nc")), run)
 
 
+@pytest.mark.slow
 def test_a_field_on_the_band_and_on_the_dot_share_an_axis(tmp_path):
     field = xr.DataArray(H, {"field": H})
     options = CALLS["green"][1] | {"store": tmp_path, "errors": True}

@@ -137,6 +137,7 @@ def miss_of_the_average(Gamma):
     return max(misses)
 
 
+@pytest.mark.slow
 def test_the_average_over_z_gives_gamma_back():
     """Exactly, but for the 32 values, if the matrices commute; else to a tenth of 0.3%."""
     assert miss_of_the_average(np.linalg.eigvalsh(TURNING)[..., None] * np.eye(2)) < 2e-5

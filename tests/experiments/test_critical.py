@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
 ROUGH = {"z": 1.0, "keep": 150, "T_min": 1e-8}
 
 
+@pytest.mark.slow
 def test_a_free_level_on_a_grid(backend):
     """It is critical where ε + Re Δ(0) = 0, which is linear in Γ, and it has ν = 1/r."""
     bath, Gamma = xnrg.Band(lambda x: np.abs(x) ** 0.5 * (1 + 0.5 * x)), np.array([0.05, 0.1])
@@ -96,6 +97,7 @@ def test_the_phase_shifts_of_a_free_level(bath):
     assert (missed < 0.05).all() and (missed < 2 * run.phase_shift_error[..., 0] + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_the_phase_shifts_of_two_channels():
     """The stronger one screens the spin. Where they are equal there is no Fermi liquid."""
     model = xnrg.kondo(1.0, channels=2, asymmetry=[0.0, 0.6])

@@ -166,6 +166,7 @@ def test_the_ac_conductance_of_a_level():
 
 
 @pytest.mark.parametrize("K", [0.0, 0.05])
+@pytest.mark.slow
 def test_derivatives_forward_and_backward(K, backend):
     """Of the truncated run, whose cuts are held fixed for the differences."""
     model = dot(-0.05, 0.2, 0.2, 0.1, K=(K, lambda d, L, R: L.n))

@@ -97,6 +97,7 @@ def test_a_search_takes_the_adaptive_kernel():
     close(xnrg.rerun(run).dI_dV, run.dI_dV, 1e-6)
 
 
+@pytest.mark.slow
 def test_green_takes_it_too():
     T, omega = 5e-4, 1e-2 * np.array([0.7, 1.3])
     options = {"T": T, "T_min": T / 10, "omega": omega, "keep": 400, "z": np.arange(1, 5) / 4}

@@ -46,6 +46,7 @@ def alike(got, want):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_store_a_file_a_picture_and_a_rerun(name, tmp_path, monkeypatch):
     run = CALLS[name](store=tmp_path / "store", **ROUGH)
     xnrg.save(run, tmp_path / "run.nc")

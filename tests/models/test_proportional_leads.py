@@ -108,6 +108,7 @@ def test_the_pullback_is_the_derivative_of_the_merged_run(call, name):
     close(back({name: 1}), forward, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_search_starts_as_for_one_channel():
     """The conductance of a free level is that of its transmission."""
     flat = partial(xnrg.hybridize, d, Gamma=0.002)
