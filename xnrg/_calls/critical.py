@@ -222,7 +222,7 @@ def critical_point(
     """The value of a coupling that parts two fixed points, at every point of a grid.
 
     The slopes of the levels give the distance from it, and so Newton's steps. They also give the
-    exponent ν, with which the crossover scale T* ∝ |δ|^ν vanishes there.
+    exponent ν: the crossover scale vanishes like that distance to the power ν.
 
     Parameters
     ----------
@@ -249,7 +249,7 @@ def critical_point(
 
     Examples
     --------
-    A free level in a pseudogap |ω|^r has ν = 1/r.
+    A free level in a pseudogap of the power r has ν = 1/r.
 
     >>> model = xnrg.anderson(0, 0, Gamma=0.1, bath=xnrg.Pseudogap(0.4))
     >>> run = xnrg.critical_point(model, "eps", between=(-0.05, 0.1), z=1, keep=200)
