@@ -149,6 +149,14 @@ def reals(
     return array.astype(float)
 
 
+def interval(coupling: str, between: Unchecked) -> np.ndarray:
+    """Its two ends, the lower first."""
+    ends = np.sort(np.atleast_1d(reals("between", between)))
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise ValueError(f"between must be two different values of {coupling}, not {between}")
+    return ends
+
+
 def unknown(what: str, name: Unchecked, known: Iterable[str]) -> str:
     """The message for a name that is not among the known ones."""
     names = list(known)

@@ -218,3 +218,23 @@ def test_leads_that_have_no_conductance():
         xnrg.transport(xnrg.kondo(0.3), 0.1)
     with pytest.raises(ValueError, match="supercurrent"):
         xnrg.transport(dot(0, 0.1, 0.1, 0.1, xnrg.Superconductor(0.1)), 0.01)
+
+
+@pytest.mark.slow
+def test_a_derivative_in_the_leads_table():
+    """Of two dots in series."""
+
+    def table(middle):
+        return xnrg.Hybridization([-1, -0.1, 0.1, 1], [0.02, 0.02, middle, 0.02])
+
+    def true(middle):
+        V, h = table(middle).fixed_V, [[0.02, 0.01], [0.01, 0.0]]
+        return landauer(h, {"L": [V, 0], "R": [0, V]}, 0.002, bath=table(middle))[0, 1]
+
+    a, b = (xnrg.Orbital(x, spinful=False) for x in "ab")
+    L, R = (xnrg.Channel(x, table(0.02), spinful=False) for x in "LR")
+    hops = table(0.02).fixed_V, xnrg.hopping(a, L) + xnrg.hopping(b, R)
+    model = xnrg.Model(eps=(0.02, a.n), t=(0.01, xnrg.hopping(a, b)), V=hops)
+    run = xnrg.transport(model, 0.002, wrt="table_2", keep=200, **LR).isel(wrt=0)
+    slope = (true(0.0201) - true(0.0199)) / 2e-4
+    covers(run, "d_conductance", slope, 0.1 * abs(slope))

@@ -69,7 +69,7 @@ def test_a_superconducting_sample():
     G = (z * (1 + s) + 0.01) / ((z * (1 + s)) ** 2 - 0.01**2 - (gap * s) ** 2)
     window = 1 / (4 * T * np.cosh((omega - bias[:, None]) / (2 * T)) ** 2)
     true = np.trapezoid(-window * G.imag / np.pi, omega)
-    assert np.abs(run.dI_dV - true).max() < 0.04 * true.max()
+    covers(run, true, 0.04)
     assert run.d_dI_dV.sel(wrt="gap").isnull().all() and run.d_dI_dV.sel(wrt="eps").notnull().all()
 
 

@@ -257,9 +257,7 @@ def critical_point(
     (0.0, 2.5)
     """
     require_model(model)
-    ends = np.sort(np.atleast_1d(_checks.reals("between", between)))
-    if len(ends) != 2 or ends[0] == ends[1]:
-        raise ValueError(f"between must be two different values of {coupling}, not {between}")
+    ends = _checks.interval(coupling, between)
     run = CriticalRun(coupling, ends, _checks.between("tolerance", tolerance, 1e-13, 0.1))
     chosen = parse("critical_point", options)
     if chosen.precision == "single":

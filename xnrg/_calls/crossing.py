@@ -126,9 +126,7 @@ def level_crossing(
     0.05
     """
     require_model(model)
-    ends = np.sort(np.atleast_1d(_checks.reals("between", between)))
-    if len(ends) != 2 or ends[0] == ends[1]:
-        raise ValueError(f"between must be two different values of {coupling}, not {between}")
+    ends = _checks.interval(coupling, between)
     tolerance = _checks.number("tolerance", tolerance, above=0)
     model.replace(**{coupling: ends})  # which checks both
     model = model.replace(**{coupling: ends[0]})

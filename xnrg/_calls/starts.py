@@ -24,9 +24,7 @@ HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
 _ROUGH_ACCURACY = 0.02  # from this on, one channel starts with half the states
 # The chain ends so far below the lowest temperature. Transport has no frequency below T.
 _BELOW_T, _BELOW_T_IN_TRANSPORT = 20, 4
-_WITHOUT_CHARGE = (
-    4  # so many times fewer states take as long, if a superconductor breaks the charge
-)
+_WITHOUT_CHARGE = 4  # so many times fewer states take as long, if pairs break the charge
 _EARLIER_CALLS = ("solve", "thermal", "green")  # whose first settings a release has fixed
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._convergence.causes import OF_DERIVATIVE
+from ..._errors.along import CANCELLED
 from ..._observables.bins import Bins, static_share
 from ..._types import Arrays
 from ..spectral.base import Conditions, spectral_of
@@ -137,10 +138,13 @@ class Kubo(Readout):
         def per_point(factor: np.ndarray) -> np.ndarray:
             return factor[:, None, None, None]
 
+        # What the mesh misses of each δΓ, which may be all of a derivative that nearly cancels.
+        strength, misfit = (np.pad(x[:, 0], ((0, 0), (1, 0)))[..., None, None] for x in c.along)
+        of_directions = misfit * (size + CANCELLED * strength * size[:, :1])
         unseen = _OF_STEP + _HIDDEN * per_point(self._slowness(poles)) ** 6
         found = {
             "truncation": per_point(c.truncation) * size + per_point(c.cooled) * step,
-            "discretization": (per_point(c.scale) + c.ripple) * steepness,
+            "discretization": (per_point(c.scale) + c.ripple) * steepness + of_directions,
             "chain": _SHORT_CHAIN * c.shortness**2 * size,
             "phonons": per_point(c.phonons) * size,
             "extrapolation": scatter + unseen * step,

@@ -10,9 +10,10 @@ from ..._observables.gap_bins import INNER
 from ..._setup.setup import Setup
 from ..._types import Arrays
 from ..quantity import Scales, register_quantity
-from ..spectral.base import Spectral, omit
+from ..spectral.base import Conditions, Spectral, omit
 from ..spectral.gapped import MOVING_EDGE, moves_a_gap
 from .broadened import Broadened
+from .readout import ByCause
 from .windows import Tip
 
 
@@ -82,6 +83,19 @@ class ThroughTip(Broadened):
             found = poles["weights"][:, :, self.rows].real @ self.tables[:, None, None]
         for gap in np.unique(self.edges[self.edges > 0]).tolist():
             found[:, self.edges == gap] = self._with_gap(poles, gap)
+        return found
+
+    def errors(self, poles: Arrays, conditions: Conditions) -> ByCause:
+        """A level within a gap errs by a share of the gap, which may be more than its width."""
+        found, c = super().errors(poles, conditions), conditions
+        if not self.edges.any():
+            return found
+        within = poles | {k: 0 * poles[k] for k in ("weights", "continuum")}
+        heights = np.abs(self.sums(within))
+        width = min(c.T, self.tip.dynes or c.T)
+        for cause, share in (("truncation", c.truncation), ("discretization", c.scale + c.ripple)):
+            moved = np.minimum(share * self.edges / width, 1.0)
+            found[cause][self.name] = found[cause][self.name] + (heights.T * moved).T
         return found
 
     def transposed(self, cotangent: np.ndarray) -> np.ndarray:
