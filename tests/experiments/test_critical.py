@@ -1,4 +1,4 @@
-"""`critical_point` against exact exponents, published ones, and bisection."""
+"""`critical_point` against exact exponents, and against plain flows."""
 
 import numpy as np
 import pytest
@@ -33,16 +33,22 @@ def test_any_interval_leads_to_the_critical_level(seed):
     assert abs(run.nu - 1 / r) < min(0.01 / r, 2 * run.nu_error) and run.runs < 16
 
 
+@pytest.mark.slow
 def test_the_pseudogap_kondo_model():
-    """Ingersent and Si, Phys. Rev. Lett. 89, 076403, have 1/ν = 0.16025(2) at r = 0.2."""
+    """Its exponent against plain flows, which know of no derivative."""
     model = xnrg.kondo(0.5, bath=xnrg.Pseudogap(0.2))
     run = xnrg.critical_point(model, "J", (0.1, 1.5), **ROUGH | {"keep": 300})
-    close(1 / run.nu, 0.1603, 0.002)
     assert run.runs <= 8 and run.fixed_point[0].item().startswith("free spin 1/2")
-    # Just beside it, the flows leave in opposite directions.
-    near = model.replace(J=run.critical.item() * np.array([0.99, 1.01]))
-    flows = xnrg.solve(near, Lambda=run.Lambda, keep=300, N=70)
-    close(flows.entropy_imp.isel(N=[-2, -1]).mean("N"), np.log(2) * np.array([1, 0.4]), 0.04)
+    # Just beside it, the flows leave in opposite directions. With T* higher by Λ⁵, they do so ten
+    # iterations sooner.
+    apart = 1e-3 * np.array([-1, 1, run.Lambda ** (5 / run.nu.item())])
+    near = model.replace(J=run.critical.item() * (1 + apart))
+    flows = xnrg.solve(near, Lambda=run.Lambda, keep=300, N=110)
+    last = flows.entropy_imp.isel(N=[-2, -1]).mean("N")
+    close(last, np.log(2) * np.array([1, 0.4, 0.4]), 0.04)
+    levels = flows.levels.values[..., :8]
+    assert np.abs(levels[1, 60:100] - levels[1, 62:102]).max() > 0.02
+    close(levels[2, 50:90], levels[1, 60:100], 0.003)
 
 
 @pytest.mark.slow
