@@ -11,11 +11,11 @@ ROUGH = {"z": 1.0, "keep": 150, "T_min": 1e-8}
 
 
 @pytest.mark.slow
-def test_a_free_level_on_a_grid(backend):
+def test_a_free_level_on_a_grid():
     """It is critical where ε + Re Δ(0) = 0, which is linear in Γ, and it has ν = 1/r."""
     bath, Gamma = xnrg.Band(lambda x: np.abs(x) ** 0.5 * (1 + 0.5 * x)), np.array([0.05, 0.1])
     model = xnrg.anderson(0, 0, Gamma=Gamma, bath=bath)
-    run = xnrg.critical_point(model, "eps", (-0.05, 0.1), wrt="Gamma", **ROUGH, **backend)
+    run = xnrg.critical_point(model, "eps", (-0.05, 0.1), wrt="Gamma", **ROUGH)
     assert (abs(run.critical - Gamma / (1.5 * np.pi)) < run.critical_error).all()
     close(run.d_critical[:, 0] * Gamma / run.critical, 1.0, 0.01)
     close(run.nu, 2.0, 0.01)
@@ -58,6 +58,14 @@ def test_the_crossing_of_subgap_levels():
     run = xnrg.critical_point(model, "Gamma", (0.02, 0.1), **options)
     close(run.critical, xnrg.level_crossing(model, "Gamma", (0.02, 0.1), **options).crossing, 1e-4)
     close(run.nu, 1.0, 1e-6)
+
+
+def test_every_backend(backend):
+    model = xnrg.anderson(0, 0, Gamma=0.3, bath=xnrg.Pseudogap(0.5))
+    options = {"Lambda": 9.0, "z": 1.0, "keep": 30, "N": 13}
+    run = xnrg.critical_point(model, "eps", (-0.3, 0.3), **options, **backend)
+    close(run.critical, 0.0, 6e-7)  # the default tolerance, times the interval
+    close(run.nu, 2.0, 0.03)
 
 
 def test_one_fixed_point_at_both_ends():

@@ -38,7 +38,7 @@ def on_matsubara(monkeypatch, *arguments, **options):
         (-0.1, 0.0, ("L:up", "R:down"), {"interleave": False}),  # a part of rank one in spin
     ],
 )
-def test_the_charges_of_whole_chains(eps, flux, between, options, backend, monkeypatch):
+def test_the_charges_of_whole_chains(eps, flux, between, options, monkeypatch):
     """Without truncation. The bins leave an error of 1e-4 of a charge's own admittance."""
 
     def terms(d, L, R, hop, spins):
@@ -52,9 +52,7 @@ def test_the_charges_of_whole_chains(eps, flux, between, options, backend, monke
     chain, T = xnrg.Chain([0.4]), 0.2
     sites = xnrg.Orbital("d"), xnrg.Channel("L", chain), xnrg.Channel("R", chain)
     model = xnrg.Model(terms(*sites, xnrg.hopping, xnrg.exchange))
-    found, _ = on_matsubara(
-        monkeypatch, model, T, between=between, keep=ALL, wrt="U", **options, **backend
-    )
+    found, _ = on_matsubara(monkeypatch, model, T, between=between, keep=ALL, wrt="U", **options)
     s = exact.space(["d"], ["L", "R"], N=1)
 
     def hop(a, b, phase=0.0):
@@ -167,19 +165,30 @@ def test_the_ac_conductance_of_a_level():
 
 @pytest.mark.parametrize("K", [0.0, 0.05])
 @pytest.mark.slow
-def test_derivatives_forward_and_backward(K, backend):
+def test_derivatives_forward_and_backward(K):
     """Of the truncated run, whose cuts are held fixed for the differences."""
     model = dot(-0.05, 0.2, 0.2, 0.1, K=(K, lambda d, L, R: L.n))
     options = {"T": [0.05, 0.1], "Omega": [0.1, 0.3], "observe": "eps", **ROUGH, "z": 1.0}
     wrt, random = ["eps", "VR"], np.random.default_rng(0)
-    run = xnrg.transport(model, wrt=wrt, **options, **backend)
-    plain, back = xnrg.pullback(xnrg.transport, model, wrt=wrt, **options, **backend)
+    run = xnrg.transport(model, wrt=wrt, **options)
+    plain, back = xnrg.pullback(xnrg.transport, model, wrt=wrt, **options)
     grid = xnrg.transport(model.replace(VR=0.1 + np.array([-1e-7, 1e-7])), **options)
     for name in {"conductance", "ac_conductance", "thermopower", "expectation"} & set(run):
         close(plain[name], run[name], 1e-8)
         close(grid[name].diff("VR")[0] / 2e-7, run[f"d_{name}"].sel(wrt="VR"), 1e-4)
         weights = run[name].copy(data=random.normal(size=run[name].shape))
         close(back({name: weights}), (weights * run[f"d_{name}"]).sum(weights.dims), 1e-6)
+
+
+def test_the_charges_on_every_backend(backend):
+    """By the ac conductance, which is linear in the poles. The fit would magnify their rounding."""
+    model = dot(-0.05, 0.2, 0.2, 0.1, K=(0.05, lambda d, L, R: L.n))
+    options = {"T": 0.3, "Omega": 0.5, "N": 3, "z": 1.0, "keep": 30, "wrt": "VR", **LR}
+    plain, run = (xnrg.transport(model, **options, **x) for x in ({}, backend))
+    close(run.d_ac_conductance, plain.d_ac_conductance)
+    back = xnrg.pullback(xnrg.transport, model, **options, **backend)[1]
+    close(back({"ac_conductance": 1}), plain.d_ac_conductance[0])
+    assert abs(plain.d_ac_conductance) > 0.01
 
 
 def test_a_superconducting_drain_takes_what_the_source_gives():
