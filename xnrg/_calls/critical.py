@@ -17,6 +17,7 @@ from .._errors import discretization, phonons, truncation
 from .._models.model import Model, channels_of, require_model, terms_of
 from .._options.entries import CriticalOptions
 from .._options.parsed import Options, parse
+from .._quantities.quantity import SMALL
 from .._results.dataset import DatasetBuilder
 from .._results.fixed_points import SIDES, described, thermodynamics_at
 from .._results.flow import distance, fingerprint
@@ -32,8 +33,7 @@ from .solve import solve_run
 from .starts import started
 
 _LOWEST = 1e-9  # over D: the temperature that the chain reaches by default
-_BELOW_GAP = 1e-5  # the same, over the smallest gap
-_SMALL = 10  # a critical coupling errs as if it were at least the interval over this
+_BELOW_GAP = 1e-5  # the same, over the largest gap
 _OF_EXPONENT = 0.2  # its share of the relative errors of an energy scale
 # The mesh's error over that of an energy scale; and the least, where several z measure it.
 _OF_MESH, _GUARD = 0.4, 0.05
@@ -145,7 +145,7 @@ class CriticalRun:
             if name not in doubts:
                 continue
             by_z = np.array([values[name] for values in each])
-            least = np.ptp(self.between) / _SMALL if name == "critical" else 0.0
+            least = np.ptp(self.between) / SMALL if name == "critical" else 0.0
             size = factor * np.maximum(np.abs(by_z.mean(axis=0)), least)
             parts["truncation"][name] = truncation.relative_error(cut) * size
             mesh = (size.T * scale).T * (_GUARD if halves else _OF_MESH)

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from .._baths.bands import baths_in, is_explicit
 from .._baths.chain import ChainEnds
 from .._checks import RUN_FAILURES, NumericalWarning
 from .._convergence.causes import Errors, larger, size
 from .._convergence.estimate import Estimate
 from .._errors import phonons, truncation
 from .._errors.bias import envelope
-from .._models.model import Model, channels_of
+from .._models.model import Model
 from .._options.parsed import Options, fewer_states
 from .._results.dataset import WRT, describes_run
+from .._setup.chain_plan import has_band
 
 Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 
@@ -43,11 +43,6 @@ _OF_OTHER_MESH = 0.65  # half the change to the mesh half-way between, with a ma
 # that half of them make. This has a margin, and is also the guard.
 _OF_HALF_THE_SHIFTS = 0.5
 _MATTERS = 0.3  # the share of an error from which a cause is worth a further run
-
-
-def has_band(model: Model) -> bool:
-    """Whether z and N are free, as they are not for an explicit chain."""
-    return not any(is_explicit(b) for c in channels_of(model) for b in baths_in(c.bath))
 
 
 def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:

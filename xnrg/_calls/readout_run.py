@@ -16,7 +16,7 @@ from .._models.model import Model, axes_of
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
 from .._observables.correlators import correlators
-from .._observables.probes import Measurement, Probe
+from .._observables.probes import Measurement
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
 from .._quantities.readouts.readout import Expectations, Readout
@@ -24,6 +24,7 @@ from .._results.dataset import DatasetBuilder
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.changes import Changes
+from .._setup.selection import probe_of
 from .._setup.setup import Setup
 from .._setup.speeds import with_speeds
 from .._sweep.rows import Rows
@@ -98,7 +99,7 @@ class ReadoutRun(ABC):
         plan = self.plan(builder, [Bins(float(T), top, far) for T in np.atleast_1d(self.T)])
         measurement = plan.measurement
         for operator in builder.observed.values():
-            measurement.add_average("expectation", Probe(plan.setup.compiled.reduce(operator)))
+            measurement.add_average("expectation", probe_of(plan.setup, operator))
         for kernel, readouts in zip(plan.kernels, plan.readouts, strict=True):
             if builder.observed:
                 readouts.append(Expectations(measurement.means["expectation"], kernel.bins.T))

@@ -16,6 +16,7 @@ from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
 from .._results import tolerance
+from .._setup.chain_plan import has_band
 from .._setup.chains import REACH
 from .._setup.setup import Setup
 from .._sweep.connect import RoundingGrows
@@ -26,7 +27,6 @@ from .measured import (
     OF_POLES,
     Evaluate,
     differences,
-    has_band,
     with_fewer,
     with_half_the_shifts,
     with_phonons,

@@ -13,9 +13,9 @@ from .._models.sites import spins_of
 from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
 from .._setup.builder import SetupBuilder
+from .._setup.chain_plan import has_band
 from .._setup.chains import reaching
 from .._types import Keywords
-from .measured import has_band
 
 Merging = Callable[[SetupBuilder], SetupBuilder]  # takes leads as one, as an entry point would
 

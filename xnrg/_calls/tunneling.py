@@ -85,7 +85,9 @@ class TunnelingRun(ReadoutRun):
     def plan(self, builder: SetupBuilder, bins: list[Bins]) -> Plan:
         options, operators = builder.options, self._operators(builder)
         probes = [*operators, *builder.observed.values()]
-        setup = self.merged(builder).finish(field=False, observe=False, probes=probes)
+        setup = with_merged_leads(builder, operators).finish(
+            field=False, observe=False, probes=probes
+        )
         measurement = Measurement(with_gap_bins(setup, bins), np.empty(0))
         measurement.adaptive = options.Lambda if options.adaptive else None
         for operator in operators:

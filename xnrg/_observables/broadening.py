@@ -108,8 +108,7 @@ class Kernel:
             wider, norm = self._wider(k, mesh)
             fine.append(wider._spread(weights / norm, x, mesh) * np.where(odd, 1.0, -mesh))
             coarse.append(wider._spread(weights / norm, x, omega) * np.where(odd, 1.0, -omega))
-        signs = [[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders]
-        return Spread(mesh, np.array(fine), np.array(coarse), np.array(signs))
+        return Spread(mesh, np.array(fine), np.array(coarse), _signs(orders))
 
     def tables(self, windows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """[order, ..., edge]: ∫ window(ω) A(ω) dω for a fermion's pole on each edge.
@@ -121,8 +120,7 @@ class Kernel:
         for k in range(1, max(orders) + 1):
             wider, norm = self._wider(k, mesh)
             each.append(wider._spread(values, mesh, x) / norm)
-        signs = [[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders]
-        return np.tensordot(signs, each, 1)
+        return np.tensordot(_signs(orders), each, 1)
 
     def by_speed(self) -> list["Kernel"]:
         """For poles of the `SPEEDS`. The slower they move with z, the closer they lie."""
@@ -143,3 +141,8 @@ class Kernel:
 
 def _sign(order: int, k: int) -> int:
     return (-1) ** (k + 1) * math.comb(order, k)
+
+
+def _signs(orders: list[int]) -> np.ndarray:
+    """[order, width]."""
+    return np.array([[_sign(order, k) for k in range(1, max(orders) + 1)] for order in orders])

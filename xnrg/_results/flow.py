@@ -15,7 +15,7 @@ import xarray as xr
 _GROWS = 0.03  # the least exponent 1/ν that can be told from a marginal one
 _STILL = 0.15  # of ω_N: levels that move more in two iterations are at no fixed point
 _LEAVING = 10  # levels that move so many times less have not begun to leave
-_WINDOW = 2  # pairs of iterations, over which an estimate must hold
+_FEWEST = 5  # iterations of one parity, which give two of Aitken's limits to compare
 
 Fingerprint = defaultdict[tuple[float, ...], float]
 
@@ -55,10 +55,8 @@ class Passage(NamedTuple):
 
 
 def _doubts(values: np.ndarray) -> np.ndarray:
-    """The largest change, over the `_WINDOW` that ends at each place of the first axis."""
-    found = np.full(values.shape, np.inf)
-    earlier = [values[k : len(values) - _WINDOW + 1 + k] for k in range(_WINDOW - 1)]
-    found[_WINDOW - 1 :] = np.abs(values[_WINDOW - 1 :] - earlier).max(axis=0)
+    """The change from the place before, on the first axis. It is infinite where that is unknown."""
+    found = np.abs(np.diff(values, axis=0, prepend=np.nan))
     return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
 
 
@@ -76,7 +74,7 @@ def _limit(values: np.ndarray) -> np.ndarray:
 def passage(run: xr.Dataset) -> Passage | None:
     """For one point of `solve`, whose first source is the coupling. None if it passes none."""
     own = run.isel(N=slice((run.sizes["N"] - 1) % 2, None, 2))
-    if own.sizes["N"] < _WINDOW + 3:
+    if own.sizes["N"] < _FEWEST:
         return None
     levels, slopes = own.levels.values, np.nan_to_num(own.d_levels.values)
     weights = np.nan_to_num(1 / (1 + levels[1:] + levels[:-1]) ** 4)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._baths.bands import baths_in, is_explicit
 from .._baths.chain import ChainEnds, check_length, scale
 from .._baths.ladder import Ladder
 from .._baths.ladders import Resolution, explicit_ladder, ladder_of
@@ -15,12 +16,17 @@ from .._baths.mesh_options import DEFAULT_N, MAX_LAMBDA, MIN_LAMBDA
 from .._baths.schedule import fitted_lambda, lags
 from .._checks import TruncationWarning, warn
 from .._engine.site import CrossTerms
-from .._models.model import Model, fock_of, terms_of
+from .._models.model import Model, channels_of, fock_of, terms_of
 from .._options.parsed import Options
 from .chains import Chains, reaching
 from .cross import Strand, as_columns, modes_of, scheduled, strands_of, uniform_terms
 
 _BELOW_GAP = 1e-10  # the lowest ω_N over a gap
+
+
+def has_band(model: Model) -> bool:
+    """Whether z and N are free, as they are not for an explicit chain."""
+    return not any(is_explicit(b) for c in channels_of(model) for b in baths_in(c.bath))
 
 
 def _explicit(strands: Sequence[Strand]) -> dict[int, Ladder]:

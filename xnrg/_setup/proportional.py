@@ -31,19 +31,27 @@ def degree(operator: Operator, leads: Sequence[Channel]) -> int:
     return max((sum(f.site in leads for f in word) for word in words_of(operator)), default=0)
 
 
-def word_table(operators: Sequence[Operator]) -> np.ndarray:
+def _table(operators: Sequence[Operator]) -> np.ndarray:
     """[operator, word]."""
     words = list(dict.fromkeys(word for x in operators for word in words_of(x)))
     table = [[words_of(x).get(word, 0j) for word in words] for x in operators]
     return np.array(table).reshape(len(operators), -1)
 
 
+def commutators(
+    terms: list[Operator], values: np.ndarray, leads: list[Channel]
+) -> list[np.ndarray]:
+    """[H, f_k] as [..., lead, word] for each spin, from the couplings `values[..., term]`."""
+    found = []
+    for spin in spins_of(leads[0]):
+        table = _table([commutator(x, annihilator_of(f, spin)) for x in terms for f in leads])
+        found.append(np.tensordot(values, table.reshape(len(terms), len(leads), -1), 1))
+    return found
+
+
 def _shares(terms: list[Operator], values: np.ndarray, leads: list[Channel]) -> np.ndarray | None:
     """[point, lead]: real a_k with [H, f_k] = a_k X for each spin, if there are such."""
-    rows = []
-    for spin in spins_of(leads[0]):
-        table = word_table([commutator(x, annihilator_of(f, spin)) for x in terms for f in leads])
-        rows.append(np.tensordot(values, table.reshape(len(terms), len(leads), -1), 1))
+    rows = commutators(terms, values, leads)
     both = np.concatenate([part for x in rows for part in (x.real, x.imag)], axis=-1)
     if not both.size:
         return None
@@ -69,7 +77,7 @@ def _image(
         own = tuple(sorted(leads.index(f.site) for f in word if f.site in leads))
         by_leads[own] = by_leads.get(own, Operator()) + value * _on_first(word, leads)
     images = list(by_leads.values())
-    if not (table := word_table(images)).any():
+    if not (table := _table(images)).any():
         return Operator(), np.ones(len(shares))
     first = int(np.abs(table).sum(axis=1).argmax())
     ratios = (table @ table[first].conj()).real / np.vdot(table[first], table[first]).real

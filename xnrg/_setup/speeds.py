@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._baths.bands import baths_in, is_explicit
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import Couplings
-from .._models.model import channels_of
-from .chain_plan import chains_of
+from .chain_plan import chains_of, has_band
 from .setup import Setup
 
 _STEP = 1e-6  # of z
@@ -16,7 +14,7 @@ _STEP = 1e-6  # of z
 
 def with_speeds(setup: Setup) -> Setup:
     """With z as the last source. It keeps every symmetry that the chains have."""
-    if any(is_explicit(bath) for f in channels_of(setup.model) for bath in baths_in(f.bath)):
+    if not has_band(setup.model):
         raise ValueError('broadening="adaptive" needs bands or tables, as a Chain has no z')
     options, chains, sources = setup.options, setup.chains, setup.differentiation.sources
     step = np.minimum(_STEP, options.z / 2)

@@ -9,11 +9,10 @@ from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
 from .._models.algebra import Operator, words_of
 from .._models.model import channels_of
-from .._models.motion import commutator
-from .._models.sites import Channel, Fermion, annihilator_of, spins_of
+from .._models.sites import Channel, Fermion, spins_of
 from .._observables.self_energy import product, reciprocal
 from .builder import SetupBuilder
-from .proportional import word_table
+from .proportional import commutators
 
 _ROUNDING = 1e-12
 
@@ -114,13 +113,7 @@ def one_channel(builder: SetupBuilder, terminals: Terminals) -> OneChannel | Non
         whole and all(map(_keeps_charge, terms)) and leads and _has_plain_leads(builder, leads)
     ):
         return None
-    pieces = []
-    for spin in spins_of(leads[0]):
-        table = word_table([commutator(annihilator_of(f, spin), x) for x in terms for f in leads])
-        pieces.append(
-            np.tensordot(builder.term_jets(), table.reshape(len(terms), len(leads), -1), 1)
-        )
-    jet = np.concatenate(pieces, axis=-1)  # [point, jet, lead, word]
+    jet = np.concatenate(commutators(terms, builder.term_jets(), leads), axis=-1)
     left, _, right = np.linalg.svd(jet[:, :1], full_matrices=False)
     outside = jet - left[..., :1] @ (left[..., :1].conj().mT @ jet)
     outside -= outside @ right[..., :1, :].conj().mT @ right[..., :1, :]

@@ -30,7 +30,6 @@ _COUNT = max(fit.points for fit in _FITS)
 _ASTRAY = 0.1  # a fit that is so far from the middle one, relative to that, has met a pole
 _CONSERVED = 1e-12  # a local charge with a smaller admittance does not move
 _OF_MESH = 0.3  # the share of the mesh's errors that shows where the admittance is flat in ν
-_SHORT_CHAIN = 0.02  # the relative error if the scale of the last site is T
 # The fit errs by at least the first share of its step from 2πT to zero. A charge that relaxes more
 # slowly than 2πT has structure that no fit can see, which adds up to the second.
 _OF_STEP, _HIDDEN = 0.02, 0.4
@@ -145,7 +144,7 @@ class Kubo(Readout):
         found = {
             "truncation": per_point(c.truncation) * size + per_point(c.cooled) * step,
             "discretization": (per_point(c.scale) + c.ripple) * steepness + of_directions,
-            "chain": _SHORT_CHAIN * c.shortness**2 * size,
+            "chain": spectral_of("conductance").short_chain_share(c.shortness) * size,
             "phonons": per_point(c.phonons) * size,
             "extrapolation": scatter + unseen * step,
         }
