@@ -62,8 +62,28 @@ def critical() -> Iterator[str]:
         yield f"{name}: {run.runs.item()} runs, against {2 + math.ceil(math.log2(1e6))}"
 
 
+def intervals() -> Iterator[str]:
+    """The same for seeded pseudogaps and intervals, of three kinds."""
+    runs = []
+    for index in range(18):
+        uniform = np.random.default_rng([2026, index]).uniform
+        r = uniform(0.2, 0.42)
+        bath, steeper = xnrg.Pseudogap(r), xnrg.Pseudogap(r + 0.3)
+        model, coupling, ends = [
+            (xnrg.kondo(1, bath=bath), "J", uniform([0.05, 1.5], [0.3, 3])),
+            (xnrg.anderson(-0.25, 0.5, 1, bath=bath), "V", uniform([0.05, 0.9], [0.15, 1.2])),
+            (
+                xnrg.anderson(0, 0.5, 0.15, bath=steeper),
+                "eps",
+                uniform([-0.25, 0.02], [-0.15, 0.2]),
+            ),
+        ][index % 3]
+        runs.append(xnrg.critical_point(model, coupling, ends, z=1, keep=200).runs.item())
+    yield f"{min(runs)} to {max(runs)} runs, and {np.mean(runs):.1f} on average"
+
+
 def main() -> None:
-    cases = {x.__name__: x for x in (sweep, series, step, critical)}
+    cases = {x.__name__: x for x in (sweep, series, step, critical, intervals)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, default=list(cases))
     for name in parser.parse_args().only:

@@ -20,7 +20,6 @@ from .._options.parsed import Options, parse
 from .._quantities.quantity import SMALL
 from .._results.dataset import DatasetBuilder
 from .._results.fixed_points import SIDES, described, thermodynamics_at
-from .._results.flow import distance, fingerprint
 from .._setup.builder import SetupBuilder
 from .._setup.setup import Setup
 from .._sweep.rows import Rows, key_of
@@ -28,7 +27,7 @@ from .._sweep.settings import claim_for_runs, describe
 from .._types import Arrays, Numbers
 from .answer import answer
 from .by_field import over_fields
-from .separatrix import SAME, Bracket, separate
+from .separatrix import Bracket, separate
 from .solve import solve_run
 from .starts import started
 
@@ -89,12 +88,10 @@ class CriticalRun:
         )
         size, (low, high) = setup.grid.size, self.between
         both = self._flows(setup, options, np.tile(np.arange(size), 2), self.between.repeat(size))
-        options, found = options.changed(symmetry=both[0].symmetry.split(", ")[0]), []
+        options = options.changed(symmetry=both[0].symmetry.split(", ")[0])
         tried = {key: x for key, x in self.guesses.items() if len(x) == size}
         guess = tried[min(tried, key=lambda key: abs(key - z))] if tried else np.full(size, np.nan)
-        for i, start in enumerate(np.nan_to_num(guess, nan=(low + high) / 2)):
-            ends = [fingerprint(both[i]), fingerprint(both[size + i])]
-            found.append(Bracket(low, high, ends, start, done=not distance(*ends) > SAME))
+        found = [Bracket.between(low, high, both[i::size], x) for i, x in enumerate(guess)]
         if all(bracket.done for bracket in found):
             raise ValueError(
                 f"both ends of between, {self.coupling} = {low:g} and {high:g}, flow to the same "

@@ -3,6 +3,9 @@
 Near an unstable fixed point the levels are E* + c δ g^(N/2), where δ is the coupling's distance
 from its critical value. Their slopes are c g^(N/2). So the slopes of two iterations give the
 relevant eigenvalue g, and the change of the levels over that of their slopes is δ.
+
+A flow that starts far from the fixed point shows neither. But its last levels depend on the
+coupling only through the crossover scale T* ∝ |δ|^ν, and so they still give δ/ν.
 """
 
 import math
@@ -15,6 +18,8 @@ import xarray as xr
 _GROWS = 0.03  # the least exponent 1/ν that can be told from a marginal one
 _STILL = 0.15  # of ω_N: levels that move more in two iterations are at no fixed point
 _LEAVING = 10  # levels that move so many times less have not begun to leave
+_AT_REST = 1e-5  # of ω_N: in levels that move less, the truncation's scatter shows
+_STEADY = 0.05  # the most that δ/ν may change in two iterations
 _FEWEST = 5  # iterations of one parity, which give two of Aitken's limits to compare
 
 Fingerprint = defaultdict[tuple[float, ...], float]
@@ -71,18 +76,44 @@ def _limit(values: np.ndarray) -> np.ndarray:
     return found
 
 
+class _Steps:
+    """Those from each iteration of the last one's parity to the next, in one point of `solve`."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        own = run.isel(N=slice((run.sizes["N"] - 1) % 2, None, 2))
+        levels, self.slopes = own.levels.values, np.nan_to_num(own.d_levels.values)
+        self.weights = np.nan_to_num(1 / (1 + levels[1:] + levels[:-1]) ** 4)
+        self.moved, self.N = np.nan_to_num(np.diff(levels, axis=0)), own.N.values
+
+    def overlap(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A sum over the levels of each step, in which the lowest count the most."""
+        return np.einsum("nl,nl,nl...->n...", self.weights, a, b)
+
+
+def scale_distance(run: xr.Dataset) -> float:
+    """The change of the first source over that of ln T*, which is δ/ν. NaN if there is no T*.
+
+    Two more iterations move the levels as a rise of T* by the factor Λ does.
+    """
+    steps = _Steps(run)
+    before, after = steps.slopes[:-1, :, 0], steps.slopes[1:, :, 0]
+    with np.errstate(all="ignore"):
+        # The slopes change exponentially within a step, so their mean is below that of its ends.
+        half = np.log(steps.overlap(after, after) / steps.overlap(before, before)) / 4
+        mean = (before + after) / 2 * np.nan_to_num(np.tanh(half) / half, nan=1.0)[:, None]
+        found = steps.overlap(steps.moved, mean) / steps.overlap(mean, mean)
+        moving = steps.overlap(steps.moved, steps.moved) > _AT_REST**2 * steps.weights.sum(axis=1)
+        steady = found[moving & (_doubts(found) < _STEADY * np.abs(found))]
+    return float(steady[-1]) / math.log(run.attrs["Lambda"]) if steady.size else math.nan
+
+
 def passage(run: xr.Dataset) -> Passage | None:
     """For one point of `solve`, whose first source is the coupling. None if it passes none."""
-    own = run.isel(N=slice((run.sizes["N"] - 1) % 2, None, 2))
-    if own.sizes["N"] < _FEWEST:
+    steps = _Steps(run)
+    if len(steps.N) < _FEWEST:
         return None
-    levels, slopes = own.levels.values, np.nan_to_num(own.d_levels.values)
-    weights = np.nan_to_num(1 / (1 + levels[1:] + levels[:-1]) ** 4)
-    moved, grown = np.nan_to_num(np.diff(levels, axis=0)), np.diff(slopes, axis=0)
-
-    def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("nl,nl,nl...->n...", weights, a, b)
-
+    slopes, weights, moved, overlap = steps.slopes, steps.weights, steps.moved, steps.overlap
+    grown = np.diff(slopes, axis=0)
     with np.errstate(all="ignore"):
         relevant = grown[..., 0]
         size = overlap(relevant, relevant)
@@ -114,5 +145,5 @@ def passage(run: xr.Dataset) -> Passage | None:
         float(of_exponent[steadiest]),
         shifts[steadiest],
         _doubts(shifts)[steadiest],
-        int(own.N[1 + places[change[places].argmin()]]),
+        int(steps.N[1 + places[change[places].argmin()]]),
     )
