@@ -21,7 +21,7 @@ typedef struct {
 typedef struct {
     double *numbers; /* 4 n */
     count *indices; /* n */
-    Bracket *open; /* n */
+    Open *open; /* for n + LANES roots */
     real *matrices; /* 3 n² */
 } Scratch;
 

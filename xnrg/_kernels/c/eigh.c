@@ -34,13 +34,14 @@ static Workspace workspace(count blocks, const count *sizes)
     count n = 0;
     for (count b = 0; b < blocks; b++)
         n = sizes[b] > n ? sizes[b] : n;
-    char *whole = malloc(72 * n + 64 + (3 * n * n + 66 * (n + 64)) * sizeof(real));
+    count lists = 48 * n, groups = n / LANES + 1, work = 66 * (n + 64);
+    char *whole = malloc(lists + 64 + groups * sizeof(Open) + (work + 3 * n * n) * sizeof(real));
     if (!whole)
         return (Workspace){0};
-    real *work = (real *)(((uintptr_t)whole + 72 * n + 63) & ~(uintptr_t)63);
-    Scratch scratch = {(double *)whole, (count *)(whole + 32 * n), (Bracket *)(whole + 40 * n),
-                       work + 66 * (n + 64)};
-    return (Workspace){whole, scratch, work, (real **)(whole + 64 * n)};
+    Open *open = (Open *)(((uintptr_t)whole + lists + 63) & ~(uintptr_t)63);
+    real *aligned = (real *)(open + groups);
+    Scratch scratch = {(double *)whole, (count *)(whole + 32 * n), open, aligned + work};
+    return (Workspace){whole, scratch, aligned, (real **)(whole + 40 * n)};
 }
 
 /* Numbers of order one without a pattern, of which the checks make their probes. */

@@ -5,106 +5,129 @@
    its slopes: the "middle way" of R.-C. Li, LAPACK Working Note 89. LAPACK finds one root at a
    time, which is most of its work on a small matrix. Here several share each instruction. */
 
-enum { LANES = 8, MOST_STEPS = 200 };
+enum { LANES = 4, MOST_STEPS = 200 };
+enum { SURE_STEPS = 3 }; /* Nearly every root needs so many, so none is taken out before. */
+
+typedef double Lanes __attribute__((vector_size(8 * LANES)));
+typedef int64_t Mask __attribute__((vector_size(8 * LANES))); /* what a comparison gives */
+
+#define EITHER(mask, yes, no) ((Lanes)(((Mask)(yes) & (mask)) | ((Mask)(no) & ~(mask))))
+#define SIZE(x) ((Lanes)((Mask)(x) & INT64_MAX))
+#define EACH(array, places) ((Lanes){array[places[0]], array[places[1]], array[places[2]], array[places[3]]})
 
 typedef struct {
     double origin, distance;
 } Root;
 
+/* Some roots that are still open. The distance lies between `low` and `high`. */
 typedef struct {
-    count root;
-    double low, high; /* the distance lies between these */
-} Bracket;
+    count root[LANES];
+    Lanes origin, distance, low, high;
+    Lanes gap; /* to the next pole, and 0 above the last */
+    Mask arrived;
+} Open;
 
 /* The sums over the poles below and above some points, and their slopes. */
 typedef struct {
-    double below[LANES], above[LANES], slope_below[LANES], slope_above[LANES];
+    Lanes below, above, slope_below, slope_above;
 } Sums;
 
-static Sums sums_at(count n, const double *pole, const double *weight, const double *origin,
-                    const double *distance)
+static inline void sums_at(count n, const double *pole, const double *weight, const Open *r,
+                           Sums *found)
 {
     Sums s = {{0}, {0}, {0}, {0}};
-    for (count i = 0; i < n; i++)
-#pragma omp simd
-        for (int l = 0; l < LANES; l++) {
-            double inverse = 1 / ((pole[i] - origin[l]) - distance[l]), term = weight[i] * inverse;
-            double negative = (inverse - fabs(inverse)) / 2, positive = inverse - negative;
-            s.below[l] += weight[i] * negative, s.above[l] += weight[i] * positive;
-            s.slope_below[l] += term * negative, s.slope_above[l] += term * positive;
-        }
-    return s;
-}
-
-/* The root of constant - near / x + far / (gap - x) that lies between 0 and the gap. */
-static inline double between(double constant, double near, double far, double gap)
-{
-    double sum = constant * gap + near + far, difference = constant * gap - near + far;
-    double root = sqrt(difference * difference + 4 * near * far);
-    return sum > 0 ? 2 * near * gap / (sum + root) : (sum - root) / (2 * constant);
-}
-
-/* One step for the root in lane l. Returns whether it has arrived. */
-static inline int improve(count n, const double *pole, const double *weight, double per_rho,
-                          const Sums *s, int l, int first, Bracket *b, Root *root)
-{
-    count j = b->root;
-    double f = per_rho + s->below[l] + s->above[l], x = root->distance, next;
-    if (fabs(f) <= 4e-16 * (per_rho + s->above[l] - s->below[l]))
-        return 1;
-    if (j == n - 1) {
-        next = x * x * s->slope_below[l] / (f + x * s->slope_below[l]);
-    } else {
-        double gap = pole[j + 1] - pole[j], left = x > 0 ? x : gap + x, right = x > 0 ? gap - x : -x;
-        /* In the middle of the gap, the two poles beside it are the better model. */
-        double lower = first ? weight[j] : left * left * s->slope_below[l];
-        double upper = first ? weight[j + 1] : right * right * s->slope_above[l];
-        double constant = first ? f + (lower - upper) / left
-                                : f + left * s->slope_below[l] - right * s->slope_above[l];
-        if (first && f < 0)
-            root->origin = pole[j + 1], x = -x, b->high = 0;
-        next = x > 0 ? between(constant, lower, upper, gap) : -between(-constant, upper, lower, gap);
+    for (count i = 0; i < n; i++) {
+        Lanes inverse = 1 / ((pole[i] - r->origin) - r->distance), term = weight[i] * inverse;
+        Lanes negative = (Lanes)((Mask)inverse & (inverse < 0)), positive = inverse - negative;
+        s.below += weight[i] * negative, s.above += weight[i] * positive;
+        s.slope_below += term * negative, s.slope_above += term * positive;
     }
-    *(f < 0 ? &b->low : &b->high) = x;
+    *found = s;
+}
+
+/* One step for each root, without branches. */
+static inline void improve(count n, const double *pole, const double *weight, double per_rho,
+                           int first, Open *r)
+{
+    Sums s;
+    sums_at(n, pole, weight, r, &s);
+    Lanes f = per_rho + s.below + s.above, x = r->distance, gap = r->gap, zero = {0};
+    Lanes left = EITHER(x > 0, x, gap + x), right = EITHER(x > 0, gap - x, -x);
+    Lanes lower = left * left * s.slope_below, upper = right * right * s.slope_above;
+    Lanes constant = f + left * s.slope_below - right * s.slope_above;
+    if (first) { /* In the middle of the gap, the two poles beside it are the better model. */
+        count next[LANES];
+        for (int l = 0; l < LANES; l++)
+            next[l] = smaller(r->root[l] + 1, n - 1);
+        lower = EACH(weight, r->root), upper = EACH(weight, next);
+        constant = f + (lower - upper) / left;
+        Mask turned = (f < 0) & (gap > 0);
+        r->origin = EITHER(turned, EACH(pole, next), r->origin);
+        r->high = EITHER(turned, zero, r->high), x = EITHER(turned, -x, x);
+    }
+    /* The root of c - near / y + far / (gap - y) between 0 and the gap, where y = |x|. */
+    Lanes c = EITHER(x > 0, constant, -constant);
+    Lanes near = EITHER(x > 0, lower, upper), far = EITHER(x > 0, upper, lower);
+    Lanes sum = c * gap + near + far, difference = c * gap - near + far;
+    Lanes root = difference * difference + 4 * near * far;
+    root = (Lanes){sqrt(root[0]), sqrt(root[1]), sqrt(root[2]), sqrt(root[3])};
+    Lanes top = EITHER(sum > 0, 2 * near * gap, sum - root);
+    Lanes bottom = EITHER(sum > 0, sum + root, 2 * c);
+    top = EITHER(gap > 0, EITHER(x > 0, top, -top), x * x * s.slope_below);
+    Lanes next = top / EITHER(gap > 0, bottom, f + x * s.slope_below);
+
+    r->low = EITHER(f < 0, x, r->low), r->high = EITHER(f < 0, r->high, x);
+    Mask there = r->arrived | (SIZE(f) <= 4e-16 * (per_rho + s.above - s.below));
     /* The error is squared in each step, so one this small leaves only rounding. */
-    int arrived = !first && fabs(next - x) <= 4e-9 * fabs(x);
-    if (!arrived && !(b->low < next && next < b->high)) {
-        next = (b->low + b->high) / 2;
-        arrived = b->high - b->low <= 4e-16 * fabs(next);
-    }
-    root->distance = next;
-    return arrived;
+    Mask tiny = SIZE(next - x) <= (first ? -1 : 4e-9) * SIZE(x);
+    Mask stands = tiny | ((r->low < next) & (next < r->high));
+    next = EITHER(stands, next, (r->low + r->high) / 2);
+    r->distance = EITHER(there, x, next);
+    r->arrived = there | tiny | (~stands & (r->high - r->low <= 4e-16 * SIZE(next)));
 }
 
-/* The weights add up to at most 1. Returns 0, or else how many roots were not found. */
+static inline void move(Open *open, count from, count to)
+{
+    Open *a = open + from / LANES, *b = open + to / LANES;
+    int k = from % LANES, l = to % LANES;
+    b->root[l] = a->root[k], b->origin[l] = a->origin[k], b->distance[l] = a->distance[k];
+    b->low[l] = a->low[k], b->high[l] = a->high[k], b->gap[l] = a->gap[k];
+    b->arrived[l] = a->arrived[k];
+}
+
+/* The weights add up to at most 1. Returns 0, or else how many roots were not found.
+
+   Each pass makes one step for all roots that are `open`, which has room for n + LANES. */
 static count find_roots(count n, const double *pole, const double *weight, double rho, Root *roots,
-                        Bracket *open)
+                        Open *open)
 {
     if (n == 1) {
         roots[0] = (Root){pole[0], rho * weight[0]};
         return 0;
     }
     for (count j = 0; j < n; j++) {
-        double reach = j + 1 < n ? pole[j + 1] - pole[j] : 1.001 * rho;
-        roots[j] = (Root){pole[j], reach / 2};
-        open[j] = (Bracket){j, 0, reach};
+        Open *r = open + j / LANES;
+        double gap = j + 1 < n ? pole[j + 1] - pole[j] : 0, reach = j + 1 < n ? gap : 1.001 * rho;
+        int l = j % LANES;
+        r->root[l] = j, r->origin[l] = pole[j], r->distance[l] = reach / 2;
+        r->low[l] = 0, r->high[l] = reach, r->gap[l] = gap, r->arrived[l] = 0;
     }
     count left = n;
     for (int step = 0; left && step < MOST_STEPS; step++) {
+        for (count k = left; k % LANES; k++) /* spare lanes repeat the last root */
+            move(open, left - 1, k);
+        for (count k = 0; k * LANES < left; k++)
+            improve(n, pole, weight, 1 / rho, !step, open + k);
+        if (step < SURE_STEPS - 1)
+            continue;
         count still = 0;
-        for (count first = 0; first < left; first += LANES) {
-            double origin[LANES], distance[LANES];
-            for (int l = 0; l < LANES; l++) {
-                Root root = roots[open[smaller(first + l, left - 1)].root];
-                origin[l] = root.origin, distance[l] = root.distance;
-            }
-            Sums s = sums_at(n, pole, weight, origin, distance);
-            for (int l = 0; l < smaller(LANES, left - first); l++) {
-                Bracket b = open[first + l];
-                int arrived = improve(n, pole, weight, 1 / rho, &s, l, !step, &b, roots + b.root);
-                open[still] = b;
-                still += !arrived;
-            }
+        for (count k = 0; k < left; k++) {
+            Open *r = open + k / LANES;
+            int l = k % LANES;
+            roots[r->root[l]] = (Root){r->origin[l], r->distance[l]};
+            int arrived = r->arrived[l] != 0;
+            move(open, k, still);
+            still += !arrived;
         }
         left = still;
     }
