@@ -31,7 +31,7 @@ def replay(steps: list[Matrices], share: float, twin: bool = True) -> None:
     with backend.active(), mock.patch.object(eigh_host, "compiler", library=lambda _: library):
         for matrices in steps:
             matrices.wanted = None
-            diagonalize(backend, matrices)().vectors((share * matrices.sizes).astype(int))
+            diagonalize(backend, matrices)().vectors(*2 * [(share * matrices.sizes).astype(int)])
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ KINDS = {
 }
 
 
-def solved(blocks, counts, precision="double", workers=1):
+def solved(blocks, counts, precision="double", workers=1, exact=None):
     sizes, backend = (
         np.array([len(x) for x in blocks]),
         Backend("numpy", np, None, workers, precision=precision),
@@ -52,7 +52,7 @@ def solved(blocks, counts, precision="double", workers=1):
     pieces = [Pieces.whole(Tiles(flat, side_by_side(sizes, sizes).table))]
     matrices = Matrices(sizes, np.zeros((1, sizes.sum())), np.ones(1), pieces, deferred=True)
     values, vectors = diagonalize(backend, matrices)()
-    data, table = vectors(np.array(counts))
+    data, table = vectors(np.array(counts), np.array(counts if exact is None else exact))
     each = [data[0, start : start + n * k].reshape(n, k) for start, n, k in table[:, :3]]
     return zip(blocks, np.split(values[0], sizes.cumsum()[:-1]), each, strict=True)
 
@@ -91,15 +91,39 @@ def test_a_wrong_vector_is_found_and_replaced(array, place, monkeypatch):
     finish, helped = eigh_host._Task.finish, []
     by_lapack = eigh_host._Task._by_lapack
 
-    def spoiled(self, counts):
+    def spoiled(self, *counts):
         self.held[array][0, place] += 1e-9
-        finish(self, counts)
+        finish(self, *counts)
 
     monkeypatch.setattr(eigh_host._Task, "finish", spoiled)
     monkeypatch.setattr(eigh_host._Task, "_by_lapack", lambda x: helped.append(x) or by_lapack(x))
     x = np.random.default_rng(0).normal(size=(40, 40))
     check(*next(solved([x + x.T], [40])), 3e-14)
     assert helped
+
+
+@pytest.mark.parametrize("kind", ["random", "clusters", "glued"])
+def test_faint_vectors_are_single(kind, monkeypatch):
+    monkeypatch.delattr(eigh_host._Task, "_by_lapack")
+    blocks = [(x + x.T) / 2 for x in (KINDS[kind](n, np.random.default_rng(0)) for n in (330, 90))]
+    for (matrix, values, vectors), exact in zip(
+        solved(blocks, [300, 90], exact=[70, 0]), (70, 0), strict=True
+    ):
+        check(matrix, values, vectors[:, :exact], 3e-14)
+        check(matrix, values, vectors, 1e-5)
+        assert (vectors[:, exact:] == vectors[:, exact:].astype(np.float32)).all()
+
+
+def test_faint_vectors_do_not_show(monkeypatch):
+    model, options = xnrg.anderson(-0.1, 0.3, 0.1), {"N": 6, "keep": 3000, "wrt": ["eps", "V"]}
+    mixed, calls = eigh_host._Task._in_two_precisions, []
+    monkeypatch.setattr(
+        eigh_host._Task, "_in_two_precisions", lambda *x: calls.append(x) or mixed(*x)
+    )
+    quick = xnrg.solve(model, beta_bar=1.5, **options)
+    assert calls
+    monkeypatch.setattr(eigh_host, "_ROUGH", np.inf)
+    same(quick, xnrg.solve(model, beta_bar=1.5, **options), 1e-10)
 
 
 def test_what_is_not_a_number_is_an_error():
@@ -113,11 +137,11 @@ def test_only_states_with_weight_get_vectors(call, monkeypatch):
     monkeypatch.setattr(
         eigh_host._Task,
         "finish",
-        lambda x, n: shares.append(n.sum() / x.sizes.sum()) or finish(x, n),
+        lambda x, n, *exact: shares.append(n.sum() / x.sizes.sum()) or finish(x, n, *exact),
     )
     model, options = xnrg.anderson(-0.1, 0.3, 0.1), {"N": 12, "keep": 200, "wrt": "U", "workers": 1}
     options |= {"beta_bar": 12.0} if call is xnrg.solve else {"T": 0.004}
     few = call(model, **options)
     assert min(shares) < 0.4
-    monkeypatch.setattr("xnrg._engine.step._widths_needed", lambda _, __, shell: shell.states.sizes)
+    monkeypatch.setattr("xnrg._engine.step._widths_needed", lambda _, __, x: 2 * [x.states.sizes])
     same(few, call(model, **options), 1e-12)

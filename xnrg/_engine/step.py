@@ -21,17 +21,20 @@ from .product import Product
 from .shell import RawShell
 
 _HELD_AT_ONCE = 2**22  # elements of a step's blocks
+_LARGE = 256  # states of a block, whose faint vectors are worth waiting for the cut
 _FAR = 1e3  # over ω_N: no level of an ordinary shell is that high
 
 
 class Needed(NamedTuple):
     """The eigenvectors that are read, beyond the kept ones.
 
-    They are those of the `lowest` states, and those below the energy `warm[step, batch]`.
+    They are those of the `lowest` states, and those below the energy `warm[step, batch]`. Above
+    `faint` they have so little weight that the rounding of single precision does not show.
     """
 
     warm: np.ndarray | None = None
     lowest: int = 0
+    faint: np.ndarray | None = None
 
 
 @dataclass
@@ -126,6 +129,8 @@ def step(
         matrices.ceiling += np.abs(noise).max()
     if (needed := batch.needed) is not None:
         warm = 0.0 if needed.warm is None else np.max(needed.warm[index] / scale)
+        if needed.faint is not None and matrices.sizes.max() > _LARGE:
+            warm = np.max(needed.faint[index] / scale)
         matrices.deferred = bool(warm < matrices.ceiling.max())
         if (
             needed.warm is None
@@ -134,18 +139,22 @@ def step(
         ):
             matrices.wanted = Ceiling(batch.cut, N, product.states.sectors.dims)
     finish = diagonalize(backend, matrices)
-    return lambda: _sort_and_cut(batch, index, product, ends, real, finish())
+    return lambda: _sort_and_cut(batch, index, product, ends, real, finish(), matrices.deferred)
 
 
-def _widths_needed(batch: Batch, index: int, shell: RawShell) -> np.ndarray:
-    if batch.needed is None:
-        return shell.states.sizes
-    if batch.needed.warm is None:
-        return shell.kept.sizes
-    last = shell.order[:, min(batch.needed.lowest, shell.states.length - 1)]
-    lowest = shell.energy[np.arange(len(batch)), last] + BEYOND * shell.scale
-    below = shell.energy <= np.maximum(batch.needed.warm[index], lowest)[:, None]
-    return np.maximum(shell.kept.sizes, shell.counts(below).max(axis=0))
+def _widths_needed(needed: Needed | None, index: int, shell: RawShell) -> list[np.ndarray]:
+    """The vectors of each sector that are read, and those of them that need all their digits."""
+    if needed is None or needed.warm is None:
+        return 2 * [shell.states.sizes if needed is None else shell.kept.sizes]
+    last = shell.order[:, min(needed.lowest, shell.states.length - 1)]
+    lowest = shell.energy[np.arange(len(last)), last] + BEYOND * shell.scale
+
+    def below(energy: np.ndarray) -> np.ndarray:
+        counts = shell.counts(shell.energy <= np.maximum(energy[index], lowest)[:, None])
+        return np.maximum(shell.kept.sizes, counts.max(axis=0))
+
+    warm = below(needed.warm)
+    return [warm, warm if needed.faint is None else below(needed.faint)]
 
 
 def _sort_and_cut(
@@ -155,6 +164,7 @@ def _sort_and_cut(
     ends: dict[int, DeviceTensor],
     real: np.ndarray,
     solved: Eigensystem,
+    deferred: bool,
 ) -> RawShell:
     """`real` marks the product states that are no padding, and the values are in units of ω_N."""
     compiled, N, scale = batch.compiled, product.N, batch.scale[:, product.N]
@@ -184,7 +194,7 @@ def _sort_and_cut(
     shell = RawShell(
         product, ends, closes, scale, ground * scale, energy, order, is_kept, dims, kept, None
     )
-    data, table = solved.vectors(_widths_needed(batch, index, shell))
+    data, table = solved.vectors(*_widths_needed(batch.needed if deferred else None, index, shell))
     found = (
         states if (table[:, COLUMNS] == sizes).all() else states.leading(table[:, COLUMNS].copy())
     )

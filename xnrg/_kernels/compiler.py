@@ -35,7 +35,7 @@ _ARGUMENTS = {
     "locate": "ccpddcpp",
     "add_moments": "cppcccpppp",
     "eigenvalues": "ccppppp",
-    "eigenvectors": "ccpppppp",
+    "eigenvectors": "ccppppppp",
     "use_gemm": "p",
     "use_sytrd": "p",
 }

@@ -82,10 +82,11 @@ class Eigensystem(NamedTuple):
     """The eigenvalues side by side, on the host, and a function that may be called once.
 
     Given a count for each block, it returns at least so many of the lowest vectors, as columns.
+    A second count says how many of those need all their digits. For the rest single precision does.
     """
 
     values: np.ndarray
-    vectors: Callable[[np.ndarray], Tiles]
+    vectors: Callable[[np.ndarray, np.ndarray], Tiles]
 
 
 def failure_of(backend: Backend, values: np.ndarray, residual: float) -> Exception | None:

@@ -63,7 +63,7 @@ def _on_device(
         values = values[:, ranges((widths.cumsum() - widths)[where], sizes)]
         if failure := failure_of(backend, values, residuals.max()):
             raise failure
-        return Eigensystem(values, lambda _: found)
+        return Eigensystem(values, lambda *_: found)
 
     return gather
 

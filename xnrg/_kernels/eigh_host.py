@@ -14,7 +14,8 @@ _TINY = 28  # below this size NumPy's own call of LAPACK is the faster, in singl
 _SMALL = 64  # below this size the twin is as fast in double precision, which rounds less
 _TASK = 2**19  # elements of one task, unless a single block has more
 _HEAVY = 1e6  # the sum of the cubed sizes from which threads pay
-_NOTES = 14  # as in c/eigh.c
+_ROUGH = 5e6  # the multiplications for some vectors, from which single precision pays
+_NOTES = 13  # as in c/eigh.c
 
 
 class _Task:
@@ -53,8 +54,8 @@ class _Task:
 
     def _twin(self, stage: str, *arrays: np.ndarray) -> bool:
         """Whether that stage has passed its own check."""
-        pointers = map(address, (self.sizes, *self.held, *arrays))
-        return not getattr(self.library, stage)(self.batch, len(self.sizes), *pointers)
+        function = getattr(compiler.library(arrays[0].dtype.char), stage)
+        return not function(self.batch, len(self.sizes), *map(address, (self.sizes, *arrays)))
 
     def start(self) -> None:
         states, matrices = int(self.sizes.sum()), self.matrices
@@ -63,7 +64,7 @@ class _Task:
             flat = self._built().astype(self.kind, copy=False)
             notes = np.empty((self.batch, _NOTES * (states + len(self.sizes))))
             self.held = [flat, np.empty_like(flat), notes]
-        if not (self.library and self._twin("eigenvalues", self.values)):
+        if not (self.library and self._twin("eigenvalues", *self.held, self.values)):
             self.values = self._by_lapack()
         if matrices.wanted is not None:
             each = zip(self.blocks, np.split(self.values, self.sizes.cumsum()[:-1], 1), strict=True)
@@ -71,17 +72,47 @@ class _Task:
         elif not matrices.deferred:
             self.finish(self.sizes)
 
-    def finish(self, counts: np.ndarray) -> None:
-        self.counts = counts = np.ascontiguousarray(counts, np.int64)
-        self.vectors = np.empty((self.batch, int(self.sizes @ counts)), self.kind)
-        if self.held and not self._twin("eigenvectors", counts, self.vectors):
-            self._by_lapack()
-        if self.whole:
-            pieces = [
-                x[..., :n].reshape(self.batch, -1) for x, n in zip(self.whole, counts, strict=True)
-            ]
-            np.concatenate(pieces, axis=1, out=self.vectors)
-        self.vectors, self.held, self.whole = self.backend.cast(self.vectors), [], []
+    def _by_twin(self, first: np.ndarray, end: np.ndarray, kind: np.dtype) -> np.ndarray | None:
+        """[batch, element]: these vectors of each block, or None if they have failed their check."""
+        *matrices, notes = self.held
+        with np.errstate(over="ignore"):  # in elements that are not read again
+            held = [*(x.astype(kind, copy=False) for x in matrices), notes]
+        found = np.empty((self.batch, int(self.sizes @ (end - first))), kind)
+        return found if self._twin("eigenvectors", *held, first, end - first, found) else None
+
+    def _blocks_of(self, vectors: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+        each = zip(np.split(vectors, (self.sizes * counts).cumsum()[:-1], 1), counts, strict=True)
+        return [x.reshape(self.batch, n, k) for n, (x, k) in zip(self.sizes, each, strict=True)]
+
+    def _in_two_precisions(self, counts: np.ndarray, exact: np.ndarray) -> np.ndarray | None:
+        rough = self._by_twin(exact, counts, np.dtype(np.float32))
+        if rough is None or (fine := self._by_twin(0 * exact, exact, self.kind)) is None:
+            return None
+        found = np.empty((self.batch, int(self.sizes @ counts)), self.kind)
+        parts = self._blocks_of(fine, exact), self._blocks_of(rough, counts - exact)
+        for whole, *pair in zip(self._blocks_of(found, counts), *parts, strict=True):
+            np.concatenate(pair, axis=2, out=whole)
+        return found
+
+    def finish(self, counts: np.ndarray, exact: np.ndarray | None = None) -> None:
+        self.counts, vectors = np.ascontiguousarray(counts, np.int64), None
+        pays = exact is not None and self.sizes**2 @ (counts - exact) > _ROUGH * len(counts)
+        if (
+            self.held
+            and exact is not None
+            and pays
+            and self.kind == float
+            and compiler.library("f")
+        ):
+            vectors = self._in_two_precisions(self.counts, exact.astype(np.int64))
+        elif self.held:
+            vectors = self._by_twin(np.zeros_like(self.counts), self.counts, self.kind)
+        if vectors is None:
+            if self.held:
+                self._by_lapack()
+            each = zip(self.whole, counts, strict=True)
+            vectors = np.hstack([x[..., :n].reshape(self.batch, -1) for x, n in each])
+        self.vectors, self.held, self.whole = self.backend.cast(vectors), [], []
 
 
 def _groups(sizes: np.ndarray, batch: int, threads: int) -> list[np.ndarray]:
@@ -107,9 +138,11 @@ def on_threads(backend: Backend, matrices: Matrices) -> Callable[[], Eigensystem
     largest_first = sorted(tasks, key=lambda task: -np.sum(task.sizes**3.0)) if heavy else tasks
     started = backend.begin(_Task.start, largest_first, heavy)
 
-    def vectors(counts: np.ndarray) -> Tiles:
+    def vectors(counts: np.ndarray, exact: np.ndarray) -> Tiles:
         waiting = [task for task in largest_first if task.vectors is None]
-        backend.map(lambda task: task.finish(counts[task.blocks]), waiting, heavy)
+        backend.map(
+            lambda task: task.finish(counts[task.blocks], exact[task.blocks]), waiting, heavy
+        )
         table = side_by_side(sizes, np.concatenate([task.counts for task in tasks])).table
         return Tiles(backend.join([task.vectors for task in tasks], -1), table)
 

@@ -12,7 +12,7 @@ from .._types import Arrays
 from .ensemble import Ensemble, Sums, entropy_of, joined_ensembles
 from .level_derivatives import Perturbations, derivative_keys, level_derivatives
 from .levels import Levels
-from .readings import NO_WEIGHT, Differentiation, readings, thermal_results
+from .readings import FAINT, NO_WEIGHT, Differentiation, readings, thermal_results
 
 _AT_ONCE = 2**15  # multiplets of several iterations, which share the calls of their sums
 
@@ -73,8 +73,8 @@ def iterations(
     offsets, waiting, done = Offsets(batch, sources), list[_Iteration](), list[Arrays]()
     keys = derivative_keys(sources.active, 2 if sources.pairs else 1)
     cuts, lost = np.full(batch.scale.shape, NO_CUT), np.zeros(batch.scale.shape)
-    warm = NO_WEIGHT / beta_bar * batch.scale.T[[N for N, _ in batch.compiled.steps]]
-    for reading in readings(batch, differentiation, levels, warm=warm):
+    T = batch.scale.T[[N for N, _ in batch.compiled.steps]] / beta_bar
+    for reading in readings(batch, differentiation, levels, warm=NO_WEIGHT * T, faint=FAINT * T):
         shell, N = reading.shell, reading.shell.N
         offsets.enter(shell)
         if reading.ensemble is not None:

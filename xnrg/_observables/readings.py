@@ -20,6 +20,7 @@ from .ensemble import FIELD, Ensemble, Sums, ensemble_of
 from .levels import Levels
 
 NO_WEIGHT = 50.0  # E/T from which a state adds nothing to a sum, even with a factor (E/T)²
+FAINT = 15.0  # E/T from which a state's rounding in single precision is below 1e-13 of a sum
 
 
 @dataclass
@@ -54,10 +55,12 @@ def readings(
     levels: int = 0,
     every: bool = False,
     warm: np.ndarray | None = None,
+    faint: np.ndarray | None = None,
 ) -> Iterator[Reading]:
     """Steps that close an iteration, or with `every` all of them, come with their ensemble.
 
-    States above `warm[step, batch]` have no weight in it. None asks for every eigenvector.
+    States above `warm[step, batch]` have no weight in it, and those above `faint` hardly any. None
+    asks for every eigenvector.
     """
     sources = differentiation.sources
     # Second derivatives and the tangents of the kept states are sums over all discarded ones.
@@ -65,7 +68,9 @@ def readings(
         sources.pairs or differentiation.uniform or (differentiation.forward and sources.active)
     )
     if warm is not None and not summed and differentiation.regularize is None:
-        batch = replace(batch, needed=Needed(warm, levels) if sources.directions else Needed())
+        batch = replace(
+            batch, needed=Needed(warm, levels, faint) if sources.directions else Needed()
+        )
     response: Response
     if differentiation.regularize is not None:
         batch, response = regularized(

@@ -23,6 +23,7 @@ typedef struct {
     count *indices; /* n */
     Open *open; /* for n + LANES roots */
     real *matrices; /* 3 n² */
+    real **rows; /* n */
 } Scratch;
 
 /* Turn two rows so that z loses its element in the first. */
@@ -118,19 +119,25 @@ static void exact_weights(count n, const double *restrict pole, const Root *root
     }
 }
 
-/* Of the lowest `wanted` values. */
-static void find_vectors(count n, real *Q, count stride, const count *order, count wanted,
+/* Of the values from the `first` to before the `end`. It leaves Q as it is, and `scratch.rows`
+   points to each vector: to its row there if z has left it apart, and else into the scratch. */
+static void find_vectors(count n, real *Q, count stride, const count *order, count first, count end,
                          Join join, Scratch scratch)
 {
     count m = n / 2, left = join.sizes[LEFT], right = join.sizes[RIGHT];
-    count mixed = left + join.sizes[BOTH] + right, roots = 0;
-    for (count k = 0; k < wanted && roots < mixed; k++)
-        roots += order[k] == join.mixed[roots];
+    count mixed = left + join.sizes[BOTH] + right, skipped = 0, roots = 0;
+    real *fresh = scratch.matrices;
+    for (count k = 0; k < end; k++) {
+        int is_mixed = skipped + roots < mixed && order[k] == join.mixed[skipped + roots];
+        if (k >= first)
+            scratch.rows[k - first] = is_mixed ? fresh + roots * n : Q + order[k] * stride;
+        *(k < first ? &skipped : &roots) += is_mixed;
+    }
     if (!roots)
         return;
     double *weight = scratch.numbers, *restrict pole = weight + n, *restrict z = pole + n;
     double *restrict vector = z + n;
-    real *old = scratch.matrices, *turns = old + mixed * n;
+    real *old = fresh + roots * n, *turns = old + mixed * n;
     exact_weights(mixed, join.pole, join.roots, weight);
     /* With the old vectors sorted by their half, the products leave out their zeros. */
     count places[3] = {0, left, mixed - right};
@@ -140,7 +147,8 @@ static void find_vectors(count n, real *Q, count stride, const count *order, cou
         memcpy(old + place * n, Q + join.mixed[k] * stride, n * sizeof(real));
     }
     for (count j = 0; j < roots; j++) {
-        double origin = join.roots[j].origin, distance = join.roots[j].distance, norm = 0;
+        Root root = join.roots[skipped + j];
+        double origin = root.origin, distance = root.distance, norm = 0;
 #pragma omp simd reduction(+ : norm)
         for (count i = 0; i < mixed; i++) {
             vector[i] = z[i] / ((pole[i] - origin) - distance);
@@ -150,13 +158,10 @@ static void find_vectors(count n, real *Q, count stride, const count *order, cou
         for (count i = 0; i < mixed; i++)
             turns[j * mixed + i] = vector[i] * norm;
     }
-    real *fresh = turns + roots * mixed;
     product(1, turns, (Tile){0, roots, mixed - right, mixed, 1}, old,
             (Tile){0, mixed - right, m, n, 1}, 0, fresh, (Tile){0, roots, m, n, 1});
     product(1, turns, (Tile){left, roots, mixed - left, mixed, 1}, old,
             (Tile){left * n + m, mixed - left, n - m, n, 1}, 0, fresh, (Tile){m, roots, n - m, n, 1});
-    for (count j = 0; j < roots; j++)
-        memcpy(Q + join.mixed[j] * stride, fresh + j * n, n * sizeof(real));
 }
 
 /* A 2 × 2 block, by one Jacobi rotation. */
@@ -189,7 +194,12 @@ static count divide(count n, double *values, const double *below, real *Q, count
         real *corner = Q + first * (stride + 1);
         failed += divide(size, values + first, below + first, corner, stride, order + first, join,
                          scratch);
-        find_vectors(size, corner, stride, order + first, size, join, scratch);
+        find_vectors(size, corner, stride, order + first, 0, size, join, scratch);
+        for (count k = 0; k < size; k++) {
+            real *row = corner + order[first + k] * stride;
+            if (scratch.rows[k] != row)
+                memcpy(row, scratch.rows[k], size * sizeof(real));
+        }
     }
     return failed + find_values(n, below[m - 1], Q, stride, values, order, join, scratch);
 }

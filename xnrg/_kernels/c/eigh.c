@@ -3,30 +3,29 @@
    Both stages check their result, and return 0 only if it holds to rounding. The caller then turns
    to LAPACK. The blocks of each point lie one after another, in `matrices` and in `halves`. */
 
-/* What one matrix keeps between the stages, in NOTES (n + 1) numbers of eight bytes. */
-enum { NOTES = 14 };
+/* What one matrix keeps between the stages, in NOTES (n + 1) numbers of eight bytes. They are
+   the same in either precision, so the second stage may be that of the other library. */
+enum { NOTES = 13 };
 
 typedef struct {
     Join join;
     count *order;
-    double *values, *diagonal, *below, *image; /* all divided by a power of two */
-    real *tau;
+    double *values, *below, *image; /* all divided by a power of two */
+    double *tau;
 } Notes;
 
 static Notes notes_at(double *room, count n)
 {
-    count *indices = (count *)(room + 9 * n);
+    count *indices = (count *)(room + 8 * n);
     Join join = {indices + 4 * n, indices, indices + n, indices + 2 * n,
                  room, room + n, (Root *)(room + 2 * n)};
-    return (Notes){join, indices + 3 * n, room + 4 * n, room + 5 * n, room + 6 * n,
-                   room + 7 * n, (real *)(room + 8 * n)};
+    return (Notes){join, indices + 3 * n, room + 4 * n, room + 5 * n, room + 6 * n, room + 7 * n};
 }
 
 typedef struct {
     void *whole;
     Scratch scratch;
     real *work;
-    real **rows;
 } Workspace;
 
 static Workspace workspace(count blocks, const count *sizes)
@@ -40,8 +39,9 @@ static Workspace workspace(count blocks, const count *sizes)
         return (Workspace){0};
     Open *open = (Open *)(((uintptr_t)whole + lists + 63) & ~(uintptr_t)63);
     real *aligned = (real *)(open + groups);
-    Scratch scratch = {(double *)whole, (count *)(whole + 32 * n), open, aligned + work};
-    return (Workspace){whole, scratch, aligned, (real **)(whole + 40 * n)};
+    Scratch scratch = {(double *)whole, (count *)(whole + 32 * n), open, aligned + work,
+                       (real **)(whole + 40 * n)};
+    return (Workspace){whole, scratch, aligned};
 }
 
 /* Numbers of order one without a pattern, of which the checks make their probes. */
@@ -65,10 +65,10 @@ static void image_of(count n, const real *A, double *restrict image, double *res
 
 static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, Workspace room)
 {
-    real *diagonal = Q, *below = (real *)room.scratch.numbers;
+    real *diagonal = Q, *below = (real *)room.scratch.numbers, *tau = below + n;
     image_of(n, A, notes.image, notes.values);
-    below[n - 1] = 0;
-    tridiagonalize(n, A, diagonal, below, notes.tau, room.work);
+    below[n - 1] = tau[0] = 0;
+    tridiagonalize(n, A, diagonal, below, tau, room.work);
     double largest = 1e-300, total = 0;
     for (count i = 0; i < n; i++) {
         double size = fabs(diagonal[i]) + 2 * fabs(below[i]);
@@ -80,9 +80,9 @@ static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, W
     frexp(largest, &exponent);
     double unit = ldexp(1, exponent), trace = 0, square = 0;
     for (count i = 0; i < n; i++) {
-        notes.values[i] = notes.diagonal[i] = diagonal[i] / unit, notes.below[i] = below[i] / unit;
-        notes.image[i] /= unit, trace += notes.diagonal[i];
-        square += notes.diagonal[i] * notes.diagonal[i] + 2 * notes.below[i] * notes.below[i];
+        notes.values[i] = diagonal[i] / unit, notes.below[i] = below[i] / unit;
+        notes.image[i] /= unit, notes.tau[i] = tau[i], trace += notes.values[i];
+        square += notes.values[i] * notes.values[i] + 2 * notes.below[i] * notes.below[i];
     }
     memset(Q, 0, n * n * sizeof(real));
     count failed = divide(n, notes.values, notes.below, Q, n, notes.order, notes.join, room.scratch);
@@ -97,12 +97,13 @@ static count values_of(count n, real *A, real *Q, Notes notes, double *sorted, W
 
    For a probe p, Ap·u must be λ p·u. And a combination of the columns must have its own
    coefficients as its overlaps with them. */
-static int hold(count n, const real *U, count wanted, Notes notes, double *restrict work)
+static int hold(count n, const real *U, count first, count wanted, Notes notes,
+                double *restrict work)
 {
     double *shares = work, *values = work + wanted, *residuals = values + wanted;
     double *overlaps = residuals + wanted, bound = 40 * (4 + sqrt(n)) * ROUNDING;
     for (count k = 0; k < wanted; k++) {
-        shares[k] = scattered(k), values[k] = notes.values[notes.order[k]];
+        shares[k] = scattered(k), values[k] = notes.values[notes.order[first + k]];
         residuals[k] = 0, overlaps[k] = -shares[k];
     }
     for (count j = 0; j < n; j++) {
@@ -121,14 +122,12 @@ static int hold(count n, const real *U, count wanted, Notes notes, double *restr
     return holds;
 }
 
-static count vectors_of(count n, real *A, real *Q, Notes notes, count wanted, real *U,
+static count vectors_of(count n, real *A, real *Q, Notes notes, count first, count wanted, real *U,
                         Workspace room)
 {
-    find_vectors(n, Q, n, notes.order, wanted, notes.join, room.scratch);
-    for (count k = 0; k < wanted; k++)
-        room.rows[k] = Q + notes.order[k] * n;
-    turn_back(n, A, notes.tau, room.rows, wanted, U, room.work);
-    return !hold(n, U, wanted, notes, (double *)room.work);
+    find_vectors(n, Q, n, notes.order, first, first + wanted, notes.join, room.scratch);
+    turn_back(n, A, notes.tau, room.scratch.rows, wanted, U, room.work);
+    return !hold(n, U, first, wanted, notes, (double *)room.work);
 }
 
 PUBLIC count eigenvalues(count batch, count blocks, const count *sizes, real *matrices,
@@ -145,14 +144,17 @@ PUBLIC count eigenvalues(count batch, count blocks, const count *sizes, real *ma
     return failed;
 }
 
+/* So many as are `wanted` of each block, from its `first` on. */
 PUBLIC count eigenvectors(count batch, count blocks, const count *sizes, real *matrices,
-                          real *halves, double *notes, const count *wanted, real *vectors)
+                          real *halves, double *notes, const count *first, const count *wanted,
+                          real *vectors)
 {
     Workspace room = workspace(blocks, sizes);
     count failed = !room.whole;
     for (count i = 0; i < batch * blocks && !failed; i++) {
         count n = sizes[i % blocks], many = wanted[i % blocks];
-        failed = many && vectors_of(n, matrices, halves, notes_at(notes, n), many, vectors, room);
+        Notes own = notes_at(notes, n);
+        failed = many && vectors_of(n, matrices, halves, own, first[i % blocks], many, vectors, room);
         matrices += n * n, halves += n * n, notes += NOTES * (n + 1), vectors += n * many;
     }
     free(room.whole);

@@ -136,14 +136,14 @@ static void tridiagonalize(count n, real *A, real *diagonal, real *below, real *
 }
 
 /* Apply the reflectors before `end` to the columns of a panel, which stays in the fastest cache. */
-static void reflect_panel(count end, const real *A, count n, const real *tau, Vector (*panel)[4])
+static void reflect_panel(count end, const real *A, count n, const double *tau, Vector (*panel)[4])
 {
     Vector along[4], next[4] = {panel[0][0], panel[0][1], panel[0][2], panel[0][3]};
     for (count r = 1; r < end; r++) {
         /* The pass that applies one reflector also finds the overlaps with the next. */
         const real *v = A + r * n, *following = r + 1 < end ? v + n : v;
         for (int c = 0; c < 4; c++)
-            along[c] = tau[r] * next[c], next[c] = panel[r][c];
+            along[c] = (real)tau[r] * next[c], next[c] = panel[r][c];
         for (count j = 0; j < r; j++) {
             real own = v[j], other = following[j];
             for (int c = 0; c < 4; c++) {
@@ -155,7 +155,7 @@ static void reflect_panel(count end, const real *A, count n, const real *tau, Ve
 }
 
 /* Apply the reflectors from `first` on to U[n, wanted], many at once as 1 - V^T T V. */
-static void reflect_in_blocks(count first, count n, real *A, const real *tau, real *U, count wanted,
+static void reflect_in_blocks(count first, count n, real *A, const double *tau, real *U, count wanted,
                               real *work)
 {
     real *overlaps = work, *W = overlaps + REFLECTORS * REFLECTORS;
@@ -173,7 +173,7 @@ static void reflect_in_blocks(count first, count n, real *A, const real *tau, re
                 for (count c = 0; c < wanted; c++)
                     own[c] -= overlaps[i * many + k] * W[k * wanted + c];
             for (count c = 0; c < wanted; c++)
-                own[c] *= tau[top + i];
+                own[c] *= (real)tau[top + i];
         }
         product(-1, A, transposed, W, w, 1, U, u);
     }
@@ -182,19 +182,28 @@ static void reflect_in_blocks(count first, count n, real *A, const real *tau, re
 /* From eigenvectors of the tridiagonal form to the columns of U[n, wanted].
 
    `work` holds 64 (n + 64) numbers, and is aligned. */
-static void turn_back(count n, real *A, const real *tau, real *const *vectors, count wanted,
+static void turn_back(count n, real *A, const double *tau, real *const *vectors, count wanted,
                       real *U, real *work)
 {
     real(*panel)[PANEL] = (real(*)[PANEL])work;
     count end = wanted < 2 * REFLECTORS ? n : smaller(n, IN_FIRST_CACHE);
     for (count first = 0; first < wanted; first += PANEL) {
         count width = smaller(PANEL, wanted - first);
-        for (count c = 0; c < PANEL; c++)
+        for (count c = 0; c < PANEL; c += 4) { /* spare columns repeat the last vector */
+            const real *four[4];
+            for (int k = 0; k < 4; k++)
+                four[k] = vectors[first + smaller(c + k, width - 1)];
             for (count j = 0; j < n; j++)
-                panel[j][c] = c < width ? vectors[first + c][j] : 0;
+                for (int k = 0; k < 4; k++)
+                    panel[j][c + k] = four[k][j];
+        }
         reflect_panel(end, A, n, tau, (Vector(*)[4])panel);
-        for (count j = 0; j < n; j++)
-            memcpy(U + j * wanted + first, panel[j], width * sizeof(real));
+        if (width == PANEL) /* a copy of known length needs no call */
+            for (count j = 0; j < n; j++)
+                memcpy(U + j * wanted + first, panel[j], sizeof(panel[j]));
+        else
+            for (count j = 0; j < n; j++)
+                memcpy(U + j * wanted + first, panel[j], width * sizeof(real));
     }
     reflect_in_blocks(end, n, A, tau, U, wanted, work);
 }
