@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import same
+from helpers import numbers, same
 
 import xnrg
 from xnrg._arrays import Backend
@@ -123,7 +123,7 @@ def test_faint_vectors_do_not_show(monkeypatch):
     quick = xnrg.solve(model, beta_bar=1.5, **options)
     assert calls
     monkeypatch.setattr(eigh_host, "_ROUGH", np.inf)
-    same(quick, xnrg.solve(model, beta_bar=1.5, **options), 1e-10)
+    same(quick, numbers(xnrg.solve(model, beta_bar=1.5, **options)), 1e-10)
 
 
 def test_what_is_not_a_number_is_an_error():

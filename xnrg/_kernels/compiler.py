@@ -29,9 +29,9 @@ _PATIENCE = 300  # seconds for one compiler
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # BLAS's letter for each of NumPy's
 # The arguments of each function: a count, a pointer, or a double.
 _ARGUMENTS = {
-    "multiply": "cppppcppppc",
-    "collect": "cppppcpppp",
-    "row_dots": "cppppcpppp",
+    "multiply": "cppppcpcccpppc",
+    "collect": "cppppcpcccppp",
+    "row_dots": "cppppcpcccppp",
     "locate": "ccpddcpp",
     "add_moments": "cppcccpppp",
     "eigenvalues": "ccppppp",

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Backend
 from . import collect
-from .tiles import COLUMNS, ROWS, Sink, Tiles, diagonals, ranges, side_by_side, table_of
+from .tiles import ACROSS, DOWN, OFFSET, Sink, Tiles, diagonals, ranges, side_by_side, table_of
 
 _MAX_RESIDUAL = {"double": 1e-9, "single": 1e-3}
 
@@ -65,16 +65,17 @@ class Matrices:
             diagonal[:, ranges(starts, sizes)] = own
         source = Tiles(backend.upload(diagonal), table_of(starts, widths, 1, 1, 0))
         flat = collect(backend, source, Sink(diagonals(table), size))
-        place = np.full(len(self.sizes), -1)
-        place[blocks] = np.arange(len(blocks))
+        offsets, strides = np.full((2, len(self.sizes)), -1)
+        offsets[blocks], strides[blocks] = table[:, OFFSET], widths
         for (data, tiles), factors, block, row, column, slanted in self.pieces:
-            here = place[block] >= 0
-            if len(own := (here & (row >= column) if lower else here).nonzero()[0]):
-                tiles, (offset, width) = tiles[own], table[place[block[own]], :2].T
-                offset = offset + row[own] * width + column[own]
-                down = width + 1 if slanted else width
-                out = table_of(offset, tiles[:, ROWS], tiles[:, COLUMNS], down, 1)
-                flat = collect(backend, Tiles(data, tiles), Sink(out, size, flat), factors[own])
+            offset, width = offsets[block], strides[block]
+            here = (offset >= 0) & (row >= column) if lower else offset >= 0
+            if len(own := here.nonzero()[0]):
+                out = tiles.copy()
+                out[:, OFFSET], out[:, DOWN] = offset + row * width + column, width + slanted
+                out[:, ACROSS] = 1
+                source, sink = Tiles(data, tiles.take(own, 0)), Sink(out.take(own, 0), size, flat)
+                flat = collect(backend, source, sink, factors[own])
         return flat
 
 

@@ -73,7 +73,7 @@ class _Task:
             self.finish(self.sizes)
 
     def _by_twin(self, first: np.ndarray, end: np.ndarray, kind: np.dtype) -> np.ndarray | None:
-        """[batch, element]: these vectors of each block, or None if they have failed their check."""
+        """[batch, element]: these vectors of each block, or None if they fail their check."""
         *matrices, notes = self.held
         with np.errstate(over="ignore"):  # in elements that are not read again
             held = [*(x.astype(kind, copy=False) for x in matrices), notes]
@@ -94,16 +94,13 @@ class _Task:
             np.concatenate(pair, axis=2, out=whole)
         return found
 
+    def _single_pays(self, rough: np.ndarray) -> bool:
+        large = self.sizes**2 @ rough > _ROUGH * len(rough)
+        return bool(large and self.kind.char == "d" and compiler.library("f"))
+
     def finish(self, counts: np.ndarray, exact: np.ndarray | None = None) -> None:
         self.counts, vectors = np.ascontiguousarray(counts, np.int64), None
-        pays = exact is not None and self.sizes**2 @ (counts - exact) > _ROUGH * len(counts)
-        if (
-            self.held
-            and exact is not None
-            and pays
-            and self.kind == float
-            and compiler.library("f")
-        ):
+        if self.held and exact is not None and self._single_pays(counts - exact):
             vectors = self._in_two_precisions(self.counts, exact.astype(np.int64))
         elif self.held:
             vectors = self._by_twin(np.zeros_like(self.counts), self.counts, self.kind)

@@ -16,13 +16,13 @@ _HEAVY = 1e7  # multiplications from which it pays to share a product among thre
 
 
 @lru_cache(maxsize=256)
-def _copies(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
+def _copies(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[tuple[int, ...], int, bytes]:
     """Broadcast the axes in front of the flat one, and number each copy in all three arrays."""
     shape = np.broadcast_shapes(left, right)
     numbers = [
         np.arange(math.prod(own), dtype=np.int64).reshape(own) for own in (left, right, shape)
     ]
-    return shape, np.stack(np.broadcast_arrays(*numbers), axis=-1).reshape(-1, 3)
+    return shape, math.prod(shape), np.stack(np.broadcast_arrays(*numbers), axis=-1).tobytes()
 
 
 def address(array: np.ndarray) -> int:
@@ -45,6 +45,19 @@ def _shares(backend: Backend, a: Tiles, out: Sink, copies: int) -> list[np.ndarr
     return [np.flatnonzero(task == k) for k in range(task.max() + 1)]
 
 
+def _call(function: Callable[..., int], rest: tuple[Any, ...], *tables: Any) -> None:
+    """To copy a table takes less time than to ask for its address."""
+    a, b, out, factors = tables
+    function(
+        len(out),
+        a.tobytes(),
+        b if b is None else b.tobytes(),
+        out.tobytes(),
+        factors if factors is None else factors.tobytes(),
+        *rest,
+    )
+
+
 def over_tiles(
     function: Callable[..., int],
     a: Tiles,
@@ -55,36 +68,22 @@ def over_tiles(
     threads: Backend | None = None,
 ) -> np.ndarray:
     """Call `multiply`, `collect` or `row_dots` of c/tiles.c."""
-    left = np.ascontiguousarray(a.data)
-    right = left if b is None else np.ascontiguousarray(b.data)
-    if left.dtype != right.dtype:
-        raise TypeError(f"a kernel got both {left.dtype} and {right.dtype}")
-    (front, starts), start = _copies(left.shape[:-1], right.shape[:-1]), out.start
-    shape = (*front, out.size)
-    fits = start is not None and (start.shape, start.dtype) == (shape, left.dtype)
-    found = start if fits and start.flags.c_contiguous else np.zeros(shape, left.dtype)
-    if len(starts) > 1:
-        starts = starts * (left.shape[-1], right.shape[-1], out.size)
-    own = address(left)
-    rest = (
-        len(starts),
-        starts.tobytes(),
-        own,
-        own if b is None else address(right),
-        address(found),
-        *more,
-    )
-    tables = a.table, None if b is None else b.table, out.table, factors
-
-    def task(chosen: np.ndarray | slice) -> None:
-        """To copy a table takes less time than to ask for its address."""
-        sent = [None if x is None else x[chosen].tobytes() for x in tables]
-        function(len(out.table[chosen]), *sent, *rest)
-
-    if threads and threads.workers > 1 and (shares := _shares(threads, a, out, len(starts))):
-        threads.map(task, shares, heavy=True)
+    left, first = np.ascontiguousarray(a.data), a.table
+    right, second = (left, None) if b is None else (np.ascontiguousarray(b.data), b.table)
+    if (kind := left.dtype) != right.dtype:
+        raise TypeError(f"a kernel got both {kind} and {right.dtype}")
+    (front, count, copies), (table, size, start) = _copies(left.shape[:-1], right.shape[:-1]), out
+    shape = (*front, size)
+    fits = start is not None and start.shape == shape and start.dtype == kind
+    found = start if fits and start.flags.c_contiguous else np.zeros(shape, kind)
+    own, lengths = address(left), (left.shape[-1], right.shape[-1], size)
+    rest = count, copies, *lengths, own, own if b is None else address(right), address(found), *more
+    if threads and threads.workers > 1 and (shares := _shares(threads, a, out, count)):
+        tables = first, second, table, factors
+        tasks = [[None if x is None else x[chosen] for x in tables] for chosen in shares]
+        threads.map(lambda task: _call(function, rest, *task), tasks, heavy=True)
     else:
-        task(slice(None))
+        _call(function, rest, first, second, table, factors)
     return found if start is None or found is start else start + found
 
 

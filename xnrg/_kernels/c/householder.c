@@ -3,9 +3,7 @@
    The reflector 1 - tau[r] v v^T clears row r, from the last row up. Its vector v has r elements,
    ends with 1, and takes the place of that row. LAPACK's `sytrd` has the same convention. */
 
-typedef real Vector __attribute__((vector_size(32))); /* numbers that share an instruction */
-
-enum { WIDTH = sizeof(Vector) / sizeof(real), PANEL = 4 * WIDTH };
+enum { PANEL = 4 * WIDTH };
 enum { IN_CACHE = 2000, IN_FIRST_CACHE = 256, REFLECTORS = 48 };
 
 static void (*sytrd)(const char *, int *, real *, int *, real *, real *, real *, real *, int *,

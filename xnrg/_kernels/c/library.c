@@ -2,6 +2,8 @@
 
 #include "types.h"
 
+#include "product.c"
+
 #include "tiles.c"
 
 #include "poles.c"

@@ -1,7 +1,7 @@
 /* The twins of `multiply`, `collect` and `row_dots` in ../arrays.py.
 
    Each works through a table of `entries`, once for every one of the `copies`, which are the points
-   of the batch and the members of a stack. `starts[copy]` says where its three arrays begin. */
+   of the batch and the members of a stack. `numbers[copy]` says which row of each array is its own. */
 
 enum { STRIP = 64 }; /* rows of one product; thinner ones slow BLAS down */
 
@@ -24,12 +24,13 @@ static void symmetric_product(real factor, const real *A, Tile a, const real *B,
 #endif
 
 PUBLIC void multiply(count entries, const Tile *a, const Tile *b, const Tile *c,
-                     const double *factors, count copies, const count (*starts)[3],
+                     const double *factors, count copies, const count (*numbers)[3],
+                     count of_A, count of_B, count of_C,
                      const number *all_A, const number *all_B, number *all_C, count hermitian)
 {
     for (count copy = 0; copy < copies; copy++) {
-        const number *A = all_A + starts[copy][0], *B = all_B + starts[copy][1];
-        number *C = all_C + starts[copy][2];
+        const number *A = all_A + numbers[copy][0] * of_A, *B = all_B + numbers[copy][1] * of_B;
+        number *C = all_C + numbers[copy][2] * of_C;
         for (count e = 0; e < entries; e++) {
             real factor = factors ? factors[e] : 1;
 #if !COMPLEX
@@ -54,16 +55,17 @@ add_tile(real factor, const number *A, count a_down, count a_across, const numbe
 }
 
 PUBLIC void collect(count entries, const Tile *a, const Tile *b, const Tile *c,
-                    const double *factors, count copies, const count (*starts)[3],
+                    const double *factors, count copies, const count (*numbers)[3],
+                    count of_A, count of_B, count of_C,
                     const number *all_A, const number *all_B, number *all_C)
 {
     static const number one = 1;
     for (count copy = 0; copy < copies; copy++)
         for (count e = 0; e < entries; e++) {
             real factor = factors ? factors[e] : 1;
-            const number *A = all_A + starts[copy][0] + a[e].offset;
-            const number *B = b ? all_B + starts[copy][1] + b[e].offset : &one;
-            number *C = all_C + starts[copy][2] + c[e].offset;
+            const number *A = all_A + numbers[copy][0] * of_A + a[e].offset;
+            const number *B = b ? all_B + numbers[copy][1] * of_B + b[e].offset : &one;
+            number *C = all_C + numbers[copy][2] * of_C + c[e].offset;
             count down = b ? b[e].down : 0, across = b ? b[e].across : 0;
             if (a[e].across == 1 && across == 0)
                 add_tile(factor, A, a[e].down, 1, B, down, 0, C, c[e]);
@@ -88,15 +90,16 @@ static inline number dot(count n, const number *a, count a_step, const number *b
 }
 
 PUBLIC void row_dots(count entries, const Tile *a, const Tile *b, const Tile *c,
-                     const double *factors, count copies, const count (*starts)[3],
+                     const double *factors, count copies, const count (*numbers)[3],
+                     count of_A, count of_B, count of_C,
                      const number *all_A, const number *all_B, number *all_C)
 {
     for (count copy = 0; copy < copies; copy++)
         for (count e = 0; e < entries; e++) {
             real factor = factors ? factors[e] : 1;
-            const number *A = all_A + starts[copy][0] + a[e].offset;
-            const number *B = all_B + starts[copy][1] + b[e].offset;
-            number *restrict C = all_C + starts[copy][2] + c[e].offset;
+            const number *A = all_A + numbers[copy][0] * of_A + a[e].offset;
+            const number *B = all_B + numbers[copy][1] * of_B + b[e].offset;
+            number *restrict C = all_C + numbers[copy][2] * of_C + c[e].offset;
             count rows = a[e].rows, columns = a[e].columns;
             if (a[e].down == 1 && b[e].down == 1) {
                 for (count j = 0; j < columns; j++, A += a[e].across, B += b[e].across)
