@@ -191,7 +191,7 @@ class Backend:
     def fetch(self, tree: T) -> T:
         """All arrays of a `tree`, brought to the host in one transfer, and to double precision."""
         if self.name == "numpy":
-            return map_arrays(self.widened, tree)
+            return tree if self.precision == "double" else map_arrays(self.widened, tree)
         xp, arrays = self.xp, list[Array]()
         map_arrays(arrays.append, tree)
         if not arrays:

@@ -4,6 +4,7 @@ import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +45,17 @@ def in_dask_worker() -> bool:
     return _dask_worker() is not None
 
 
+@cache
+def _limit_of_job() -> int | None:
+    """Every run asks for it, and it lies in a dozen files."""
+    return min(_cgroup_limits(), default=None)
+
+
 def host_memory() -> int:
     """Physical memory in bytes, or the limit of the container, job or Dask worker if lower."""
     worker = _dask_worker()
     limits = [psutil.virtual_memory().total, worker and worker.memory_manager.memory_limit]
-    return min(filter(None, [*limits, *_cgroup_limits()]))
+    return min(filter(None, [*limits, _limit_of_job()]))
 
 
 def tape_memory(backend: Backend) -> float:

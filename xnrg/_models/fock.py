@@ -75,13 +75,18 @@ class Fock:
                 )
                 if site._fermionic:
                     amplitude *= 1 - 2 * (self._fermions[:slot] @ digits[:slot] % 2)
-                digits[slot] = np.clip(digits[slot] + (1 if raises else -1), 0, size - 1)
+                digits[slot] = np.minimum(upper, size - 1) if raises else np.maximum(upper - 1, 0)
             alive = np.flatnonzero(amplitude)
             rows.append(np.ravel_multi_index(tuple(digits[:, alive]), self._shape))
             columns.append(alive)
             entries.append(amplitude[alive] * (value if value.imag else value.real))
-        where = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(entries), where), shape=(self.size, self.size))
+        places = np.concatenate(rows) * self.size + np.concatenate(columns)
+        order = places.argsort(kind="stable")
+        places, values = places[order], np.concatenate(entries)[order]
+        starts = places.searchsorted(self.size * np.arange(self.size + 1))
+        found = sparse.csr_array((values, places % self.size, starts), shape=2 * (self.size,))
+        found.sum_duplicates()
+        return found
 
 
 def norm(matrix: Sparse) -> float:

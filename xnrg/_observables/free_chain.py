@@ -58,7 +58,12 @@ def _cut_shows(
     """Whether some cut drops much of the entropy that the next iteration starts from."""
     T = scale / beta_bar
     whole = _fermi_sums(energies[:-1], np.zeros(energies.shape[1]), T[1:])["entropy"]
+    # Far down the chain, an iteration is the one two before it over again.
+    rescaled = np.minimum(energies / T[:, None, None], 40)
+    repeats = np.abs(rescaled[2:] - rescaled[:-2]).max(axis=(1, 2), initial=0.0) < 1e-3
     for N, entropy in enumerate(whole):
+        if N >= 2 and repeats[N - 2] and cut.keep[N] == cut.keep[N - 2]:
+            continue
         ceiling = min(40 * T[N], np.inf if cut.energy is None else cut.energy * max(scale[N], gap))
         x = _lowest_levels(energies[N].ravel(), min(cut.keep[N], 10**6), ceiling) / T[N + 1]
         if entropy - entropy_of(x, np.exp(-x)) > _HARMLESS:

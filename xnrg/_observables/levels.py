@@ -13,14 +13,13 @@ from .._engine.precision import MARGINS
 from .._engine.shell import RawShell
 from .._kernels.tiles import DOWN, OFFSET, ranges
 from .._symmetry.matrix import BlockMatrix, outer_sum
-from .._symmetry.stacks import Stacks
-from .._symmetry.states import States
+from .._symmetry.stacks import Stack, Stacks
+from .._symmetry.states import Sectors, States
 from .._symmetry.symmetry import Component, Sector, Symmetry
 from .._types import Arrays
 from .level_derivatives import Perturbations
 
 
-@lru_cache(maxsize=512)
 def _members(symmetry: Symmetry, part: Component, sectors: tuple[Sector, ...]) -> np.ndarray:
     """What multiplies a component's reduced elements, between all members of some sectors."""
     return np.block(
@@ -36,11 +35,19 @@ def _members(symmetry: Symmetry, part: Component, sectors: tuple[Sector, ...]) -
     )
 
 
+@lru_cache(maxsize=256)
+def _of_stack(parts: tuple[Component, ...], sectors: Sectors) -> np.ndarray:
+    """`_members` for the component of each operator in a stack."""
+    found = {part: _members(sectors.symmetry, part, sectors.labels) for part in set(parts)}
+    return np.array([found[part] for part in parts])
+
+
 @lru_cache(maxsize=128)
-def _numbers(symmetry: Symmetry, sectors: tuple[Sector, ...]) -> Arrays:
-    """Each quantum number, over all members of some sectors."""
-    tables = [symmetry.numbers(sector) for sector in sectors]
-    return {f"level_{k}": np.concatenate([table[k] for table in tables]) for k in tables[0]}
+def _numbers(sectors: Sectors) -> tuple[list[str], np.ndarray]:
+    """The names of the quantum numbers, and their values over all members of these sectors."""
+    tables = [sectors.symmetry.numbers(sector) for sector in sectors.labels]
+    values = [np.concatenate([table[k] for table in tables]) for k in tables[0]]
+    return [f"level_{k}" for k in tables[0]], np.reshape(values, (-1, sectors.dims.sum()))
 
 
 class Levels:
@@ -83,16 +90,14 @@ class Levels:
 
         They are NaN past the end of the shell.
         """
-        shell, points, dims = self.shell, self._points, self.shell.states.sectors.dims
-        state = (np.cumsum(dims) - dims)[self.sector] + self.member
-        numbers = {
-            k: x[state] for k, x in _numbers(shell.symmetry, shell.states.sectors.labels).items()
-        }
-        order = np.lexsort([*reversed(numbers.values()), self.starts])
-        levels = picked(shell.energy, self.multiplet) / shell.scale[:, None]
-        table = np.array([levels, *(x[points, order] for x in numbers.values())])
+        shell, dims = self.shell, self.shell.states.sectors.dims
+        names, numbers = _numbers(shell.states.sectors)
+        state = (dims.cumsum() - dims)[self.sector] + self.member
+        order = np.lexsort([*numbers[::-1, state], self.starts])
+        levels = shell.energy[self._points, self.multiplet] / shell.scale[:, None]
+        table = np.concatenate([levels[None], numbers[:, state[self._points, order]]])
         table = np.where(self.real, table, np.nan)[..., : self.count]
-        return dict(zip(["levels", *numbers], table, strict=True))
+        return dict(zip(["levels", *names], table, strict=True))
 
     @cached_property
     def states(self) -> States:
@@ -120,12 +125,12 @@ class Levels:
 
     def _elements(
         self, stacks: Stacks, pairs: list[np.ndarray]
-    ) -> Iterator[tuple[Key, np.ndarray, np.ndarray]]:
-        """Each component's operator, elements between `pairs` of states, and size at each point."""
+    ) -> Iterator[tuple[Stack, np.ndarray, np.ndarray]]:
+        """Each stack's elements between `pairs` of states, and its members' size at each point."""
         (point, left, right), low = pairs, self.states.sizes > 0
         sectors = self.states.sectors
         # Each state's member among those of the low sectors.
-        dims, labels = sectors.dims * low, sectors.some(low).labels
+        dims, some = sectors.dims * low, sectors.some(low)
         state = ((dims.cumsum() - dims)[self.sector] + self.member) * self.real
         table = np.array([self.sector, self._row, state, self.real])
         (bra, row, first, real), (ket, column, second, _) = (
@@ -135,13 +140,10 @@ class Levels:
         for stack, matrix in [x for x in stacks.items() if x[1].data.size]:
             block = matrix.pattern.find(bra, ket)
             there, tile = real * (block >= 0), matrix.table[block]
-            reduced = matrix.data[
-                :, point, (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
-            ]
-            sizes = np.abs(matrix.data).max(axis=2)
-            for (key, q), values, size in zip(stack.members, reduced * there, sizes, strict=True):
-                members = _members(sectors.symmetry, (stack.rank, q), labels)
-                yield key, members[first, second] * values, size
+            places = (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
+            parts = tuple((stack.rank, member.q) for member in stack.members)
+            factors = _of_stack(parts, some)[:, first, second] * there
+            yield stack, factors * matrix.data[:, point, places], np.abs(matrix.data).max(axis=2)
 
     def perturbations(self, blocks: Stacks, keys: list[Key]) -> Perturbations:
         """Those of some operators, from the fetched `blocks`."""
@@ -149,11 +151,12 @@ class Levels:
         sizes = np.bincount(groups.ravel())[groups.ravel()]
         point, left = np.divmod(np.arange(groups.size).repeat(sizes), groups.shape[1])
         pairs = [point, left, ranges(self.starts.ravel(), sizes)]
-        elements = dict.fromkeys(keys, np.zeros(len(point)))
-        largest = dict.fromkeys(keys, np.zeros(len(groups)))
-        for key, values, size in self._elements(blocks, pairs):
-            if key in elements:
-                elements[key], largest[key] = elements[key] + values, np.maximum(largest[key], size)
-        table, sizes = (np.array(list(x.values())) for x in (elements, largest))
+        table = np.zeros((len(keys), len(point)), complex if self.shell.backend.complex else float)
+        sizes = np.zeros((len(keys), len(groups)))
+        for stack, elements, largest in self._elements(blocks, pairs):
+            for i, member in enumerate(stack.members):
+                if member.name in keys:
+                    table[k := keys.index(member.name)] += elements[i]
+                    np.maximum(sizes[k], largest[i], out=sizes[k])
         margins = np.full(len(groups), self._degenerate)
         return Perturbations(self.starts, table, sizes, self.shell.scale, margins)

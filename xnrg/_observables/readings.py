@@ -20,7 +20,7 @@ from .ensemble import FIELD, Ensemble, Sums, ensemble_of
 from .levels import Levels
 
 NO_WEIGHT = 50.0  # E/T from which a state adds nothing to a sum, even with a factor (E/T)²
-FAINT = 15.0  # E/T from which a state's rounding in single precision is below 1e-13 of a sum
+FAINT = 15.0  # E/T from which a state weighs so little that single precision will do for it
 
 
 @dataclass
