@@ -6,6 +6,7 @@ from devices import BELL, X
 from helpers import close
 
 import xnrg
+from xnrg._quantities.readouts.windows import Tip
 
 pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
 d, f, S = xnrg.Orbital("d"), xnrg.Channel("f"), xnrg.Spin("S", 1)
@@ -54,6 +55,16 @@ def test_a_superconducting_tip_with_a_lock_in():
     window = (z / np.sqrt(z * z - gap**2)).real * (fermi(x / T) - fermi(omega / T))
     current = np.trapezoid(window * spectrum(omega), omega)
     covers(run, 2 * (current * np.cos(phases)).mean(axis=1) / swing, 0.03)
+
+
+def test_a_modulation_far_beyond_T():
+    """The lock-in then averages over a semicircle, which a sum over few phases would not."""
+    T, swing, nodes = 1e-5, 5e-3, np.linspace(-6e-3, 6e-3, 4001)
+    window = Tip(T, 0.0, 0.0, swing).window(nodes, np.zeros(1))[0]
+    inside = np.abs(nodes) < 0.9 * swing
+    close(window[inside] * np.pi * swing / 2, np.sqrt(1 - (nodes[inside] / swing) ** 2), 1e-3)
+    with pytest.raises(ValueError, match="over 1000 times"):
+        xnrg.tunneling(LEVEL, T, bias=[0], tip=d.up, modulation=0.02)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from ..spectral.transport import FERMI_WINDOW
 if TYPE_CHECKING:
     from scipy.interpolate import CubicHermiteSpline
 
-_MOST_PHASES = 400
+_MOST_PHASES = 3005  # of a lock-in's period, as each takes a pass over all biases
 
 
 def fermi(x: np.ndarray, T: float) -> np.ndarray:
@@ -47,6 +47,18 @@ class Tip:
     gap: float
     dynes: float
     modulation: float
+
+    def __post_init__(self) -> None:
+        if self.phases > _MOST_PHASES:
+            raise ValueError(
+                f"modulation = {self.modulation:g} is over 1000 times the finest structure, which "
+                "is T, or 4 tip_dynes if that is smaller. Raise that: it hardly shows in the result"
+            )
+
+    @property
+    def phases(self) -> int:
+        finest = min(self.T, 4 * self.dynes) if self.gap else self.T
+        return math.ceil(3 * self.modulation / finest) + 5
 
     def _states(self, x: np.ndarray) -> np.ndarray:
         """∫ N dx, from 0."""
@@ -80,8 +92,7 @@ class Tip:
 
     def window(self, nodes: np.ndarray, bias: np.ndarray) -> np.ndarray:
         """[bias, node]. A lock-in's first harmonic averages the bias over a semicircle."""
-        finest = min(self.T, 4 * self.dynes) if self.gap else self.T
-        count = min(math.ceil(3 * self.modulation / finest) + 5, _MOST_PHASES)
+        count = self.phases
         phases = np.pi * np.arange(1, count + 1) / (count + 1) if self.modulation else [np.pi / 2]
         total = np.zeros((len(bias), len(nodes)))
         for phase in phases:
