@@ -17,7 +17,7 @@ from .truths import Question
 MODES: dict[str, dict[str, Any]] = {
     "plain": {},
     "errors=True": {"errors": True},
-    "accuracy=0.01": {"accuracy": 0.01, "time_limit": 60},
+    "accuracy=0.01": {"accuracy": 0.01, "time_limit": 120},
 }
 QUESTIONS = {
     "basic": truths.KINDS,

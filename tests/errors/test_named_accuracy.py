@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from helpers import close
 
 import xnrg
 from xnrg._sweep.chunk import Chunk
@@ -64,3 +65,21 @@ def test_dmft_does_not_warn_of_what_was_not_named():
     run = xnrg.dmft.solve(1.0, 0.1, keep=200, accuracy={"double_occupancy": 0.05})
     assert run.double_occupancy_error < 0.05 * run.double_occupancy
     assert run.resistivity_error > 0.05 * run.resistivity
+
+
+@pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
+def test_the_name_of_a_correlator_does_not_change_its_error():
+    names, n = ["mine", "runs", "scale", "level_n", "phase_shift"], 30 * DOT.sites["d"].n
+    options = {"T": 0.1, "N": 6, "keep": 90, "omega": [0.1], "matsubara": 2, "errors": True}
+    run = xnrg.green(DOT, correlators=dict.fromkeys(names, (n, n)), **options)
+    for name in [f"{name}{axis}" for name in names for axis in ("", "_matsubara")]:
+        mine = "mine" + "_matsubara" * name.endswith("_matsubara")
+        close(run[f"{name}_error"], run[f"{mine}_error"])
+
+
+@pytest.mark.slow
+def test_a_part_that_the_gauge_makes_zero_does_not_hold_the_search():
+    model = xnrg.anderson(0.01, 0.0, Gamma=0.03, bath=xnrg.Superconductor(0.02))
+    options = {"T": 0.004, "omega": [], "matsubara": 2, "keep": 300, "Lambda": 4}
+    run = xnrg.green(model, accuracy={"anomalous_matsubara": 0.03}, **options)
+    assert abs(run.anomalous_matsubara.imag).max() < 1e-3 * abs(run.anomalous_matsubara).max()

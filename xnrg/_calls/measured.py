@@ -16,15 +16,15 @@ from .._errors.bias import envelope
 from .._models.model import Model
 from .._options.parsed import Options, fewer_states
 from .._results.dataset import WRT, describes_run
+from .._results.tolerance import quantity_of
 from .._setup.chain_plan import has_band
+from .traits import TRAITS, Traits
 
 Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 
-OF_POLES = ("green", "transport", "tunneling")  # the calls that sum over poles
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
-_REAL_AXES = {"transport": {"Omega"}, "tunneling": {"bias"}}  # of other calls it is omega
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
 # A narrow δΓ has harmonics in z that two meshes miss, and its derivative converges slowly and
 # unevenly in keep. So its guard and its error from truncation are so many times larger.
@@ -45,6 +45,10 @@ _OF_HALF_THE_SHIFTS = 0.5
 _MATTERS = 0.3  # the share of an error from which a cause is worth a further run
 
 
+def _traits(run: xr.Dataset) -> Traits:
+    return TRAITS[run.attrs["call"]]
+
+
 def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
     found = {}
     if "wrt" in run.dims and run.sizes["wrt"] != other.sizes["wrt"]:
@@ -52,11 +56,11 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
         other = other.sel({dim: run[dim].values for dim in WRT if dim in run.dims})
     for key, values in run.data_vars.items():
         name = str(key)
-        if describes_run(name) or "pole" in values.dims or name not in other:
+        if describes_run(run, name) or "pole" in values.dims or name not in other:
             continue
-        change = values.values - other.variables[name].values
-        found[name] = factor * size(np.sin(change) if name == "phase_shift" else change)
-        for dim in _REAL_AXES.get(run.attrs.get("call", ""), {"omega"}) & set(values.dims):
+        change = quantity_of(run, name).change(values.values, other.variables[name].values)
+        found[name] = factor * size(change)
+        for dim in {_traits(run).real_axis} & set(values.dims):
             axis, T = values.get_axis_num(dim), float(run["T"].min())
             moved = envelope(np.moveaxis(found[name], axis, -1), run[dim].values, T, _NEARBY)
             found[name] = np.moveaxis(moved, -1, axis)
@@ -95,7 +99,7 @@ def with_truncation(
         return _replaced(main, "truncation", differences(main.run, main.run, 0.0), steady=steady)
     ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
     factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
-    if main.run.attrs["call"] == "thermal" and main.cut > truncation.LATE:
+    if _traits(main.run).thermal_sums and _traits(main.run).averages and main.cut > truncation.LATE:
         # What `truncation.unrelaxed` leaves in thermal sums falls only like 1/cut².
         ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
         factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
@@ -136,7 +140,7 @@ def _with_shifted_mesh(
     `fewer` is the run with these `options`.
     """
     run, z = fewer.run, options.z
-    half = 0.5 / z.size if run.attrs["call"] not in ("solve", "thermal") else 0.5
+    half = 0.5 if _traits(run).thermal_sums else 0.5 / z.size
     between = np.where(z > half + 1e-9, z - half, z + half)
     other = evaluate(model, _longer(options, run.sizes["N"] - 1, 1).changed(z=between)).run
     impurity = run[[name for name in run.data_vars if name in main.parts["discretization"]]]
@@ -174,7 +178,7 @@ def _remeasured(
     yield (main := with_truncation(main, fewer, model))
     yield (main := with_phonons(main, fewer, evaluate, model, cheap))
     # Even and odd iterations of `solve` are two meshes already, and its chains end where they do.
-    if not has_band(model) or main.run.attrs["call"] == "solve":
+    if not has_band(model) or not _traits(main.run).averages:
         return
     yield (main := _with_shifted_mesh(main, fewer, evaluate, model, cheap))
     if _matters(main, "chain"):

@@ -88,7 +88,9 @@ def pullback(
     run, axes = split.dataset([backward.run() for backward in each]), len(whole.sizes)
 
     def back(weights: Mapping[str, Any]) -> xr.DataArray:
-        shaped = _checks.shaped_weights(run, weights, list(filter(describes_run, map(str, run))))
+        shaped = _checks.shaped_weights(
+            run, weights, [x for x in map(str, run) if describes_run(run, x)]
+        )
         flat = {
             name: xr.Variable(
                 ("point", *x.dims[axes:]), x.values.reshape(whole.size, *x.shape[axes:])

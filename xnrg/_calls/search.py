@@ -1,4 +1,4 @@
-"""The search for an accuracy in `solve`, `thermal` and `green`: what it refines, and how."""
+"""The search for an accuracy in the calls on an impurity: what it refines, and how."""
 
 import math
 from collections.abc import Mapping
@@ -24,7 +24,6 @@ from .._sweep.cost import cost_of
 from .._sweep.settings import claim_for_runs
 from .measured import (
     FINE_MESH,
-    OF_POLES,
     Evaluate,
     differences,
     with_fewer,
@@ -44,6 +43,7 @@ from .starts import (
     modes_of_run,
     start_of,
 )
+from .traits import TRAITS
 
 _MIN_LAMBDA, _MAX_LAMBDA = 2.0, 20.0
 _AFFORDABLE_LAMBDA = 2.5  # above this, one channel gains more from a finer mesh than from more z
@@ -62,7 +62,7 @@ _OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take i
 def _may_be_single(options: Options, call: str) -> bool:
     assert options.accuracy is not None
     rough_enough = finest(options.accuracy) >= HIGH_ACCURACY
-    needs_double = options.differenced or options.order > 2 or call == "critical_point"
+    needs_double = options.differenced or options.order > 2 or TRAITS[call].needs_double
     return rough_enough and not ("precision" in options.given or needs_double)
 
 
@@ -82,6 +82,7 @@ class ImpuritySearch(Search):
     ) -> None:
         assert options.accuracy is not None
         self.evaluate, self.accuracy, self.call = evaluate, finest(options.accuracy), call
+        self.traits = traits = TRAITS[call]
         self.merged = merged or (lambda builder: builder)
         self.single_holds: bool | None = None if _may_be_single(options, call) else False
         modes = self.modes = modes_of_run(model, options, merged)
@@ -96,19 +97,23 @@ class ImpuritySearch(Search):
             chosen["cut_gap"] = gap_for(self.start.keep)
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
         options = options.changed(**chosen, chosen=tuple(chosen))
-        options = options.changed(averaged=call != "solve", further=True, known={})
+        options = options.changed(averaged=traits.averages, further=True, known={})
         self.options = self._reaching_T(self._with_length(options))
-        if call == "thermal" and "discretization" not in options.given and self._campo_is_better():
+        if "discretization" not in options.given and self._campo_is_better():
             self.options = self.options.changed(
                 discretization="campo", chosen=(*chosen, "discretization")
             )
-        self.may_adapt = call in ("green", "tunneling") and "broadening" not in options.given
+        self.may_adapt = traits.spectra and "broadening" not in options.given
         self.may_adapt &= "z" in self.free and not has_gap(model)
         self.unadapted = math.inf  # the error of the broadening before the kernel became adaptive
         self.adds_shifts = False  # then another precision would lose the runs that are known
         self.left = math.inf  # the discretization's error before z was last doubled
         settings = {name: getattr(self.options, name) for name in ("keep", "z")}
         super().__init__(call, settings, self.free, self.start.effort, options.progress)
+
+    @property
+    def _of_mean_sums(self) -> bool:
+        return self.traits.thermal_sums and self.traits.averages
 
     def _with_length(self, options: Options) -> Options:
         """A chain that is long enough for every z, so that all runs can share theirs."""
@@ -133,7 +138,7 @@ class ImpuritySearch(Search):
         return options
 
     def _with_enough_phonons(self, model: Model) -> Model:
-        if self.call == "solve" or not has_open_cutoffs(model):
+        if not self.traits.averages or not has_open_cutoffs(model):
             return model
         levels = phonons.needed_levels(model, self.accuracy * _TOP_LEVEL)
         return phonons.enlarged(model, levels) or model
@@ -146,7 +151,7 @@ class ImpuritySearch(Search):
 
         In the derivative in one value of a table it errs by more than its estimate.
         """
-        if not has_band(self.model) or self._moves_a_table():
+        if not (self._of_mean_sums and has_band(self.model)) or self._moves_a_table():
             return False
 
         def setup_with(scheme: str) -> Setup:
@@ -169,7 +174,7 @@ class ImpuritySearch(Search):
             and "Lambda" in self.free
             and self.options.Lambda > _AFFORDABLE_LAMBDA
         )
-        enough = self.call == "thermal" and cheap and self.options.z.size >= 4
+        enough = self._of_mean_sums and cheap and self.options.z.size >= 4
         return enough and not self._moves_a_table()
 
     def _run(self, options: Options) -> Estimate:
@@ -190,7 +195,7 @@ class ImpuritySearch(Search):
 
     def _single_pays(self) -> bool:
         setup = self.merged(builder_of(self.model, self.options)).finish()
-        seconds = cost_of(setup, probes=2 if self.call in OF_POLES else 0).on_one_core()
+        seconds = cost_of(setup, probes=2 if self.traits.over_poles else 0).on_one_core()
         return seconds > _SINGLE_PAYS and not setup.edges().any()
 
     def _try_single(self) -> bool:
@@ -265,7 +270,7 @@ class ImpuritySearch(Search):
         return "truncation" in estimate.warnings
 
     def causes(self, estimate: Estimate) -> list[str]:
-        return ["truncation"] if self.call == "solve" else super().causes(estimate)
+        return super().causes(estimate) if self.traits.averages else ["truncation"]
 
     def refined(self, cause: str, error: float) -> Refinement | None:
         options = self.options
@@ -286,12 +291,12 @@ class ImpuritySearch(Search):
             larger = phonons.enlarged(self.model, levels)
             return Refinement({"model": larger}, 1.5) if larger else None
         step = super().refined(cause, error)
-        if step and "keep" in step.changes and options.time_limit and not self.affordable(step):
-            # Its run with fewer states is a new one too.
-            return Refinement(
-                {"keep": int(_SHORT_STEP * np.max(options.keep))}, 1.1 * _SHORT_STEP**2
-            )
-        return step
+        if step is None or "z" in step.changes:
+            return step and step._replace(reuses=True)
+        if self.affordable(step := step._replace(reuses=True)) or not options.time_limit:
+            return step
+        # Its run with fewer states is a new one too.
+        return Refinement({"keep": int(_SHORT_STEP * np.max(options.keep))}, _SHORT_STEP**2)
 
     def _options_after(self, step: Refinement) -> Options:
         changes = {name: x for name, x in step.changes.items() if name != "model"}

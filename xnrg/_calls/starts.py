@@ -16,16 +16,14 @@ from .._setup.builder import SetupBuilder
 from .._setup.chain_plan import has_band
 from .._setup.chains import reaching
 from .._types import Keywords
+from .traits import TRAITS
 
 Merging = Callable[[SetupBuilder], SetupBuilder]  # takes leads as one, as an entry point would
 
 FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multiple of it
 HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
 _ROUGH_ACCURACY = 0.02  # from this on, one channel starts with half the states
-# The chain ends so far below the lowest temperature. Transport has no frequency below T.
-_BELOW_T, _BELOW_T_IN_TRANSPORT = 20, 4
 _WITHOUT_CHARGE = 4  # so many times fewer states take as long, if pairs break the charge
-_EARLIER_CALLS = ("solve", "thermal", "green")  # whose first settings a release has fixed
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.
 _GAP_AT_CUT = 12.0
@@ -102,21 +100,21 @@ def start_of(model: Model, modes: int) -> Start:
 
 def first_settings(model: Model, options: Options, call: str, modes: int) -> Keywords:
     """Those that were not given. An N of None is left to `length_for`."""
-    start = start_of(model, modes)
+    start, traits = start_of(model, modes), TRAITS[call]
     chosen: Keywords = {"keep": start.keep}
-    if call != "solve":
+    if traits.averages:
         chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
         if has_band(model):
             high = options.accuracy is not None and finest(options.accuracy) < HIGH_ACCURACY
-            reasons = [call in ("green", "tunneling") and modes <= 2, high]
+            reasons = [traits.spectra and modes <= 2, high]
             Lambda = start.Lambda * FINER ** reasons.count(True)
             chosen |= {"Lambda": Lambda, "z": shifts(start.shifts), "N": None}
     rough = options.accuracy is not None and finest(options.accuracy) >= _ROUGH_ACCURACY
-    if call not in _EARLIER_CALLS and modes <= 2 and rough:
+    if traits.lean and modes <= 2 and rough:
         chosen["keep"] = start.keep // 2
-    if call == "transport" and 2 < modes <= 4 and not _keeps_channels_apart(model, options):
+    if traits.interleaves and 2 < modes <= 4 and not _keeps_channels_apart(model, options):
         chosen["interleave"] = True
-    if call not in _EARLIER_CALLS and modes > 2 and has_gap(model):
+    if traits.lean and modes > 2 and has_gap(model):
         chosen["keep"] = start.keep // _WITHOUT_CHARGE
     given = options.given | ({"N"} if options.T_min is not None else set())
     return {name: value for name, value in chosen.items() if name not in given}
@@ -125,8 +123,7 @@ def first_settings(model: Model, options: Options, call: str, modes: int) -> Key
 def length_for(model: Model, options: Options, call: str, T: np.ndarray) -> int:
     """An N that reaches the lowest temperature at any z."""
     D = max(channel.bath.D for channel in channels_of(model))
-    below = _BELOW_T_IN_TRANSPORT if call == "transport" else _BELOW_T
-    return reaching(D, options.changed(z=np.zeros(1)), float(np.min(T)) / below)
+    return reaching(D, options.changed(z=np.zeros(1)), float(np.min(T)) / TRAITS[call].below_T)
 
 
 def started(

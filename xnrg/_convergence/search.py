@@ -53,6 +53,7 @@ class Verdict(NamedTuple):
 class Refinement(NamedTuple):
     changes: Keywords
     cost: float  # over that of the present settings
+    reuses: bool = False  # whether their runs are among its own
 
 
 class Search(ABC):
@@ -73,7 +74,8 @@ class Search(ABC):
         self.title, self.settings, self.free = title, settings, free
         self.effort, self.first_keep, self.progress = effort, np.max(settings["keep"]), progress
         self.latest: Estimate | None = None  # at the present settings
-        self.began, self.seconds = time.monotonic(), 0.0  # the latter of the longest stage
+        self.began, self.seconds = time.monotonic(), 0.0  # the latter for the present settings
+        self.reused = 0.0  # the part of those that the next stage need not spend again
         self.stopped = ""  # why a later stage did not finish
 
     @abstractmethod
@@ -110,7 +112,7 @@ class Search(ABC):
 
     def affordable(self, step: Refinement) -> bool:
         if math.isfinite(left := current_deadline().left):
-            return self.seconds * step.cost < left
+            return self.seconds * (step.cost - step.reuses) < left
         settings = self.settings | step.changes
         return (
             np.size(settings["z"]) * (np.max(settings["keep"]) / self.first_keep) ** 2
@@ -118,7 +120,7 @@ class Search(ABC):
         )
 
     def take(self, step: Refinement, verdict: Verdict) -> None:
-        self.settings = self.settings | step.changes
+        self.settings, self.reused = self.settings | step.changes, self.seconds * step.reuses
 
     def remedy(self, cause: str, doublings: int) -> tuple[str, float]:
         """What would meet the accuracy, and its cost over that of the present settings."""
@@ -162,7 +164,7 @@ class Search(ABC):
     def _stage(self) -> Estimate:
         started = time.monotonic() if self.latest else self.began
         self.latest = self.estimate()
-        self.seconds = max(self.seconds, time.monotonic() - started)
+        self.seconds = max(self.seconds, self.reused + time.monotonic() - started)
         return self.latest
 
     def _without_a_stage(self, accuracy: Accuracy, error: Exception) -> Estimate:

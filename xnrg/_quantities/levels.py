@@ -1,5 +1,6 @@
 """The levels of each iteration, and those within a gap."""
 
+import numpy as np
 import xarray as xr
 
 from .quantity import Quantity, Scales, register_quantity
@@ -34,6 +35,9 @@ class SubgapLevels(Quantity):
 class PhaseShift(Quantity):
     name, long_name = "phase_shift", "phase shift at the Fermi level"
     dims, governed = ("spin", "eigenchannel"), ()  # it may jump by π from one run to the next
+
+    def change(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.sin(values - others)
 
     def floor(self, scales: Scales, values: xr.Variable) -> float:
         return 1.0

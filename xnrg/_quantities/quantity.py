@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from .._convergence.causes import larger, size
@@ -69,12 +70,17 @@ class Quantity:
     name: ClassVar[str]
     long_name: ClassVar[str]  # with its unit, unless that is a power of the energy
     dims: ClassVar[tuple[str, ...]] = ()  # its own, after those of the grid and of T
+    either_dim: ClassVar[tuple[str, ...]] = ()  # of which it has one more, if it comes on both axes
     governed: ClassVar[tuple[int, ...]] = (0, 1, 2)  # the orders that `accuracy` applies to
     averaged: ClassVar[tuple[int, ...]] = ()  # the orders that `z_average` keeps
 
     def is_governed(self, order: int, run: xr.Dataset) -> bool:
         """Whether a plain `accuracy`, which names no variable, applies to this order."""
         return order in self.governed
+
+    def change(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """How far two runs differ in it."""
+        return values - others
 
     def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable | float:
         """What `accuracy` is relative to where the value is smaller, as it may be zero."""

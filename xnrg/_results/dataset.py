@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._observables.named.registry import OBSERVABLES
-from .._quantities.quantity import QUANTITIES, split_order
+from .._quantities.quantity import FREQUENCIES, QUANTITIES, split_order
 from .._setup.grid import Grid
 from .._setup.setup import Setup
 from .._sweep.rows import Rows
@@ -77,9 +77,13 @@ def long_name(name: str) -> str:
     return name
 
 
-def describes_run(name: str) -> bool:
-    """Whether a variable is a setting or a label, which has no error and no derivative."""
-    return name in _SETTINGS or name.startswith(_LABELS)
+def describes_run(run: xr.Dataset, name: str) -> bool:
+    """Whether a variable is a setting or a label, which has no error and no derivative.
+
+    A correlator of the user's may have such a name, but lies along a frequency.
+    """
+    named = name in _SETTINGS or name.startswith(_LABELS)
+    return named and not FREQUENCIES & set(run.variables[name].dims)
 
 
 def derivative_dims(name: str) -> tuple[str, ...]:

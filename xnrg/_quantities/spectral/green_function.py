@@ -1,10 +1,11 @@
 """The Green's function of an orbital. On the real axis it comes from Σ, where there is one."""
 
 import numpy as np
+import xarray as xr
 
 from ..._convergence.causes import larger, size
 from ..._observables.self_energy import HARTREE, product
-from ..quantity import register_quantity
+from ..quantity import FREQUENCIES, Scales, floor_over_frequency, register_quantity
 from .base import Correlator, Evidence, Ingredients, Spectral
 
 
@@ -54,11 +55,20 @@ class MatsubaraGreenFunction(Spectral):
         return (1 + 1j) * np.abs(product(product(G, G), run.slopes[HARTREE][..., None]))
 
 
+class OfAnyPhase(Spectral):
+    """Its phase depends on the gauge, so one of its parts may be nothing but truncation's noise."""
+
+    either_dim = tuple(FREQUENCIES)
+
+    def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable:
+        return (1 + 1j) * floor_over_frequency(abs(values)).clip(min=abs(values))
+
+
 @register_quantity
-class AnomalousGreenFunction(Spectral):
+class AnomalousGreenFunction(OfAnyPhase):
     name, long_name = "anomalous", "anomalous Green's function"
 
 
 @register_quantity
-class MatrixGreenFunction(Correlator):
+class MatrixGreenFunction(OfAnyPhase, Correlator):
     name, long_name = "G_matrix", "Green's function between components"
