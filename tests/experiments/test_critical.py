@@ -120,3 +120,12 @@ def test_the_phase_shifts_of_two_channels():
     close(np.sort(np.sin(run.phase_shift[1]) ** 2), [[0, 1], [0, 1]], 1e-3)
     gapped = xnrg.solve(xnrg.kondo(1.0, bath=xnrg.Pseudogap(0.3)), N=4, phase_shifts=True)
     assert "phase_shift" not in gapped and "Fermi level" in gapped.omitted
+
+
+@pytest.mark.slow
+def test_an_exponent_that_passes_a_maximum_on_its_way():
+    """At z = 0.75 it is 0.853 and 0.852 in the first steps, and its limit is r = 0.698."""
+    r, tilt, Gamma = np.random.default_rng([2043, 4]).uniform([0.3, 0.3, 0.05], [0.7, 0.8, 0.2])
+    model = xnrg.anderson(0, 0, Gamma=Gamma, bath=xnrg.Band(lambda x: abs(x) ** r * (1 + tilt * x)))
+    run = xnrg.critical_point(model, "eps", (-0.05, 0.12), z=[0.5, 0.75], keep=200)
+    close(run.nu, 1 / r, 1e-3)

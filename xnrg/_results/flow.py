@@ -20,6 +20,7 @@ _STILL = 0.15  # of ω_N: levels that move more in two iterations are at no fixe
 _LEAVING = 10  # levels that move so many times less have not begun to leave
 _AT_REST = 1e-5  # of ω_N: in levels that move less, the truncation's scatter shows
 _STEADY = 0.05  # the most that δ/ν may change in two iterations
+_OF_STEP_BEFORE = 0.5  # the share of an exponent's last change but one that stays in its doubt
 _FEWEST = 5  # iterations of one parity, which give two of Aitken's limits to compare
 
 Fingerprint = defaultdict[tuple[float, ...], float]
@@ -129,6 +130,8 @@ def passage(run: xr.Dataset) -> Passage | None:
         near = (exponent > _GROWS) & (motion < _STILL)
         beyond, exponent = _limit(beyond), _limit(exponent)
         doubt, of_exponent = _doubts(beyond), _doubts(exponent)
+    # On its way to the fixed point the exponent may pass a maximum, where two steps agree.
+    of_exponent[1:] = np.maximum(of_exponent[1:], _OF_STEP_BEFORE * of_exponent[:-1])
     near[1:] &= near[:-1]
     if not (places := np.flatnonzero(near & np.isfinite(doubt + of_exponent))).size:
         return None
