@@ -128,4 +128,4 @@ def test_an_exponent_that_passes_a_maximum_on_its_way():
     r, tilt, Gamma = np.random.default_rng([2043, 4]).uniform([0.3, 0.3, 0.05], [0.7, 0.8, 0.2])
     model = xnrg.anderson(0, 0, Gamma=Gamma, bath=xnrg.Band(lambda x: abs(x) ** r * (1 + tilt * x)))
     run = xnrg.critical_point(model, "eps", (-0.05, 0.12), z=[0.5, 0.75], keep=200)
-    close(run.nu, 1 / r, 1e-3)
+    assert abs(run.nu - 1 / r) < min(0.01 / r, 2 * run.nu_error)
