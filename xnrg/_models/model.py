@@ -1,8 +1,10 @@
 """A model: named couplings times operators."""
 
+import copy
 import html
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -44,6 +46,7 @@ class Model:
     _open_cutoffs = False
     _any_labels = False
     _whole: "Model | None" = None  # if it is a part of a grid over a field
+    _changes: Mapping[str, xr.DataArray] = MappingProxyType({})  # see `protocol.py`
 
     def __init__(
         self,
@@ -105,6 +108,7 @@ class Model:
         terms = dict(self._terms)
         owners = {n: name for name, term in terms.items() for n in (name, term.width) if n}
         fields, sites = field_names_of(self), {}
+        changes = {k: checked_value(k, couplings.pop(k)) for k in self._changes if k in couplings}
         for given, value in couplings.items():
             if _checks.choice("coupling", given, [*owners, *fields]) in fields:
                 h = checked_value(given, value)
@@ -118,7 +122,8 @@ class Model:
                 raise ValueError(f"give only one of {name} and {terms[name].width}")
             checked = (checked_value if given == name else checked_width)(given, value)
             terms[name] = replace(terms[name], given=given, value=checked)
-        return self._like(terms, sites)
+        model = self._like(terms, sites)
+        return with_changes(model, {**self._changes, **changes}) if changes else model
 
     def _like(self, terms: Mapping[str, Term], sites: Mapping[str, Site]) -> "Model":
         observables = self._observables
@@ -127,7 +132,7 @@ class Model:
             observables = {k: on_sites(x, sites) for k, x in observables.items()}
         model = Model(terms, observables=observables)
         model._open_cutoffs, model._any_labels = self._open_cutoffs, self._any_labels
-        return model
+        return with_changes(model, self._changes) if self._changes else model
 
     def __repr__(self) -> str:
         terms = [f"{name} ({term.operator})" for name, term in self._terms.items() if not term.role]
@@ -176,7 +181,20 @@ def fields_of(model: Model) -> dict[str, xr.DataArray]:
 
 def values_of(model: Model) -> dict[str, xr.DataArray]:
     """Of every coupling, by the name that it was given under."""
-    return {term.given: term.value for term in model._terms.values()} | fields_of(model)
+    own = {term.given: term.value for term in model._terms.values()}
+    return own | fields_of(model) | dict(model._changes)
+
+
+def changes_of(model: Model) -> Mapping[str, xr.DataArray]:
+    return model._changes
+
+
+def with_changes(model: Model, changes: Mapping[str, xr.DataArray]) -> Model:
+    """With the values of a protocol, which count as couplings in grids and in `replace`."""
+    driven = copy.copy(model)
+    driven._changes = changes
+    axes_of(driven)
+    return driven
 
 
 def observables_of(model: Model) -> dict[str, Operator]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._models.baths import gap_terms
-from .._models.model import Model, axes_of, channels_of, terms_of, values_of
+from .._models.model import Model, axes_of, changes_of, channels_of, terms_of, values_of
 
 MAX_POINTS = 10_000_000
 # An infinite repulsion runs as so many times the largest other energy. Results differ from the
@@ -33,6 +33,7 @@ class Grid:
             # A coupling may share its name with an axis that has other labels, or more axes.
             known = self.coords.get(given)
             free = known is None and (given not in self.sizes or value.dims == (given,))
+            free &= not (given == "t" and changes_of(model))  # which is the time there
             if free or known is None or not known.equals(value.variable):
                 self.coords[given if free else f"{given}_value"] = xr.Variable(
                     value.dims, value.values, {"long_name": f"coupling {given}"}
