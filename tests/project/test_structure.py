@@ -19,7 +19,8 @@ ORDER = [
     "_convergence",
     *("_arrays", "_kernels", "_symmetry", "_baths", "_models", "_engine", "_derivatives"),
     "_observables",
-    *("_reverse", "_options", "_setup", "_sweep", "_errors", "_quantities", "_results", "_calls"),
+    *("_reverse", "_real_time", "_options", "_setup", "_sweep", "_errors", "_quantities"),
+    *("_results", "_calls"),
     *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),
     *("__init__", "__main__", "selftest"),
 ]

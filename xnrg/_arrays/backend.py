@@ -78,6 +78,13 @@ class Backend:
         double.__post_init__()
         return double
 
+    def in_complex(self) -> "Backend":
+        """The same backend with complex numbers."""
+        other = copy.copy(self)
+        other.complex = True
+        other.__post_init__()
+        return other
+
     def on_host(self, workers: int) -> "Backend":
         """NumPy, with the same type of numbers."""
         return Backend("numpy", np, None, workers, self.complex, (), self.precision)

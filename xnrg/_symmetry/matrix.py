@@ -82,7 +82,9 @@ class BlockMatrix:
 
     def map_data(self, function: Callable[[Array], Any]) -> "BlockMatrix":
         """With the same table. `map_arrays` finds the array by this method."""
-        data = function(self.data)
+        return self.with_data(function(self.data))
+
+    def with_data(self, data: Array) -> "BlockMatrix":
         return BlockMatrix(self.backend, self.pattern, self.rows, self.columns, data, self.table)
 
     def __getitem__(self, index: Any) -> "BlockMatrix":
@@ -94,6 +96,11 @@ class BlockMatrix:
         if backend is self.backend:
             return self
         data = backend.cast(self.data)
+        return BlockMatrix(backend, self.pattern, self.rows, self.columns, data, self.table)
+
+    def real(self, backend: Backend) -> "BlockMatrix":
+        """The real part, on a real `backend`."""
+        data = backend.xp.asarray(self.backend.real(self.data), copy=True)
         return BlockMatrix(backend, self.pattern, self.rows, self.columns, data, self.table)
 
     def _sink(self, start: Array = None) -> Sink:
@@ -263,6 +270,13 @@ class BlockMatrix:
     def column_dots(self, other: "BlockMatrix") -> "Diagonal":
         """The real diagonal of self.H @ other."""
         return self.T.row_dots(other.T)
+
+    def column_sums(self, other: "BlockMatrix") -> Array:
+        """Σ_i self[i, j] other[i, j], as a vector over the columns of a scalar."""
+        self._alike(other)
+        table = table_of(self.columns.starts, 1, self.columns.sizes, 0, 1)
+        out = Sink(table, self.columns.length)
+        return kernels.row_dots(self.backend, self.T._tiles(), other.T._tiles(), out)
 
     def contracted(self, other: "BlockMatrix", plus: "BlockMatrix | None" = None) -> "BlockMatrix":
         """The scalar self @ other.H, summed over the kets of the blocks. `plus` is used up."""
