@@ -64,6 +64,20 @@ def _own_pair(builder: SetupBuilder, name: str, pair: object) -> tuple[Operator,
     return A, B
 
 
+def mode_operator(builder: SetupBuilder, argument: str, given: Operator | str) -> Operator:
+    """A name such as "d:up" stands for that mode's annihilator, and "d:up.dag" for its adjoint."""
+    if not isinstance(given, str):
+        return builder.operator(argument, given)
+    sites = [site for site in builder.model.sites.values() if isinstance(site, Fermion)]
+    modes = {
+        f"{site.name}:{spin}".rstrip(":"): annihilator_of(site, spin)
+        for site in sites
+        for spin in spins_of(site)
+    }
+    found = modes[_checks.choice(argument, given.removesuffix(".dag"), modes)]
+    return found.dag if given.endswith(".dag") else found
+
+
 def probe_of(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
     reduce = setup.compiled.reduce
     if isinstance(local, Operator):

@@ -118,12 +118,14 @@ def sweep(
     probes: int = 0,
     valid_since: Release = Release.FIRST,
     backward: bool = False,
+    hamiltonians: int = 1,
 ) -> Rows:
     """Apply `measure` to every point, for every z. Each gives about so many `numbers`.
 
     A `complete` run keeps every step, and carries so many `probes` for correlators.
     A store's chunks are taken if they are not older than `valid_since`. A `backward` run costs
-    about what one source does going forward, however many it has.
+    about what one source does going forward, however many it has. Each point has so many
+    `hamiltonians`.
     """
     options, stencil = setup.options, stencil_of(setup)
     copies = stencil.size if stencil else 1
@@ -134,8 +136,9 @@ def sweep(
             setup, wrt=setup.wrt[:1], differentiation=Differentiation(one, forward=True)
         )
     matrices = (1 + len(alike.wrt)) * (4 + 3 * probes) if probes or backward else 0
-    size = size_of(alike, copies, complete, matrices)
-    place = _place(setup, cost_of(alike, probes, copies), size, numbers)
+    size, cost = size_of(alike, copies, complete, matrices), cost_of(alike, probes, copies)
+    size = Size(hamiltonians * size.working, hamiltonians * size.elements)
+    place = _place(setup, replace(cost, rows=hamiltonians * cost.rows), size, numbers)
 
     rows, store = Rows(setup.grid.size * options.z.size), None
     recall(setup, rows)
