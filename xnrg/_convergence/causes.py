@@ -11,6 +11,7 @@ CAUSES = (
     "step",
     "convergence",
     "extrapolation",
+    "reflection",
 )
 OF_DERIVATIVE = 2  # the relative error of a derivative, over that of its value
 

@@ -8,6 +8,7 @@ from .._checks import TruncationWarning
 from .._models.algebra import words_of
 from .._models.fock import MAX_STATES
 from .._models.model import Model, fock_of, terms_of, with_sites
+from .._models.protocol import at_all_steps
 from .._models.sites import Boson
 from .._setup.grid import Grid
 from .._symmetry.multiplets import Sparse
@@ -53,7 +54,7 @@ def top_weights(model: Model) -> dict[str, float]:
     """
     if not bosons(model):
         return {}
-    fock, values = fock_of(model), Grid(model).values()
+    fock, values = fock_of(model), Grid(at_all_steps(model)).values()
     matrices = [fock.matrix(term.operator) for term in terms_of(model).values()]
     spread = np.linspace(0, len(values) - 1, 5).astype(int)
     backwards = len(values) - 1 - values[::-1].argmax(axis=0)

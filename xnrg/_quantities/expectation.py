@@ -25,8 +25,9 @@ class Expectation(Thermodynamic, Spectral):
         1: ErrorShape(response=True, swapping=SWAPPING),
     }
 
-    def floor(self, scales: Scales, values: xr.Variable) -> float:
-        return LEAST_AVERAGE
+    def floor(self, scales: Scales, values: xr.Variable) -> xr.Variable | float:
+        """A curve over time is read against its own height."""
+        return abs(values).max("t").clip(min=LEAST_AVERAGE) if scales.over_time else LEAST_AVERAGE
 
     def from_poles(self, given: Ingredients) -> np.ndarray:
         return given["expectation"].real

@@ -40,6 +40,10 @@ class Scales:
         return "temperature" in self.run
 
     @property
+    def over_time(self) -> bool:
+        return self.run.attrs.get("call") == "evolve"
+
+    @property
     def T(self) -> xr.Variable:
         return self.run.variables["temperature" if self.by_iteration else "T"]
 

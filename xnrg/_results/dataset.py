@@ -1,6 +1,7 @@
 """Name and label the results."""
 
 import json
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
@@ -35,6 +36,7 @@ _LONG_NAMES = {
     "T": "temperature",
     "failed": "whether the point failed",
     "kept": "states kept",
+    "lead": "lead",
     "level": "index of the state",
     "lost_entropy": "entropy that the last cut dropped, an estimate of the error",
     "n": "Matsubara index",
@@ -43,6 +45,7 @@ _LONG_NAMES = {
     "pole": "position of the pole",
     "scale": "energy scale ω_N",
     "spin": "spin",
+    "t": "time",
     "t_matrix": "T-matrix",
     "temperature": "temperature",
     "wrt": "coupling",
@@ -62,7 +65,10 @@ _AFFIXES = (
 )
 
 
-def long_name(name: str) -> str:
+def long_name(name: str, correlators: Collection[str] = ()) -> str:
+    """One of the user's `correlators` may be named like a quantity of another call."""
+    if name in correlators and name not in OBSERVABLES:
+        return name
     if name in _LONG_NAMES:
         return _LONG_NAMES[name]
     if name in QUANTITIES:
@@ -73,7 +79,8 @@ def long_name(name: str) -> str:
         return f"{name.removeprefix('level_')} of the level"
     for prefix, suffix, pattern in _AFFIXES:
         if name.startswith(prefix) and name.endswith(suffix):
-            return pattern.format(long_name(name.removeprefix(prefix).removesuffix(suffix)))
+            inner = name.removeprefix(prefix).removesuffix(suffix)
+            return pattern.format(long_name(inner, correlators))
     return name
 
 
@@ -157,8 +164,9 @@ class DatasetBuilder:
             self.coords | {name: value for name, value in labels.items() if name in used} | coords
         )
         run = on_grid(setup.grid, self.variables).assign_coords(labelled)
+        correlators = self.settings["options"].get("correlators") or ()
         for name, variable in run.variables.items():
-            variable.attrs.setdefault("long_name", long_name(str(name)))
+            variable.attrs.setdefault("long_name", long_name(str(name), correlators))
         run.attrs = {
             "version": __version__,
             "call": self.settings["call"],
