@@ -16,8 +16,10 @@ from ._baths.matrix_table import MatrixHybridization as MatrixHybridization
 from ._baths.superconductor import Superconductor as Superconductor
 from ._baths.table import Hybridization as Hybridization
 from ._baths.zeeman import Zeeman as Zeeman
+from ._calls.absorption import absorption as absorption
 from ._calls.critical import critical_point as critical_point
 from ._calls.crossing import level_crossing as level_crossing
+from ._calls.evolve import evolve as evolve
 from ._calls.green import green as green
 from ._calls.kernel import self_energy_kernel as self_energy_kernel
 from ._calls.pullback import pullback as pullback
@@ -40,6 +42,7 @@ from ._models.model import Model as Model
 from ._models.multiorbital import hund as hund
 from ._models.multiorbital import kanamori as kanamori
 from ._models.multiorbital import spin_orbital_kondo as spin_orbital_kondo
+from ._models.protocol import staircase as staircase
 from ._models.sites import Boson as Boson
 from ._models.sites import Channel as Channel
 from ._models.sites import Orbital as Orbital

@@ -13,7 +13,7 @@ from .._options.parsed import Options
 from .._quantities.quantity import QUANTITIES, split_order
 from .by_field import over_fields
 from .measured import Evaluate, measured
-from .search import search
+from .search import ImpuritySearch, search
 from .starts import Merging
 
 
@@ -25,10 +25,11 @@ def answer(
     T: np.ndarray | None = None,
     correlators: Iterable[str] = (),
     merged: Merging | None = None,
+    kind: type[ImpuritySearch] = ImpuritySearch,
 ) -> xr.Dataset:
     """`evaluate` makes one run of the entry point `call`, at the temperatures `T`.
 
-    `merged` says which leads such a run takes as one.
+    `merged` says which leads such a run takes as one, and `kind` how to reach an accuracy.
     """
     require_model(model)
     known = [*QUANTITIES, *OBSERVABLES, "t_matrix", *correlators]
@@ -41,7 +42,7 @@ def answer(
         )
     evaluate = partial(over_fields, evaluate, call)
     if options.accuracy is not None:
-        return search(evaluate, model, options, call, T, merged).dataset(by_cause=True)
+        return search(evaluate, model, options, call, T, merged, kind).dataset(by_cause=True)
     if options.errors:
         return measured(evaluate, model, options).dataset(by_cause=True)
     return evaluate(model, options).dataset(by_cause=False)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -27,6 +28,8 @@ from .._setup.setup import Setup
 from .._sweep.bare import bare_gradient, bare_sums
 from .._sweep.sweep import sweep
 from .._types import Arrays, Keywords
+from .absorption import parse_absorption
+from .evolve import parse_evolve
 from .green import parse_green
 from .readout_run import ReadoutRun
 from .solve import solve_run
@@ -81,6 +84,17 @@ def _through_sweep(setup: Setup, measurement: Measurement, cotangents: list[Arra
     measurement = replace(measurement, bins=measurement.bins[: len(cotangents)])
     measure = _measure(setup, measurement, by_row)
     return setup.mean_over_z(_swept(setup, measure, len(measurement.probes)))
+
+
+class Backward(Protocol):
+    """It is made from a model and the arguments of its call."""
+
+    setup: Setup
+
+    def run(self) -> xr.Dataset:
+        """The result, without derivatives."""
+
+    def back(self, weights: Weights) -> np.ndarray: ...
 
 
 class GreenBackward:
@@ -171,6 +185,37 @@ class ReadoutBackward:
         with np.errstate(invalid="ignore"):  # failed points are NaN
             cotangents, direct = planned.cotangents(self.rows, weights)
         return direct + _through_sweep(self.setup, measurement, cotangents)
+
+
+class EvolveBackward:
+    def __init__(self, model: Model, arguments: Keywords) -> None:
+        call, options = parse_evolve(model, arguments["T"], arguments)
+        self.planned = call.prepare(model, options)
+        self.setup, self.plain = self.planned.driven.setup, self.planned.without_sources()
+
+    def run(self) -> xr.Dataset:
+        self.rows = self.plain.sweep()
+        return self.plain.finish(self.rows).dataset(by_cause=False)
+
+    def back(self, weights: Weights) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # failed points are NaN
+            return self.planned.gradient(self.rows, weights)
+
+
+class AbsorptionBackward:
+    """It has the couplings of two Hamiltonians only, so going forward costs little more."""
+
+    def __init__(self, model: Model, arguments: Keywords) -> None:
+        call, options = parse_absorption(model, arguments["T"], arguments)
+        self.planned = call.prepare(model, options)
+        self.setup = self.planned.driven.setup
+
+    def run(self) -> xr.Dataset:
+        self.whole = self.planned.finish(self.planned.sweep()).dataset(by_cause=False)
+        return self.whole.drop_dims("wrt")
+
+    def back(self, weights: Weights) -> np.ndarray:
+        return _by_forward_ad(self.whole, weights)
 
 
 class ThermalBackward:

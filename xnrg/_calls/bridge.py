@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias, Unpack
 
 from .._declaration import with_options
+from .._models.algebra import Operator
 from .._models.model import Model
+from .._models.protocol import Change, Protocol, with_protocol
 from .._models.sites import Channel
 from .._options.derivatives import MethodOptions, Observe, ObserveOptions, StepOptions
 from .._options.errors import NoErrorOptions
-from .._options.experiments import TipOptions, Tips
+from .._options.experiments import TipOptions, Tips, voltages
 from .._options.settings import RunOptions
 from .._options.spectra import BroadeningOptions, ForwardOptions, OrbitalChoice
 from .._options.sweeps import MemoryOptions, StoreOptions, SweepOptions
@@ -30,7 +32,15 @@ class FreeEnergyOptions(AverageOptions, ObserveOptions):
     pass
 
 
-class CorrelatorOptions(_FunctionOptions, ForwardOptions, ObserveOptions):
+class ForwardFunctionOptions(_FunctionOptions, ForwardOptions):
+    pass
+
+
+class AbsorptionFunctionOptions(BroadeningOptions, ForwardFunctionOptions):
+    pass
+
+
+class CorrelatorOptions(ForwardFunctionOptions, ObserveOptions):
     pass
 
 
@@ -301,3 +311,71 @@ class Bridge:
         """
         given = {"bias": bias, "tip": tip, **options}
         return self._wrap(Function("dI_dV", model, wrt, T, given, "tunneling"))
+
+    @with_options(Lambda=None, z=None, keep=None, interleave=None)
+    def evolve(
+        self,
+        model: Model,
+        protocol: Protocol,
+        *,
+        wrt: Names,
+        T: float,
+        t: Numbers,
+        observe: Observe,
+        **options: Unpack[ForwardFunctionOptions],
+    ) -> Differentiable:
+        """Averages over time as a function of some couplings, and of a protocol's values.
+
+        Parameters
+        ----------
+        model, protocol
+            One point. They give the values that `wrt` does not name.
+        wrt
+            The names along the last axis of the function's argument, such as "eps", "eps@2" and
+            "start@2".
+        T
+            The initial temperature.
+        t, observe
+            The times, and what to average.
+
+        Returns
+        -------
+        callable
+            From the values to an array over `observe` and the times.
+        """
+        model, given = with_protocol(model, protocol), {"t": t, "observe": observe, **options}
+        return self._wrap(Function("expectation", model, wrt, T, given, "evolve"))
+
+    @with_options(Lambda=None, z=None, keep=None, interleave=None)
+    def absorption(
+        self,
+        model: Model,
+        change: Change,
+        *,
+        wrt: Names,
+        T: float,
+        operator: Operator | str | None,
+        omega: Numbers,
+        **options: Unpack[AbsorptionFunctionOptions],
+    ) -> Differentiable:
+        """An absorption spectrum as a function of some couplings.
+
+        Parameters
+        ----------
+        model, change
+            One point. They give the values that `wrt` does not name.
+        wrt
+            The names along the last axis of the function's argument, such as "K" and "K@0".
+        T
+            The temperature.
+        operator, omega
+            What the photon does, and the frequencies above the threshold.
+
+        Returns
+        -------
+        callable
+            From the values to an array over omega.
+        """
+        given = {"operator": operator, "omega": voltages("omega", omega), **options}
+        model = with_protocol(model, change)
+        return self._wrap(Function("absorption", model, wrt, T, given, "absorption"))

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import xarray as xr
 
+from .absorption import absorption
 from .critical import critical_point
+from .evolve import evolve
 from .green import green
 from .solve import solve
 from .thermal import thermal
@@ -18,4 +20,6 @@ ENTRIES: dict[str, Callable[..., xr.Dataset]] = {
     "transport": transport,
     "tunneling": tunneling,
     "critical_point": critical_point,
+    "evolve": evolve,
+    "absorption": absorption,
 }

@@ -12,6 +12,7 @@ from .._baths.table import Hybridization
 from .._declaration import checked
 from .._models.algebra import words_of
 from .._models.model import Model, channels_of, terms_of, with_sites
+from .._models.protocol import steps_of
 from .._models.sites import Channel, spins_of
 from .._options.errors import NoErrorOptions
 from .._options.parsed import Options, parse
@@ -19,16 +20,22 @@ from .._setup.along import contacts_of
 from .._setup.builder import SetupBuilder
 from .._setup.selection import choose_orbital
 from .._types import ForeignArray, Keywords, Names, Unchecked
+from .absorption import AbsorptionRun, parse_absorption
 from .entries import ENTRIES
+from .evolve import parse_evolve
+from .evolve_run import EvolveRun
 from .pullback import Back, pullback
 from .readout_run import ReadoutRun
 from .thermal import check_reach, temperatures
+from .traits import TRAITS
 from .transport import parse_transport
 from .tunneling import parse_tunneling
 
 _MANY = 6  # parameters, beyond which a way back beats carrying them all forward
 _THERMAL = ("free_energy", "expectation")
-_READOUTS: dict[str, Callable[..., tuple[ReadoutRun, Options]]] = {
+_PARSERS: dict[str, Callable[..., tuple[ReadoutRun | EvolveRun | AbsorptionRun, Options]]] = {
+    "absorption": parse_absorption,
+    "evolve": parse_evolve,
     "transport": parse_transport,
     "tunneling": parse_tunneling,
 }
@@ -56,16 +63,15 @@ class Function:
     ) -> None:
         call = call or ("thermal" if quantity in _THERMAL else "green")
         self.quantity, self.model, self.call = quantity, model, ENTRIES[call]
+        self.protocol = TRAITS[call].protocol
         checked(NoErrorOptions, given)
         T = _checks.number("T", T)
         self.options = {"method": "forward_ad", **given, "T": T}
         self.options |= _OPTIONS.get(quantity, {}) if call == "green" else {}
         chosen, own_shape = parse(call, self.options), None
-        if call in _READOUTS:
-            run, chosen = _READOUTS[call](model, T, self.options | {"wrt": wrt})
-            plan = run.prepare(model, chosen).plan
-            axes = [x for name, x in plan.axes.items() if name not in plan.chosen and x is not None]
-            own_shape, chosen = tuple(map(len, axes)), chosen.changed(wrt=())
+        if call in _PARSERS:
+            run, chosen = _PARSERS[call](model, T, self.options | {"wrt": wrt})
+            own_shape, chosen = run.prepare(model, chosen).shape, chosen.changed(wrt=())
             # They must not follow from the point at which the function is called.
             self.options |= {name: getattr(chosen, name) for name in chosen.chosen}
         builder = SetupBuilder(model, chosen)
@@ -162,6 +168,11 @@ class Function:
         growth = table.fixed_V / self.table.fixed_V
         return model.replace(**{k: growth * model.couplings[k] for k in self.hoppings} | own)
 
+    def _arguments(self, points: np.ndarray) -> Keywords:
+        model = self._model_at(points)
+        protocol = {self.protocol: steps_of(model)} if self.protocol else {}
+        return {"model": model, **protocol, **self.options}
+
     def _batches(self, count: int) -> list[slice]:
         return [slice(i, i + 1) for i in range(count)] if self.table else [slice(count)]
 
@@ -169,7 +180,7 @@ class Function:
         """The last one is kept, as its gradient is usually asked for next."""
         last = self._last
         if last is None or not np.array_equal(last[0], points):
-            found = pullback(self.call, self._model_at(points), wrt=self.names, **self.options)
+            found = pullback(self.call, wrt=self.names, **self._arguments(points))
             last = self._last = points.copy(), *found
         return last[1:]
 
@@ -178,7 +189,7 @@ class Function:
             run = self._pullback(points)[0]
         else:
             options: Keywords = {"wrt": self.names if order else (), "order": max(order, 1)}
-            run = self.call(self._model_at(points), **self.options, **options)
+            run = self.call(**self._arguments(points), **options)
         run = run.sel(wrt=self.wrt) if order else run
         found = [run[prefix + self.quantity] for prefix in ("", "d_", "d2_")[: order + 1]]
         return [(x.mean("z", skipna=False) if "z" in x.dims else x).values.ravel() for x in found]

@@ -1,6 +1,5 @@
 """One run of `green`: from its checked arguments to a result with its errors."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -40,6 +39,7 @@ from .._sweep.sweep import sweep
 from .._types import Arrays, Record
 from .over_poles import (
     conditions_at,
+    default_mesh,
     energy_range,
     stacked,
     width_of,
@@ -57,13 +57,6 @@ _OPEN_CHOICES = (
     "channel",
     "correlators",
 )
-
-
-def _default_mesh(T: float, extent: float, b: float) -> np.ndarray:
-    """Forty points a decade, evenly spaced below T, and wide enough for the broadened tails."""
-    step, low = math.log(10) / 40, min(T, extent / 100)
-    count = math.ceil((math.asinh(max(extent, 2 * T) / low) + 2 * b) / step)
-    return low * np.sinh(step * np.arange(-count, count + 1))
 
 
 def _around_gaps(mesh: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -193,7 +186,7 @@ class GreenRun:
         extent, top, far = energy_range(builder)
         mesh = self.omega if options.omega is None else np.asarray(options.omega)
         if mesh is None:
-            mesh = _default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
+            mesh = default_mesh(self.T.min(), extent, 0.3 if options.accuracy else b)
         bins = [Bins(float(T), top, far) for T in np.atleast_1d(self.T)]
         # A search narrows the kernel below T too, as far as the poles there allow.
         thermal = self.thermal_width or (

@@ -13,6 +13,7 @@ from .._convergence.causes import Errors, larger, size
 from .._convergence.estimate import Estimate
 from .._errors import phonons, truncation
 from .._errors.bias import envelope
+from .._errors.over_time import largest_so_far
 from .._models.model import Model
 from .._options.parsed import Options, fewer_states
 from .._results.dataset import WRT, describes_run
@@ -64,6 +65,8 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
             axis, T = values.get_axis_num(dim), float(run["T"].min())
             moved = envelope(np.moveaxis(found[name], axis, -1), run[dim].values, T, _NEARBY)
             found[name] = np.moveaxis(moved, -1, axis)
+        if _traits(run).protocol and "t" in values.dims:
+            found[name] = largest_so_far(found[name], run.t.values, values.get_axis_num("t"))
     return found
 
 
@@ -99,8 +102,8 @@ def with_truncation(
         return _replaced(main, "truncation", differences(main.run, main.run, 0.0), steady=steady)
     ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
     factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
-    if _traits(main.run).thermal_sums and _traits(main.run).averages and main.cut > truncation.LATE:
-        # What `truncation.unrelaxed` leaves in thermal sums falls only like 1/cut².
+    if _traits(main.run).slow_in_keep and main.cut > truncation.LATE:
+        # What `truncation.unrelaxed` leaves falls only like 1/cut².
         ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
         factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
     factor, guard = min(factor, _MOST), _GUARD

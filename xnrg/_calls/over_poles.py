@@ -66,6 +66,13 @@ def energy_range(builder: SetupBuilder) -> EnergyRange:
     return EnergyRange(extent, top, far)
 
 
+def default_mesh(T: float, extent: float, b: float) -> np.ndarray:
+    """Forty points a decade, evenly spaced below T, and wide enough for the broadened tails."""
+    step, low = math.log(10) / 40, min(T, extent / 100)
+    count = math.ceil((math.asinh(max(extent, 2 * T) / low) + 2 * b) / step)
+    return low * np.sinh(step * np.arange(-count, count + 1))
+
+
 def default_broadening(Lambda: float, shifts: int, order: int = 1) -> float:
     """A kernel of higher order is there to be sharp, so it starts narrower."""
     factor = 0.8 if order == 1 else 0.6

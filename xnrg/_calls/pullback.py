@@ -1,5 +1,6 @@
 """`pullback`: the gradient of a weighted sum of results, in any number of parameters."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeAlias
@@ -9,32 +10,45 @@ import xarray as xr
 from .. import _checks
 from .._declaration import passed_to
 from .._models.model import Model, require_model
+from .._models.protocol import with_protocol
 from .._results.dataset import describes_run
 from .._types import Names
-from .backward import GreenBackward, ReadoutBackward, SolveBackward, ThermalBackward
+from .absorption import absorption
+from .backward import (
+    AbsorptionBackward,
+    Backward,
+    EvolveBackward,
+    GreenBackward,
+    ReadoutBackward,
+    SolveBackward,
+    ThermalBackward,
+)
 from .by_field import ByField
+from .entries import ENTRIES
+from .evolve import evolve
 from .green import green
 from .solve import solve
 from .thermal import thermal
+from .traits import TRAITS
 from .transport import parse_transport, transport
 from .tunneling import parse_tunneling, tunneling
 
 Back: TypeAlias = Callable[[Mapping[str, Any]], xr.DataArray]
 
-_BACKWARD: dict[
-    object, Callable[..., GreenBackward | ReadoutBackward | ThermalBackward | SolveBackward]
-] = {
+_BACKWARD: dict[object, Callable[..., Backward]] = {
     green: GreenBackward,
     thermal: ThermalBackward,
     solve: SolveBackward,
     transport: partial(ReadoutBackward, parse_transport),
     tunneling: partial(ReadoutBackward, parse_tunneling),
+    evolve: EvolveBackward,
+    absorption: AbsorptionBackward,
 }
 _FIXED = {"order": 1, "method": "forward_ad", "errors": False, "accuracy": None, "store": None}
 
 
 def pullback(
-    call: Callable[..., xr.Dataset], model: Model, *, wrt: Names = (), **options: Any
+    call: Callable[..., xr.Dataset], model: Model, *arguments: Any, wrt: Names = (), **options: Any
 ) -> tuple[xr.Dataset, Back]:
     """Reverse mode: a run, and a function from weights on its results to their gradient.
 
@@ -43,9 +57,11 @@ def pullback(
     Parameters
     ----------
     call
-        `xnrg.green`, `xnrg.thermal`, `xnrg.solve`, `xnrg.transport` or `xnrg.tunneling`.
+        `xnrg.green`, `thermal`, `solve`, `transport`, `tunneling`, `evolve` or `absorption`.
     model
         Such as `anderson(...)`.
+    *arguments
+        Those that the call takes after the model, such as a protocol.
     wrt
         As in that call: couplings, a gap or a phase, "hoppings" and "energies" or single ones of
         them, and "table" for the values of a `Hybridization`. `along` adds to them.
@@ -70,12 +86,14 @@ def pullback(
     (7, 1.0)
     """
     if not callable(call) or call not in _BACKWARD:
-        raise ValueError(
-            "call must be xnrg.green, xnrg.thermal, xnrg.solve, xnrg.transport or xnrg.tunneling, "
-            f"not {_checks.shown(call)}"
-        )
+        known = ", ".join(f"xnrg.{name}" for name, entry in ENTRIES.items() if entry in _BACKWARD)
+        raise ValueError(f"call must be one of {known}, not {_checks.shown(call)}")
     require_model(model)
     options = passed_to(call, options)
+    options = dict(inspect.signature(call).bind_partial(model, *arguments, **options).arguments)
+    del options["model"]
+    if argument := TRAITS[call.__name__].protocol:
+        model = with_protocol(model, options.pop(argument, None))
     for name in [name for name, value in _FIXED.items() if options.get(name, value) != value]:
         raise ValueError(f"pullback has {name}={_FIXED[name]!r} only: its settings must stay fixed")
     if "T" not in options and call is not solve:

@@ -20,6 +20,7 @@ from .._observables.probes import Measurement
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
 from .._quantities.readouts.readout import Expectations, Readout
+from .._quantities.spectral.base import Conditions
 from .._results.dataset import DatasetBuilder
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
@@ -122,6 +123,12 @@ class Planned:
     changes: dict[str, Changes]
     settings: Record
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the main variable, at one point and temperature."""
+        axes, chosen = self.plan.axes, self.plan.chosen
+        return tuple(len(x) for name, x in axes.items() if name not in chosen and x is not None)
+
     def without_sources(self) -> "Planned":
         setup = replace(self.plan.setup, wrt=[], differentiation=Differentiation())
         settings = self.settings | {"options": self.settings["options"] | {"wrt": []}}
@@ -139,14 +146,20 @@ class Planned:
             probes=len(measurement.probes),
         )
 
+    def cuts(self, rows: Rows) -> truncation.Cuts:
+        return truncation.cuts_at(self.plan.setup, rows.arrays["cut"], self.T.reshape(1, -1))
+
+    def conditions(self, t: int, poles: Arrays, cuts: truncation.Cuts) -> Conditions:
+        own = self.plan.measurement, self.changes, self.plan.kernels[t], poles["weights"]
+        found = conditions_at(t, self.plan.setup, *own, cuts)
+        return replace(found, by_speed=poles.get("by_speed"))
+
     def _read(self, rows: Rows, cuts: truncation.Cuts, output: DatasetBuilder) -> dict[str, Errors]:
         """Add the variables, and return their errors."""
         plan, over_T, variables, errors = self.plan, bool(self.T.ndim), [], []
-        for t, (kernel, readouts) in enumerate(zip(plan.kernels, plan.readouts, strict=True)):
+        for t, readouts in enumerate(plan.readouts):
             poles = plan.poles(rows.arrays, t)
-            own = plan.measurement, self.changes, kernel, poles["weights"]
-            conditions = conditions_at(t, plan.setup, *own, cuts)
-            conditions.by_speed = poles.get("by_speed")
+            conditions = self.conditions(t, poles, cuts)
             variables.append({k: x for one in readouts for k, x in one.read(poles).items()})
             found = [one.errors(poles, conditions) for one in readouts]
             errors.append({(c, k): x for one in found for c in one for k, x in one[c].items()})
@@ -166,7 +179,7 @@ class Planned:
 
     def finish(self, rows: Rows) -> Estimate:
         plan, setup = self.plan, self.plan.setup
-        cuts = truncation.cuts_at(setup, rows.arrays["cut"], self.T.reshape(1, -1))
+        cuts = self.cuts(rows)
         output = DatasetBuilder(setup, rows, self.settings)
         with hold_blas(1), np.errstate(invalid="ignore"):  # failed points are NaN
             parts = self._read(rows, cuts, output)

@@ -103,7 +103,7 @@ class ImpuritySearch(Search):
             self.options = self.options.changed(
                 discretization="campo", chosen=(*chosen, "discretization")
             )
-        self.may_adapt = traits.spectra and "broadening" not in options.given
+        self.may_adapt = traits.adapts and "broadening" not in options.given
         self.may_adapt &= "z" in self.free and not has_gap(model)
         self.unadapted = math.inf  # the error of the broadening before the kernel became adaptive
         self.adds_shifts = False  # then another precision would lose the runs that are known
@@ -272,14 +272,18 @@ class ImpuritySearch(Search):
     def causes(self, estimate: Estimate) -> list[str]:
         return super().causes(estimate) if self.traits.averages else ["truncation"]
 
+    def finer_mesh(self) -> Refinement | None:
+        options = self.options
+        if "Lambda" not in self.free or options.Lambda <= _MIN_LAMBDA:
+            return None
+        finer = self._with_length(options.changed(Lambda=round(options.Lambda**FINER, 1)))
+        return Refinement({"Lambda": finer.Lambda, "N": finer.N}, 3.0)
+
     def refined(self, cause: str, error: float) -> Refinement | None:
         options = self.options
         stalled = error > self.left / _STALLED or "z" not in self.free or self._has_enough_shifts()
         if cause == "discretization" and stalled:
-            if "Lambda" not in self.free or options.Lambda <= _MIN_LAMBDA:
-                return None
-            finer = self._with_length(options.changed(Lambda=round(options.Lambda**FINER, 1)))
-            return Refinement({"Lambda": finer.Lambda, "N": finer.N}, 3.0)
+            return self.finer_mesh()
         if cause == "broadening" and self.may_adapt and error > _SHARP and options.z.size >= 4:
             return Refinement({"adaptive": True}, _OF_ADAPTIVE)
         if cause == "broadening" and error > self.unadapted / 2:
@@ -335,10 +339,11 @@ def search(
     call: str,
     T: np.ndarray | None,
     merged: Merging | None,
+    kind: type[ImpuritySearch],
 ) -> Estimate:
     assert options.accuracy is not None
     with until(Deadline.after(options.time_limit)):
-        state = ImpuritySearch(evaluate, model, options, call, T, merged)
+        state = kind(evaluate, model, options, call, T, merged)
         if options.store is not None:
             claim_for_runs(model, options, call, "with accuracy")
         best = state.run(options.accuracy)

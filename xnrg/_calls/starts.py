@@ -106,7 +106,7 @@ def first_settings(model: Model, options: Options, call: str, modes: int) -> Key
         chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
         if has_band(model):
             high = options.accuracy is not None and finest(options.accuracy) < HIGH_ACCURACY
-            reasons = [traits.spectra and modes <= 2, high]
+            reasons = [traits.fine_mesh and modes <= 2, high]
             Lambda = start.Lambda * FINER ** reasons.count(True)
             chosen |= {"Lambda": Lambda, "z": shifts(start.shifts), "N": None}
     rough = options.accuracy is not None and finest(options.accuracy) >= _ROUGH_ACCURACY

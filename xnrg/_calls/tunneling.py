@@ -7,11 +7,9 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from .. import _checks
 from .._declaration import checked, with_options
 from .._models.algebra import Operator, parities_of, weighted
 from .._models.model import Model, check_operator
-from .._models.sites import Fermion, annihilator_of, spins_of
 from .._models.storage import operator_data
 from .._observables.bins import Bins
 from .._observables.broadening import Kernel
@@ -23,7 +21,7 @@ from .._quantities.readouts.tip import ThroughTip
 from .._quantities.readouts.windows import Tip
 from .._setup.builder import SetupBuilder
 from .._setup.merging import with_merged_leads
-from .._setup.selection import probe_of
+from .._setup.selection import mode_operator, probe_of
 from .._types import Numbers, Unchecked
 from .answer import answer
 from .over_poles import width_of, with_gap_bins
@@ -54,18 +52,9 @@ class TunnelingRun(ReadoutRun):
 
     def _operators(self, builder: SetupBuilder) -> list[Operator]:
         """With the factor that the discretization puts on a channel's first site."""
-        sites = [site for site in builder.model.sites.values() if isinstance(site, Fermion)]
-        modes = {
-            f"{site.name}:{spin}".rstrip(":"): annihilator_of(site, spin)
-            for site in sites
-            for spin in spins_of(site)
-        }
         found = []
         for label, tip in self.tip.items():
-            named = isinstance(tip, str)
-            own = (
-                modes[_checks.choice("tip", tip, modes)] if named else builder.operator("tip", tip)
-            )
+            own = mode_operator(builder, "tip", tip)
             check_operator(builder.model, f"the tip {label}", own, hermitian=False)
             if parities_of(own) != {1}:
                 raise ValueError(

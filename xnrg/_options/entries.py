@@ -18,7 +18,13 @@ from .derivatives import (
 from .errors import ErrorOptions
 from .experiments import FrequencyOptions, LeadOptions, TipOptions
 from .settings import RunOptions
-from .spectra import AdaptiveOptions, FirstOrderOptions, ForwardOptions, SpectrumOptions
+from .spectra import (
+    AdaptiveOptions,
+    BroadeningOptions,
+    FirstOrderOptions,
+    ForwardOptions,
+    SpectrumOptions,
+)
 from .sweeps import MemoryOptions, StoreOptions, SweepOptions
 
 _MAX_LEVELS = 10_000
@@ -107,6 +113,20 @@ class TunnelingOptions(TipOptions, AdaptiveOptions, PoleOptions):
     pass
 
 
+class AbsorptionOptions(
+    BroadeningOptions,
+    RunOptions,
+    WrtOptions,
+    FirstOrderOptions,
+    ForwardOptions,
+    ErrorOptions,
+    SweepOptions,
+    StoreOptions,
+    MemoryOptions,
+):
+    pass
+
+
 class CriticalOptions(
     RunOptions, WrtOptions, LevelOptions, ErrorOptions, SweepOptions, StoreOptions
 ):
@@ -121,4 +141,6 @@ OPTIONS_OF: dict[str, Group] = {
     "critical_point": CriticalOptions,
     "transport": TransportOptions,
     "tunneling": TunnelingOptions,
+    "evolve": PoleOptions,
+    "absorption": AbsorptionOptions,
 }
