@@ -11,8 +11,10 @@ from ._baths.bands import Semicircle
 from ._baths.records import bath_from
 from ._calls.entries import ENTRIES
 from ._calls.over_poles import default_broadening
+from ._calls.traits import TRAITS
 from ._derivatives.regularized import Broadening, Noise
 from ._models.model import Model
+from ._models.protocol import protocol_from
 from ._models.storage import model_from, operator_from
 from ._options.parsed import RUNTIME
 from ._types import Record
@@ -54,8 +56,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
     Parameters
     ----------
     run
-        A result of `solve`, `thermal`, `green`, `transport`, `tunneling`, `critical_point` or
-        `dmft.solve`.
+        A result of `solve`, `thermal`, `green`, `transport`, `tunneling`, `critical_point`,
+        `evolve`, `absorption` or `dmft.solve`.
     model
         In place of the recorded one. Python functions are not recorded, so a model with a `Band`
         must be passed again.
@@ -86,9 +88,12 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         """A name, an operator, or a dict of those."""
         if isinstance(data, dict):
             return {label: restored(x) for label, x in data.items()}
-        return data if isinstance(data, str) else operator_from(data, sites)
+        return operator_from(data, sites) if isinstance(data, list) else data
 
-    options |= {name: restored(options[name]) for name in options.keys() & {"observe", "tip"}}
+    of_operators = options.keys() & {"observe", "tip", "operator"}
+    options |= {name: restored(options[name]) for name in of_operators}
+    if argument := TRAITS[run.attrs["call"]].protocol:
+        options[argument] = protocol_from(options[argument])
     if data := options.get("regularize"):
         options["regularize"] = (Noise if "sigma" in data else Broadening)(**data)
     for name, pair in options.get("correlators", {}).items():

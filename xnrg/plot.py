@@ -23,7 +23,9 @@ from ._drawing import (
 from ._types import Axes, Label
 
 __all__ = [
+    "absorption",
     "conductance",
+    "evolution",
     "flow",
     "flow_derivative",
     "grid_map",
@@ -337,6 +339,72 @@ def tunneling(
     'bias voltage'
     """
     return draw_along(run, name, "bias", ax, selection)
+
+
+def evolution(
+    run: xr.Dataset, name: str | None = None, *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """An average or a current against the time.
+
+    Parameters
+    ----------
+    run
+        A result of `evolve`.
+    name
+        The variable. By default it is `expectation`, or without that `current`.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.evolve(xnrg.anderson(0, 0, 0.2), {"eps": 0.1}, 0.1, t=[0, 5, 10], z=1)
+    >>> xnrg.plot.evolution(run).get_xlabel()
+    'time'
+    """
+    observed = isinstance(run, xr.Dataset) and "expectation" in run
+    return draw_along(run, name or ("expectation" if observed else "current"), "t", ax, selection)
+
+
+def absorption(
+    run: xr.Dataset, name: str = "absorption", *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """The absorption above the threshold, on logarithmic axes, where a power law is a line.
+
+    Parameters
+    ----------
+    run
+        A result of `absorption`.
+    name
+        The variable.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each axis of the result that is to be fixed, as in `U=0.3`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> run = xnrg.absorption(xnrg.anderson(0, 0, 0.2), {"eps": -0.1}, 0.1, operator=None, z=1)
+    >>> xnrg.plot.absorption(run).get_xscale()
+    'log'
+    """
+    if "omega" not in variable(run, name, {}).dims or not (above := run.omega.values > 0).any():
+        raise ValueError(f"{name} has no frequency above the threshold to draw it against")
+    ax = draw_along(run.isel(omega=above), name, "omega", ax, selection)
+    ax.set(xscale="log", yscale="log" if name == "absorption" else "linear")
+    ax.set_xlabel("frequency above the threshold")
+    return ax
 
 
 def phase_boundary(

@@ -23,7 +23,9 @@ from ._calls.function import Function
 from ._types import ForeignArray
 
 __all__ = [
+    "absorption",
     "conductance",
+    "evolve",
     "expectation",
     "free_energy",
     "green_matsubara",
@@ -201,3 +203,5 @@ self_energy = _bridge.self_energy
 conductance = _bridge.conductance
 transport = _bridge.transport
 tunneling = _bridge.tunneling
+evolve = _bridge.evolve
+absorption = _bridge.absorption

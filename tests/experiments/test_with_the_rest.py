@@ -1,4 +1,4 @@
-"""The three calls with stores, files, `rerun`, measured errors, jobs, plots and the bridges."""
+"""The calls for experiments with stores, files, `rerun`, errors, jobs, plots and the bridges."""
 
 from functools import partial
 
@@ -34,6 +34,25 @@ CALLS = {
         (-0.1, 0.1),
         T_min=1e-7,
     ),
+    "evolve": partial(
+        xnrg.evolve,
+        xnrg.anderson(-0.1, 0.2, 0.2, bath=FIELD),
+        [(0, {"eps": [0.0, 0.1]}), (2, {"Gamma": 0.1})],
+        0.1,
+        t=[1, 3],
+        observe="n",
+        wrt="eps@0",
+    ),
+    "evolve_hopping": partial(
+        xnrg.evolve, xnrg.double_dot(-0.1, 0.2, 0.2, t=[0.1, 0.2]), {"t": 0.3}, 0.3, t=[1, 3]
+    ),
+    "absorption": partial(
+        xnrg.absorption,
+        xnrg.anderson(0.1, 0.2, 0.2, bath=FIELD),
+        {"eps": [-0.1, -0.2]},
+        [0.05, 0.1],
+        operator=d.up.dag,
+    ),
 }
 
 
@@ -60,7 +79,9 @@ def test_a_store_a_file_a_picture_and_a_rerun(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", CALLS)
 def test_measured_errors(name):
     plain, run = (CALLS[name](errors=x, **ROUGH | {"keep": 150}) for x in (False, True))
-    variable = next(x for x in ("conductance", "dI_dV", "critical") if x in run)
+    variable = next(
+        x for x in ("conductance", "dI_dV", "critical", "work", "absorption") if x in run
+    )
     close(run[variable], plain[variable], 1e-9)
     close(run[f"{variable}_error_by_cause"].sum("cause"), run[f"{variable}_error"])
     assert (run[f"{variable}_error"] > 0).all()
@@ -82,6 +103,19 @@ def test_measured_errors(name):
             "dI_dV",
         ),
         ("critical_point", 'name = "anderson"', 'coupling = "eps"\nbetween = [-0.1, 0.1]', "nu"),
+        (
+            "evolve",
+            'name = "anderson"',
+            "T = 0.1\nt = {start = 1, stop = 3, count = 3}\n"
+            "protocol = [[0, {eps = 0.1}], [2, {eps = 0.2}]]",
+            "current",
+        ),
+        (
+            "absorption",
+            'name = "anderson"',
+            'T = 0.1\nchange = {eps = -0.1}\noperator = "d:up.dag"\nomega = [0.1]',
+            "absorption",
+        ),
     ],
 )
 def test_a_job(call, model, options, variable, tmp_path):
@@ -98,13 +132,25 @@ def test_a_job(call, model, options, variable, tmp_path):
 @pytest.mark.parametrize("library", ["jax", "torch"])
 def test_the_bridges(library):
     module, model = pytest.importorskip(library), dot(-0.05, 0.2, 0.2, 0.1)
-    own = {"transport": LR, "tunneling": {"bias": [0.0, 0.1], "tip": ["d:up", "d:down"]}}
-    for (call, given), variable in zip(own.items(), ("conductance", "dI_dV"), strict=True):
-        options = {"wrt": ["eps", "VR"], "T": 0.05, "keep": 60, **given}
-        function = getattr(getattr(xnrg, library), call)(model, **options)
+    steps = [(0, {"eps": 0.1}), (2, {"VR": 0.1})]
+    cases = [
+        ("transport", (), LR, "conductance", "VR"),
+        ("tunneling", (), {"bias": [0.0, 0.1], "tip": ["d:up", "d:down"]}, "dI_dV", "VR"),
+        ("evolve", (steps,), {"t": [1, 3], "observe": "eps", "z": 1}, "expectation", "VR@1"),
+        (
+            "absorption",
+            ({"VR": 0.1},),
+            {"operator": None, "omega": [0.1], "z": 1},
+            "absorption",
+            "VR@0",
+        ),
+    ]
+    for call, protocol, given, variable, hopping in cases:
+        options = {"wrt": ["eps", hopping], "T": 0.05, "keep": 60, **given}
+        function = getattr(getattr(xnrg, library), call)(model, *protocol, **options)
         if library == "jax":
             module.config.update("jax_enable_x64", True)
             found = module.jacrev(function)(np.array([-0.05, 0.1]))
         else:
             found = module.func.jacrev(function)(module.tensor([-0.05, 0.1], dtype=module.float64))
-        close(found, getattr(xnrg, call)(model, **options)[f"d_{variable}"], 1e-8)
+        close(found, getattr(xnrg, call)(model, *protocol, **options)[f"d_{variable}"], 1e-8)

@@ -19,14 +19,16 @@ def draw(source: Path, output: Path, name: str | None) -> None:
             "dI_dV",
             "ac_conductance",
             *spectral,
+            *(("expectation", "current") if "current" in run else ()),
             *map(str, run.data_vars),
         )
         if k in run
     )
     dims = variable(run, name, {}).dims
-    along = next((dim for dim in ("omega", "bias", "Omega", "n", "N", "T") if dim in dims), None)
+    axes = ("t",) * (run.attrs.get("call") == "evolve") + ("omega", "bias", "Omega", "n", "N", "T")
+    along = next((dim for dim in axes if dim in dims), None)
     own = (along, "level", "wrt", "wrt2", "spin", "observable", "z", "tip", "source", "drain")
-    grid = [dim for dim in dims if dim not in own]
+    grid = [dim for dim in dims if dim not in (*own, "lead")]
     # Of a grid, show a map at the lowest temperature, or else a few curves.
     lowest = (
         {"N": run.N.values[-1]}

@@ -27,7 +27,7 @@ _MODELS = (
     "spin_orbital_kondo",
     "anderson_holstein",
 )
-_RANGES = ("T", "omega", "Omega", "bias", "z")  # the options that take one
+_RANGES = ("T", "t", "omega", "Omega", "bias", "z")  # the options that take one
 _MAX_BYTES = 16 * 2**20
 
 
