@@ -46,11 +46,11 @@ def spin_one(s):
 # The terms, the chain, and the sites as `space` takes them.
 DOT = {"orbitals": ["d"], "channels": ["f"]}
 CASES = {
-    "one dot": (one_dot, CHAIN, DOT),
+    "one dot": (one_dot, SHORT, DOT),
     "in fields": (in_fields, SHORT, DOT),
     "paired": (paired, SHORT, DOT),
     "ring": (ring, CHAIN, DOT | {"channels": ["L", "R"], "spinless": ["d", "L", "R"]}),
-    "vibrating": (vibrating, CHAIN, DOT | {"bosons": {"b": 4}, "spinless": ["d", "f"]}),
+    "vibrating": (vibrating, SHORT, DOT | {"bosons": {"b": 4}, "spinless": ["d", "f"]}),
     "spin one": (spin_one, SHORT, {"channels": ["f"], "spins": {"S": 1}}),
 }
 
@@ -128,7 +128,16 @@ def test_random_models_and_protocols(name):
 
 @pytest.mark.slow
 def test_on_every_backend(backend):
-    Case("paired").check(**backend)
+    Case("paired").check(memory=1e5, **backend)
+
+
+@pytest.mark.slow
+def test_a_pullback_on_every_backend(backend):
+    case, names = Case("spin one"), ["J@1", "start@1"]
+    options = {"t": TIMES, "observe": case.names, "wrt": names, "keep": ALL} | backend
+    back = xnrg.pullback(xnrg.evolve, case.model, case.protocol, case.T, **options)[1]
+    ends = [[case.results(x, step)["expectation"].sum() for step in (-2e-7, 2e-7)] for x in names]
+    close(back({"expectation": 1.0}), np.diff(ends)[:, 0] / 4e-7, 1e-6)
 
 
 @pytest.mark.slow
@@ -146,6 +155,7 @@ def test_absorption(backend):
         for x in (couplings, couplings | change)
     )
     options = {"omega": omega, "broadening": 0.05, "thermal_width": 0.3, "keep": ALL} | backend
+    options["memory"] = 1
     model = xnrg.anderson(**couplings, bath=SHORT)
     run = xnrg.absorption(model, change, T, operator="d:up.dag", wrt=["eps", "V@0"], **options)
     close(run.threshold, final.E[0] - initial.E[0])

@@ -59,10 +59,10 @@ def test_derivatives_are_those_of_the_truncated_numbers():
             close(run[f"d_{x}"].sel(wrt=name), (above[x] - below[x]) / 2e-6, 1e-6)
 
 
-def test_reverse_mode_meets_forward_mode():
+def test_reverse_mode_from_disk_meets_forward_mode():
     options = {"T": [0.03, 0.1], "t": TIMES, "observe": "n", "wrt": [*WRT, "t_1"], **ROUGH}
     forward = xnrg.evolve(MODEL, PULSE, **options)
-    run, back = xnrg.pullback(xnrg.evolve, MODEL, PULSE, **options)
+    run, back = xnrg.pullback(xnrg.evolve, MODEL, PULSE, memory=1, **options)
     random, weights, want = np.random.default_rng(0), {}, 0.0
     for name in ("expectation", "current", "work", "long_time_average"):
         weights[name] = run[name].copy(data=random.normal(size=run[name].shape))
@@ -86,7 +86,7 @@ def test_a_grid_over_couplings_steps_and_starts_equals_its_points():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "tolerance"),
-    [({"memory": 2e7}, 1e-10), ({"symmetry": "charge+sz"}, 1e-9), ({"precision": "single"}, 1e-3)],
+    [({"memory": 1}, 1e-10), ({"symmetry": "charge+sz"}, 1e-9), ({"precision": "single"}, 1e-3)],
 )
 def test_options_that_change_no_result(options, tolerance):
     given = {"T": 0.02, "t": TIMES[:3], "observe": "n", "wrt": "eps@1", **ROUGH}
@@ -158,3 +158,8 @@ def test_a_correlator_may_be_named_like_these_variables():
         for form in ("{}", "{}_error", "d_{}_error"):
             close(run[form.format(name)], run[form.format("mine")])
         assert run[name].long_name == name
+
+
+def test_an_infinite_repulsion_gives_no_finite_work():
+    run = xnrg.evolve(MODEL, {"U": np.inf}, 0.1, t=1.0, **ROUGH)
+    assert "work" not in run and "infinite" in run.omitted

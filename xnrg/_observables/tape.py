@@ -54,7 +54,9 @@ class Tape(Generic[Extras]):
             self._file.close()
 
     def _store(self, array: Array) -> Array | _OnHost | _Spilled:
-        self.room -= math.prod(array.shape) * self.backend.itemsize
+        xp = self.backend.xp
+        parts = 2 if xp.isdtype(array.dtype, "complex floating") else 1
+        self.room -= math.prod(array.shape) * parts * (xp.finfo(array.dtype).bits // 8)
         if self.room >= 0:
             return array
         if self.room + self.host_room >= 0:

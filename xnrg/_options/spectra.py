@@ -51,7 +51,7 @@ def _estimator(name: str, value: Unchecked) -> bool | str:
 
 def _only(allowed: object, name: str, value: Unchecked) -> object:
     if np.ndim(value) or isinstance(value, bool) or value != allowed:
-        raise ValueError('a spectrum has order=1 and method="forward_ad" only')
+        raise ValueError('a spectrum or an evolution has order=1 and method="forward_ad" only')
     return allowed
 
 

@@ -42,8 +42,12 @@ class Varied:
 
     def map_data(self, function: Callable[[Any], Any]) -> "Varied":
         """Without its past. `map_arrays` finds the arrays by this method."""
-        both = (x and x.map_data(function) for x in (self.value, self.tangent))
-        return Varied(*both)
+        found = Varied()  # the `function` may return other things than arrays
+        found.value, found.tangent = (
+            x and x.map_data(function) for x in (self.value, self.tangent)
+        )
+        found.stacked = self.stacked
+        return found
 
     def __add__(self, other: "Varied") -> "Varied":
         value = _summed(self.value, other.value)

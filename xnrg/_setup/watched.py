@@ -8,7 +8,7 @@ from scipy import sparse
 from .._engine.compiled import CompiledModel
 from .._models.algebra import Operator, words_of
 from .._models.fock import norm
-from .._models.model import Model, channels_of, terms_of
+from .._models.model import Model, changes_of, channels_of, terms_of
 from .._models.protocol import changed_terms
 from .._models.sites import Boson
 from .._symmetry.blocks import Blocks
@@ -50,10 +50,12 @@ class Watched:
         self.phases = np.ones(count, complex)
         self.phases[hermitian : len(self.operators)] = -1j
         self.sums = {"current": self._sum(len(self.leads), current)}
-        if set(changed) <= local.keys():
-            self.sums["work"] = self._sum(1, work)
-        else:
+        if not set(changed) <= local.keys():
             self.omitted["work"] = "a gap or a phase changes, which acts on the whole lead"
+        elif any(np.isinf(x).any() for x in changes_of(model).values()):
+            self.omitted["work"] = "a step makes a repulsion infinite"
+        else:
+            self.sums["work"] = self._sum(1, work)
         if results := len(self.observed):
             nothing = self._sum(results, [])
             self.sums = {"expectation": nothing._replace(fixed=np.eye(results, count)), **self.sums}
