@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import devices, slopes, tables, truths, truths_wider
+from . import devices, quenches, slopes, tables, truths, truths_wider
 from .truths import Question
 
 MODES: dict[str, dict[str, Any]] = {
@@ -25,6 +25,7 @@ QUESTIONS = {
     "tables": tables.KINDS,
     "slopes": slopes.KINDS,
     "devices": devices.KINDS,
+    "quenches": quenches.KINDS,
 }
 _KNOWN = 5e-4  # how well the true values are known, relative to themselves
 
