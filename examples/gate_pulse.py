@@ -21,12 +21,12 @@ held = np.linspace(0.5, 1.5, 11) / Gamma  # the times at which the dot should be
 rough = {"observe": "n", "Lambda": 3, "z": [0.5, 1.0], "keep": 300}
 
 
-def protocol(gates):
+def protocol(gates: np.ndarray) -> list[tuple[float, dict[str, float]]]:
     """The gates are in units of Γ, and after them the final one holds."""
     return [(t, {"eps": eps}) for t, eps in zip(starts, [*(Gamma * gates), final], strict=True)]
 
 
-def cost(gates):
+def cost(gates: np.ndarray) -> tuple[float, np.ndarray]:
     wrt = [f"eps@{k}" for k in range(count)]
     run, back = xnrg.pullback(xnrg.evolve, model, protocol(gates), T, t=held, wrt=wrt, **rough)
     miss, jumps = run.expectation - target, np.diff(gates)

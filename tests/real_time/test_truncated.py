@@ -163,3 +163,14 @@ def test_a_correlator_may_be_named_like_these_variables():
 def test_an_infinite_repulsion_gives_no_finite_work():
     run = xnrg.evolve(MODEL, {"U": np.inf}, 0.1, t=1.0, **ROUGH)
     assert "work" not in run and "infinite" in run.omitted
+
+
+@pytest.mark.slow
+def test_the_error_of_a_warm_initial_state():
+    """The cut cools it, which no later change shows."""
+    model, T = xnrg.anderson(0.03, 0.0, Gamma=0.015), 0.015
+    run = xnrg.evolve(model, {"eps": 0.0}, T, t=-1, observe="n")
+    omega = np.linspace(-1, 1, 20_001)[1:-1]
+    G = 1 / (omega - 0.03 - 0.015 / np.pi * np.log((1 + omega) / (1 - omega)) + 0.015j)
+    off = abs(run.expectation + np.trapezoid(G.imag * (1 - np.tanh(omega / T / 2)), omega) / np.pi)
+    assert off < 1.5 * run.expectation_error < 0.005

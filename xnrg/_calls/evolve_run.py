@@ -118,8 +118,8 @@ class PlannedEvolution:
     def _averages(self, arrays: Arrays) -> Arrays:
         """Divided by the trace, and real."""
         found = {}
-        for name in ("signal", "lasting", "thermal"):
-            trace = arrays["thermal" if name == "thermal" else "lasting"][:, :, :, -1:].real
+        for name in ("signal", "lasting", "thermal", "warmer"):
+            trace = arrays["lasting" if name == "signal" else name][:, :, :, -1:].real
             trace = self._by_z(reciprocal(trace))
             trace = self._at_times(trace) if name == "signal" else trace
             values = (

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._checks import TruncationWarning
 from .._convergence.causes import OF_DERIVATIVE, Errors
+from .._observables.probes import WARMER
 from .._real_time.evolution import Watch
 from .._setup.driven import Driven
 from .._types import Arrays
@@ -148,6 +149,7 @@ class History:
         self.shifts = z.size if discretization.left_by_average(z)[0] < 1e-6 else 1
         self.of_cut = setup.mean_over_z(truncation.relative_error(cuts.all))
         self.of_hopping = setup.mean_over_z(truncation.unrelaxed(cuts.all, setup.options.Lambda))
+        self.cooled = setup.mean_over_z(cuts.cooling(setup.options.Lambda))
         self.of_late_cut = setup.mean_over_z(_LATE_CUT / np.maximum(cuts.all, 1.0))
         self.lost = np.maximum.accumulate(np.abs(trace - 1).mean(axis=1), axis=-1)
         self.of_mesh, short = mesh_error(driven), self.band or not setup.chains.whole
@@ -156,9 +158,12 @@ class History:
         )
 
     def _at_point(
-        self, p: int, by_z: np.ndarray, lasting: np.ndarray, thermal: np.ndarray
+        self, p: int, by_z: np.ndarray, lasting: np.ndarray, thermal: np.ndarray, slope: np.ndarray
     ) -> Errors:
-        """[jet, T, operator, time], with one more time that is infinite."""
+        """[jet, T, operator, time], with one more time that is infinite.
+
+        `slope` is that of the initial averages in ln T.
+        """
         order = np.lexsort([self.watch.hamiltonians[p], self.watch.times[p]])
         under = np.append(self.watch.hamiltonians[p, order], lasting.shape[-1] - 1)
         times, by_z = self.watch.times[p, order], by_z[..., order]
@@ -174,8 +179,9 @@ class History:
         of_cut, of_hopping, of_late_cut, of_chain = (x[:, None, None] for x in shares)
         found = {
             "truncation": of_cut * (_OF_CUT * size + _OF_CHANGE * change)
+            + (of_cut + self.cooled[p][:, None, None]) * slope
             + (of_hopping + of_late_cut * returned**2 + self.lost[p][:, None, under]) * change,
-            "discretization": self.of_mesh[p] * (_OF_MESH * size + change),
+            "discretization": self.of_mesh[p] * (_OF_MESH * size + change + slope),
             "chain": of_chain * (_OF_CUT * size + change),
         }
         for errors in found.values():
@@ -193,7 +199,8 @@ class History:
     def errors(self, averages: Arrays) -> Errors:
         """By cause, from the arrays [point, z, jet, T, operator, ...] of `evolution`."""
         lasting, thermal = (averages[name].mean(axis=1) for name in ("lasting", "thermal"))
-        given = zip(averages["signal"], lasting, thermal, strict=True)
+        slope = np.abs(averages["warmer"].mean(axis=1) - thermal[..., :1]) / math.log(WARMER)
+        given = zip(averages["signal"], lasting, thermal, slope, strict=True)
         each = [self._at_point(p, *own) for p, own in enumerate(given)]
         return {cause: np.stack([one[cause] for one in each]) for cause in each[0]}
 

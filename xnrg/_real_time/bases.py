@@ -10,6 +10,7 @@ from .._engine.step import Batch
 from .._observables.correlators import IncomingOperators, record
 from .._observables.density import complete_ensemble
 from .._observables.density_sweep import DensitySweep
+from .._observables.probes import WARMER
 from .._observables.tape import Tape
 from .._observables.thermal import cuts_of
 from .._symmetry.matrix import BlockMatrix
@@ -49,13 +50,20 @@ class Bases:
     """It runs the chain for all Hamiltonians, and then the density matrix back along it.
 
     With a `tape` of its own it has the tangents of the drive's sources. `local[t]` is then ρ on
-    the impurity and the first sites. No tangent has that of 1/Z.
+    the impurity and the first sites. No tangent has that of 1/Z. With `slopes`, that list goes on
+    with a slightly warmer ρ for each temperature.
     """
 
     def __init__(
-        self, batch: Batch, drive: Drive, T: list[float], tape: Tape[IncomingOperators]
+        self,
+        batch: Batch,
+        drive: Drive,
+        T: list[float],
+        tape: Tape[IncomingOperators],
+        slopes: bool = False,
     ) -> None:
         self.drive, self.T, self.tape = drive, T, tape
+        swept = [*T, *(WARMER * x for x in T if slopes)]
         self.batch = replace(drive.whole(batch), coldest=min(T))
         self.backend = batch.backend.in_double()
         self.response = Tangents(self.batch, drive.all_directions(), False)
@@ -65,7 +73,7 @@ class Bases:
             drift.largest = self.backend.xp.max(each, axis=0)
         ensemble = complete_ensemble(self.batch, tape.shells, self.response.sources)
         self.weights = DensitySweep(
-            ensemble, tape.shells, T, self.offsets if drive.directions else None
+            ensemble, tape.shells, swept, self.offsets if drive.directions else None
         )
         self.length = len(tape.shells)
         self._changes: dict[int, BlockMatrix] = {}
@@ -82,9 +90,10 @@ class Bases:
                 self._changes[index] = self.tape.put(
                     shell.scalar(lifted, shell.states, shell.states)[0]
                 )
-            self._given[index] = self.tape.put(given)
+            self._given[index] = self.tape.put(given[: len(self.T)])
             (frame,) = self.frames(index, shell, count=1)
-            given = [step_back(frame, rho) for rho in self.densities(index, frame)]
+            each = self._densities(index, frame, given, len(self.weights.T))
+            given = [step_back(frame, rho) for rho in each]
         return given
 
     def frames(
@@ -116,12 +125,17 @@ class Bases:
             slopes = self.by_source(k, lacking)
             offset.tangent = self.backend.upload_real(slopes[:, None, :, None])
         frame.offsets.append((t, offset))
-        return frame.thermal(populations, offset, self.T[t])
+        return frame.thermal(populations, offset, self.weights.T[t])
 
     def densities(self, index: int, frame: Frame) -> list[Density]:
         """At each temperature, in the `frame` of the initial Hamiltonian."""
-        handed, found = self.tape.get(self._given[index]), []
-        for t in range(len(self.T)):
+        return self._densities(index, frame, self.tape.get(self._given[index]), len(self.T))
+
+    def _densities(
+        self, index: int, frame: Frame, handed: list[Varied], count: int
+    ) -> list[Density]:
+        found = []
+        for t in range(count):
             given = between(handed[t], frame.kept, frame.changes.traced) if handed else None
             kept = given and taken_up(given, frame)
             found.append(Density(given, kept, self.thermal(index, frame, 0, t)))

@@ -225,13 +225,17 @@ class _Totals:
 
     def arrays(self) -> Arrays:
         bases, operators = self.evolution.bases, self.evolution.operators
-        for t, rho in enumerate(bases.local):
-            self.thermal[:, :, t, :, 0] = self.lasting[:, :, t, :, 0] = local_sums(
-                bases, operators, rho
-            )
+        local = np.stack([local_sums(bases, operators, rho) for rho in bases.local], axis=2)
+        initial, warmer = np.split(local[..., None], 2, axis=2)
+        self.thermal[..., :1] = self.lasting[..., :1] = initial
         before = self.evolution.watch.hamiltonians[:, None, None, None] == 0
         signal = np.where(before, self.lasting[..., :1], self.signal)[:, :, :, :-1]
-        return {"signal": signal, "lasting": self.lasting, "thermal": self.thermal}
+        return {
+            "signal": signal,
+            "lasting": self.lasting,
+            "thermal": self.thermal,
+            "warmer": warmer,
+        }
 
 
 def evolution(
@@ -240,12 +244,13 @@ def evolution(
     """Tr(O† ρ), in arrays [batch, jet, T, operator, ...] that are not yet divided by the trace.
 
     `signal` runs over the times. Over the Hamiltonians, `lasting` is the average over long times
-    and `thermal` that in its own equilibrium; these two end with the identity.
+    and `thermal` that in its own equilibrium. `warmer` is the initial one at a higher T. These
+    three end with the identity.
     """
     rows = np.asarray(batch.rows)
     drive, watch = drive.at(rows), watch.at(rows // drive.shifts)
     with Tape[IncomingOperators](batch.backend, budget) as tape:
-        bases = Bases(batch, drive, watch.T, tape)
+        bases = Bases(batch, drive, watch.T, tape, slopes=True)
         own = Evolution(bases, drive, watch)
         totals, handed = _Totals(own), list[Handed]()
         stretches = [own.stretch(k, False) for k in range(drive.count)]
