@@ -26,6 +26,7 @@ Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 _TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
+_GUARD_IN_TIME = 0.5  # for the cut of an evolution, whose fine mesh cools both runs alike
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
 # A narrow δΓ has harmonics in z that two meshes miss, and its derivative converges slowly and
 # unevenly in keep. So its guard and its error from truncation are so many times larger.
@@ -65,7 +66,7 @@ def differences(run: xr.Dataset, other: xr.Dataset, factor: float) -> Errors:
             axis, T = values.get_axis_num(dim), float(run["T"].min())
             moved = envelope(np.moveaxis(found[name], axis, -1), run[dim].values, T, _NEARBY)
             found[name] = np.moveaxis(moved, -1, axis)
-        if _traits(run).protocol and "t" in values.dims:
+        if _traits(run).in_time and "t" in values.dims:
             found[name] = largest_so_far(found[name], run.t.values, values.get_axis_num("t"))
     return found
 
@@ -106,7 +107,7 @@ def with_truncation(
         # What `truncation.unrelaxed` leaves falls only like 1/cut².
         ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
         factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
-    factor, guard = min(factor, _MOST), _GUARD
+    factor, guard = min(factor, _MOST), _GUARD_IN_TIME if _traits(main.run).in_time else _GUARD
     if phonons.bosons(model):
         factor, guard = _WITH_PHONONS, 1.0 if main.cut < _STEADY else 0.0
     found = _replaced(main, "truncation", differences(main.run, fewer.run, factor), guard, steady)

@@ -16,6 +16,7 @@ class Traits:
     needs_double: bool = False
     lean: bool = True  # whether it may start with fewer states; a release has fixed the others
     interleaves: bool = False  # whether it does so for two channels too
+    in_time: bool = False  # whether its results run over the time t
     protocol: str | None = None  # the argument that holds one
 
 
@@ -33,6 +34,7 @@ TRAITS = {
         fine_mesh=True,
         below_T=8,
         needs_double=True,
+        in_time=True,
         protocol="protocol",
     ),
     "absorption": Traits(over_poles=True, fine_mesh=True, needs_double=True, protocol="change"),
