@@ -160,7 +160,7 @@ def absorption(
 ) -> xr.Dataset:
     """The golden-rule spectrum of a transition that changes the Hamiltonian, as at an X-ray edge.
 
-    It is Σ p_i |⟨f| operator |i⟩|² δ(ω + threshold - E_f + E_i), where the states i are those of
+    It is ``Σ p_i |⟨f|operator|i⟩|² δ(ω + threshold - E_f + E_i)``, where the states i are those of
     `model` in equilibrium, and the states f those after the change.
 
     Parameters

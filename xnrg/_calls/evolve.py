@@ -76,9 +76,9 @@ def evolve(
     A level fills once it has been lowered.
 
     >>> model = xnrg.anderson(eps=0.0, U=0.0, Gamma=0.01)
-    >>> run = xnrg.evolve(model, {"eps": -0.02}, T=1e-3, t=[0, 100], observe="n")
+    >>> run = xnrg.evolve(model, {"eps": -0.02}, T=1e-3, t=[0, 50], observe="n")
     >>> run.expectation.values.round(1)
-    array([[1. , 1.6]])
+    array([[1. , 1.4]])
     """
     model = with_protocol(model, protocol)
     run, chosen = parse_evolve(model, T, {"t": t, **options})

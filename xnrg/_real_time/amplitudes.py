@@ -18,7 +18,7 @@ from .._arrays import Backend
 from .._engine.product import Product
 from .._symmetry.states import States
 from .bases import Density
-from .frame import Frame, among_kept, handed_on, on_backend
+from .frame import TurningFrame, among_kept, handed_on, on_backend
 from .varied import Varied, lifted_times
 
 
@@ -42,7 +42,9 @@ class Handed:
 class Amplitudes:
     """`W` for one Hamiltonian after another. Its columns are the initial states with weight."""
 
-    def __init__(self, initial: Frame, densities: list[Density], in_complex: Backend) -> None:
+    def __init__(
+        self, initial: TurningFrame, densities: list[Density], in_complex: Backend
+    ) -> None:
         self.initial, self.densities, self.in_complex = initial, densities, in_complex
         warm = any(rho.discarded for rho in densities)
         self.columns: States = initial.states if warm else initial.kept
@@ -58,7 +60,7 @@ class Amplitudes:
         """From the numbers of the frames to those of W, which is complex after any evolution."""
         return matrix.cast(self.initial.backend, self.backend)
 
-    def quench(self, frame: Frame, before: Handed) -> Handed:
+    def quench(self, frame: TurningFrame, before: Handed) -> Handed:
         """From the initial Hamiltonian into the first one."""
         self.frame = frame
         self.W = frame.basis.H @ lifted_times(frame.step, before.overlap, self.source)
@@ -66,7 +68,7 @@ class Amplitudes:
         return Handed(overlap, None, None, [])
 
     def advance(
-        self, frame: Frame, before: Handed, duration: np.ndarray, stretch: Varied
+        self, frame: TurningFrame, before: Handed, duration: np.ndarray, stretch: Varied
     ) -> Handed:
         """Evolve under the present Hamiltonian for a `duration`, and go over to the next."""
         last, W = self.frame, self.W.cast(self.backend, self.in_complex)

@@ -17,7 +17,7 @@ from .._symmetry.matrix import BlockMatrix
 from .._symmetry.states import States
 from .._types import Arrays
 from .drive import Drive
-from .frame import Frame, identity_on, taken_up
+from .frame import TurningFrame, identity_on, taken_up
 from .varied import Varied, traced_out
 
 _COLD = 1e-13  # a shell's discarded states may have so much thermal weight, and count as empty
@@ -98,7 +98,7 @@ class Bases:
 
     def frames(
         self, index: int, shell: RawShell | None = None, count: int = 0, traced: bool = False
-    ) -> list[Frame]:
+    ) -> list[TurningFrame]:
         """Those of the first `count` Hamiltonians on one shell, by default of all."""
         shell, whole, found = shell or self.tape.read(index)[0], self._changes.get(index), []
         whole = whole and self.tape.get(whole).on(self.backend)
@@ -107,14 +107,14 @@ class Bases:
             if whole is not None:
                 data = self.drive.by_source(self.backend, k, whole.data[:, points, :])
                 changes.tangent = None if data is None else whole.with_data(data)
-            found.append(Frame(shell, points, self.backend, changes, min(self.T)))
+            found.append(TurningFrame(shell, points, self.backend, changes, min(self.T)))
         return found
 
     def by_source(self, k: int, values: np.ndarray) -> np.ndarray:
         """[source, point] for Hamiltonian k, from values [direction, whole batch]."""
         return np.einsum("cab,cb->ab", self.drive.shares(k), values[:, self.drive.points_of(k)])
 
-    def thermal(self, index: int, frame: Frame, k: int, t: int) -> Varied | None:
+    def thermal(self, index: int, frame: TurningFrame, k: int, t: int) -> Varied | None:
         """The equilibrium of Hamiltonian k on the discarded states, if they have any weight."""
         populations = self.weights.populations[t][index][self.drive.points_of(k)]
         if (populations @ frame.shell.dims).max() <= _COLD:
@@ -127,12 +127,12 @@ class Bases:
         frame.offsets.append((t, offset))
         return frame.thermal(populations, offset, self.weights.T[t])
 
-    def densities(self, index: int, frame: Frame) -> list[Density]:
+    def densities(self, index: int, frame: TurningFrame) -> list[Density]:
         """At each temperature, in the `frame` of the initial Hamiltonian."""
         return self._densities(index, frame, self.tape.get(self._given[index]), len(self.T))
 
     def _densities(
-        self, index: int, frame: Frame, handed: list[Varied], count: int
+        self, index: int, frame: TurningFrame, handed: list[Varied], count: int
     ) -> list[Density]:
         found = []
         for t in range(count):
@@ -149,7 +149,7 @@ class Bases:
         }
 
 
-def step_back(frame: Frame, rho: Density) -> Varied:
+def step_back(frame: TurningFrame, rho: Density) -> Varied:
     """ρ on the states that the step before kept."""
     parts = [(frame.kept_basis, rho.kept), (frame.basis, rho.discarded)]
     each = [traced_out(frame.step, basis @ own, basis) for basis, own in parts if own is not None]

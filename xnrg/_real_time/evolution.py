@@ -19,7 +19,7 @@ from . import phases
 from .amplitudes import Amplitudes, Handed
 from .bases import Bases, between, local_sums
 from .drive import Drive
-from .frame import Frame, handed_on, identity_on, without_kept
+from .frame import TurningFrame, handed_on, identity_on, without_kept
 from .varied import Varied, lifted_times
 
 
@@ -54,7 +54,7 @@ class Sight(NamedTuple):
 
     k: int
     t: int
-    frame: Frame
+    frame: TurningFrame
     operators: Varied
     rho: Varied
     weights: Varied
@@ -79,7 +79,7 @@ class Evolution:
         states, scalar = compiled.local_states(), compiled.symmetry.trivial
         return BlockMatrix.uploaded(self.backend, states, scalar, blocks, *front)
 
-    def at_first(self, frame: Frame, read: set[int]) -> list[Handed]:
+    def at_first(self, frame: TurningFrame, read: set[int]) -> list[Handed]:
         """What the first shell starts from, if the Hamiltonians `read` are to be read."""
         identity = Varied(identity_on(frame.step.old, self.backend, len(self.drive.local)))
         none = [None] * len(self.watch.T)
@@ -129,7 +129,7 @@ class Evolution:
 
     def through(
         self,
-        frames: list[Frame],
+        frames: list[TurningFrame],
         amplitudes: Amplitudes,
         before: list[Handed],
         stretches: list[Varied],
@@ -152,7 +152,7 @@ class Evolution:
         return after, sights()
 
 
-def received(handed: list[Handed], frame: Frame, traced: bool = False) -> list[Handed]:
+def received(handed: list[Handed], frame: TurningFrame, traced: bool = False) -> list[Handed]:
     """On the states that the `frame`'s step starts from."""
     found = []
     for own in handed:
@@ -175,7 +175,7 @@ class _Totals:
         self.waiting: list[tuple[np.ndarray, tuple[Any, ...], Array]] = []
 
     def _add_sums(
-        self, target: np.ndarray, frame: Frame, weights: Varied, where: BlockMatrix
+        self, target: np.ndarray, frame: TurningFrame, weights: Varied, where: BlockMatrix
     ) -> None:
         """To a `target[batch, jet, member]`."""
         for jet, matrix in ((slice(1), weights.value), (slice(1, None), weights.tangent)):

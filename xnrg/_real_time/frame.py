@@ -39,7 +39,7 @@ def _part(shell: RawShell, points: slice, backend: Backend) -> RawShell:
     return replace(shell, product=step, ends={}, eigenvectors=vectors, **own)
 
 
-class Frame:
+class TurningFrame:
     """Some `points` of a shell. `changes` is their ∂H in the eigenbasis, in the product's unit."""
 
     def __init__(
@@ -157,7 +157,7 @@ class Frame:
         return self.turn.window(self.corner, self.square).cast(self.backend, backend)
 
 
-def among_kept(matrix: Varied, left: Frame, right: Frame) -> Varied:
+def among_kept(matrix: Varied, left: TurningFrame, right: TurningFrame) -> Varied:
     """A matrix between kept states, with zeros on those that a point does not keep."""
 
     def masked(x: BlockMatrix) -> BlockMatrix:
@@ -166,7 +166,7 @@ def among_kept(matrix: Varied, left: Frame, right: Frame) -> Varied:
     return matrix.mapped(masked, masked)
 
 
-def without_kept(matrix: Varied, left: Frame, right: Frame) -> Varied:
+def without_kept(matrix: Varied, left: TurningFrame, right: TurningFrame) -> Varied:
     """With zeros between two kept states, which the later shells refine."""
     if not left.kept:
         return matrix
@@ -175,7 +175,7 @@ def without_kept(matrix: Varied, left: Frame, right: Frame) -> Varied:
     return matrix - corner.widened(left.corner, whole)
 
 
-def handed_on(matrix: Varied, left: Frame, right: Frame) -> Varied:
+def handed_on(matrix: Varied, left: TurningFrame, right: TurningFrame) -> Varied:
     """From a matrix between the kept states of two frames, what the next shell gets."""
     backend, matrix = matrix.value.backend, among_kept(matrix, left, right)
     if not (left.varies or right.varies):
@@ -185,7 +185,7 @@ def handed_on(matrix: Varied, left: Frame, right: Frame) -> Varied:
     return matrix + among_kept(turning, left, right)
 
 
-def taken_up(matrix: Varied, frame: Frame) -> Varied:
+def taken_up(matrix: Varied, frame: TurningFrame) -> Varied:
     """The reverse of that, for what the next shell hands back."""
     fixed, turn = Varied(matrix.value), frame.kept_turn(frame.backend)
     return matrix + among_kept(fixed @ turn - turn @ fixed, frame, frame)

@@ -23,7 +23,7 @@ from .._symmetry.matrix import outer_sum
 from .._types import Arrays
 from .bases import Bases, Density, between, local_sums
 from .drive import Drive
-from .frame import Frame, handed_on, without_kept
+from .frame import TurningFrame, handed_on, without_kept
 from .varied import Varied, lifted_times
 
 _ONE_PAIR = np.zeros((1, 2), int)
@@ -33,8 +33,8 @@ _ONE_PAIR = np.zeros((1, 2), int)
 class _Transitions:
     """One component of the operator on one shell, from the `initial` states with any weight."""
 
-    initial: Frame
-    final: Frame
+    initial: TurningFrame
+    final: TurningFrame
     operator: Varied
 
     def _weighted(self, rho: Density) -> Varied | None:
@@ -81,7 +81,7 @@ def _add(moments: np.ndarray, found: list[np.ndarray]) -> None:
         moments[1:, :, 1:] += motion[:, 0] * np.arange(1, moments.shape[-1])
 
 
-def _threshold(bases: Bases, last: list[Frame]) -> np.ndarray:
+def _threshold(bases: Bases, last: list[TurningFrame]) -> np.ndarray:
     """[batch, jet]: the difference of the two ground energies."""
     drive, grounds = bases.drive, []
     for k, frame in enumerate(last):

@@ -28,13 +28,13 @@ from .amplitudes import Amplitudes, Handed
 from .bases import Bases, local_weights, step_back
 from .drive import Drive
 from .evolution import Evolution, Sight, Watch, received
-from .frame import Frame
+from .frame import TurningFrame
 from .varied import Varied, pull_back
 
 Seeds = Iterator[tuple[Varied, BlockMatrix]]
 
 
-class _Passes:
+class _PassesInTime:
     """`on_signal` and `on_lasting` are cotangents [T, operator, batch, ...] of those arrays."""
 
     def __init__(self, evolution: Evolution, on_signal: np.ndarray, on_lasting: np.ndarray) -> None:
@@ -83,7 +83,7 @@ class _Passes:
             rates = -1j * frame.step.unit * evolution.in_complex.fetch(rates)
             self.by_delay += (on_signal.conj() * rates).real.sum(axis=0) @ delays.T
 
-    def _note_offsets(self, index: int, frame: Frame) -> None:
+    def _note_offsets(self, index: int, frame: TurningFrame) -> None:
         found = {t: x.cotangent for t, x in frame.offsets if x.cotangent is not None}
         for t, values in frame.backend.fetch(found).items():
             self.on_offsets[t, index, self.drive.points_of(0)] += values[:, 0]
@@ -109,7 +109,7 @@ class _Passes:
             self.on_densities[index] = self.tape.put([rho.cotangent for rho in densities])
             later = before
 
-    def _on_local(self, frame: Frame) -> list[BlockMatrix | None]:
+    def _on_local(self, frame: TurningFrame) -> list[BlockMatrix | None]:
         """The cotangents of the local ρ, from the times before the first step."""
         evolution, found = self.evolution, []
         for t, local in enumerate(self.bases.local):
@@ -175,7 +175,7 @@ def evolution_gradient(
     watch = replace(watch, operators=[watch.operators[i] for i in used])
     with Tape[IncomingOperators](batch.backend, budget) as tape:
         bases = Bases(batch, drive.without_sources(), watch.T, tape)
-        passes = _Passes(
+        passes = _PassesInTime(
             Evolution(bases, drive, watch), on_signal[:, used], on_lasting[:, [*used, -1]]
         )
         passes.forward()

@@ -9,12 +9,12 @@ import numpy as np
 from .._arrays import Array, Backend
 from .._symmetry.matrix import BlockMatrix
 from .._symmetry.states import States
-from .frame import Frame
+from .frame import TurningFrame
 
 _AT_ONCE = 64  # times, so that their phases stay in the cache
 
 
-def _over_times(frame: Frame, backend: Backend, values: Array) -> BlockMatrix:
+def _over_times(frame: TurningFrame, backend: Backend, values: Array) -> BlockMatrix:
     """From an array [..., batch, state, column]."""
     states, width = frame.states, values.shape[-1]
     columns = States(states.sectors, np.full(len(states.sizes), width), 0 * states.sizes, width)
@@ -22,7 +22,7 @@ def _over_times(frame: Frame, backend: Backend, values: Array) -> BlockMatrix:
     return BlockMatrix(backend, states.sectors.scalar, states, columns, data)
 
 
-def _angles(frame: Frame, times: np.ndarray) -> Array:
+def _angles(frame: TurningFrame, times: np.ndarray) -> Array:
     place = frame.backend.upload_real
     return place(frame.energies[:, :, None]) * place(times[:, None, :])
 
@@ -31,7 +31,7 @@ def _portions(count: int) -> list[slice]:
     return [slice(start, min(start + _AT_ONCE, count)) for start in range(0, count, _AT_ONCE)]
 
 
-def _of_real(frame: Frame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
+def _of_real(frame: TurningFrame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
     """With real products: the phases stand as their cosines beside their sines."""
     backend, xp, count = frame.backend, frame.backend.xp, angles.shape[-1]
     roots, cast = backend.upload_real(np.sqrt(frame.shell.dims)[:, None]), backend.in_complex().cast
@@ -44,14 +44,14 @@ def _of_real(frame: Frame, weights: list[BlockMatrix], angles: Array) -> list[Ar
     return [x[..., :count] + x[..., count:] for x in sums]
 
 
-def _of_complex(frame: Frame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
+def _of_complex(frame: TurningFrame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
     backend = weights[0].backend
     roots = backend.upload_real(np.sqrt(frame.shell.dims)[:, None])
     phases = _over_times(frame, backend, backend.xp.exp(1j * backend.cast(angles)) * roots)
     return [phases.conj().column_sums(matrix @ phases) for matrix in weights]
 
 
-def at_times(frame: Frame, weights: list[BlockMatrix], times: np.ndarray) -> list[Array]:
+def at_times(frame: TurningFrame, weights: list[BlockMatrix], times: np.ndarray) -> list[Array]:
     """For each of the `weights`, a complex array [..., batch, time]. `times` is [batch, time]."""
     summed = _of_complex if weights[0].backend.complex else _of_real
     each = [
@@ -61,7 +61,7 @@ def at_times(frame: Frame, weights: list[BlockMatrix], times: np.ndarray) -> lis
 
 
 def from_times(
-    frame: Frame, backend: Backend, cotangent: np.ndarray, times: np.ndarray
+    frame: TurningFrame, backend: Backend, cotangent: np.ndarray, times: np.ndarray
 ) -> BlockMatrix:
     """The transpose of `at_times`, for a `cotangent[member, batch, time]`."""
     in_complex, each = backend.in_complex(), []
@@ -74,14 +74,14 @@ def from_times(
     return total.on(backend) if backend.complex else total.real(backend)
 
 
-def total(frame: Frame, weights: BlockMatrix, where: BlockMatrix) -> Array:
+def total(frame: TurningFrame, weights: BlockMatrix, where: BlockMatrix) -> Array:
     """[..., batch]: the sum over the elements that are 1 in `where`."""
     counted = where.copy(frame.states.sectors.dims.astype(float)).on(weights.backend)
     return frame.backend.xp.sum((weights * counted).data, axis=-1)
 
 
 def from_total(
-    frame: Frame, backend: Backend, cotangent: np.ndarray, where: BlockMatrix
+    frame: TurningFrame, backend: Backend, cotangent: np.ndarray, where: BlockMatrix
 ) -> BlockMatrix:
     counted = where.copy(frame.states.sectors.dims.astype(float)).on(backend)
     return counted * backend.upload((cotangent if backend.complex else cotangent.real)[..., None])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._engine.compiled import CompiledModel
 from .._models.algebra import Operator, words_of
@@ -76,6 +75,8 @@ class Watched:
 
     def reduced(self, compiled: CompiledModel) -> list[Blocks]:
         """Their scalar parts, as no other has an average."""
+        from scipy import sparse
+
         tensors = [compiled.reduce(operator) for operator in self.operators]
         for site in self.bosons:
             top = compiled.fock.matrix(site.n).diagonal().real > site.levels - 1.5
