@@ -109,7 +109,10 @@ class ImpuritySearch(Search):
         self.adds_shifts = False  # then another precision would lose the runs that are known
         self.left = math.inf  # the discretization's error before z was last doubled
         settings = {name: getattr(self.options, name) for name in ("keep", "z")}
-        super().__init__(call, settings, self.free, self.start.effort, options.progress)
+        super().__init__(call, settings, self.free, self.most_effort(), options.progress)
+
+    def most_effort(self) -> float:
+        return self.start.effort
 
     @property
     def _of_mean_sums(self) -> bool:

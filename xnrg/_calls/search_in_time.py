@@ -8,15 +8,22 @@ import xarray as xr
 from .._checks import NumericalWarning
 from .._convergence.estimate import Estimate
 from .._convergence.search import Refinement
+from .._models.protocol import steps_of
 from .._results import tolerance
 from .._types import Accuracy
 from .search import ImpuritySearch
 
 _OF_REFLECTION = 0.5  # the share of the accuracy beyond which the chain's reflections end it
+_OF_STEP, _LEAST_EFFORT = 4, 16  # the latter still allows twice the states, at four values of z
 
 
 class TimeSearch(ImpuritySearch):
     """A smaller Λ delays the reflections. Where it can fall no more, late times are given up."""
+
+    def most_effort(self) -> float:
+        """Each step costs several runs of another call, and the search should end as soon."""
+        usual = super().most_effort()
+        return max(usual / (_OF_STEP * len(steps_of(self.model))), min(usual, _LEAST_EFFORT))
 
     def _wanted(self, estimate: Estimate) -> dict[str, float]:
         accuracy = self.options.accuracy
