@@ -32,16 +32,15 @@ def _portions(count: int) -> list[slice]:
 
 
 def _of_real(frame: TurningFrame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
-    """With real products: the phases stand as their cosines beside their sines."""
-    backend, xp, count = frame.backend, frame.backend.xp, angles.shape[-1]
+    """With real products, of the cosines and of the sines."""
+    backend, xp, found = frame.backend, frame.backend.xp, []
     roots, cast = backend.upload_real(np.sqrt(frame.shell.dims)[:, None]), backend.in_complex().cast
-    cos, sin = xp.cos(angles) * roots, xp.sin(angles) * roots
-    both, turned = (
-        _over_times(frame, backend, xp.concat(x, axis=-1)) for x in ([cos, sin], [-sin, cos])
-    )
-    images = (matrix @ both for matrix in weights)
-    sums = [cast(both.column_sums(x)) + 1j * cast(turned.column_sums(x)) for x in images]
-    return [x[..., :count] + x[..., count:] for x in sums]
+    cos, sin = (_over_times(frame, backend, f(angles) * roots) for f in (xp.cos, xp.sin))
+    for matrix in weights:
+        of_cos, of_sin = matrix @ cos, matrix @ sin
+        real = cos.column_sums(of_cos) + sin.column_sums(of_sin)
+        found.append(cast(real) + 1j * cast(cos.column_sums(of_sin) - sin.column_sums(of_cos)))
+    return found
 
 
 def _of_complex(frame: TurningFrame, weights: list[BlockMatrix], angles: Array) -> list[Array]:
