@@ -94,10 +94,6 @@ class Backend:
         return getattr(self.xp, self._type)
 
     @property
-    def itemsize(self) -> int:
-        return np.dtype(self._type).itemsize
-
-    @property
     def on_gpu(self) -> bool:
         return self.name == "cupy" or (self.name == "torch" and self.device.type != "cpu")
 

@@ -1,5 +1,6 @@
 """One run of `evolve`, forward and backward."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -41,8 +42,8 @@ class EvolveRun:
     protocol: list[Record]
 
     def prepare(self, model: Model, options: Options) -> "PlannedEvolution":
-        for name in axes_of(model).keys() & {"lead"}:
-            raise ValueError(f"the grid has an axis named {name!r}, as evolve has: rename it")
+        if "lead" in axes_of(model):
+            raise ValueError("the grid has an axis named 'lead', as evolve has: rename it")
         builder = DrivenBuilder(model, options)
         check_reach(builder.builder, self.T)
         watched = Watched(builder.builder, model)
@@ -90,7 +91,9 @@ class PlannedEvolution:
         settings = self.settings | {"options": self.settings["options"] | {"wrt": []}}
         return replace(self, driven=self.driven.without_sources(), settings=settings)
 
-    def _sweep(self, measure: partial[Arrays], settings: Record, backward: bool = False) -> Rows:
+    def _sweep(
+        self, measure: Callable[..., Arrays], settings: Record, backward: bool = False
+    ) -> Rows:
         (setup, _, drive), watch = self.driven, self.watch
         each = len(watch.T) * (len(watch.operators) + 1) * (watch.times.shape[1] + 2 * drive.count)
         return sweep(
@@ -105,7 +108,7 @@ class PlannedEvolution:
         )
 
     def sweep(self) -> Rows:
-        return self._sweep(partial(evolution), self.settings)
+        return self._sweep(evolution, self.settings)
 
     def _by_z(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self.driven.setup.grid.size, -1, *values.shape[1:])
@@ -139,11 +142,14 @@ class PlannedEvolution:
 
     def _tables(self) -> Arrays:
         """For each variable, its coefficients [point, jet, result, operator, time]."""
-        found = {k: self._at_times(self._coefficients(x)) for k, x in self.watched.sums.items()}
-        if "work" in found:
-            found["work"] = np.zeros(found["work"].shape)
-            steps = np.diff(self._coefficients(self.watched.sums["work"]), axis=-1)
-            found["work"][..., self.watch.first_end :] = steps
+        found = {}
+        for name, own in self.watched.sums.items():
+            each = self._coefficients(own)
+            if name == "work":  # it takes the change of each coupling, at the start of its step
+                before = np.zeros((*each.shape[:-1], self.watch.first_end))
+                found[name] = np.concatenate([before, np.diff(each, axis=-1)], axis=-1)
+            else:
+                found[name] = self._at_times(each)
         return found
 
     @staticmethod

@@ -11,6 +11,7 @@ from .._types import Label
 def draw(source: Path, output: Path, name: str | None) -> None:
     run = load(source).drop_vars("failed", errors="ignore")
     spectral = [str(k) for k, v in run.data_vars.items() if "omega" in v.dims]
+    in_time = run.attrs.get("call") == "evolve"
     name = name or next(
         k
         for k in (
@@ -19,13 +20,13 @@ def draw(source: Path, output: Path, name: str | None) -> None:
             "dI_dV",
             "ac_conductance",
             *spectral,
-            *(("expectation", "current") if "current" in run else ()),
+            *(("expectation", "current") if in_time else ()),
             *map(str, run.data_vars),
         )
         if k in run
     )
     dims = variable(run, name, {}).dims
-    axes = ("t",) * (run.attrs.get("call") == "evolve") + ("omega", "bias", "Omega", "n", "N", "T")
+    axes = ("t",) * in_time + ("omega", "bias", "Omega", "n", "N", "T")
     along = next((dim for dim in axes if dim in dims), None)
     own = (along, "level", "wrt", "wrt2", "spin", "observable", "z", "tip", "source", "drain")
     grid = [dim for dim in dims if dim not in (*own, "lead")]

@@ -11,6 +11,7 @@ The constants are fitted to free levels; `benchmarks/calibration.py` shows how w
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -115,6 +116,7 @@ class _Course:
         ended[..., 2:] = sizes[..., 1:-1] * np.minimum(np.abs(np.diff(at_starts)) / ahead, 1.0)
         return np.maximum(sizes, np.maximum.accumulate(ended, axis=-1))[..., self.under]
 
+    @cached_property
     def change(self) -> np.ndarray:
         """The largest so far, or the one that the present Hamiltonian leads to."""
         initial = self.lasting[..., :1]
@@ -134,7 +136,7 @@ class _Course:
             early = _between(times, moved, start + share * (times - start))
             found[..., later] = np.maximum(found[..., later], early)
         rounding = 1e-9 * np.abs(self.signal).max(axis=-1, keepdims=True) + 1e-300
-        return np.maximum.accumulate(np.minimum(found / (self.change() + rounding), 1.0), axis=-1)
+        return np.maximum.accumulate(np.minimum(found / (self.change + rounding), 1.0), axis=-1)
 
 
 class History:
@@ -171,7 +173,7 @@ class History:
         course = _Course(
             self.starts[p], np.append(times, times[-1]), under, signal, lasting, thermal
         )
-        change, size = course.change(), np.abs(signal)
+        change, size = course.change, np.abs(signal)
         returned = course.returned(_RETURN * self.period)
         ripple = course.returned(_RIPPLE_RETURN * self.period / self.shifts**_DELAY)
         returned[..., -1], ripple[..., -1] = 1.0, 0.0
