@@ -65,7 +65,7 @@ def test_numbers_of_any_kind():
         (lambda: xnrg.Model(V=HOP, bad=d.n), "bad must be a pair"),
         (lambda: xnrg.Model(V=HOP, x=(1.0, xnrg.Spin("d").Sz)), "named 'd'"),
         (lambda: xnrg.Model(V=HOP, x=(1.0, xnrg.Boson("b", 5000).n)), "limit"),
-        (lambda: xnrg.Model(eps=(1.0, d.n)), "no bath"),
+        (lambda: xnrg.solve(xnrg.Model(eps=(1.0, d.n))), "no bath"),
         (lambda: MODEL.replace(u=1), "did you mean 'U'"),
         (lambda: xnrg.FlatBand(0), "D"),
         (lambda: xnrg.Pseudogap(-1), "r"),

@@ -171,7 +171,8 @@ def moved_by(
         return inverse @ (interpolate(bath.omega, bath.Gamma, omega) + change(omega)) @ inverse
 
     poles = matrix_poles(mesh, density, np.concatenate([bath.omega, kinks]))
-    return axes * np.sqrt(sizes) @ axes.conj().T, _over_modes(bath, mesh, *block_chain(poles, N))
+    hopping = axes * np.sqrt(sizes) @ axes.conj().T * _hole_signs(bath)
+    return hopping, _over_modes(bath, mesh, *block_chain(poles, N))
 
 
 def typical_band(bath: MatrixHybridization) -> Continuum:

@@ -152,7 +152,7 @@ class GreenRun:
     broadening_order: int | None
     thermal_width: float | None
     raw: bool
-    matrix: bool
+    matrix: bool | tuple[str, ...]
 
     @property
     def _listed(self) -> bool:

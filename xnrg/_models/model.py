@@ -24,7 +24,8 @@ from .terms import Term, TermLike, as_term, checked_value, checked_width
 class Model:
     """H = Σ θ_a h_a + chains, from terms `name=(value, operator)`.
 
-    This is the form of the paper's Eq. (B1).
+    This is the form of the paper's Eq. (B1). A model without a `Channel` is one site of a lattice,
+    which `dmft.solve` takes as `local`.
 
     Parameters
     ----------
@@ -79,8 +80,6 @@ class Model:
                 )
             if term.width in self._terms:
                 raise ValueError(f"{term.width} names both a term and the width of {name}")
-        if not self._channels:
-            raise ValueError("the model has no bath: no term acts on a Channel")
         bundles(self._channels)
         self._observables = dict(observables or {})
         for name, operator in self._observables.items():
@@ -136,7 +135,7 @@ class Model:
 
     def __repr__(self) -> str:
         terms = [f"{name} ({term.operator})" for name, term in self._terms.items() if not term.role]
-        lines = ["H = " + "\n  + ".join([*terms, "chain"])]
+        lines = ["H = " + "\n  + ".join([*terms, "chain"] if self._channels else terms)]
         for name, value in values_of(self).items():
             if value.ndim:
                 axes = " × ".join(f"{dim}: {size}" for dim, size in value.sizes.items())
@@ -161,6 +160,8 @@ def require_model(model: Unchecked) -> None:
         raise TypeError(
             f"model must be an xnrg.Model, such as xnrg.anderson(...), not {_checks.shown(model)}"
         )
+    if not model._channels:
+        raise ValueError("the model has no bath: no term acts on a Channel")
 
 
 # A model's attributes are public for good. So what other packages need of one is given here.

@@ -92,3 +92,23 @@ def matrix_self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: f
     inverse = np.concatenate([value, -value @ G[:, 1:] @ value], axis=1)
     screened = matrix_product(matrix_product(parts[MATRIX + LEFT], inverse), parts[MATRIX + RIGHT])
     return hartree[:, :, None] + parts[MATRIX + BOTH] - screened
+
+
+def matrix_anchor(parts: dict[str, np.ndarray], sigma: np.ndarray) -> np.ndarray:
+    """As `anchor`: the Hermitian S for which (Σ + S) G and G (Σ + S) come closest to the two F.
+
+    That least-squares problem is S W + W S = R + R†, which the eigenvectors of W solve.
+    """
+    G, adjoint = parts[MATRIX], parts[MATRIX].conj().mT
+    W = (matrix_product(G, adjoint) + matrix_product(adjoint, G)).sum(axis=2)
+    left = matrix_product(parts[MATRIX + LEFT] - matrix_product(sigma, G), adjoint)
+    right = matrix_product(adjoint, parts[MATRIX + RIGHT] - matrix_product(G, sigma))
+    R = (left + right).sum(axis=2)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(W[:, :1]))
+
+    def solved(source: np.ndarray) -> np.ndarray:
+        turned = axes.conj().mT @ (source + source.conj().mT) @ axes
+        return axes @ (turned / (sizes[..., None] + sizes[..., None, :] + 1e-300)) @ axes.conj().mT
+
+    value = solved(R[:, :1])
+    return np.concatenate([value, solved(R[:, 1:] - value @ W[:, 1:])], axis=1)

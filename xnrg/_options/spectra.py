@@ -26,6 +26,11 @@ def _check_size(count: int) -> None:
         raise ValueError(f"omega and matsubara are limited to {_MAX_FREQUENCIES} frequencies each")
 
 
+def _flag_or_names(name: str, value: Unchecked) -> bool | tuple[str, ...]:
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return _checks.names(name, value) if listed else _checks.flag(name, value)
+
+
 def _real_frequencies(name: str, value: Unchecked) -> np.ndarray:
     omega = np.atleast_1d(_checks.reals(name, value, empty=True))
     _check_size(len(omega))
@@ -168,12 +173,13 @@ class SelectionOptions(TypedDict, total=False):
         bool, Option(False, _checks.flag, "Whether to return the weights before broadening too.")
     ]
     matrix: Annotated[
-        bool,
+        bool | Sequence[str],
         Option(
             False,
-            _checks.flag,
-            "Whether to return `G_matrix` and `Sigma_matrix` too, between all orbitals, spins and, "
-            "if the model has pairs, holes. That Σ holds the interactions alone.",
+            _flag_or_names,
+            "Whether to return `G_matrix`, `Sigma_matrix` and `Z_diagonal` too, between all "
+            "orbitals, spins and, if the model has pairs, holes. That Σ holds the interactions "
+            "alone. A list of names chooses some orbitals, and Σ then holds the others too.",
         ),
     ]
 

@@ -33,6 +33,10 @@ class _Motion(NamedTuple):
     chain: ChainSlopes
 
 
+def _is_hole(strand: Strand, spin: str) -> bool:
+    return spin == "down" and getattr(strand.bath, "indices", None) == "nambu"
+
+
 def _motion(chains: Chains, strand: Strand, elements: list[MatrixChange]) -> _Motion:
     bath = strand.bath
     assert isinstance(bath, MatrixHybridization)
@@ -88,7 +92,8 @@ class MatrixSources:
         for term, values in zip(builder.terms.values(), builder.values.T, strict=False):
             for word, value in words_of(term).items():
                 leads = [x for x in word if isinstance(x.site, Channel)]
-                hops = len(word) == 2 and len(leads) == 1 and not leads[0].raises
+                hops = len(word) == 2 and len(leads) == 1
+                hops = hops and leads[0].raises == _is_hole(strand, leads[0].mode)
                 if hops and (leads[0].site, leads[0].mode) in own:
                     if (values != 1).any():
                         raise ValueError("δΓ of a matrix needs the V = 1 that hybridize gives it")
@@ -97,11 +102,16 @@ class MatrixSources:
             raise ValueError("δΓ of a matrix needs orbitals that hybridize with it")
         return half
 
+    def _component(self, strand: Strand, m: int) -> Operator:
+        channel, spin = self.builder.chains.modes[m]
+        lower = annihilator_of(channel, spin)
+        return lower.dag if _is_hole(strand, spin) else lower
+
     def _column(self, strand: Strand, size: int, m: int, n: int, phase: complex) -> int:
         """That of the hopping in which f_n times a phase stands for f_m, for each spin."""
         if (key := (strand, m, n, phase)) not in self._columns:
             modes = np.reshape(strand.modes, (size, -1))
-            f = [[annihilator_of(*self.builder.chains.modes[x]) for x in modes[i]] for i in (m, n)]
+            f = [[self._component(strand, x) for x in modes[i]] for i in (m, n)]
             swap = sum((old.dag * new for old, new in zip(*f, strict=True)), Operator())
             half = phase * commutator(self.halves[strand], swap)
             label = f"the hybridization of modes {strand.modes}, element {m, n, phase}"

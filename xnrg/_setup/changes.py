@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
-from .._baths.matrix_ladder import first_hopping
+from .._baths.matrix_ladder import first_hopping, hard_gap
 from .._baths.matrix_table import MatrixHybridization
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
@@ -113,10 +113,10 @@ def matrix_strands(chains: Chains, modes: list[int]) -> list[tuple[Strand, Matri
     found = []
     for strand in chains.strands:
         if isinstance(bath := strand.bath, MatrixHybridization) and set(strand.modes) & set(modes):
-            if bath.indices == "nambu":
+            if hard_gap(bath):
                 raise ValueError(
-                    "a Nambu matrix has no δΓ, because its mesh follows its gap: give the normal "
-                    "state's Γ to a Superconductor"
+                    "a Nambu matrix with a hard gap has no δΓ, because its mesh follows that gap: "
+                    "give the normal state's Γ to a Superconductor"
                 )
             if len(set(first_hopping(bath)[0].shape)) > 1:
                 raise ValueError(

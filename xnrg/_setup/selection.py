@@ -20,7 +20,7 @@ from .._options.spectra import Correlators, OrbitalChoice, OrbitalChoices
 from .._symmetry.blocks import Tensor
 from .._types import Record
 from .builder import SetupBuilder
-from .components import components_of, has_pairs, interactions_of
+from .components import components_of, has_pairs, interactions_of, orbitals_of_matrix
 from .leads import Leads, has_own_leads
 from .setup import Setup
 
@@ -129,7 +129,7 @@ class Selection:
         orbital: OrbitalChoice,
         channel: Channel | str | None,
         correlators: Correlators | None,
-        matrix: bool,
+        matrix: bool | tuple[str, ...],
         observe: bool = True,
     ) -> None:
         self.observed = builder.observed if observe else {}
@@ -155,7 +155,8 @@ class Selection:
             raise ValueError(
                 "the orbital and the channel differ in spin: ask for t_matrix with orbital=False"
             )
-        self.components = components_of(builder) if matrix else {}
+        self.matrix, self.of_matrix = matrix, orbitals_of_matrix(builder, matrix)
+        self.components = components_of(builder, self.of_matrix) if matrix else {}
         self.interactions: list[Operator] | None = None
         # A plain run has no matrix bath, and no gap at any point or in any direction.
         gaps = [a for a, term in enumerate(terms_of(builder.model).values()) if term.role]
@@ -170,7 +171,7 @@ class Selection:
 
     def add_self_energy(self) -> None:
         """Call it once the draft has all its sources."""
-        self.interactions = interactions_of(self.builder)
+        self.interactions = interactions_of(self.builder, self.of_matrix)
         for leads in self.leads:
             parts = leads.source_of_sigma()
             self.sources[leads.spin] = [parts.get(a, Operator()) for a in range(1 + max(parts))]
@@ -269,7 +270,8 @@ class Selection:
             for k, v in self.pairs.items()
         }
         orbital = self.orbital.name if self.orbital else False
-        matrix = {"matrix": True} if self.components else {}
+        chosen = list(self.matrix) if isinstance(self.matrix, tuple) else True
+        matrix = {"matrix": chosen} if self.components else {}
         return {"orbital": orbital, "channel": self.channel.name, "correlators": pairs, **matrix}
 
 
@@ -278,7 +280,7 @@ def selections_of(
     orbital: OrbitalChoices,
     channel: Channel | str | None,
     correlators: Correlators | None,
-    matrix: bool,
+    matrix: bool | tuple[str, ...],
 ) -> list[Selection]:
     """One for each orbital of a list. The first has all that does not belong to an orbital."""
     if isinstance(orbital, str) or not isinstance(orbital, Sequence):

@@ -60,6 +60,7 @@ class Ingredients:
     - `G`, `Sigma`: [spin, omega].
     - `G_matsubara`, `Sigma_matsubara`: [spin, n].
     - `G_ladder`, `Sigma_ladder`: [spin, rung], on the imaginary frequencies `nu`.
+    - `G_diagonal_ladder`, `Sigma_diagonal_ladder`: [row, rung], the same for the matrices.
     - `currents`: [k, rung], the integrals ∫ (-f') (ω/T)^k πΓA dω for k = 0, 1, 2, at the
       temperatures of `oscillation.RUNGS`.
     - `total`: [spin], the weight of all poles of G.

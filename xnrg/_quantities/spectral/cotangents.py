@@ -16,7 +16,7 @@ from .base import needs_of
 from .spectra import Linear, Spectra, Variables, rungs
 
 _AXES = {"broadened": "omega", "matsubara": "n", "weights": "pole"}  # along which they act alone
-_LADDER = {"G_ladder", "Sigma_ladder"}
+_LADDER = {"G_ladder", "Sigma_ladder", "G_diagonal_ladder", "Sigma_diagonal_ladder"}
 _JETS = 64  # at a time
 
 

@@ -14,6 +14,7 @@ from ..._observables.self_energy import (
     MATRIX,
     anchor,
     causal,
+    matrix_anchor,
     matrix_self_energy,
     plus,
     product,
@@ -196,27 +197,35 @@ class Spectra:
                 found[name + suffix] = Variable((axis,), values[:, :, 0], quantity)
         return found
 
+    def _squares(self, parts: dict[str, np.ndarray]) -> Arrays:
+        """Those of the matrix, from [point, jet, cell, ...] to [point, jet, ..., row, column]."""
+        size, found = len(self.measurement.components), {}
+        rows, columns = np.transpose(self.measurement.cells)
+        for name in [name for name in parts if name.startswith(MATRIX)]:
+            cells = np.moveaxis(parts[name], 2, -1)
+            found[name] = np.zeros((*cells.shape[:-1], size, size), complex)
+            found[name][..., rows, columns] = cells
+        return found
+
+    def _matrix_ladder(self, ladder: np.ndarray, means: Arrays, bins: Bins) -> Arrays:
+        """The diagonals of G and Σ there. It anchors the Hartree term among the `means`."""
+        squares, name = self._squares(self._split(ladder)), MATRIX + HARTREE
+        sigma = matrix_self_energy(squares, self._squares(means)[name], bins.top)
+        if self.anchored:
+            rows, columns = np.transpose(self.measurement.cells)
+            means[name] = means[name] + matrix_anchor(squares, sigma)[..., rows, columns]
+        both = {"G_diagonal_ladder": squares[MATRIX], "Sigma_diagonal_ladder": sigma}
+        return {k: np.einsum("pjnaa->pjan", x) for k, x in both.items()}
+
     def _matrices(
         self, parts: dict[str, np.ndarray], means: Arrays, bins: Bins, suffix: str, axis: str
     ) -> Variables:
         if MATRIX not in parts:
             return {}
-        size, (rows, columns) = (
-            len(self.measurement.components),
-            np.transpose(self.measurement.cells),
-        )
-
-        def square(cells: np.ndarray) -> np.ndarray:
-            """From [point, jet, cell, ...] to [point, jet, ..., row, column]."""
-            cells = np.moveaxis(cells, 2, -1)
-            whole = np.zeros((*cells.shape[:-1], size, size), complex)
-            whole[..., rows, columns] = cells
-            return whole
-
-        squares = {name: square(x) for name, x in parts.items() if name.startswith(MATRIX)}
+        squares = self._squares(parts)
         found = {"G_matrix": squares[MATRIX]}
         if MATRIX + HARTREE in means:
-            hartree = square(means[MATRIX + HARTREE])
+            hartree = self._squares(means)[MATRIX + HARTREE]
             found["Sigma_matrix"] = matrix_self_energy(squares, hartree, bins.top)
         dims = "row", "column", axis
         return {
@@ -294,11 +303,11 @@ class Spectra:
         found = Linear(weights, matsubara=matsubara, averages=averages, totals=weights.sum(axis=-1))
         if self.leads:
             found.currents = self.currents(weights, bins)
-        if HARTREE in self.measurement.means:
+        if self.measurement.means.keys() & {HARTREE, MATRIX + HARTREE}:
             found.ladder = weights @ (1 / (1j * rungs(bins) - bins.edges()[:, None]))
-            if len(self.omega):
-                found.delta = self.delta(self.omega)
-                found.level = np.stack([leads.level() for leads in self.leads], axis=2)
+        if HARTREE in self.measurement.means and len(self.omega):
+            found.delta = self.delta(self.omega)
+            found.level = np.stack([leads.level() for leads in self.leads], axis=2)
         return found
 
     def assemble(self, linear: Linear, bins: Bins, others: Sequence[np.ndarray] = ()) -> Snapshot:
@@ -309,7 +318,9 @@ class Spectra:
             means = {k: linear.averages[:, :, rows] for k, rows in self.measurement.means.items()}
         if "expectation" in means:
             arrays["expectation"] = means["expectation"]
-        if linear.ladder is not None:
+        if linear.ladder is not None and MATRIX + HARTREE in means:
+            arrays |= self._matrix_ladder(linear.ladder, means, bins)
+        if linear.ladder is not None and HARTREE in means:
             parts = self._split(linear.ladder)
             sigma = self_energy(parts, means[HARTREE], bins.top)
             arrays |= {"G_ladder": parts["G"], "Sigma_ladder": sigma}
