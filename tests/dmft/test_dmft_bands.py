@@ -9,7 +9,7 @@ from scipy.special import expit
 import xnrg
 from xnrg import dmft
 from xnrg.dmft import _starts
-from xnrg.dmft._lattice import Lattice, mesh
+from xnrg.dmft._free_band import FreeBand, mesh
 from xnrg.dmft._transport import _of_one_spin
 
 pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
@@ -37,7 +37,7 @@ def test_free_bands_in_a_field(tmp_path):
 def test_the_bubble_against_a_plain_double_integral():
     """On two sublattices, with constant damping."""
     T, Omega, x, e = 0.05, np.array([0, 0.1, 0.6]), np.linspace(-2, 2, 1001), ENERGY[::50, None]
-    lattice = Lattice(xnrg.Semicircle(), 1.0, T, mesh(1, 1, T), {})
+    lattice = FreeBand(xnrg.Semicircle(), 1.0, T, mesh(1, 1, T), {})
 
     def spectra(x):
         a, b = x + 0.3 + 0.08j, x - 0.2 + 0.04j
@@ -53,7 +53,7 @@ def test_the_bubble_against_a_plain_double_integral():
 
 def hartree_bubble(gap, damping, T, Omega):
     """σ of one spin in a staggered field, whose bands are ±√(ε² + gap²)."""
-    lattice = Lattice(xnrg.Semicircle(), 1.0, T, mesh(1, 1, T), {})
+    lattice = FreeBand(xnrg.Semicircle(), 1.0, T, mesh(1, 1, T), {})
     zeta = lattice.omega + 1j * damping
     return _of_one_spin(lattice, zeta + gap, zeta - gap, np.array(Omega))
 

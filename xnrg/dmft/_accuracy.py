@@ -14,7 +14,7 @@ from .._deadline import Deadline, until
 from .._options.parsed import fewer_states
 from .._types import Accuracy, Keywords
 from ._call import Call
-from ._lattice import Guess
+from ._free_band import Guess
 from ._variables import RESULTS, result_of
 
 # The error of each cause, over the change that a further loop shows.

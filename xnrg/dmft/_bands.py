@@ -14,8 +14,8 @@ import xarray as xr
 import xnrg
 
 from .._types import Keywords
+from ._free_band import Findings, FreeBand
 from ._interaction import Interaction
-from ._lattice import Findings, Lattice
 from ._neel import close_ordered, hybridization, ordered_slopes
 from ._slopes import Dependence, Index
 
@@ -49,7 +49,7 @@ class Bands:
     occupation, and its change.
     """
 
-    lattices: list[Lattice]
+    lattices: list[FreeBand]
     interaction: Interaction
     crystal_field: float
     B: float
@@ -63,7 +63,7 @@ class Bands:
         return 2 if self.neel else 1, len(self.lattices), self.spins
 
     @property
-    def widest(self) -> Lattice:
+    def widest(self) -> FreeBand:
         return max(self.lattices, key=lambda lattice: lattice.dos.D)
 
     @property

@@ -17,7 +17,7 @@ import numpy as np
 
 import xnrg
 
-from ._lattice import Lattice
+from ._free_band import FreeBand
 
 _NODES = 400  # of the table of Φ
 _GRADING = 0.15  # the step in ln |ω - ω₀| of the nodes around a sharp feature at ω₀
@@ -70,7 +70,7 @@ def _around_zeros(x: np.ndarray, values: np.ndarray, finest: float) -> np.ndarra
 
 
 class Bubble:
-    def __init__(self, lattice: Lattice, own: np.ndarray, other: np.ndarray) -> None:
+    def __init__(self, lattice: FreeBand, own: np.ndarray, other: np.ndarray) -> None:
         self.T, self.omega, D = lattice.T, lattice.omega, lattice.dos.D
         self.ordered = not np.array_equal(own, other)
         if self.ordered:  # G has an inverse square root where either ζ vanishes
@@ -162,7 +162,7 @@ def _summed_products(
     return (crossed + crossed.T) / 2 + (A_AB * weights) @ A_AB.T
 
 
-def _transport_function(lattice: Lattice) -> "xnrg.Hybridization":
+def _transport_function(lattice: FreeBand) -> "xnrg.Hybridization":
     """Φ, as a table."""
     fine = lattice.dos.D * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 16 * _NODES + 1))
     middle = (fine[1:] + fine[:-1]) / 2

@@ -23,9 +23,9 @@ from .._options.parsed import parse
 from .._progress import progress_bar
 from .._types import Accuracy, Keywords, Progress, ProgressBar, Unchecked
 from ._estimates import of_derivatives
+from ._free_band import Guess
 from ._hubbard import Hubbard, densities_of
 from ._jacobian import coarse_options
-from ._lattice import Guess
 from ._loop import Loop
 from ._newton import Newton, leading_eigenvalue
 from ._options import DmftOptions, HubbardOptions, SolverOptions

@@ -7,7 +7,7 @@ import numpy as np
 import xnrg
 
 from .._types import Numbers
-from ._lattice import DensityOfStates
+from ._free_band import DensityOfStates
 
 _EVEN = 1e-3  # an asymmetry below this share of the largest density is a file's rounding
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._convergence.causes import OF_DERIVATIVE, size
 from ._bands import Bands, Solved
-from ._lattice import NARROWER, Findings, Lattice, narrow_width
+from ._free_band import NARROWER, Findings, FreeBand, narrow_width
 from ._variables import result_of
 
 # The broadening smears the bath too, which moves the solution by about this times b² for each
@@ -16,7 +16,7 @@ _JUMPS = 0.01  # what the moves of the cut leave in any derivative, relative to 
 
 
 def _of_component(
-    lattice: Lattice, solver: Solved, found: Findings, filled: bool, residual: float
+    lattice: FreeBand, solver: Solved, found: Findings, filled: bool, residual: float
 ) -> Findings:
     """As if it were one band, whose other spin is alike."""
     Z, options, omega = float(found["Z"]), lattice.options, lattice.omega

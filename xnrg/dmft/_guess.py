@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ._bands import Bands
-from ._lattice import Guess
+from ._free_band import Guess
 from ._variables import AXES
 
 # Staggered fields over U: to leave a paramagnet, and to start ordered.

@@ -15,8 +15,8 @@ from .._checks import between, shown
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
 from ._centred import centred
+from ._free_band import DensityOfStates, FreeBand, Guess, mesh, narrow_width
 from ._interaction import Interaction
-from ._lattice import DensityOfStates, Guess, Lattice, mesh, narrow_width
 from ._loop import Loop
 from ._options import RESULT_OPTIONS
 
@@ -129,7 +129,7 @@ class Hubbard:
     def local(self) -> Interaction:
         return Interaction(len(self.dos), self.interaction, self.U, self.J, self.U12)
 
-    def lattices(self, options: Keywords) -> list[Lattice]:
+    def lattices(self, options: Keywords) -> list[FreeBand]:
         count = len(self.dos)
         doping = 0.0 if self.filling == count else abs(self.U) / 2 + self.D
         if self.mu is not None:
@@ -137,7 +137,7 @@ class Hubbard:
         others = count * abs(self.J) + abs(self.crystal_field) + abs(self.B)
         omega = mesh(self.D, abs(self.U) / 2 + doping + others, self.T)
         options = self.solver(options) | {"progress": False}
-        return [Lattice(dos, self.U, self.T, omega, options) for dos in self.centred]
+        return [FreeBand(dos, self.U, self.T, omega, options) for dos in self.centred]
 
     def loop(self, options: Keywords, start: Guess, mixing: float) -> Loop:
         lattices = self.lattices(options)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import Keywords
 from ._bands import Bands, Move
-from ._lattice import FLOOR, Lattice, narrow_width
+from ._free_band import FLOOR, FreeBand, narrow_width
 from ._linear import Linearized
 from ._loop import Loop
 from ._slopes import Tangent
@@ -23,7 +23,7 @@ _LAMBDA, _KEEP = {1: 4.0, 2: 6.0, 3: 9.0}, {1: 120, 2: 600, 3: 1500}
 _MOST_HATS = 40  # on each side of ω = 0
 
 
-def coarse_options(lattice: Lattice, bands: int) -> Keywords:
+def coarse_options(lattice: FreeBand, bands: int) -> Keywords:
     options = lattice.options
     Lambda = max(options["Lambda"], _LAMBDA[bands])
     z = [0.5, 1.0] if np.size(options["z"]) > 1 else options["z"]
@@ -44,7 +44,7 @@ def _coarse(bands: Bands) -> Bands:
     return replace(bands, lattices=[replace(x, options=options) for x in bands.lattices])
 
 
-def _hats(lattice: Lattice) -> np.ndarray:
+def _hats(lattice: FreeBand) -> np.ndarray:
     """[ω, hat]. They add up to one, and are evenly spaced in ln ω from T up to the bands."""
     u = np.arcsinh(lattice.omega / (2 * lattice.T)) + np.arcsinh(lattice.omega / lattice.width)
     side = min(math.ceil(u[-1]), _MOST_HATS)

@@ -15,7 +15,7 @@ import xnrg
 
 from .._types import Keywords
 from ._bands import SPINS, Bands, Move, Solved
-from ._lattice import holding_truncation_warnings
+from ._free_band import holding_truncation_warnings
 from ._slopes import Dependence, Tangent
 
 _SUMS = ("G", "Delta", "next")

@@ -10,15 +10,15 @@ import xarray as xr
 from .._types import Record
 from ._bands import Bands
 from ._estimates import one_loop
+from ._free_band import Findings, FreeBand, Guess
 from ._guess import first_hybridization, first_potential
-from ._lattice import Findings, Guess, Lattice
 from ._mixing import next_guess
 
 _SMEARING = 0.3  # the solver's relative resolution in ω, about
 _DAMPED = 0.7  # the share of Newton's step in μ that is taken where the charge is soft
 
 
-def _distance(lattice: Lattice, Gamma: np.ndarray, change: np.ndarray) -> float:
+def _distance(lattice: FreeBand, Gamma: np.ndarray, change: np.ndarray) -> float:
     """The largest change of Γ, over the bandwidth.
 
     A peak that is higher than that may move by less than the solver resolves, and still change by
@@ -74,7 +74,7 @@ class Loop:
         return float(self.found["residual"][-1]) if self.inputs else np.inf
 
     @property
-    def lattices(self) -> list[Lattice]:
+    def lattices(self) -> list[FreeBand]:
         """That of each of Γ's components, in their flat order."""
         return [self.bands.lattices[b] for _, b, _ in np.ndindex(self.bands.shape)]
 

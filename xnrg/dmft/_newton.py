@@ -8,8 +8,8 @@ it goes the way of plain iteration, to a stable solution; with the minus, to the
 
 import numpy as np
 
+from ._free_band import Findings
 from ._jacobian import Jacobian
-from ._lattice import Findings
 from ._linear import Linearized
 from ._loop import Loop
 from ._mixing import next_guess

@@ -14,7 +14,7 @@ from .._options.settings import RunOptions
 from .._options.spectra import BroadeningOptions
 from .._options.sweeps import MemoryOptions, StoreOptions, SweepOptions
 from .._types import Names, Unchecked
-from ._lattice import DensityOfStates
+from ._free_band import DensityOfStates
 
 
 def _couplings(name: str, value: Unchecked) -> list[str]:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from ._bubble import Bubble
-from ._lattice import Findings, Lattice
+from ._free_band import Findings, FreeBand
 from ._loop import Loop
 
 
-def frequencies(lattice: Lattice) -> np.ndarray:
+def frequencies(lattice: FreeBand) -> np.ndarray:
     """Zero, and then from below the width of a Drude peak, which is about T²/D."""
     T, D = lattice.T, lattice.dos.D
     low, high = max(min(T, D) ** 2 / (30 * D), 1e-8 * min(T, D)), lattice.omega[-1]
@@ -19,7 +19,7 @@ def frequencies(lattice: Lattice) -> np.ndarray:
 
 
 def _of_one_spin(
-    lattice: Lattice, own: np.ndarray, other: np.ndarray, Omega: np.ndarray
+    lattice: FreeBand, own: np.ndarray, other: np.ndarray, Omega: np.ndarray
 ) -> np.ndarray:
     bubble = Bubble(lattice, own, other)
     return np.array([bubble.conductivity(x) for x in Omega])

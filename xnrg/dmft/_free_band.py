@@ -93,7 +93,7 @@ def matsubara_rule(T: float, top: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass
-class Lattice:
+class FreeBand:
     """H = Σ_k ε_k n_k + U Σ_i n_i↑ n_i↓ - μ N, where ε_k has the density `dos`."""
 
     dos: DensityOfStates
