@@ -34,6 +34,18 @@ class Interaction:
     def half_filling(self) -> float:
         return sum(slope * getattr(self, name) for name, slope in self.slopes.items())
 
+    @property
+    def means(self) -> tuple[float, float]:
+        """The mean repulsion of opposite spins, and by how much that of equal spins is less."""
+        if self.bands == 1:
+            return self.U, 0.0
+        hund = self.kind == "hund"
+        between = (
+            self.U - self._lowered * self.J if self.U12 is None else self.U12
+        ) + hund * self.J / 2
+        opposite = (self.U + hund * 1.5 * self.J + (self.bands - 1) * between) / self.bands
+        return opposite, opposite - (between - self.J)
+
     def terms(self, ds: "list[xnrg.Orbital]") -> "dict[str, tuple[float, xnrg.Operator]]":
         within = sum((d.n_up * d.n_down for d in ds), xnrg.Operator())
         if self.bands == 1:
