@@ -7,8 +7,6 @@ import numpy as np
 import xarray as xr
 
 from . import dmft
-from ._baths.bands import Semicircle
-from ._baths.records import bath_from
 from ._calls.entries import ENTRIES
 from ._calls.over_poles import default_broadening
 from ._calls.traits import TRAITS
@@ -18,6 +16,7 @@ from ._models.protocol import protocol_from
 from ._models.storage import model_from, operator_from
 from ._options.parsed import RUNTIME
 from ._types import Record
+from .dmft._records import arguments_of
 
 
 def _derived(run: xr.Dataset, options: Record) -> list[str]:
@@ -26,28 +25,6 @@ def _derived(run: xr.Dataset, options: Record) -> list[str]:
         return json.loads(run.attrs["derived"])
     usual = default_broadening(options["Lambda"], np.size(options["z"]))
     return ["broadening"] if options.get("broadening") == usual else []
-
-
-def _dmft(run: xr.Dataset, changes: Record) -> xr.Dataset:
-    """The loop starts from the solution itself, and so stays on its branch."""
-    if "dos" not in changes and run.attrs["dos"] != repr(Semicircle()):
-        records = json.loads(run.attrs.get("lattice", "[]"))
-        if not records or '"kind": "Band"' in run.attrs["lattice"]:
-            raise ValueError(
-                f"the lattice was {run.attrs['dos']}, which this result does not hold: "
-                "pass dos= again"
-            )
-        densities = [bath_from(record) for record in records]
-        changes = changes | {
-            "dos": densities[0] if records == records[:1] * len(records) else densities
-        }
-    options = json.loads(run.attrs["options"]) | json.loads(run.attrs.get("loop", "{}"))
-    stale = {"dos", "start"} | ({"mu", "filling"} if changes.keys() & {"mu", "filling"} else set())
-    stale |= {"T_min", "N"} if changes.keys() & {"T", "N", "T_min"} else set()
-    stale |= {"broadening"} if changes.keys() & {"Lambda", "z"} else set()
-    stale |= {"symmetry"} if changes.keys() & {"B", "neel", "bands", "interleave"} else set()
-    kept: Record = {k: v for k, v in options.items() if k not in stale} | {"start": run}
-    return dmft.solve(**kept | changes)
 
 
 def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.Dataset:
@@ -62,7 +39,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
         In place of the recorded one. Python functions are not recorded, so a model with a `Band`
         must be passed again.
     **changes
-        Other values for arguments of that call.
+        Other values for arguments of that call. For DMFT they may also name couplings of `local`
+        and of `lattice`.
 
     Returns
     -------
@@ -76,7 +54,8 @@ def rerun(run: xr.Dataset, *, model: Model | None = None, **changes: Any) -> xr.
     7
     """
     if isinstance(run, xr.Dataset) and run.attrs.get("call") == "dmft.solve" and model is None:
-        return _dmft(run, changes)
+        # The loop starts from the solution itself, and so stays on its branch.
+        return dmft.solve(**arguments_of(run, {"start": run} | changes))
     if not isinstance(run, xr.Dataset) or run.attrs.get("call") not in ENTRIES:
         raise ValueError(
             f"run must be a result of {', '.join(ENTRIES)} or dmft.solve, with its attributes"

@@ -6,41 +6,12 @@ from helpers import close
 
 import xnrg
 from xnrg import dmft
-from xnrg.dmft._hubbard import Hubbard
-from xnrg.dmft._linear import Linearized, weighted
 
 pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
 
 TINY = {"Lambda": 5.0, "z": 1.0, "keep": 40, "T_min": 0.03}
 QUICK = {"Lambda": 4.0, "z": [0.5, 1.0], "keep": 150}
 BETHE = xnrg.Semicircle()
-GAPPED = xnrg.Hybridization([-1, -0.3, -0.3, 0.3, 0.3, 1], [1, 1, 0, 0, 1, 1])
-# μ, the densities of states, B, Néel order, and the moves.
-CASES = {
-    "half filling": (0.5, [BETHE], 0.0, False, [{"U": 1.0, "mu": 0.5}]),
-    "a pole in the bath": (0.7, [GAPPED], 0.0, False, [{"U": 1.0}, {"mu": 1.0}]),
-    "order": (0.5, [BETHE], 0.0, True, [{"U": 1.0, "mu": 0.5}]),
-    "order in a field": (0.4, [BETHE], 0.02, True, [{"B": 1.0}, {"mu": 1.0}]),
-    "two bands": (1.2, [BETHE] * 2, 0.0, False, [{"J": 1.0}, {"crystal_field": 1.0}]),
-}
-SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in list(CASES)[1:]]
-
-
-@pytest.mark.parametrize("case", ["half filling", *SLOW])
-def test_the_pullback_of_an_iteration_is_its_transpose(case):
-    mu, dos, B, neel, moves = CASES[case]
-    J = 0.1 * (len(dos) - 1)
-    model = Hubbard(1.0, 0.1, mu, None, dos, J, None, "kanamori", 0.0, B, neel, [])
-    loop, rng = model.loop(TINY, "metal", 1.0), np.random.default_rng(1)
-    loop.iterate()
-    Gamma = loop.found["Gamma"]
-    linear = Linearized(loop.bands, Gamma, mu, loop.mirrored, moves)
-    change = Gamma * rng.normal(size=Gamma.shape)
-    tangents = linear.tangents(moves, [change])
-    weights = {name: rng.normal(size=(*x.shape, 2)) @ [1, 1j] for name, x in tangents[0].items()}
-    pulled = linear.pullback()(weights)
-    got = [*pulled.moves, np.vdot(pulled.Gamma, change)]
-    close(got, [weighted(weights, x) for x in tangents], 1e-6)
 
 
 @pytest.mark.slow

@@ -71,7 +71,7 @@ def test_no_circle_of_imports():
 
 
 def test_private_attributes_stay_in_their_package():
-    own = {package: {"_replace"} for package in ORDER}  # a named tuple's is public
+    own = {package: {"_replace", "_fields"} for package in ORDER}  # a named tuple's are public
     own["_checks"].add("_getframe")
     own["_sweep"].add("_exit")
     own["torch"] |= {"_C", "_functorch", "_set_fwd_grad_enabled"}  # PyTorch has no public ones

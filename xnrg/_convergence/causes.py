@@ -12,6 +12,7 @@ CAUSES = (
     "convergence",
     "extrapolation",
     "reflection",
+    "k_sum",
 )
 OF_DERIVATIVE = 2  # the relative error of a derivative, over that of its value
 

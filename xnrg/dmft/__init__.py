@@ -1,6 +1,8 @@
-"""Single-site DMFT for Hubbard models of up to three bands, built on xnrg's public interface."""
+"""Single-site DMFT: on a density of states or a lattice of hoppings, with any local Hamiltonian."""
 
+from ._lattice import Lattice
+from ._momentum import along_path, fermi_surface
 from ._pullback import pullback
 from ._solve import solve
 
-__all__ = ["pullback", "solve"]
+__all__ = ["Lattice", "along_path", "fermi_surface", "pullback", "solve"]

@@ -1,264 +1,170 @@
-"""The map from one set of hybridizations to the next, for any bands, spins and sublattices.
+"""The lattice's side of the map from one Γ to the next, for any bands, spins and sites.
 
-Arrays end in the axes [sublattice, band, spin].
+Arrays end in the axes [site, element, spin]. Where orbitals do not mix, an element is a band.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import xarray as xr
 
-import xnrg
+from ._cell import Cell
+from ._elements import Elements
+from ._free_band import FreeBand
+from ._on_site import LocalHamiltonian
+from ._sums import Arguments, LatticeSums, Summed
 
-from .._types import Keywords
-from ._free_band import Findings, FreeBand
-from ._interaction import Interaction
-from ._neel import close_ordered, hybridization, ordered_slopes
-from ._slopes import Dependence, Index
-
-Move: TypeAlias = dict[str, float]  # of the couplings, and of μ
-
-SPINS = ("up", "down")
-OF_SOLVER = ("Sigma", "Sigma_matsubara", "Z", "expectation")
+_LEAST_DAMPING = 1e-12  # over D
 
 
-class Solved(NamedTuple):
-    """What the impurities give, or its tangents, or its errors. `double` has no axis of spin."""
-
-    Sigma: np.ndarray
-    Sigma_matsubara: np.ndarray
-    Z: np.ndarray
-    n: np.ndarray
-    double: np.ndarray
-
-
-def _double_slope(n: np.ndarray, double: np.ndarray) -> np.ndarray:
-    """dD/dn is n/2 for free electrons, and goes to 0 or 1 where D or the empty state is rare."""
-    full, empty = np.sqrt(np.maximum([double, 1 - n + double], 1e-300))
-    return full / (full + empty)
-
-
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Bands:
-    """`lattices` has one for each band. `moving` names couplings that a response will change.
+    """`free` has one for each orbital of a site that hops.
 
-    `spins` is 1 if one spin stands for both. `half_filled` says that symmetry fixes every
-    occupation, and its change.
+    `spins` is 1 if one spin stands for both. `moving` names couplings that a response will change.
+    `half_filled` says that symmetry fixes every occupation, and its change. All energies are
+    counted from `origin`. A `Lattice` has its `cell`, and `coarser` sums, which show their error.
     """
 
-    lattices: list[FreeBand]
-    interaction: Interaction
-    crystal_field: float
-    B: float
+    free: list[FreeBand]
+    site: LocalHamiltonian
+    elements: Elements
+    sums: LatticeSums
     neel: bool
     spins: int
+    origin: float = 0.0
+    filling: float | None = None  # if that is given, and not μ
+    cell: Cell | None = None
+    coarser: LatticeSums | None = None
+    k_points: int = 0
     moving: frozenset[str] = frozenset()
     half_filled: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return 2 if self.neel else 1, len(self.lattices), self.spins
+        return len(self.sums.shares), len(self.elements.all), self.spins
 
     @property
     def widest(self) -> FreeBand:
-        return max(self.lattices, key=lambda lattice: lattice.dos.D)
+        return max(self.free, key=lambda band: band.dos.D)
+
+    @cached_property
+    def of_elements(self) -> list[FreeBand]:
+        return [self.free[row % len(self.free)] for row in self.elements.rows]
+
+    @property
+    def copies(self) -> float:
+        """How often a trace over the arrays' elements and spins counts."""
+        return 1.0 if self.elements.nambu else 2 / self.spins
+
+    @property
+    def orbitals(self) -> float:
+        """For each site, the uncorrelated ones included."""
+        shared = len(self.sums.uncorrelated_levels) / self.sums.sites_in_cell
+        return len(self.free) + len(self.site.others) + shared
+
+    @property
+    def hartree(self) -> float:
+        """Σ at half filling, about."""
+        levels = np.einsum("saa->sa", self.site.one_particle()).real
+        return self.site.half_filling - float(levels.mean())
 
     @property
     def stiffness(self) -> float:
         """Roughly the shift of μ that adds one electron."""
-        repulsion = max(2 * self.interaction.half_filling, 0.0)
-        return (self.widest.width + repulsion) / (2 * len(self.lattices))
+        return (self.widest.width + max(2 * self.hartree, 0.0)) / (2 * len(self.free))
 
     @property
     def half_filling(self) -> float:
-        return float(np.mean([x.centre for x in self.lattices]) + self.interaction.half_filling)
+        return float(np.mean([x.centre for x in self.free]) + self.site.half_filling)
 
     @property
-    def symmetric(self) -> bool:
-        """Whether particles and holes of opposite spin are alike at half filling."""
-        return all(lattice.symmetric for lattice in self.lattices) and not self.crystal_field
-
-    def _is_zero(self, name: str) -> bool:
-        return not getattr(self, name) and name not in self.moving
+    def mirror_slopes(self) -> dict[str, float] | None:
+        """If particles and holes of opposite spin are alike at half filling, how its μ moves."""
+        own, lattice = self.site.slopes, self.sums.mirror_slopes
+        return None if own is None or lattice is None else own | lattice
 
     @property
     def is_paramagnetic(self) -> bool:
-        return self._is_zero("B") and not self.neel
+        return not (self.neel or self.site.is_polarized(self.moving))
+
+    def at_half_filling(self, mirrored: bool) -> "Bands":
+        fixed = mirrored and self.is_paramagnetic and not self.elements.nambu
+        return replace(self, half_filled=fixed)
+
+    @property
+    def flips_to_other_site(self) -> bool:
+        """Whether the second site is the first with its spins flipped."""
+        partners = self.neel and (self.cell is None or self.cell.partners)
+        return partners and not self.site.is_polarized(self.moving)
 
     @cached_property
-    def _stand_ins(self) -> list[int]:
-        """For each band, the first that is equal to it."""
-        apart = not self._is_zero("crystal_field")
-        keys = [(x.dos, apart and b == 0) for b, x in enumerate(self.lattices)]
+    def stand_ins(self) -> list[int]:
+        """For each element, the first that is equal to it."""
+        if self.elements.between:
+            return list(range(self.shape[1]))
+        keys = list(zip([x.dos for x in self.free], self.site.labels(self.moving), strict=True))
         return [keys.index(key) for key in keys]
 
     def constrained(self, Gamma: np.ndarray, mirrored: bool) -> np.ndarray:
         """Exactly as symmetric as the phase is, so that the solver finds that symmetry."""
         if mirrored:
-            Gamma = (Gamma + Gamma[::-1, ..., ::-1]) / 2
-        equal = np.array(self._stand_ins)
+            Gamma = (Gamma + (2 * self.elements.unit - 1) * Gamma[::-1, ..., ::-1]) / 2
+        if self.elements.nambu:
+            return (Gamma + self.elements.of_holes(Gamma)) / 2
+        equal = np.array(self.stand_ins)
         Gamma = np.stack([Gamma[:, :, equal == b].mean(axis=2) for b in equal], axis=2)
-        return (Gamma + Gamma[:, ::-1, :, ::-1]) / 2 if self._is_zero("B") else Gamma
+        if self.flips_to_other_site:
+            return (Gamma + Gamma[:, ::-1, :, ::-1]) / 2
+        return (Gamma + Gamma[..., ::-1]) / 2 if self.is_paramagnetic else Gamma
 
-    def potentials(self, mu: float) -> np.ndarray:
-        """[band, spin]: μ less the fields."""
-        count = len(self.lattices)
-        fields = self.crystal_field * (np.eye(count)[0] - 1 / count)
-        return mu - fields[:, None] - self.B * np.array([0.5, -0.5])[: self.spins]
+    def in_elements(self, matrices: np.ndarray) -> np.ndarray:
+        """[element, spin], from a term's matrices for single particles."""
+        if self.elements.nambu:
+            matrices = np.kron([[1, 0], [0, -1]], matrices[0])[None]
+        return self.elements.of(matrices[: self.spins]).real
 
-    def model(self, Gamma: np.ndarray, mu: float, moves: Sequence[Move] = ()) -> "xnrg.Model":
-        """That of one sublattice. Each move is a coupling, "move0" and so on, which is zero."""
-        count = len(self.lattices)
-        ds = [xnrg.Orbital(f"d{b + 1}") for b in range(count)]
-        n, Sz = sum((d.n for d in ds), xnrg.Operator()), sum((d.Sz for d in ds), xnrg.Operator())
-        terms = {"mu": (mu, -n), "B": (self.B, Sz), **self.interaction.terms(ds)}
-        if count > 1:
-            terms["crystal_field"] = self.crystal_field, ds[0].n - n / count
-        for i, move in enumerate(moves):
-            terms[f"move{i}"] = (
-                0.0,
-                sum((x * terms[k][1] for k, x in move.items()), xnrg.Operator()),
-            )
-        observables: dict[str, xnrg.Operator] = {}
-        for b, (d, lattice) in enumerate(zip(ds, self.lattices, strict=True)):
-            bath: xnrg.Hybridization | xnrg.SpinDependent = lattice.bath(Gamma[:, b, 0])
-            if not np.array_equal(Gamma[:, b, 0], Gamma[:, b, -1]):
-                bath = xnrg.SpinDependent(bath, lattice.bath(Gamma[:, b, -1]))
-            channel = xnrg.Channel(f"f{b + 1}", bath)
-            terms |= xnrg.hybridize(d, channel, suffix=str(b + 1))
-            terms[f"centre{b + 1}"] = lattice.centre, d.n
-            observables |= {f"up{b}": d.n_up, f"down{b}": d.n_down, f"both{b}": d.n_up * d.n_down}
-        return xnrg.Model(terms, observables=observables)
+    def potentials(self, mu: float) -> Arguments:
+        """μ less the site's own terms for single particles."""
+        own = mu * self.elements.charge - self.in_elements(self.site.one_particle())
+        return Arguments(own, mu - self.site.outer_field * np.array([0.5, -0.5])[: self.spins])
 
-    @property
-    def solved_sites(self) -> range:
-        """The sublattices that are not the other with its spins flipped."""
-        return range(1 if self._is_zero("B") else self.shape[0])
+    def arguments(self, Sigma: np.ndarray, mu: float) -> Arguments:
+        """On the real axis."""
+        omega, (own, outer) = self.widest.omega, self.potentials(mu)
+        floor = _LEAST_DAMPING * np.array([[band.dos.D] for band in self.of_elements])
+        zeta = omega[:, None, None, None] * self.elements.unit + own - Sigma.real
+        damping = self.elements.at_least(-Sigma.imag, floor)
+        return Arguments(zeta + 1j * damping, omega[:, None] + outer + 1j * floor.max())
 
-    @property
-    def asked(self) -> Keywords:
-        """What the solver is to measure."""
-        bands = range(len(self.lattices))
-        return {
-            "orbital": [f"d{b + 1}" for b in sorted(set(self._stand_ins))],
-            "observe": [f"{name}{b}" for b in bands for name in (*SPINS, "both")],
-            **({"matsubara": 0} if self.half_filled else {}),
-        }
+    def on_matsubara(self, Sigma: np.ndarray, mu: float) -> Arguments:
+        z, (own, outer) = self.widest.frequencies[:, None], self.potentials(mu)
+        return Arguments(z[..., None, None] * self.elements.unit + own - Sigma, z + outer)
 
-    def impurities(self, Gamma: np.ndarray, mu: float, **more: str) -> list[xr.Dataset]:
-        models = [self.model(Gamma[:, site], mu) for site in self.solved_sites]
-        return [self.lattices[0].green(model, **self.asked, **more) for model in models]
+    def matsubara_sum(self, values: np.ndarray) -> np.ndarray:
+        """T Σ_n over both signs of the frequency, without the 1/2 that a tail 1/iν gives."""
+        return 2 * np.tensordot(self.widest.matsubara[1], values.real, 1)
 
-    def read(self, runs: list[xr.Dataset], pattern: str = "{}") -> Solved:
-        """The variables whose names fit a `pattern`. With "d_{}" the axis `wrt` comes first."""
-        orbitals, sites = [f"d{b + 1}" for b in self._stand_ins], []
-        names = [pattern.format(name) for name in OF_SOLVER]
-        for run in runs:
-            run = (
-                run[[x for x in names if x in run]]
-                .sel(orbital=orbitals)
-                .isel(spin=slice(self.spins))
-            )
-            run = run.transpose("wrt", ..., "orbital", "spin", missing_dims="ignore")
-            found = [run.get(name) for name in names]
-            # A run without Matsubara frequencies gives an empty array for them.
-            none = run[pattern.format("Sigma")].isel(omega=[])
-            *arrays, averages = ((none if x is None else x).values for x in found)
-            averages = averages.reshape(*averages.shape[:-1], -1, 3)
-            sites.append([*arrays, averages[..., : self.spins], averages[..., 2:]])
-        if len(sites) < self.shape[0]:
-            sites.append([x[..., ::-1] for x in sites[0]])
-        *arrays, double = (np.stack(x, axis=-3) for x in zip(*sites, strict=True))
-        return Solved(*arrays, double[..., 0])  # type: ignore[call-arg]
+    def occupations(self, summed: Summed) -> tuple[np.ndarray, np.ndarray]:
+        """The lattice's: of the elements, and of the uncorrelated orbitals."""
+        own = self.elements.unit / 2 + self.matsubara_sum(summed.G)
+        return own, 0.5 + self.matsubara_sum(summed.uncorrelated)
 
-    def weights_of_runs(self, weights: Solved) -> list[dict[str, np.ndarray]]:
-        """The transpose of `read`."""
-        merged = np.equal.outer(sorted(set(self._stand_ins)), self._stand_ins) * 1.0
-        both = np.eye(self.spins, 2)  # the solver has both spins in any case
-        arrays = [*(x @ both for x in weights[:4]), weights.double[..., None]]
-        if len(self.solved_sites) < self.shape[0]:
-            arrays = [x[..., :1, :, :] + x[..., 1:, :, ::-1] for x in arrays]
-        found = []
-        for site in self.solved_sites:
-            *own, n, double = (x[..., site, :, :] for x in arrays)
-            by_orbital = [np.einsum("ob,...bs->os...", merged, x) for x in own]
-            averages = np.hstack([n, double]).ravel()
-            each = zip(OF_SOLVER, [*by_orbital, averages], strict=True)
-            found.append({name: x for name, x in each if x.size})
-        return found
+    def per_site(self, own: np.ndarray, uncorrelated: np.ndarray) -> np.ndarray:
+        """[spin]: the sum over the orbitals of a mean site, from values like the `occupations`."""
+        correlated = self.sums.shares @ own[:, : len(self.free)].sum(axis=1)
+        return correlated + uncorrelated.sum(axis=0) / self.sums.sites_in_cell
 
-    def _arguments(self, Sigma: np.ndarray, mu: float, index: Index) -> list[np.ndarray]:
-        """ζ of one component, and that on the other sublattice."""
-        site, b, spin = index
-        potential = self.potentials(mu).item(b, spin)
-        return [
-            self.lattices[b].argument(Sigma[:, i, b, spin], potential) for i in (site, 1 - site)
-        ]
+    def shifted(self, move: Mapping[str, float], h: float) -> "Bands":
+        """With all couplings moved but μ."""
+        cell = self.cell and self.cell.shifted(move, h)
+        site, sums = self.site.shifted(move, h), self.sums.shifted(move, h)
+        return replace(self, site=site, sums=sums, cell=cell)
 
-    def lattice_sums(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
-        """G, Δ and the next Γ."""
-        found = []
-        for index in np.ndindex(self.shape):
-            lattice = self.lattices[index[1]]
-            if self.neel:
-                found.append(close_ordered(lattice, *self._arguments(Sigma, mu, index)))
-            else:
-                found.append(lattice.close(Sigma[:, *index], self.potentials(mu).item(*index[1:])))
-        return {k: np.stack([x[k] for x in found], -1).reshape(Sigma.shape) for k in found[0]}
-
-    def links(self, Sigma: np.ndarray, mu: float) -> list[Dependence]:
-        """The slopes of `lattice_sums`."""
-        found = []
-        for index in np.ndindex(self.shape):
-            lattice, (site, b, spin) = self.lattices[index[1]], index
-            if self.neel:
-                own, other = ordered_slopes(lattice, *self._arguments(Sigma, mu, index))
-                found.append(Dependence((..., *index), (..., 1 - site, b, spin), other))
-            else:
-                own = lattice.slopes(Sigma[:, *index], self.potentials(mu).item(b, spin))
-            found.append(Dependence((..., *index), (..., *index), own))
-        return found
-
-    def _occupations(self, solved: Solved, mu: float) -> np.ndarray:
-        """The impurity's ⟨n⟩ errs where its discretized bath misses sharp structure, which is at
-        weak coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So the
-        two are mixed with the weight Z²."""
-        if self.half_filled:
-            return solved.n
-        frequencies = self.lattices[0].frequencies[:, None, None, None]
-        zeta, found = frequencies + self.potentials(mu) - solved.Sigma_matsubara, solved.n.copy()
-        for site, b, spin in np.ndindex(self.shape):
-            lattice, own = self.lattices[b], zeta[:, site, b, spin]
-            if self.neel:
-                G = 1 / (own - hybridization(lattice, own, zeta[:, 1 - site, b, spin]))
-            else:
-                G = lattice.dos.green(own)
-            share = min(solved.Z.item(site, b, spin), 1.0) ** 2
-            of_lattice = 0.5 + 2 * G.real @ lattice.matsubara[1]
-            found[site, b, spin] += share * (of_lattice - solved.n[site, b, spin])
-        return found
-
-    def averages(self, solved: Solved, mu: float) -> Findings:
-        occupation, each = self._occupations(solved, mu), 2 / self.spins
-        n, electrons = each * solved.n.sum(axis=-1), each * occupation.sum(axis=-1)
-        found = {
-            "Z": solved.Z,
-            "occupation": occupation,
-            "double_occupancy": solved.double + _double_slope(n, solved.double) * (electrons - n),
-            "filling": electrons.sum() / self.shape[0],
-        }
-        moments = (occupation[..., 0] - occupation[..., -1]).sum(axis=1)
-        found |= {"magnetization": moments.mean()} if self.spins == 2 else {}
-        return found | ({"staggered_magnetization": moments @ [0.5, -0.5]} if self.neel else {})
-
-    def close(self, solved: Solved, mu: float) -> Findings:
-        """The results of one iteration, with the `next` Γ."""
-        closed = self.lattice_sums(solved.Sigma, mu)
-        found = {"A": -closed["G"].imag / np.pi, **closed, "Sigma": solved.Sigma}
-        found |= self.averages(solved, mu)
-        if not (self.interaction.U or self.interaction.J or self.interaction.U12):  # Wick's theorem
-            found["double_occupancy"] = found["occupation"][..., 0] * found["occupation"][..., -1]
-        return found
+    def close(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
+        """The results on the real axis, with the `next` Γ."""
+        closed = self.sums.close(self.arguments(Sigma, mu))
+        if self.elements.between:  # the solver keeps a scalar Σ causal, and not a matrix
+            Sigma = Sigma.real - 1j * self.elements.at_least(-Sigma.imag, 0.0)
+        return {"A": -closed["G"].imag / np.pi, **closed, "Sigma": Sigma}

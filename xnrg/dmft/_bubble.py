@@ -18,6 +18,7 @@ import numpy as np
 import xnrg
 
 from ._free_band import FreeBand
+from ._peaks import node_areas
 
 _NODES = 400  # of the table of Φ
 _GRADING = 0.15  # the step in ln |ω - ω₀| of the nodes around a sharp feature at ω₀
@@ -69,20 +70,71 @@ def _around_zeros(x: np.ndarray, values: np.ndarray, finest: float) -> np.ndarra
     return np.unique(np.clip(np.concatenate(nodes), x[0], x[-1]))
 
 
+class Cells(NamedTuple):
+    """The cell of a mesh that each frequency lies in, and how far through it."""
+
+    number: np.ndarray
+    place: np.ndarray
+
+
+def _cells(omega: np.ndarray, x: np.ndarray) -> Cells:
+    place = np.interp(x, omega, np.arange(len(omega)))
+    cell = np.minimum(place.astype(int), len(omega) - 2)
+    return Cells(cell, place - cell)
+
+
+def _between(table: np.ndarray, first: Cells, second: Cells) -> np.ndarray:
+    (i, a), (j, b) = first, second
+    found = (1 - a) * ((1 - b) * table[i, j] + b * table[i, j + 1])
+    return found + a * ((1 - b) * table[i + 1, j] + b * table[i + 1, j + 1])
+
+
+def _nodes_of_both(omega: np.ndarray, Omega: float) -> np.ndarray:
+    return np.unique(np.clip(np.append(omega, omega - Omega), omega[0], omega[-1] - Omega))
+
+
+def _window(nodes: np.ndarray, T: float, Omega: float) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies and weights for π ∫dω (f(ω) - f(ω + Ω))/Ω."""
+    from scipy.special import expit
+
+    if Omega == 0:
+        return nodes, np.pi * node_areas(nodes) * expit(nodes / T) * expit(-nodes / T) / T
+    x = (nodes[1:] + nodes[:-1]) / 2
+    window = expit(-x / T) * expit((x + Omega) / T) * -np.expm1(-Omega / T) / Omega
+    return x[window > 0], np.pi * (np.diff(nodes) * window)[window > 0]
+
+
+def over_window(band: FreeBand, omega: np.ndarray, table: np.ndarray, Omega: float) -> float:
+    """The conductivity from a smooth table of A(ω) A(ω'), on some frequencies `omega`."""
+    x, weights = _window(_nodes_of_both(band.omega, Omega), band.T, Omega)
+    return float(weights @ _between(table, _cells(omega, x), _cells(omega, x + Omega)))
+
+
 class Bubble:
-    def __init__(self, lattice: FreeBand, own: np.ndarray, other: np.ndarray) -> None:
-        self.T, self.omega, D = lattice.T, lattice.omega, lattice.dos.D
+    """Without a `Phi`, it takes the one that goes with the band's density of states."""
+
+    def __init__(
+        self,
+        band: FreeBand,
+        own: np.ndarray,
+        other: np.ndarray,
+        Phi: "xnrg.Hybridization | None" = None,
+    ) -> None:
+        self.T, self.omega, D = band.T, band.omega, (Phi or band.dos).D
         self.ordered = not np.array_equal(own, other)
         if self.ordered:  # G has an inverse square root where either ζ vanishes
-            edges = [_around_zeros(lattice.omega, zeta, _FINEST_EDGE) for zeta in (own, other)]
+            edges = [_around_zeros(band.omega, zeta, _FINEST_EDGE) for zeta in (own, other)]
             self.omega = np.union1d(*edges)
-            own, other = (np.interp(self.omega, lattice.omega, zeta) for zeta in (own, other))
+            own, other = (np.interp(self.omega, band.omega, zeta) for zeta in (own, other))
 
-        Phi, roots = _transport_function(lattice), np.sqrt([own, other])
+        roots = np.sqrt([own, other])
         s = roots[0] * roots[1]
         s = s.real + 1j * np.maximum(s.imag, 1e-12 * D)
+        if Phi is None:
+            Phi, slope = _transport_function(band), (s - band.centre) * band.dos.green(s) - 1
+        else:
+            slope = -np.trapezoid(Phi.Gamma, Phi.omega) * Phi.green(s, True)
         F = np.trapezoid(Phi.Gamma, Phi.omega) * Phi.green(s)
-        slope = (s - lattice.centre) * lattice.dos.green(s) - 1
         self.on_mesh = Propagator(s, roots[0] / roots[1], F, slope)
 
         in_gap = _share_in_gap(own, other, D)
@@ -90,22 +142,12 @@ class Bubble:
         self.summed = _summed_products(Phi, own, other if self.ordered else None)
 
     def conductivity(self, Omega: float) -> float:
-        from scipy.special import expit
-
-        T, omega = self.T, self.omega
-        if Omega == 0:
-            window = expit(omega / T) * expit(-omega / T) / T
-            return max(np.pi * float(np.trapezoid(self._product(omega, 0.0) * window, omega)), 0.0)
-        # The midpoints between the nodes of both factors.
-        nodes = np.unique(np.clip(np.append(omega, omega - Omega), omega[0], omega[-1] - Omega))
-        if self.ordered and len(nodes) > 1:
+        nodes = _nodes_of_both(self.omega, Omega)
+        if self.ordered and Omega and len(nodes) > 1:
             detuning = self._propagator(nodes).s + self._propagator(nodes + Omega).s
             nodes = _around_zeros(nodes, detuning, _FINEST_PEAK)
-        x = (nodes[1:] + nodes[:-1]) / 2
-        window = expit(-x / T) * expit((x + Omega) / T) * -np.expm1(-Omega / T) / Omega
-        counts = window > 0
-        weights = (np.diff(nodes) * window)[counts]
-        return max(np.pi * float(weights @ self._product(x[counts], Omega)), 0.0)
+        x, weights = _window(nodes, self.T, Omega)
+        return max(float(weights @ self._product(x, Omega)), 0.0)
 
     def _propagator(self, x: np.ndarray) -> Propagator:
         return Propagator(*(np.interp(x, self.omega, row) for row in self.on_mesh))
@@ -115,17 +157,9 @@ class Bubble:
         lower, upper = self._propagator(x), self._propagator(x + Omega)
         difference = self._closed(lower, upper.advanced()) - self._closed(lower, upper)
         found = difference.real / (2 * np.pi**2)
-        (i, a), (j, b) = self._cells(x), self._cells(x + Omega)
-        share, table = self.cell_in_gap[i] * self.cell_in_gap[j], self.summed
-        summed = (1 - a) * ((1 - b) * table[i, j] + b * table[i, j + 1])
-        summed += a * ((1 - b) * table[i + 1, j] + b * table[i + 1, j + 1])
-        return (1 - share) * found + share * summed
-
-    def _cells(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cell of the mesh that each x lies in, and how far through it."""
-        place = np.interp(x, self.omega, np.arange(len(self.omega)))
-        cell = np.minimum(place.astype(int), len(self.omega) - 2)
-        return cell, place - cell
+        first, second = _cells(self.omega, x), _cells(self.omega, x + Omega)
+        share = self.cell_in_gap[first.number] * self.cell_in_gap[second.number]
+        return (1 - share) * found + share * _between(self.summed, first, second)
 
     def _closed(self, first: Propagator, second: Propagator) -> np.ndarray:
         """∫ Φ dε Tr(v G v G')/2."""
@@ -151,8 +185,8 @@ def _summed_products(
     # The mesh is logarithmic towards the centre of the band and its ends, where gaps begin.
     t, step = np.linspace(-16, 12, 81, retstep=True)
     half = 1 / (1 + np.exp(-t))
-    eps = Phi.omega[-1] * np.append(-half, half)
-    weights = np.interp(eps, Phi.omega, Phi.Gamma) * np.abs(eps) * np.tile(1 - half, 2) * step
+    eps = Phi.D * np.append(-half, half)
+    weights = np.interp(eps, Phi.omega, Phi.Gamma, 0, 0) * np.abs(eps) * np.tile(1 - half, 2) * step
     if other is None:
         A = -(1 / (own[:, None] - eps)).imag / np.pi
         return (A * weights) @ A.T
@@ -162,11 +196,11 @@ def _summed_products(
     return (crossed + crossed.T) / 2 + (A_AB * weights) @ A_AB.T
 
 
-def _transport_function(lattice: FreeBand) -> "xnrg.Hybridization":
+def _transport_function(band: FreeBand) -> "xnrg.Hybridization":
     """Φ, as a table."""
-    fine = lattice.dos.D * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 16 * _NODES + 1))
+    fine = band.dos.D * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 16 * _NODES + 1))
     middle = (fine[1:] + fine[:-1]) / 2
-    slopes = -(middle - lattice.centre) * lattice.dos.density(middle)
+    slopes = -(middle - band.centre) * band.dos.density(middle)
     Phi = np.append(0.0, np.cumsum(slopes * np.diff(fine)))
     Phi -= Phi[-1] * np.linspace(0, 1, len(Phi))
     return xnrg.Hybridization(fine[::16], Phi[::16], clip=True)

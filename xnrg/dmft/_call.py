@@ -1,5 +1,6 @@
 """One call: its checks, and the order of the work."""
 
+import copy
 import json
 import math
 from collections.abc import Mapping
@@ -15,31 +16,35 @@ import xnrg
 
 from .._baths.bands import Bath
 from .._baths.records import bath_data
-from .._checks import between, number, positive, warn
+from .._checks import number, positive, warn
 from .._deadline import Deadline, OutOfTime, until
 from .._declaration import checked, declared
 from .._options.errors import check_time_limit, finest
 from .._options.parsed import parse
-from .._progress import progress_bar
-from .._types import Accuracy, Keywords, Progress, ProgressBar, Unchecked
+from .._types import Accuracy, Keywords, Progress, Unchecked
+from ._derived import Solution, gaps, uncorrelated_spectra
+from ._entropy import entropy, specific_heat
 from ._estimates import of_derivatives
-from ._free_band import Guess
-from ._hubbard import Hubbard, densities_of
+from ._free_band import SHOWN, Guess
+from ._hubbard import Hubbard
 from ._jacobian import coarse_options
 from ._loop import Loop
 from ._newton import Newton, leading_eigenvalue
 from ._options import DmftOptions, HubbardOptions, SolverOptions
+from ._progress import Reporter
 from ._response import Sensitivity
-from ._results import checkpoint, dataset, has_former_defaults, resume
+from ._results import result
 from ._starts import between_branches, towards, with_rising_keep
+from ._store import checkpoint, has_former_defaults, resume
 from ._transport import transport
-from ._variables import AXES
 
 _NEARBY = 20  # iterations that a loop may take from a solution nearby
 _ROUNDING = 1e-6  # of an occupation, in either precision
 # The default tolerance, by the number of bands. The cut of three is so low that their filling
 # jumps by about 0.01 as levels cross it, and no further iteration settles that.
 _TOLERANCE = {1: 1e-3, 2: 1e-3, 3: 0.02}
+_WARMER = 0.15  # the step in ln T, for the specific heat
+_TIGHTER = 4  # the tolerance over that of the loops at those temperatures
 _OF_ACCURACY = 20  # the least accuracy over the tolerance
 
 
@@ -69,6 +74,7 @@ class Call:
     errors: bool
     accuracy: Accuracy | None
     time_limit: float | None
+    thermodynamics: bool
     first: bool = False  # whether the loop must give a result, even if the time runs out
 
     def further(self, start: Guess, options: Keywords, name: str) -> xr.Dataset:
@@ -77,45 +83,48 @@ class Call:
         store = self.store and self.store / name
         return replace(self, limit=limit, store=store).run(start, options)
 
-    def _bar(self) -> ProgressBar:
-        return progress_bar(self.progress, desc="dmft", unit="run")
+    def _begin(self, loop: Loop, start: str, reporter: Reporter) -> None:
+        def make(options: Keywords, start: str) -> Loop:
+            points = {"k_points": loop.bands.k_points} if loop.bands.k_points else {}
+            cheap = self.model.loop(options | points, start, self.mixing)
+            cheap.report = reporter.early
+            return cheap
 
-    def _begin(self, loop: Loop, start: str) -> None:
-        make, bands = partial(self.model.loop, mixing=self.mixing), len(self.model.dos)
         if loop.newton:
-            coarse = partial(make, coarse_options(loop.lattice, bands))
+            coarse = partial(make, coarse_options(loop.band, self.model.count))
             near = between_branches(coarse) if start == "unstable" else towards(coarse, start)
             loop.Gamma, loop.mu = near.found["Gamma"], float(near.found["mu"])
-        elif bands > 1:
+        elif self.model.count > 1:
             with_rising_keep(partial(make, start=start), loop, self.tolerance, self.limit)
 
     def _in_time(self) -> AbstractContextManager[None]:
         """The first loop leaves out what the time does not allow. Later ones are given up."""
         return suppress(OutOfTime) if self.first else nullcontext()
 
-    def _iterate(self, loop: Loop, bar: ProgressBar) -> None:
+    def _iterate(self, loop: Loop) -> None:
         while loop.residual >= self.tolerance and (loop.iterations < self.limit or not loop.inputs):
             needed = self.first and math.isinf(loop.residual)  # there is no result without it
             with until(Deadline()) if needed else nullcontext():
                 loop.iterate()
             if self.store is not None:
                 checkpoint(self.store, loop, self.model.former_defaults)
-            bar.set_postfix(residual=f"{loop.residual:.1e}", refresh=False)
-            bar.update()
 
     def converge(self, start: Guess, options: Keywords) -> Loop:
         loop, unstable = self.model.loop(options, start, self.mixing), _is_unstable(start)
         loop.attrs = self.model.attributes(loop, unstable)
         if self.store is not None:
             resume(self.store, loop)
-        with self._bar() as bar:
+        with Reporter(self.progress, self.tolerance, self.limit) as reporter:
+            loop.report = reporter
             if self.newton or unstable:
                 loop.newton = Newton(unstable)
             if isinstance(start, str) and not loop.iterations:
                 with self._in_time():
-                    self._begin(loop, start)
+                    self._begin(loop, start, reporter)
             with self._in_time():
-                self._iterate(loop, bar)
+                self._iterate(loop)
+        with until(Deadline()):
+            loop.complete()
         loop.found["converged"] = loop.residual < self.tolerance
         if unstable and loop.found["converged"]:
             loop.found |= {"eigenvalue": np.nan}
@@ -126,12 +135,52 @@ class Call:
     def response(self, loop: Loop) -> Sensitivity:
         return Sensitivity(loop, self.model.wrt, self.model.filling is not None)
 
+    def _solution(self, loop: Loop, derivatives: bool) -> Solution:
+        """With `derivatives`, if the loop and the time allow them."""
+        if derivatives and self.model.wrt and loop.found["converged"]:
+            with Reporter(self.progress, self.tolerance, self.limit) as reporter, self._in_time():
+                loop.found |= self.response(loop).derivatives(reporter.tick)
+        wrt = self.model.wrt if "d_G" in loop.found else []
+        return Solution(replace(loop.bands, moving=frozenset(wrt)), loop.found, wrt)
+
+    def _heat(self, loop: Loop, options: Keywords, derivatives: bool) -> Keywords:
+        start, sides = result(loop, self.model.wrt), []
+        for name, step in (("warmer", _WARMER), ("colder", -_WARMER)):
+            model, store = copy.copy(self.model), self.store and self.store / name
+            model.T *= math.exp(step)
+            own = {"T_min": options["T_min"] * math.exp(step)} if options.get("T_min") else {}
+            tight = replace(self, model=model, store=store, tolerance=self.tolerance / _TIGHTER)
+            near = replace(tight, limit=min(self.limit, _NEARBY // 2), first=False).converge(
+                start, options | own
+            )
+            near.found["converged"] = near.residual < self.tolerance
+            if not near.found["converged"]:
+                warn(
+                    f"the {name} loop has not converged, so there is no specific heat",
+                    xnrg.NumericalWarning,
+                )
+                return {}
+            sides.append(entropy(tight._solution(near, derivatives)))
+        return specific_heat(loop.found, sides[0], sides[1], _WARMER)
+
+    def finish(self, loop: Loop, options: Keywords, derivatives: bool) -> xr.Dataset:
+        """The result, with all that follows from the loop's solution."""
+        solution = self._solution(loop, derivatives)
+        if self.model.superconducting:
+            loop.found |= solution.variable("gap", gaps)
+        else:
+            loop.found |= transport(solution)
+        if loop.bands.sums.uncorrelated_levels.size:
+            loop.found |= solution.variable("A_uncorrelated", uncorrelated_spectra)
+        if self.thermodynamics and loop.found["converged"]:
+            with self._in_time():
+                loop.found |= entropy(solution)
+                loop.found |= self._heat(loop, options, derivatives)
+        loop.found |= of_derivatives(loop.found)
+        return result(loop, solution.wrt)
+
     def run(self, start: Guess, options: Keywords) -> xr.Dataset:
-        loop = self.converge(start, options)
-        if self.model.wrt and loop.found["converged"]:
-            with self._bar() as bar, self._in_time():
-                loop.found |= self.response(loop).derivatives(bar.update)
-        return result(loop, self.model.wrt if "d_G" in loop.found else [])
+        return self.finish(self.converge(start, options), options, derivatives=True)
 
     def announce(self, run: xr.Dataset) -> xr.Dataset:
         """Give the warnings of the final result."""
@@ -139,11 +188,12 @@ class Call:
             warn(message, xnrg.TruncationWarning)
         if not run.converged:
             remedy = "take a smaller step along the branch, which may have ended"
+            remedy = remedy if _is_unstable(run) else "lower mixing"
             warn(
                 f"DMFT has not converged after {run.iteration.size} iterations: the residual is "
                 f"{float(run.residual[-1]):.1e} and the tolerance {self.tolerance:g}, so no "
                 "derivatives are taken. Pass this result as start= to go on; if the residual has "
-                f"stalled, raise keep or {remedy if _is_unstable(run) else 'lower mixing'}",
+                f"stalled, raise keep or Lambda, or {remedy}",
                 xnrg.NumericalWarning,
             )
         elif _is_unstable(run) and run.eigenvalue <= 1:
@@ -167,44 +217,33 @@ class Call:
             "accuracy": self.accuracy,
             "wrt": self.model.wrt,
         }
-        run = run.assign_attrs(loop=json.dumps(own | ({"newton": True} if self.newton else {})))
-        if all(isinstance(dos, Bath) for dos in self.model.dos):
-            run.attrs["lattice"] = json.dumps(
-                [bath_data(x) for x in self.model.dos if isinstance(x, Bath)]
-            )
-        return run
+        later = {"newton": self.newton, "thermodynamics": self.thermodynamics}
+        own |= {name: True for name, given in later.items() if given}
+        own |= {} if self.model.matsubara == SHOWN else {"matsubara": self.model.matsubara}
+        records = self.model.records() | {"loop": own}
+        if self.model.dos and all(isinstance(dos, Bath) for dos in self.model.dos):
+            records["lattice"] = [bath_data(dos) for dos in self.model.dos]
+        return run.assign_attrs({name: json.dumps(x) for name, x in records.items()})
 
 
-def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
-    loop.found |= transport(loop)
-    loop.found |= of_derivatives(loop.found)
-    run = dataset(loop, wrt)
-    if loop.origin:
-        run = run.assign(mu=run.mu.copy(data=run.mu + loop.origin)).assign_attrs(origin=loop.origin)
-    if loop.bands.spins == 1:  # the occupation is then half the filling
-        run = run.drop_vars([name for name in run if "occupation" in str(name)])
-    return run.squeeze([x for x in AXES if run.sizes[x] == 1], drop=True)
-
-
-def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unchecked]) -> Call:
+def checked_call(
+    U: float | None, T: float | None, mu: float | None, given: Mapping[str, Unchecked]
+) -> Call:
     """From the arguments of `solve`."""
-    U, T, given = number("U", U), positive("T", T), _with_values(given)
+    if T is None:
+        raise TypeError("give the temperature T")
+    U, mu = (None if x is None else number(name, x) for name, x in (("U", U), ("mu", mu)))
+    T, given = positive("T", T), _with_values(given)
     values = checked(DmftOptions, given)
     check_time_limit(values)
-    lattice = {name: values[name] for name in declared(HubbardOptions)}
-    count = len(densities := densities_of(lattice.pop("dos"), lattice.pop("bands")))
-    if mu is None:
-        lattice["filling"] = between("filling", lattice["filling"] or count, 0, 2 * count)
-    elif lattice["filling"] is None:
-        mu = number("mu", mu)
-    else:
-        raise ValueError("give mu or filling, not both")
-    model = Hubbard(U, T, mu, dos=densities, **lattice)
+    model = Hubbard(U, T, mu, **{name: values[name] for name in declared(HubbardOptions)})
+    count = model.count
     solver = {k: given[k] for k in declared(SolverOptions) if k in given and k != "progress"}
     model.former_defaults = bool(
         count > 1 and values["store"] and has_former_defaults(values["store"])
     )
-    parse("green", model.solver(solver))  # against each other, before a store is made
+    # Against each other, before a store is made.
+    parse("green", {name: x for name, x in model.solver(solver).items() if name != "k_points"})
     accuracy = values["accuracy"]
     return Call(
         model=model,
@@ -220,4 +259,5 @@ def checked_call(U: float, T: float, mu: float | None, given: Mapping[str, Unche
         errors=values["errors"],
         accuracy=accuracy,
         time_limit=values["time_limit"],
+        thermodynamics=values["thermodynamics"],
     )

@@ -33,7 +33,7 @@ class Centred:
         return (found + mirrored) / 2 if derivative else (found - mirrored) / 2
 
 
-def _edges(dos: DensityOfStates) -> list[float]:
+def edges_of(dos: DensityOfStates) -> list[float]:
     """Where its weight begins and ends."""
     if isinstance(dos, xnrg.Hybridization):
         return [dos.omega[0], dos.omega[-1]]
@@ -57,7 +57,7 @@ def centred(densities: list[DensityOfStates], neel: bool) -> tuple[float, list[D
 
     It does if the bands reach across it, unless Néel order needs them to be even.
     """
-    edges = np.array([_edges(dos) for dos in densities])
+    edges = np.array([edges_of(dos) for dos in densities])
     low, high = edges.min(), edges.max()
     origin = float(f"{(low + high) / 2:.12g}")
     if abs(origin) < 1e-10 * (high - low) or (low < 0 < high and not neel):

@@ -1,4 +1,4 @@
-"""The map from one hybridization to the next."""
+"""One band without its interaction, on the loop's frequencies, and the solver's bath there."""
 
 import math
 import warnings
@@ -28,6 +28,7 @@ FLOOR = 1e-7
 # the broadening, with about 0.1% of the weight, which would only lengthen the chain.
 _TAIL = 2e-3
 
+SHOWN = 24  # Matsubara frequencies, all of which the sums need anyway
 NARROWER = 0.75  # the share of `green`'s own broadening, whose tails would feed back into the bath
 
 
@@ -94,13 +95,15 @@ def matsubara_rule(T: float, top: float) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass
 class FreeBand:
-    """H = Σ_k ε_k n_k + U Σ_i n_i↑ n_i↓ - μ N, where ε_k has the density `dos`."""
+    """Its energies have the density `dos`. A result has `shown` Matsubara frequencies."""
 
     dos: DensityOfStates
     U: float
     T: float
     omega: np.ndarray
     options: Keywords
+    shown: int = SHOWN
+    level: float | None = None  # its mean energy, if that is known
 
     @cached_property
     def symmetric(self) -> bool:
@@ -110,8 +113,16 @@ class FreeBand:
     @cached_property
     def centre(self) -> float:
         """The mean band energy, from g(z) ≈ 1/(z - mean) far from the band."""
+        if self.level is not None:
+            return 0.0 if self.symmetric else self.level
         z = 1e4j * self.dos.D
         return 0.0 if self.symmetric else float((z - 1 / self.dos.green(z)).real)
+
+    @cached_property
+    def excess(self) -> float:
+        """By how much the weight of g(z) exceeds 1, as it does where a function is tabulated."""
+        z = 1e8j * self.dos.D
+        return float((z * self.dos.green(z)).real) - 1
 
     @cached_property
     def variance(self) -> float:
@@ -128,7 +139,9 @@ class FreeBand:
     @cached_property
     def matsubara(self) -> tuple[np.ndarray, np.ndarray]:
         # At the very lowest T the first frequencies add nothing, and n would outgrow a float.
-        return matsubara_rule(self.T, min(self.omega[-1], 1e12 * self.T))
+        n, weights = matsubara_rule(self.T, min(self.omega[-1], 1e12 * self.T))
+        every = np.union1d(n, np.arange(self.shown))
+        return every, np.bincount(np.searchsorted(every, n), weights, len(every))
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -171,9 +184,6 @@ class FreeBand:
         run.attrs |= {"doubt": held[-1]} if held else {}
         return run
 
-    def argument(self, Sigma: np.ndarray, mu: float) -> np.ndarray:
-        return self.omega + mu - Sigma.real + 1j * np.maximum(-Sigma.imag, 1e-12 * self.dos.D)
-
     def delta(self, z: np.ndarray) -> np.ndarray:
         return z - 1 / self.dos.green(z) - self.centre
 
@@ -184,15 +194,13 @@ class FreeBand:
     def _averages(self, z: np.ndarray) -> Averages:
         return Averages(self.delta, self.omega, z, self.width, self.variance)
 
-    def close(self, Sigma: np.ndarray, mu: float) -> dict[str, np.ndarray]:
-        """The lattice's local G, the hybridization that gives it to the impurity, and its Γ."""
-        z = self.argument(Sigma, mu)
+    def close(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        """From ζ = ω + μ - Σ: the local G, the Δ that gives it to the impurity, and its Γ."""
         averages = self._averages(z)
         G = 1 / (z - self.centre - averages.sampled)
         return {"G": G, "Delta": averages.sampled, "next": averages.Gamma}
 
-    def slopes(self, Sigma: np.ndarray, mu: float) -> Slopes:
+    def slopes(self, z: np.ndarray) -> Slopes:
         """Those of `close`."""
-        z = self.argument(Sigma, mu)
         G = self.dos.green(z, derivative=True)
         return Slopes(G, self.slope(z), *self._averages(z).slopes(self.slope, z))

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -12,13 +12,23 @@ import xarray as xr
 import xnrg
 
 from .._checks import between, shown
+from .._models.storage import model_data, operator_data
 from .._types import Keywords, Record, Unchecked
 from ._bands import Bands
+from ._cell import sites_of
 from ._centred import centred
-from ._free_band import DensityOfStates, FreeBand, Guess, mesh, narrow_width
+from ._crystal import Crystal, checked_hoppings
+from ._elements import Elements
+from ._free_band import SHOWN, DensityOfStates, FreeBand, Guess, mesh, narrow_width
+from ._guess import free_electrons
 from ._interaction import Interaction
+from ._k_sum import KSum
+from ._lattice import Lattice, arrays_of
 from ._loop import Loop
+from ._on_site import LocalHamiltonian, built_in, of_model, with_observed
 from ._options import RESULT_OPTIONS
+from ._ordered import NeelBands, PairedBands
+from ._sums import LatticeSums, SeparateBands
 
 # By the number of bands.
 SOLVERS: dict[int, Keywords] = {
@@ -26,6 +36,17 @@ SOLVERS: dict[int, Keywords] = {
     2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
     3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
 }
+# At Λ = 2 the cut of one band is so low that Z may jump by 3% between iterations, as it does for a
+# doped cubic lattice, and the loop then stalls. Only a Hubbard model on a `dos` keeps that default.
+_SAFER = {"Lambda": 3.0}
+# A matrix bath has less symmetry and cannot be interleaved, so each state costs far more. A larger
+# Λ makes up for most of the states that it goes without. Pairs lack even the charge.
+_OF_MATRIX: dict[int, Keywords] = {
+    1: {},
+    2: {"Lambda": 8.0, "keep": 2000},
+    3: {"Lambda": 16.0, "keep": 2000},
+}
+_OF_PAIRS = {"keep": 600}
 # With several bands each site below T takes a sixteenth or less of the thermal weight of the one
 # before, and costs as much. So their chain ends at T over this, which moves Z by about 1e-5.
 _SHORTER = 2.5
@@ -44,6 +65,7 @@ def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
             raise TypeError(
                 "dos must be a continuous bath, such as xnrg.Semicircle() or "
                 f"xnrg.Band(function, D), not {shown(one)}"
+                + ("; pass it as lattice=" if isinstance(one, Lattice) else "")
             )
     return found if listed else found * count
 
@@ -52,15 +74,19 @@ def _fingerprint(values: np.ndarray) -> str:
     return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
 
 
+def _digest(data: object) -> str:
+    return hashlib.sha256(json.dumps(data).encode()).hexdigest()[:12]
+
+
 @dataclass
 class Hubbard:
-    """The arguments of `solve` that make the model. Exactly one of `mu` and `filling` is given."""
+    """The arguments of `solve` that make the model. With no `mu`, `filling` is half by default."""
 
-    U: float
+    U: float | None
     T: float
     mu: float | None
     filling: float | None
-    dos: list[DensityOfStates]
+    dos: Unchecked
     J: float
     U12: float | None
     interaction: str
@@ -68,29 +94,142 @@ class Hubbard:
     B: float
     neel: bool
     wrt: list[str]
-    former_defaults: bool = False  # those of an older store
+    bands: int | None = None
+    lattice: Lattice | None = None
+    correlated: Unchecked = None
+    double_counting: float | str | None = None
+    local: "xnrg.Model | None" = None
+    orbitals: Unchecked = None
+    observe: Unchecked = ()
+    superconducting: bool = False
+    matsubara: int = SHOWN
+    former_defaults: bool = field(default=False, init=False)  # those of an older store
 
     def __post_init__(self) -> None:
-        self.origin, self.centred = centred(self.dos, self.neel)
-        for name in ("U", "mu", "T", "J", "U12", "crystal_field", "B"):
-            if abs(value := getattr(self, name) or 0.0) > _MAX_ENERGY * self.D:
+        self.crystal: Crystal | None = None
+        hoppings = None if self.lattice is None else checked_hoppings(self.lattice)
+        if hoppings is None and (self.correlated is not None or self.double_counting is not None):
+            raise ValueError("correlated and double_counting need a lattice")
+        if hoppings is not None and self.dos is not None:
+            raise ValueError("give dos or lattice, not both")
+        sites = sites_of(self.correlated, hoppings.size) if hoppings else []
+        self.site = self._on_site(len(sites[0]) if sites else None)
+        uncorrelated = hoppings.size - np.size(sites) if hoppings else 0
+        self._add_double_counting(uncorrelated)
+        self._check_wrt(list(hoppings.terms) if hoppings else [])
+        self._check_filling(self.count + len(self.site.others) + uncorrelated / max(len(sites), 1))
+        if hoppings is None:
+            self.dos = densities_of(self.dos, self.count)
+            self.origin, self.centred = centred(self.dos, self.neel)
+        else:
+            self.crystal = Crystal.of(hoppings, sites, self.site, self.wrt, self.neel)
+            self.origin = self.crystal.origin
+            self.centred = self.crystal.tabulated(
+                self.crystal.coarser(self.crystal.default_points)
+            ).densities
+        self._check_sizes()
+        self._check_order()
+        if self.double_counting == "fll":
+            self._localized_limit()
+
+    @property
+    def count(self) -> int:
+        """Of the orbitals of a site that hop."""
+        return len(self.site.orbitals)
+
+    def _on_site(self, count: int | None) -> LocalHamiltonian:
+        of_several = self.J or self.U12 or self.crystal_field or self.interaction == "hund"
+        if self.local is not None:
+            if self.U is not None or of_several:
+                raise ValueError("with local, leave out U, J, U12, interaction and crystal_field")
+            site = of_model(self.local, self.orbitals)
+            if "mu" in site.values or ("B" in site.values and self.B):
+                raise ValueError("local must not have a coupling mu, nor a B beside the option B")
+        elif self.U is None or self.orbitals is not None:
+            raise TypeError("give U; or a Model as local, with its orbitals")
+        else:
+            count = count or len(densities_of(self.dos, self.bands))
+            if count == 1 and of_several:
+                raise ValueError("J, U12, interaction and crystal_field need bands=2 or 3")
+            interaction = Interaction(count, self.interaction, self.U, self.J, self.U12)
+            site = built_in(interaction, self.crystal_field)
+        if len({len(site.orbitals), count, self.bands} - {None}) > 1:
+            raise ValueError(
+                "bands, orbitals and the correlated orbitals of a site must be equally many"
+            )
+        site = site if "B" in site.values else site.with_uniform_field(self.B)
+        return with_observed(site, self.local, self.observe)
+
+    def _add_double_counting(self, uncorrelated: int) -> None:
+        given = self.double_counting
+        if bool(uncorrelated) != (given is not None):
+            raise ValueError(
+                'uncorrelated orbitals need double_counting: "fll" for a band structure, 0 for a '
+                "model, or a number. Without such orbitals it would only shift mu"
+            )
+        if given == "fll" and self.local is not None:
+            raise ValueError('double_counting="fll" needs U and J: with local, give a number')
+        if given is not None:
+            self.site = self.site.with_double_counting(0.0 if isinstance(given, str) else given)
+
+    def _localized_limit(self) -> None:
+        """It takes the occupation that the correlated orbitals have without interaction."""
+        assert self.crystal is not None
+        bands = self.bands_at({"k_points": self.crystal.default_points})
+        n = free_electrons(bands, None if self.mu is None else self.mu - self.origin)
+        # The mean repulsion of opposite spins, and that less the mean repulsion of equal ones.
+        U, exchange = Interaction(self.count, self.interaction, self.site.U, self.J, self.U12).means
+        shift = float(f"{U * (n - 0.5) - exchange * (n - 1) / 2:.7g}")
+        if self.wrt:
+            raise ValueError(
+                f'derivatives are taken at a fixed double_counting: give it as {shift}, for "fll"'
+            )
+        self.site = self.site.with_double_counting(shift)
+
+    def _check_wrt(self, of_lattice: list[str]) -> None:
+        for name in {"mu", *self.site.values}.intersection(of_lattice):
+            raise ValueError(f"{name} names a coupling of the lattice, and another one")
+        known = ["mu", *self.site.values, *of_lattice]
+        if not set(map(str, self.wrt)) <= set(known) or len(set(self.wrt)) < len(self.wrt):
+            hint = "U and mu, B, and with several bands J, crystal_field and a U12 that is given"
+            own = hint if self.local is None and not of_lattice else ", ".join(known)
+            raise ValueError(f"wrt takes {own}, each once, not {self.wrt}")
+
+    def _check_filling(self, orbitals: float) -> None:
+        self.half = orbitals
+        if self.mu is None:
+            self.filling = between("filling", self.filling or orbitals, 0, 2 * orbitals)
+        elif self.filling is not None:
+            raise ValueError("give mu or filling, not both")
+
+    def _check_sizes(self) -> None:
+        for name, value in (self.site.values | {"mu": self.mu or 0.0, "T": self.T}).items():
+            if abs(value) > _MAX_ENERGY * self.D:
                 raise ValueError(
                     f"{name} = {value:g} is beyond the limit of {_MAX_ENERGY:g} times D"
                 )
         if self.T < _MIN_T * self.D:
             raise ValueError(f"T = {self.T:g} is below the limit of {_MIN_T:g} times D")
-        several = len(self.dos) > 1
-        if not several and (self.J or self.U12 or self.crystal_field or self.interaction == "hund"):
-            raise ValueError("J, U12, interaction and crystal_field need bands=2 or 3")
-        known = {"U", "mu", "B"} | ({"J", "crystal_field"} if several else set())
-        known |= {"U12"} if several and self.U12 is not None else set()
-        if not set(map(str, self.wrt)) <= known or len(set(self.wrt)) < len(self.wrt):
-            raise ValueError(
-                "wrt takes U and mu, B, and with several bands J, crystal_field and a U12 that is "
-                f"given, each once, not {self.wrt}"
-            )
-        if self.neel and not all(x.symmetric for x in self.lattices({})):
+
+    def _check_order(self) -> None:
+        crystal = self.crystal
+        if crystal is None and self.site.mixing(self.wrt):
+            raise ValueError("local mixes the orbitals that hop, which needs a lattice and no dos")
+        if self.neel and not crystal and not all(x.symmetric for x in self._free(self.centred, {})):
             raise ValueError("neel needs a bipartite lattice, whose dos is even about its centre")
+        if self.superconducting and (self.neel or self.site.is_polarized(self.wrt)):
+            raise ValueError(
+                "superconducting finds singlet pairs, so it takes no field and no neel"
+            )
+        if (
+            self.superconducting
+            and crystal
+            and not (crystal.separate and np.isrealobj(crystal.cell.hoppings.H))
+        ):
+            raise ValueError(
+                "superconducting needs real hoppings, and orbitals that are all correlated and "
+                "either equal or without hopping between them"
+            )
 
     @property
     def D(self) -> float:
@@ -98,84 +237,150 @@ class Hubbard:
 
     @property
     def name_of_dos(self) -> str:
-        return ", ".join(dict.fromkeys(map(repr, self.dos)))
+        return ", ".join(dict.fromkeys(map(repr, self.dos or [self.lattice])))
 
     @property
     def is_plain(self) -> bool:
         """Whether it is the paramagnet of one band."""
-        return len(self.dos) == 1 and not (self.B or self.neel or "B" in self.wrt)
+        return self.count == 1 and not (self.neel or self.site.is_polarized(self.wrt))
+
+    @property
+    def elements(self) -> Elements:
+        if self.superconducting:
+            return Elements.with_pairs(self.count)
+        return self.crystal.cell.elements if self.crystal else Elements(self.count)
 
     @property
     def has_equal_bands(self) -> bool:
-        return not self.crystal_field and all(dos == self.dos[0] for dos in self.dos)
+        own = self.dos or self.centred
+        mixed = self.elements.between and not self.elements.nambu
+        return not (mixed or any(self.site.labels())) and all(dos == own[0] for dos in own)
+
+    @property
+    def of_matrix(self) -> Keywords:
+        """The defaults that differ if Δ is a matrix."""
+        own = _OF_MATRIX[self.count] | (_OF_PAIRS if self.superconducting else {})
+        return own if self.elements.between else {}
 
     def solver(self, options: Keywords) -> Keywords:
-        """The options of `green`, from those that the user has passed."""
-        count = len(self.dos)
+        """The options of `green` and the points in k, from those that the user has passed."""
+        count = self.count
         lowest = self.T / (10 if count == 1 or self.former_defaults else _SHORTER)
         defaults = SOLVERS[count] | ({} if options.get("N") is not None else {"T_min": lowest})
+        if count == 1 and (self.crystal or self.local or self.superconducting):
+            defaults |= _SAFER
         # Unequal bands have too little symmetry to be added together, and three too many states.
-        if not self.has_equal_bands:
+        if self.elements.between:
+            defaults |= self.of_matrix
+        elif not self.has_equal_bands:
             defaults["interleave"] = True
         elif count == 3 and not self.former_defaults and options.get("interleave", True):
             spin = "sz" if self.B or self.neel else "spin"
-            defaults |= {"interleave": True, "symmetry": f"charge+{spin}+orbital"}
+            defaults["interleave"] = True
+            defaults |= {"symmetry": f"charge+{spin}+orbital"} if self.local is None else {}
+        if self.crystal:
+            defaults["k_points"] = self.crystal.default_points
+            if options.get("k_points", 0) > self.crystal.most_points:
+                raise ValueError(
+                    f"k_points is limited to {self.crystal.most_points} for this lattice"
+                )
+        elif "k_points" in options:
+            raise ValueError("k_points needs a lattice")
         options = defaults | options
         Lambda = between("Lambda", options["Lambda"], 1, math.inf)
         options.setdefault("broadening", narrow_width(Lambda, options["z"]))
         return options
 
-    @property
-    def local(self) -> Interaction:
-        return Interaction(len(self.dos), self.interaction, self.U, self.J, self.U12)
-
-    def lattices(self, options: Keywords) -> list[FreeBand]:
-        count = len(self.dos)
-        doping = 0.0 if self.filling == count else abs(self.U) / 2 + self.D
+    def _free(self, densities: list[DensityOfStates], options: Keywords) -> list[FreeBand]:
+        site = self.site
+        doping = 0.0 if self.filling == self.half else abs(site.U) / 2 + self.D
         if self.mu is not None:
-            doping = abs(self.mu - self.origin - self.local.half_filling)
-        others = count * abs(self.J) + abs(self.crystal_field) + abs(self.B)
-        omega = mesh(self.D, abs(self.U) / 2 + doping + others, self.T)
-        options = self.solver(options) | {"progress": False}
-        return [FreeBand(dos, self.U, self.T, omega, options) for dos in self.centred]
+            doping = abs(self.mu - self.origin - site.half_filling)
+        omega = mesh(self.D, site.reach + doping + abs(self.B), self.T)
+        options = {k: x for k, x in self.solver(options).items() if k != "k_points"}
+        options |= {"progress": False}
+        return [FreeBand(x, site.U, self.T, omega, options, self.matsubara) for x in densities]
+
+    def _sums(self, options: Keywords, points: int) -> tuple[list[FreeBand], LatticeSums]:
+        densities, tables = self.crystal.tabulated(points) if self.crystal else (self.centred, [])
+        free = self._free(densities, options)
+        if self.crystal and not self.crystal.separate:
+            return free, self.crystal.k_sum(points, free[0])
+        if tables:
+            free = [replace(band, level=x.level) for band, x in zip(free, tables, strict=True)]
+        kind = PairedBands if self.superconducting else NeelBands if self.neel else SeparateBands
+        return free, kind(free, tables, self.elements)
+
+    def bands_at(self, options: Keywords) -> Bands:
+        points = self.solver(options).get("k_points", 0)
+        free, sums = self._sums(options, points)
+        spins = 1 if self.is_plain or self.superconducting else 2
+        bands = Bands(
+            free, self.site, self.elements, sums, self.neel, spins, self.origin, self.filling
+        )
+        if self.crystal is None:
+            return bands
+        coarser = self._sums(options, self.crystal.coarser(points))[1]
+        coarser = replace(coarser, cells=2.0) if isinstance(coarser, KSum) else coarser
+        return replace(bands, cell=self.crystal.cell, coarser=coarser, k_points=points)
 
     def loop(self, options: Keywords, start: Guess, mixing: float) -> Loop:
-        lattices = self.lattices(options)
         mu = None if self.mu is None else self.mu - self.origin
-        half = self.local.half_filling
-        if self.origin and mu is not None and abs(mu - half) < 1e-14 * abs(self.origin):
-            mu = half  # which the subtraction has missed by its rounding
+        half = self.site.half_filling
+        rounding = 1e-14 * abs(self.origin) + (0.0 if self.local is None else 1e-12 * self.D)
+        if mu is not None and abs(mu - half) < rounding:
+            mu = half  # which a subtraction has missed
         if isinstance(start, xr.Dataset) and "mu" in start:
-            alike = start.attrs.get("dos") == self.name_of_dos
+            alike = start.attrs.get("dos") == self.name_of_dos and not self.crystal
             start = start.assign(
                 mu=start.mu - (self.origin if alike else start.attrs.get("origin", 0))
             )
-        spins = 1 if self.is_plain else 2
-        bands = Bands(lattices, self.local, self.crystal_field, self.B, self.neel, spins)
-        loop = Loop(bands, mu, self.filling, start, mixing)
-        loop.origin = self.origin
-        return loop
+        return Loop(self.bands_at(options), mu, start, mixing)
+
+    def records(self) -> Record:
+        """What `rerun` needs of the objects that the model was given as."""
+        found: Record = {}
+        if self.lattice is not None:
+            found["hoppings"] = arrays_of(self.lattice).data()
+        if self.local is not None:
+            found["local"] = model_data(self.local)
+        if self.site.observed:
+            found["observe"] = {k: operator_data(x) for k, x in self.site.observed.items()}
+        return found
+
+    def _settings(self) -> Record:
+        """Those that a store compares. One that came later stands there only if it is used."""
+        settings: Record = {name: _digest(data) for name, data in self.records().items()}
+        if not self.is_plain:
+            names = "J", "U12", "interaction", "crystal_field", "B", "neel"
+            settings |= {"bands": self.count, **{name: getattr(self, name) for name in names}}
+        if self.local is not None:
+            settings["orbitals"] = [d.name for d in self.site.orbitals]
+        if self.crystal and self.lattice:
+            cell, sites = self.crystal.cell, sites_of(self.correlated, arrays_of(self.lattice).size)
+            settings["correlated"] = (np.array(sites) + 1).tolist()
+            settings["double_counting"] = self.double_counting
+            settings["form"] = f"{max(cell.kinds) + 1} sites of {len(cell.elements.all)} elements"
+        return settings | ({"superconducting": True} if self.superconducting else {})
 
     def attributes(self, loop: Loop, unstable: bool) -> Record:
         settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
         settings |= {
             "mixing": loop.mixing,
-            "dos": _fingerprint(
-                np.array([dos.density(loop.lattice.omega) for dos in self.centred])
-            ),
+            "dos": _fingerprint(np.array([dos.density(loop.band.omega) for dos in self.centred])),
             "start": _fingerprint(np.append(loop.start, loop.mu)) + unstable * " (unstable)",
         }
-        if not self.is_plain:
-            names = "J", "U12", "interaction", "crystal_field", "B", "neel"
-            settings |= {"bands": len(self.dos), **{name: getattr(self, name) for name in names}}
-        options = loop.lattice.options
+        settings |= self._settings()
+        options = loop.band.options | ({"k_points": loop.bands.k_points} if self.crystal else {})
         settings |= {k: np.asarray(v).tolist() for k, v in options.items() if k in RESULT_OPTIONS}
+        shift = self.site.values.get("double_counting") if self.crystal else None
         return {
             "version": xnrg.__version__,
             "call": "dmft.solve",
-            "U": self.U,
+            "U": self.site.U,
             "T": self.T,
             "dos": self.name_of_dos,
             "options": json.dumps(settings),
             **({"branch": "unstable"} if unstable else {}),
+            **({} if shift is None else {"double_counting": shift}),
         }

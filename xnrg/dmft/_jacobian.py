@@ -12,10 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Keywords
-from ._bands import Bands, Move
+from ._bands import Bands
 from ._free_band import FLOOR, FreeBand, narrow_width
 from ._linear import Linearized
 from ._loop import Loop
+from ._on_site import Move
 from ._slopes import Tangent
 
 # By the number of bands.
@@ -23,8 +24,8 @@ _LAMBDA, _KEEP = {1: 4.0, 2: 6.0, 3: 9.0}, {1: 120, 2: 600, 3: 1500}
 _MOST_HATS = 40  # on each side of ω = 0
 
 
-def coarse_options(lattice: FreeBand, bands: int) -> Keywords:
-    options = lattice.options
+def coarse_options(band: FreeBand, bands: int) -> Keywords:
+    options = band.options
     Lambda = max(options["Lambda"], _LAMBDA[bands])
     z = [0.5, 1.0] if np.size(options["z"]) > 1 else options["z"]
     kept = {k: v for k, v in options.items() if k not in ("N", "keep_energy", "keep_min")}
@@ -32,7 +33,7 @@ def coarse_options(lattice: FreeBand, bands: int) -> Keywords:
         "Lambda": Lambda,
         "z": z,
         "keep": min(int(np.max(options["keep"])), _KEEP[bands]),
-        "T_min": lattice.T / 10,
+        "T_min": band.T / 10,
         # Wider, it would blur the Hubbard bands, and the model would err twice as much.
         "broadening": max(options["broadening"] or 0.0, narrow_width(Lambda, z) / 2),
         "broadening_order": 1,
@@ -40,13 +41,13 @@ def coarse_options(lattice: FreeBand, bands: int) -> Keywords:
 
 
 def _coarse(bands: Bands) -> Bands:
-    options = coarse_options(bands.lattices[0], len(bands.lattices))
-    return replace(bands, lattices=[replace(x, options=options) for x in bands.lattices])
+    options = coarse_options(bands.free[0], len(bands.free))
+    return replace(bands, free=[replace(x, options=options) for x in bands.free])
 
 
-def _hats(lattice: FreeBand) -> np.ndarray:
+def _hats(band: FreeBand) -> np.ndarray:
     """[ω, hat]. They add up to one, and are evenly spaced in ln ω from T up to the bands."""
-    u = np.arcsinh(lattice.omega / (2 * lattice.T)) + np.arcsinh(lattice.omega / lattice.width)
+    u = np.arcsinh(band.omega / (2 * band.T)) + np.arcsinh(band.omega / band.width)
     side = min(math.ceil(u[-1]), _MOST_HATS)
     return np.maximum(1 - np.abs(u[:, None] * side / u[-1] - np.arange(-side, side + 1)), 0.0)
 
@@ -60,15 +61,14 @@ class Jacobian:
     def __init__(self, loop: Loop, moves: Sequence[Move]) -> None:
         Gamma, mu = loop.found["Gamma"], float(loop.found["mu"])
         linear = Linearized(_coarse(loop.bands), Gamma, mu, loop.mirrored, moves)
-        omega, hats = loop.lattice.omega, _hats(loop.lattice)
-        columns = zip(loop.lattices, Gamma.reshape(len(omega), -1).T, strict=True)
-        inside = np.transpose(
-            [np.isin(omega, lattice.support(x)) for lattice, x in columns]
-        ).ravel()
+        omega, hats = loop.band.omega, _hats(loop.band)
+        extents, scales = loop.impurities.extents(Gamma), loop.bands.elements.scales(Gamma)
+        columns = zip(loop.components, extents.reshape(len(omega), -1).T, strict=True)
+        inside = np.transpose([np.isin(omega, band.support(x)) for band, x in columns]).ravel()
         tests = np.array([np.tensordot(hats, x, 1).ravel() for x in linear.orbits(hats.shape[1])])
         # A hat that barely reaches into the bath is left out.
-        tests = tests[tests @ inside > 0.2 * tests.sum(axis=1)] * inside
-        self.basis = (tests * (Gamma.ravel() + FLOOR * loop.lattice.width)).T
+        tests = tests[np.abs(tests) @ inside > 0.2 * np.abs(tests).sum(axis=1)] * inside
+        self.basis = (tests * (scales.ravel() + FLOOR * loop.band.width)).T
         self.moments = np.linalg.solve(tests @ self.basis, tests)
         found = linear.tangents(moves, [x.reshape(Gamma.shape) for x in self.basis.T])
         self.of_moves, self.of_basis = found[: len(moves)], found[len(moves) :]

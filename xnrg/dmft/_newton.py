@@ -73,7 +73,7 @@ class Newton:
         plain = inputs[-1] + residuals[-1]
         added = next_guess(inputs, steps, loop.mixing) - plain
         del residuals[: -len(inputs)]
-        reach = _REACH * loop.lattice.width / loop.lattice.dos.D
+        reach = _REACH * loop.band.width / loop.band.dos.D
         return plain + added * reach / max(np.abs(added).max(), reach)
 
 

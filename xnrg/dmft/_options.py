@@ -1,20 +1,24 @@
 """The options of a DMFT loop. Those of its solver are the ones that `green` declares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Annotated, Literal, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from .._checks import between, choice, count, flag, number, positive
+from .._checks import between, choice, count, flag, integer, number, positive
 from .._declaration import Option, declared, unchecked
+from .._models.algebra import Operator
+from .._models.model import Model
+from .._models.sites import Orbital
 from .._options.errors import ErrorOptions
 from .._options.settings import RunOptions
 from .._options.spectra import BroadeningOptions
 from .._options.sweeps import MemoryOptions, StoreOptions, SweepOptions
 from .._types import Names, Unchecked
-from ._free_band import DensityOfStates
+from ._free_band import SHOWN, DensityOfStates
+from ._lattice import Lattice
 
 
 def _couplings(name: str, value: Unchecked) -> list[str]:
@@ -22,7 +26,66 @@ def _couplings(name: str, value: Unchecked) -> list[str]:
     return list(value) if several else [] if value is None else [value]
 
 
-class HubbardOptions(TypedDict, total=False):
+def _double_counting(name: str, value: Unchecked) -> float | str:
+    return choice(name, value, ["fll"]) if isinstance(value, str) else number(name, value)
+
+
+class CrystalOptions(TypedDict, total=False):
+    lattice: Annotated[
+        Lattice | None,
+        Option(
+            None,
+            unchecked,
+            "A crystal given by its hoppings, in place of `dos`. Its energies may be absolute, and "
+            "then so is μ.",
+        ),
+    ]
+    correlated: Annotated[
+        Sequence[int] | Sequence[Sequence[int]] | None,
+        Option(
+            None,
+            unchecked,
+            "Which of the lattice's orbitals interact, counted from 1; or such a list for each "
+            "site of its cell. By default all do, on one site.",
+        ),
+    ]
+    double_counting: Annotated[
+        float | Literal["fll"] | None,
+        Option(
+            None,
+            _double_counting,
+            'How far the correlated orbitals are lowered against the others. "fll" is the fully '
+            "localized limit, at the occupation that they have without interaction.",
+        ),
+    ]
+
+
+class LocalOptions(TypedDict, total=False):
+    local: Annotated[
+        Model | None,
+        Option(
+            None,
+            unchecked,
+            "The Hamiltonian of one site, as a model without leads, in place of `U`. It must "
+            "conserve the charge and S_z.",
+        ),
+    ]
+    orbitals: Annotated[
+        Sequence[Orbital | str] | None,
+        Option(None, unchecked, "Those of `local` that hop, if it has several."),
+    ]
+    observe: Annotated[
+        Names | Operator | Sequence[Operator] | Mapping[str, Operator | str],
+        Option(
+            (),
+            unchecked,
+            "What to average on a site: names of couplings or of the model's observables, "
+            "operators, or a dict from names to operators.",
+        ),
+    ]
+
+
+class HubbardOptions(CrystalOptions, LocalOptions, total=False):
     filling: Annotated[
         float | None,
         Option(
@@ -74,12 +137,24 @@ class HubbardOptions(TypedDict, total=False):
         bool,
         Option(False, flag, "Whether to allow Néel order along z, on a bipartite lattice."),
     ]
+    superconducting: Annotated[
+        bool, Option(False, flag, "Whether to allow local singlet pairs, in Nambu form.")
+    ]
+    matsubara: Annotated[
+        int,
+        Option(
+            SHOWN,
+            partial(integer, least=1, most=10_000),
+            "On how many Matsubara frequencies to give G and Σ, from n = 0 on.",
+        ),
+    ]
     wrt: Annotated[
         Names,
         Option(
             (),
             _couplings,
-            'What to differentiate by: any of "U", "mu", "B", "J", "U12" and "crystal_field". They '
+            'What to differentiate by: any of "U", "mu", "B", "J", "U12", "crystal_field" and '
+            '"double_counting", and the couplings of `local` and of `lattice`. They '
             "are varied at fixed μ if `mu` is given, and else at fixed filling.",
         ),
     ]
@@ -125,10 +200,27 @@ class LoopOptions(TypedDict, total=False):
             "iteration crawls.",
         ),
     ]
+    thermodynamics: Annotated[
+        bool,
+        Option(
+            False,
+            flag,
+            "Whether to find the entropy and the specific heat too. The latter takes two further "
+            "loops, at nearby temperatures.",
+        ),
+    ]
 
 
-class SolverOptions(RunOptions, BroadeningOptions, SweepOptions, MemoryOptions):
-    pass
+class SolverOptions(RunOptions, BroadeningOptions, SweepOptions, MemoryOptions, total=False):
+    k_points: Annotated[
+        int | None,
+        Option(
+            None,
+            count,
+            "About how many points the sum over a lattice's k has. The default follows from its "
+            "dimension and its orbitals.",
+        ),
+    ]
 
 
 class DmftOptions(HubbardOptions, LoopOptions, ErrorOptions, StoreOptions, SolverOptions):

@@ -11,17 +11,21 @@ import xarray as xr
 from .._checks import shaped_weights
 from .._declaration import passed_to
 from .._types import Names
-from ._call import checked_call, result
-from ._linear import weighted
+from ._call import checked_call
+from ._momentum import gradient_of_spectra
 from ._solve import solve
-from ._variables import RESULTS
+from ._variables import RESULTS, dims_of
 
 _CONSTANT = [name for name, own in RESULTS.items() if own.constant]
-_TRANSPORT = ("resistivity", "optical_conductivity")
 
 
 def pullback(
-    U: float, T: float, mu: float | None = None, *, wrt: Names = (), **options: Any
+    U: float | None = None,
+    T: float | None = None,
+    mu: float | None = None,
+    *,
+    wrt: Names = (),
+    **options: Any,
 ) -> tuple[xr.Dataset, Callable[[Mapping[str, Any]], xr.DataArray]]:
     """A solution, and a function from weights on its results to their gradient in the couplings.
 
@@ -39,6 +43,7 @@ def pullback(
     back : callable
         As in `xnrg.pullback`: it takes a dict from names of variables to weights, and returns the
         gradient of Re Σ conj(weights) · values over `wrt`. Its cost does not grow with `wrt`.
+        On a `lattice` it also takes "A_k", with weights that have the coordinates of one.
 
     Examples
     --------
@@ -52,24 +57,33 @@ def pullback(
     if not call.model.wrt:
         raise ValueError("wrt must name something to differentiate by")
     loop = call.converge(call.start, call.solver)
-    run, response = call.announce(result(loop, [])), call.response(loop)
+    response, plain = call.response(loop), dict(loop.found)
+    run = call.announce(call.finish(loop, call.solver, derivatives=False))
 
     @cache
     def forward() -> xr.Dataset:
         moved = copy(loop)
-        moved.found = loop.found | response.derivatives()
-        return result(moved, call.model.wrt)
+        moved.found = dict(plain)
+        return call.announce(call.finish(moved, call.solver, derivatives=True))
 
     def back(weights: Mapping[str, Any]) -> xr.DataArray:
-        shaped = shaped_weights(run, weights, _CONSTANT)
         if not loop.found["converged"]:
             raise ValueError("the loop has not converged, so it has no derivatives")
-        own = {name: x.values.reshape(np.shape(loop.found[name])) for name, x in shaped.items()}
-        if own.keys().isdisjoint(_TRANSPORT):
-            values = response.gradient(own).tolist()
-        else:  # transport has no transpose
-            each = (forward().isel(wrt=i) for i in range(len(call.model.wrt)))
-            values = [weighted(own, {k: x[f"d_{k}"].values for k in own}) for x in each]
+        values, of_spectra = np.zeros(len(call.model.wrt)), "A_k" in weights
+        rest = {k: x for k, x in weights.items() if k != "A_k"} if of_spectra else weights
+        shaped = shaped_weights(run, rest, _CONSTANT) if rest or not of_spectra else {}
+        if of_spectra:
+            values += gradient_of_spectra(forward(), weights["A_k"])
+        # What follows after the loop has no transpose. That of a matrix Γ would take two chains
+        # for each of its frequencies and elements, which costs more than going forward.
+        derived = of_spectra or any(RESULTS[name].derived for name in shaped)
+        if derived or loop.bands.elements.between:
+            for name, own in shaped.items():
+                values += (own.conj() * forward()[f"d_{name}"].variable).sum(own.dims).values.real
+        else:
+            values += response.gradient(
+                {k: x.set_dims(dims_of(k)).values for k, x in shaped.items()}
+            )
         return xr.DataArray(values, {"wrt": call.model.wrt}, "wrt", name="gradient")
 
     return run, back

@@ -13,10 +13,10 @@ import numpy as np
 import xnrg
 
 from .._checks import warn
-from ._bands import Move
 from ._jacobian import Jacobian, combined
 from ._linear import Linearized, Pulled, weighted
 from ._loop import Loop
+from ._on_site import Move
 from ._slopes import Tangent
 
 _TOLERANCE = 1e-3
@@ -39,7 +39,7 @@ class Sensitivity:
     def __init__(self, loop: Loop, wrt: list[str], fixed_filling: bool) -> None:
         self.loop, self.wrt = loop, wrt
         # Symmetry fixes dμ at half filling, even in an insulator, where ∂n/∂μ vanishes.
-        known = {"B": 0.0} | loop.bands.interaction.slopes if loop.mirrored else {}
+        known = (loop.bands.mirror_slopes or {}) if loop.mirrored else {}
         known = known if fixed_filling else dict.fromkeys(wrt, 0.0)
         # In these, μ follows so as to keep the filling.
         self.refilled = [name for name in wrt if name not in (*known, "mu")]
@@ -97,7 +97,8 @@ class Sensitivity:
         totals = self._totals(tick)
         matrix = self._to_wrt(np.array([x["filling"] for x in totals]))
         found = combined(totals, matrix)
-        return {f"d_{k}": np.moveaxis(x, 0, -1) for k, x in found.items() if k != "next"}
+        found["Gamma"] = found.pop("next")
+        return {f"d_{k}": np.moveaxis(x, 0, -1) for k, x in found.items()}
 
     @cached_property
     def _pull(self) -> Callable[[Tangent], Pulled]:
@@ -108,7 +109,7 @@ class Sensitivity:
         jacobian, shape = self.jacobian, self.linear.Gamma.shape
         sources = np.array([x["next"].ravel() for x in jacobian.of_moves])
         # An adjoint vector acts on changes of Γ, and is measured by its effect on likely ones.
-        likely = np.vstack([jacobian.responses.T, sources * self.loop.lattice.width])
+        likely = np.vstack([jacobian.responses.T, sources * self.loop.band.width])
         coarse = jacobian.moments.T @ [weighted(weights, x) for x in jacobian.of_basis]
         guess = jacobian.solve_transposed(coarse)
         first = self._pull(weights | {"next": guess.reshape(shape)})

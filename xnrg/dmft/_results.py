@@ -1,98 +1,94 @@
-"""The loop's state as a Dataset, and in a store."""
+"""The loop's findings as the Dataset that a user gets, and the way back."""
 
 import json
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-import xnrg
-
-from .._checks import Damaged, warn
-from .._types import Record
+from .._types import Keywords
+from ._bands import Bands
+from ._free_band import Findings
 from ._loop import Loop
 from ._transport import frequencies
-from ._variables import AXES, dims_of, long_name
-
-_REVISION = 3  # of a state. 2 has the same map, and other defaults for several bands
+from ._variables import AXES, OFF_DIAGONAL, dims_of, has_elements, long_name, stem, views
 
 
-def dataset(loop: Loop, wrt: list[str] | None = None) -> xr.Dataset:
-    data = {name: (dims_of(name), values) for name, values in loop.found.items()}
-    coords = {"omega": loop.lattice.omega, "iteration": 1 + np.arange(loop.iterations)}
-    coords |= {"wrt": np.array(wrt)} if wrt else {}
-    coords |= {"Omega": frequencies(loop.lattice)} if "resistivity" in data else {}
-    labels = np.array(["A", "B"]), np.array([1, 2, 3]), np.array(["up", "down"])
-    coords |= {k: x[:size] for k, x, size in zip(AXES, labels, loop.Gamma.shape[1:], strict=True)}
-    run = xr.Dataset(
-        data, coords, loop.attrs | {"doubt": loop.truncation_warning, "backend": loop.backend}
-    )
+def _coordinates(loop: Loop) -> Keywords:
+    bands, (sites, elements, spins) = loop.bands, loop.bands.shape
+    numbers = 1 + np.arange(len(bands.free))
+    return {
+        "omega": loop.band.omega,
+        "iteration": 1 + np.arange(loop.iterations),
+        "n": np.arange(loop.band.shown),
+        "Omega": frequencies(loop.band),
+        "sublattice": np.array(list("ABCDEFGH"[:sites])),
+        **dict.fromkeys(("band", "row", "column"), numbers),
+        "element": np.arange(elements),
+        "spin": np.array(["up", "down"][:spins]),
+        "observable": np.array(list(bands.site.observed), str),
+        "orbital": 1 + bands.cell.uncorrelated if bands.cell else [],
+        "direction": np.array(list("xyz")),
+    }
+
+
+def labelled(loop: Loop, data: Keywords, wrt: list[str]) -> xr.Dataset:
+    used = {dim for dims, _ in data.values() for dim in dims}
+    coords = {k: x for k, x in (_coordinates(loop) | {"wrt": np.array(wrt)}).items() if k in used}
+    attrs = loop.attrs | {"doubt": loop.truncation_warning, "backend": loop.backend}
+    run = xr.Dataset(data, coords, attrs)
     for key, variable in run.variables.items():
         variable.attrs["long_name"] = long_name(str(key))
     return run
 
 
-def _stored(folder: Path, attrs: Record) -> xr.Dataset | None:
-    """The state in `folder`, which must be that of this call."""
-    if not (folder / "dmft.nc").exists():
-        return None
-    try:
-        state = xnrg.load(folder / "dmft.nc")
-    except Damaged:
-        warn(f"{folder / 'dmft.nc'} is damaged, and will be computed again", xnrg.NumericalWarning)
-        with suppress(OSError):
-            (folder / "dmft.nc").replace(folder / "dmft.nc.damaged")
-        return None
-    if "inputs" not in state:
-        raise ValueError(f"store {folder} has a dmft.nc that is no state of a loop")
-    stored, asked = json.loads(state.attrs["options"]), json.loads(attrs["options"])
-    changed = [
-        f"{k} was {stored.get(k)} and is now {asked.get(k)}"
-        for k in asked | stored
-        if stored.get(k) != asked.get(k)
-    ]
-    if changed:
-        raise ValueError(f"store {folder} was made with other settings: {'; '.join(changed)}")
-    return state
+def _shown(found: Findings, bands: Bands) -> Findings:
+    """With bands and matrices in place of the elements."""
+    shown = {}
+    for name, values in found.items():
+        if name.startswith("d_Gamma"):
+            continue
+        if not (has_elements(name) and bands.elements.between):
+            shown[name] = values
+            continue
+        place = dims_of(name).index("band")
+        for own, weights in views(stem(name), bands.elements).items():
+            weights = np.abs(weights) if name.endswith("_error") else weights
+            new = range(weights.ndim - 1)
+            whole = np.moveaxis(np.tensordot(weights, values, (-1, place)), new, np.add(new, place))
+            shown[name.replace(stem(name), own, 1)] = whole
+    return shown
 
 
-def has_former_defaults(folder: Path) -> bool:
-    """Whether a store of several bands began under the defaults of release a624d0e."""
-    for path in [*folder.glob("dmft.nc"), *folder.glob("*/dmft.nc")]:
-        with suppress(Damaged):
-            return bool(xnrg.load(path).attrs.get("revision", 0) < _REVISION)
-    return False
+def result(loop: Loop, wrt: list[str]) -> xr.Dataset:
+    bands, found = loop.bands, _shown(loop.found, loop.bands)
+    run = labelled(loop, {name: (dims_of(name), values) for name, values in found.items()}, wrt)
+    if bands.origin:
+        mu = run.mu.copy(data=run.mu + bands.origin)
+        run = run.assign(mu=mu).assign_attrs(origin=bands.origin)
+    if bands.spins == bands.orbitals == bands.shape[0] == 1:  # it is then half the filling
+        run = run.drop_vars([name for name in run if stem(str(name)) == "occupation"])
+    if (cell := bands.cell) and len(cell.sites) > 1:
+        letters = ["ABCDEFGH"[kind] for kind in cell.kinds]
+        run.attrs["sublattices"] = json.dumps(letters)
+    return run.squeeze([x for x in AXES if run.sizes[x] == 1], drop=True)
 
 
-def resume(folder: Path, loop: Loop) -> None:
-    """Take up the state in `folder`, if there is one."""
-    if folder.is_file():
-        raise ValueError(f"store {folder} is a file, and must be a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    if (state := _stored(folder, loop.attrs)) is None:
-        return
-    loop.inputs, loop.residuals = list(state.inputs.values), list(state.residuals.values)
-    # Earlier releases stored the paramagnet of one band without its axes of length 1.
-    loop.found = {
-        str(name): state.variables[name].set_dims(dims_of(str(name))).values
-        for name in state.drop_vars(["inputs", "residuals"])
-    }
-    loop.backend, loop.truncation_warning = state.attrs["backend"], state.attrs.get("doubt", "")
-    if "revision" not in state.attrs:
-        loop.restart()  # release 6435ff3 iterated another map, so its state is a start alone
+def whole(variable: xr.DataArray) -> np.ndarray:
+    """The values with the axes of length 1 that a result leaves out."""
+    return variable.variable.set_dims(dims_of(str(variable.name))).values
 
 
-def checkpoint(folder: Path, loop: Loop, former_defaults: bool) -> None:
-    past = {"inputs": loop.inputs, "residuals": loop.residuals}
-    if loop.iterations == 1:
-        _stored(folder, loop.attrs)  # another job may have claimed the store meanwhile
-    state = (
-        dataset(loop)
-        .assign_attrs(revision=2 if former_defaults else _REVISION)
-        .assign({k: (("past", "unknown"), np.array(v)) for k, v in past.items()})
-    )
-    try:
-        xnrg.save(state, folder / "dmft.nc")
-    except OSError as error:
-        warn(f"store {folder} cannot be written ({error}); the loop goes on", xnrg.NumericalWarning)
+def in_elements(run: xr.Dataset, name: str, bands: Bands) -> np.ndarray:
+    """One of a result's functions of ω, its error or its derivative, as the loop holds it."""
+    elements, own = bands.elements, whole(run[name])
+    if not elements.between:
+        return own
+    others, is_error = OFF_DIAGONAL[stem(name)], name.endswith("_error")
+    if elements.nambu:
+        holes = own[::-1] if is_error or stem(name) == "Gamma" else -own[::-1].conj()
+        return np.concatenate([own, holes, whole(run[name.replace(stem(name), others.pairs)])], 2)
+    matrices = whole(run[name.replace(stem(name), others.matrix)])
+    if is_error:
+        return matrices[:, :, elements.rows, elements.columns]
+    weights = elements.patterns.conj() / elements.norms[:, None, None]
+    return np.einsum("eab,wiab...->wie...", weights, matrices)

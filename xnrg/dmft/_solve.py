@@ -16,14 +16,17 @@ from ._options import DmftOptions
 
 @with_options(**SOLVERS[1], T_min=None, broadening=None)
 def solve(
-    U: float, T: float, mu: float | None = None, **options: Unpack[DmftOptions]
+    U: float | None = None,
+    T: float | None = None,
+    mu: float | None = None,
+    **options: Unpack[DmftOptions],
 ) -> xr.Dataset:
-    """Solve the Hubbard model on the real axis, by default on the half-filled Bethe lattice, D = 1.
+    """Solve a lattice on the real axis, by default the half-filled Bethe lattice with D = 1.
 
     Parameters
     ----------
     U, T
-        The interaction and the temperature.
+        The interaction, unless `local` is given, and the temperature.
     mu
         The chemical potential. On a symmetric lattice U/2 is half filling.
     store
@@ -40,11 +43,13 @@ def solve(
     Returns
     -------
     xarray.Dataset
-        `A`, `G`, `Sigma`, `Delta` and `Gamma` over omega; `Z`, `filling`, `double_occupancy`, `mu`
-        and `converged`; `residual` and `filling_history` over the iterations; `resistivity`, and
-        `optical_conductivity` over Omega; errors, and with `wrt` derivatives. Bands, a field and
-        order add the axes band, spin and sublattice, `occupation` and the magnetizations.
-        The unstable branch adds the iteration's largest `eigenvalue`, which is above 1.
+        `A`, `G`, `Sigma`, `Delta` and `Gamma` over omega; `G_matsubara` and `Sigma_matsubara`; `Z`,
+        `filling`, `double_occupancy`, `mu`, `energy` with its parts, and `converged`; `residual`
+        and `filling_history` over the iterations; `resistivity`, and `optical_conductivity` over
+        Omega; errors, and with `wrt` derivatives. Bands, a field and order add the axes band, spin
+        and sublattice, `occupation` and the magnetizations. Orbitals that mix add `G_matrix` and
+        `Sigma_matrix`. Pairs add `pair_amplitude`, `gap`, `anomalous` and `Sigma_anomalous`, in
+        place of transport. The unstable branch adds the iteration's largest `eigenvalue`.
 
     Examples
     --------

@@ -37,7 +37,7 @@ def with_rising_keep(
 
     An iteration of several bands costs about keep², so these together cost a few of its own.
     """
-    options = loop.lattice.options
+    options = loop.band.options
     for ratio, enough in ((8, max(_EARLY, tolerance)), (3, tolerance)):
         if np.max(options["keep"]) < ratio * _FEWEST:
             continue
@@ -56,23 +56,23 @@ def between_branches(coarse: Coarse) -> Loop:
     """The insulator, with the metal's peak narrowed until it neither grows nor dies."""
     metal, insulator = (_iterated(coarse(limit), 2e-3).found for limit in ("metal", "insulator"))
     # Of several bands, the one that differs most.
-    band = np.argmax(metal["Z"] / insulator["Z"])
-    Z, other = (np.ravel(x["Z"])[band] for x in (metal, insulator))
+    most = np.argmax(metal["Z"] / insulator["Z"])
+    Z, other = (np.ravel(x["Z"])[most] for x in (metal, insulator))
     if 1.5 * other >= Z:
         raise ValueError(
             'start="unstable" needs a metal and an insulator that coexist, and a coarse solver '
             "finds only one solution here. Near the edges of their region, begin further inside "
             "it, and follow the branch in small steps with start= that result"
         )
-    lattice = (loop := coarse("metal")).lattice
-    narrow, wide = lattice.T / 10, max(Z * lattice.width, 10 * lattice.T)
+    band = (loop := coarse("metal")).band
+    narrow, wide = band.T / 10, max(Z * band.width, 10 * band.T)
     while wide > 1.25 * narrow:
         loop, width, weights = coarse("metal"), math.sqrt(narrow * wide), []
-        peak = (metal["Gamma"] - insulator["Gamma"]).T / (1 + (lattice.omega / width) ** 2)
+        peak = (metal["Gamma"] - insulator["Gamma"]).T / (1 + (band.omega / width) ** 2)
         loop.Gamma, loop.mu = insulator["Gamma"] + peak.T, float(insulator["mu"])
         for _ in range(4):
             del loop.inputs[:-1], loop.residuals[:-1]  # no extrapolation
             loop.iterate()
-            weights.append(np.ravel(loop.found["Z"])[band])
+            weights.append(np.ravel(loop.found["Z"])[most])
         narrow, wide = (narrow, width) if weights[-1] > weights[-2] else (width, wide)
     return loop
