@@ -1,8 +1,9 @@
 """DMFT's derivatives and Newton steps, over the plain loop.
 
-python -m benchmarks.dmft [--bands]
+python -m benchmarks.dmft [--bands | --lattices]
 
-With --bands it times several bands at their defaults instead.
+With --bands it times several bands at their defaults instead, and with --lattices one band from
+its hoppings against the Bethe lattice.
 """
 
 import sys
@@ -34,6 +35,16 @@ def several_bands() -> None:
         print(f"{options}: {taken:.0f} s, {taken / one:.0f} loops, {ended}, Z = {Z}", flush=True)
 
 
+def lattices() -> None:
+    """All have D = 1, and each solve makes its density of states anew. Λ is a lattice's default."""
+    shapes = xnrg.dmft.Lattice.square(0.25), xnrg.dmft.Lattice.cubic(1 / 6)
+    for where in ({"U": 2.0, "T": T}, {"U": 2.0, "T": 2e-3, "filling": 0.85}):
+        bethe = seconds(partial(xnrg.dmft.solve, Lambda=3, **where))
+        for lattice in shapes:
+            taken = seconds(partial(xnrg.dmft.solve, lattice=lattice, **where))
+            print(f"{where}, {lattice}: {taken / bethe:.2f} loops of {bethe:.1f} s", flush=True)
+
+
 def main() -> None:
     for U in (2.0, 2.8):
         loop = partial(xnrg.dmft.solve, U, T)
@@ -46,4 +57,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    several_bands() if "--bands" in sys.argv else main()
+    {"--bands": several_bands, "--lattices": lattices}.get(sys.argv[-1], main)()

@@ -7,6 +7,7 @@ from . import _checks
 from ._types import Axes, Label
 
 _MAX_CURVES = 64
+_BRIGHTEST = 0.99  # the quantile of a map that has its last colour
 
 
 def axes_for(ax: Axes | None) -> Axes:
@@ -112,6 +113,20 @@ def draw_along(
     ax = draw_curves(ax, values[dim], values, dim, error_of(run, name, selection))
     if dim == "T":
         ax.set_xscale("log")
+    return ax
+
+
+def draw_intensity(ax: Axes | None, values: xr.DataArray, x: str, y: str) -> Axes:
+    """A sharp line would leave all else dark, so the colours end below the highest values."""
+    values = values.mean("spin", keep_attrs=True) if "spin" in values.dims else values
+    if set(values.dims) != {x, y}:
+        raise ValueError(f"{values.name} must run over {x} and {y} alone, and has {values.dims}")
+    ax, top = axes_for(ax), np.quantile(np.abs(values), _BRIGHTEST)
+    signed = values.min() < -0.01 * top
+    colours = {"cmap": "RdBu_r", "vmin": -top} if signed else {"cmap": "magma", "vmin": 0.0}
+    mesh = ax.pcolormesh(values[x], values[y], values.transpose(y, x), vmax=top, **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=label_of(values), extend="both" if signed else "max")
+    ax.set(xlabel=label_of(values[x]), ylabel=label_of(values[y]))
     return ax
 
 

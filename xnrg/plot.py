@@ -3,6 +3,7 @@
 A variable with a `NAME_error` is drawn in a band of that half-width.
 """
 
+import json
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from ._drawing import (
     draw_along,
     draw_band,
     draw_curves,
+    draw_intensity,
     draw_levels,
     error_of,
     label_of,
@@ -24,8 +26,10 @@ from ._types import Axes, Label
 
 __all__ = [
     "absorption",
+    "bands",
     "conductance",
     "evolution",
+    "fermi_surface",
     "flow",
     "flow_derivative",
     "grid_map",
@@ -445,6 +449,75 @@ def phase_boundary(
     ax = draw_along(run, name, against, ax, selection)
     if name == "critical":
         ax.set_ylabel(plain_text(f"critical {run.attrs['coupling']}"))
+    return ax
+
+
+def bands(
+    spectra: xr.Dataset, name: str = "A_k", *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """A(k, ω) along a path, as a colour map.
+
+    Parameters
+    ----------
+    spectra
+        A result of `dmft.along_path`.
+    name
+        The variable.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each further axis, as in `spin="up"`. Without one, the spins are averaged.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> quick = {"Lambda": 4, "z": 1, "keep": 300, "k_points": 4096, "tolerance": 0.1}
+    >>> run = xnrg.dmft.solve(U=1, T=0.1, lattice=xnrg.dmft.Lattice.square(0.25), **quick)
+    >>> xnrg.plot.bands(xnrg.dmft.along_path(run, points=20)).get_ylabel()
+    'frequency'
+    """
+    ax = draw_intensity(ax, variable(spectra, name, selection), "k", "omega")
+    labels, places = zip(*json.loads(spectra.attrs["corners"]), strict=True)
+    ax.set_xticks(places, [plain_text(label) for label in labels])
+    ax.set_xlabel("")
+    ax.axhline(0.0, color="0.6", linewidth=0.5)
+    return ax
+
+
+def fermi_surface(
+    spectra: xr.Dataset, name: str = "A_k", *, ax: Axes | None = None, **selection: Label
+) -> Axes:
+    """A(k, ω) over a plane of the Brillouin zone, as a colour map.
+
+    Parameters
+    ----------
+    spectra
+        A result of `dmft.fermi_surface`.
+    name
+        The variable.
+    ax
+        The axes to draw on; by default new ones.
+    **selection
+        A label for each further axis, as in `spin="up"`. Without one, the spins are averaged.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> quick = {"Lambda": 4, "z": 1, "keep": 300, "k_points": 4096, "tolerance": 0.1}
+    >>> run = xnrg.dmft.solve(U=1, T=0.1, lattice=xnrg.dmft.Lattice.square(0.25), **quick)
+    >>> xnrg.plot.fermi_surface(xnrg.dmft.fermi_surface(run, points=11)).get_xlabel()
+    'k1'
+    """
+    ax = draw_intensity(ax, variable(spectra, name, selection), "k1", "k2")
+    ax.set_aspect("equal")
     return ax
 
 

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _checks
+from .. import _checks, dmft
 from .._baths.bands import Bath
 from .._baths.reader import decode
 from .._baths.registry import IN_JOBS
 from .._calls.entries import ENTRIES
 from .._models import builtin
+from .._results.files import load
 from .._setup.grid import MAX_POINTS
 from .._types import Record, Unchecked
+from .lattices import LATTICES, LOCAL_MODELS
 
 _MODELS = (
     "anderson",
@@ -108,9 +110,32 @@ def _bath(job: Path, where: str, given: Unchecked) -> Bath:
     return _call(where, kind, bath)
 
 
+def _dmft(path: Path, job: Record) -> xr.Dataset:
+    job = _table("a job of DMFT", job, ("run", "store", "lattice", "dos", "local", "options"))
+    options = _table("[options]", job.get("options", {}))
+    for name, kinds in (("lattice", LATTICES), ("local", LOCAL_MODELS)):
+        if name in job:
+            own = _table(f"[{name}]", job[name])
+            kind = kinds[_checks.choice(f"name in [{name}]", own.pop("name", None), kinds)]
+            own |= {"path": _path(path, "path", own["path"])} if "path" in own else {}
+            options[name] = _call(f"[{name}]", kind, own)
+    options |= {"orbitals": ["c"]} if "local" in job else {}
+    options |= {"dos": _bath(path, "[dos]", job["dos"])} if "dos" in job else {}
+    if (store := job.get("store", options.get("store"))) is not None:
+        options["store"] = _path(path, "store", store)
+    if str(options.get("start")).endswith(".nc"):
+        options["start"] = load(_path(path, "start", options["start"]))
+    return dmft.solve(**options)
+
+
 def run_job(path: Path) -> xr.Dataset:
-    job = _table("the job", _read(path), ("run", "store", "model", "grid", "bath", "options"))
-    entry = ENTRIES[_checks.choice("run", job.get("run", "solve"), ENTRIES)]
+    job = _read(path)
+    if (run := _checks.choice("run", job.get("run", "solve"), [*ENTRIES, "dmft"])) == "dmft":
+        return _dmft(path, job)
+    job, entry = (
+        _table("the job", job, ("run", "store", "model", "grid", "bath", "options")),
+        ENTRIES[run],
+    )
     couplings, grid, options = (
         _table(f"[{key}]", job.get(key, {})) for key in ("model", "grid", "options")
     )

@@ -35,7 +35,9 @@ class QuasiparticleWeight(Spectral):
     def broadening_error(self, run: Evidence) -> np.ndarray:
         """The slope is taken at a finite frequency, as if broadened. Two rules show how far."""
         cubic = run.given.extrapolated
-        return np.abs(run.values - self._weight(run.given, not cubic)[0]) / (_BETTER if cubic else 1)
+        return np.abs(run.values - self._weight(run.given, not cubic)[0]) / (
+            _BETTER if cubic else 1
+        )
 
 
 @register_quantity
