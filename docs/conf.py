@@ -45,7 +45,10 @@ def write_reference(app: Sphinx) -> None:
         kinds[kind].append(name)
         page = f"xnrg.{name}\n{'=' * (5 + len(name))}\n\n.. auto{kind}:: xnrg.{name}\n"
         if kind == "module":
-            page += "".join(f"\n.. autofunction:: xnrg.{name}.{x}\n" for x in item.__all__)
+            for x in item.__all__:
+                is_class = inspect.isclass(getattr(item, x))
+                page += f"\n.. auto{'class' if is_class else 'function'}:: xnrg.{name}.{x}\n"
+                page += "   :members:\n" if is_class else ""
         elif kind == "class" and not issubclass(item, Warning):
             page += "   :members:\n   :inherited-members:\n"
         (folder / f"{kind}-{name}.rst").write_text(page, "utf-8")
