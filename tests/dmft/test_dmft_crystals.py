@@ -107,6 +107,14 @@ def test_the_derivatives_of_the_energy_and_the_entropy():
 
 
 @slow
+def test_a_derivative_in_mu_adds_electrons_even_if_the_filling_was_given():
+    """Where the density of states is flat, each free electron brings the energy μ."""
+    band = xnrg.Hybridization([4, 4.5, 5.5, 6], [0, 1, 1, 0], mirror=False)
+    run = dmft.solve(0.0, dos=band, filling=0.9, wrt="mu", **TINY | {"T": 0.05})
+    close(run.d_energy / run.d_filling, run.mu, 1e-3)
+
+
+@slow
 def test_the_entropy_of_a_fermi_liquid_and_of_free_moments():
     metal = dmft.solve(2.0, 0.005, thermodynamics=True, Lambda=3, z=[0.5, 1], keep=300)
     sommerfeld = 4 * np.pi / 3 * 0.005 / metal.Z.item()

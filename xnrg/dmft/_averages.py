@@ -38,7 +38,7 @@ def _energies(
     return parts
 
 
-def averages(bands: Bands, solved: Solved, summed: Summed, mu: float) -> Findings:
+def averages(bands: Bands, solved: Solved, summed: Summed) -> Findings:
     """The impurity's ⟨n⟩ errs where its discretized bath misses sharp structure, which is at weak
     coupling. The lattice's Matsubara sum errs with Σ, which is at strong coupling. So the two are
     mixed with the weight Z²."""
@@ -66,15 +66,18 @@ def averages(bands: Bands, solved: Solved, summed: Summed, mu: float) -> Finding
     found |= {"occupation_uncorrelated": uncorrelated} if uncorrelated.size else {}
     found |= {"expectation": solved.observed[..., 0]} if solved.observed.size else {}
     parts = _energies(bands, solved, summed, found, uncorrelated)
-    if bands.filling is not None:  # a loop misses it a little, which an absolute μ would magnify
-        parts["level_energy"] += (bands.origin + mu) * (bands.filling - found["filling"])
     return found | parts | {"energy": np.sum(list(parts.values()))}
 
 
 def results(bands: Bands, solved: Solved, mu: float) -> Findings:
     """All of one iteration, with the `next` Γ."""
     summed = bands.sums.summed(bands.on_matsubara(solved.Sigma_matsubara, mu))
-    found = bands.close(solved.Sigma, mu) | averages(bands, solved, summed, mu)
+    found = bands.close(solved.Sigma, mu) | averages(bands, solved, summed)
+    if bands.filling is not None:
+        # A loop misses it a little, which an absolute μ would magnify. No derivative has this
+        # term: that in μ is to change the filling, and the others keep it.
+        missing = (bands.origin + mu) * (bands.filling - found["filling"])
+        found |= {name: found[name] + missing for name in ("level_energy", "energy")}
     if bands.site.is_free:  # Wick's theorem
         own = found["occupation"][:, : len(bands.free)]
         found["double_occupancy"] = own[..., 0] * own[..., -1]

@@ -160,7 +160,11 @@ class Call:
                     xnrg.NumericalWarning,
                 )
                 return {}
-            sides.append(entropy(tight._solution(near, derivatives)))
+            sides.append(side := entropy(tight._solution(near, derivatives)))
+            if "d_entropy" in side and "mu" in model.wrt and model.filling is not None:
+                # At each T, that derivative must add the electrons that it adds at this one.
+                i = model.wrt.index("mu")
+                side["d_entropy"][i] *= loop.found["d_filling"][i] / near.found["d_filling"][i]
         return specific_heat(loop.found, sides[0], sides[1], _WARMER)
 
     def finish(self, loop: Loop, options: Keywords, derivatives: bool) -> xr.Dataset:

@@ -48,7 +48,7 @@ def _at_filling(bands: Bands, mu: float | None, Sigma: float, precision: float) 
         far = (
             3 * bands.widest.dos.D
             + 30 * bands.widest.T
-            + bands.site.reach
+            + (bands.site.reach + bands.site.splitting)
             + 2 * np.abs(levels - middle).max(initial=0)
         )
 

@@ -296,7 +296,7 @@ class Hubbard:
         doping = 0.0 if self.filling == self.half else abs(site.U) / 2 + self.D
         if self.mu is not None:
             doping = abs(self.mu - self.origin - site.half_filling)
-        omega = mesh(self.D, site.reach + doping + abs(self.B), self.T)
+        omega = mesh(self.D, site.reach + doping + (site.splitting + abs(self.B)), self.T)
         options = {k: x for k, x in self.solver(options).items() if k != "k_points"}
         options |= {"progress": False}
         return [FreeBand(x, site.U, self.T, omega, options, self.matsubara) for x in densities]

@@ -80,8 +80,7 @@ class _Closure:
             fields = (x + h * dx for x, dx in zip(self.solved[1:], moved[1:], strict=True))
             summed = Summed(*(x + h * dx for x, dx in zip(self.summed, changes, strict=True)))
             bands = self.bands.shifted(move, h) if move else self.bands
-            mu = self.mu + h * move.get("mu", 0.0)
-            return averages(bands, Solved(moved.Sigma, *fields), summed, mu)
+            return averages(bands, Solved(moved.Sigma, *fields), summed)
 
         above, below = at(h), at(-h)
         return {name: (above[name] - below[name]) / (2 * h) for name in above}

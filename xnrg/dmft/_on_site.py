@@ -43,6 +43,7 @@ class LocalHamiltonian:
     polarizing: frozenset[str] = frozenset()  # the terms that tell the spins apart
     alike: dict[str, list[int]] = field(default_factory=dict)
     observed: "dict[str, xnrg.Operator]" = field(default_factory=dict)
+    splitting: float = 0.0  # what its multiplets add to the `reach`
     hubbard: str = ""  # the term that is Σ n↑ n↓ at fixed occupations, if one is
 
     def with_field(self, name: str, value: float, operator: "xnrg.Operator") -> "LocalHamiltonian":
@@ -120,10 +121,11 @@ def built_in(interaction: Interaction, crystal_field: float) -> LocalHamiltonian
         total(d.Sz for d in ds),
         interaction.U,
         interaction.J,
-        abs(interaction.U) / 2 + len(ds) * abs(interaction.J) + abs(crystal_field),
+        abs(interaction.U) / 2,
         interaction.half_filling,
         None if crystal_field else interaction.slopes,
         hubbard="U",
+        splitting=len(ds) * abs(interaction.J) + abs(crystal_field),
     )
     if len(ds) == 1:
         return site
