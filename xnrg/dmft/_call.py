@@ -22,6 +22,7 @@ from .._declaration import checked, declared
 from .._options.errors import check_time_limit, finest
 from .._options.parsed import parse
 from .._types import Accuracy, Keywords, Progress, Unchecked
+from ._attributes import attributes_of, records_of
 from ._derived import Solution, gaps, uncorrelated_spectra
 from ._entropy import entropy, specific_heat
 from ._estimates import of_derivatives
@@ -111,7 +112,7 @@ class Call:
 
     def converge(self, start: Guess, options: Keywords) -> Loop:
         loop, unstable = self.model.loop(options, start, self.mixing), _is_unstable(start)
-        loop.attrs = self.model.attributes(loop, unstable)
+        loop.attrs = attributes_of(self.model, loop, unstable)
         if self.store is not None:
             resume(self.store, loop)
         with Reporter(self.progress, self.tolerance, self.limit) as reporter:
@@ -224,7 +225,7 @@ class Call:
         later = {"newton": self.newton, "thermodynamics": self.thermodynamics}
         own |= {name: True for name, given in later.items() if given}
         own |= {} if self.model.matsubara == SHOWN else {"matsubara": self.model.matsubara}
-        records = self.model.records() | {"loop": own}
+        records = records_of(self.model) | {"loop": own}
         if self.model.dos and all(isinstance(dos, Bath) for dos in self.model.dos):
             records["lattice"] = [bath_data(dos) for dos in self.model.dos]
         return run.assign_attrs({name: json.dumps(x) for name, x in records.items()})

@@ -1,7 +1,5 @@
 """The lattice model of a call: its checks, and the loop that goes with it."""
 
-import hashlib
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,8 +10,7 @@ import xarray as xr
 import xnrg
 
 from .._checks import between, shown
-from .._models.storage import model_data, operator_data
-from .._types import Keywords, Record, Unchecked
+from .._types import Keywords, Unchecked
 from ._bands import Bands
 from ._cell import sites_of
 from ._centred import centred
@@ -23,10 +20,9 @@ from ._free_band import SHOWN, DensityOfStates, FreeBand, Guess, mesh, narrow_wi
 from ._guess import free_electrons
 from ._interaction import Interaction
 from ._k_sum import KSum
-from ._lattice import Lattice, arrays_of
+from ._lattice import Lattice
 from ._loop import Loop
 from ._on_site import LocalHamiltonian, built_in, of_model, with_observed
-from ._options import RESULT_OPTIONS
 from ._ordered import NeelBands, PairedBands
 from ._sums import LatticeSums, SeparateBands
 
@@ -68,14 +64,6 @@ def densities_of(dos: Unchecked, bands: int | None) -> list[DensityOfStates]:
                 + ("; pass it as lattice=" if isinstance(one, Lattice) else "")
             )
     return found if listed else found * count
-
-
-def _fingerprint(values: np.ndarray) -> str:
-    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:12]
-
-
-def _digest(data: object) -> str:
-    return hashlib.sha256(json.dumps(data).encode()).hexdigest()[:12]
 
 
 @dataclass
@@ -336,51 +324,3 @@ class Hubbard:
                 mu=start.mu - (self.origin if alike else start.attrs.get("origin", 0))
             )
         return Loop(self.bands_at(options), mu, start, mixing)
-
-    def records(self) -> Record:
-        """What `rerun` needs of the objects that the model was given as."""
-        found: Record = {}
-        if self.lattice is not None:
-            found["hoppings"] = arrays_of(self.lattice).data()
-        if self.local is not None:
-            found["local"] = model_data(self.local)
-        if self.site.observed:
-            found["observe"] = {k: operator_data(x) for k, x in self.site.observed.items()}
-        return found
-
-    def _settings(self) -> Record:
-        """Those that a store compares. One that came later stands there only if it is used."""
-        settings: Record = {name: _digest(data) for name, data in self.records().items()}
-        if not self.is_plain:
-            names = "J", "U12", "interaction", "crystal_field", "B", "neel"
-            settings |= {"bands": self.count, **{name: getattr(self, name) for name in names}}
-        if self.local is not None:
-            settings["orbitals"] = [d.name for d in self.site.orbitals]
-        if self.crystal and self.lattice:
-            cell, sites = self.crystal.cell, sites_of(self.correlated, arrays_of(self.lattice).size)
-            settings["correlated"] = (np.array(sites) + 1).tolist()
-            settings["double_counting"] = self.double_counting
-            settings["form"] = f"{max(cell.kinds) + 1} sites of {len(cell.elements.all)} elements"
-        return settings | ({"superconducting": True} if self.superconducting else {})
-
-    def attributes(self, loop: Loop, unstable: bool) -> Record:
-        settings = {name: getattr(self, name) for name in ("U", "T", "mu", "filling")}
-        settings |= {
-            "mixing": loop.mixing,
-            "dos": _fingerprint(np.array([dos.density(loop.band.omega) for dos in self.centred])),
-            "start": _fingerprint(np.append(loop.start, loop.mu)) + unstable * " (unstable)",
-        }
-        settings |= self._settings()
-        options = loop.band.options | ({"k_points": loop.bands.k_points} if self.crystal else {})
-        settings |= {k: np.asarray(v).tolist() for k, v in options.items() if k in RESULT_OPTIONS}
-        shift = self.site.values.get("double_counting") if self.crystal else None
-        return {
-            "version": xnrg.__version__,
-            "call": "dmft.solve",
-            "U": self.site.U,
-            "T": self.T,
-            "dos": self.name_of_dos,
-            "options": json.dumps(settings),
-            **({"branch": "unstable"} if unstable else {}),
-            **({} if shift is None else {"double_counting": shift}),
-        }
