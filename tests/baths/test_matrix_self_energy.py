@@ -36,18 +36,21 @@ def test_an_orbital_that_is_left_out_goes_into_sigma():
         xnrg.green(model, matrix=["g"], **SHORT)
 
 
-def test_a_change_of_a_nambu_matrix_against_differences():
+@pytest.mark.parametrize("singlet", [1, 0])
+def test_a_change_of_a_nambu_matrix_against_differences(singlet):
     omega = np.linspace(-1, 1, 9)
     odd, bump = omega * (1 - omega**2), (1 - omega**2) * (1 + omega)
 
     def run(h, **more):
         pair, normal = 0.05 * odd + h * odd, 0.1 + 0.02 * omega + h * bump
-        Gamma = np.moveaxis([[normal, pair], [pair, normal[::-1]]], -1, 0)
+        holes = (normal - (1 - singlet) * h * bump)[::-1]
+        Gamma = np.moveaxis([[normal, pair], [pair, holes]], -1, 0)
         bath = xnrg.MatrixHybridization(omega, Gamma, indices="nambu")
         options = SHORT | {"N": 2, "T": 0.4, "matrix": True, "self_energy": "anchored"}
         return xnrg.green(xnrg.anderson(0.1, -0.4, bath=bath), **options, **more)
 
-    along = {"change": {"1_1": (omega, bump), "2_2": (omega, bump[::-1]), "1_2": (omega, odd)}}
+    change = {"1_1": bump, "2_2": singlet * bump[::-1], "1_2": odd}
+    along = {"change": {element: (omega, x) for element, x in change.items()}}
     found = run(0.0, along=along).d_Sigma_matrix_matsubara[..., 0]
     slope = (run(1e-5).Sigma_matrix_matsubara - run(-1e-5).Sigma_matrix_matsubara) / 2e-5
     assert abs(slope).max() > 1e-3

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._baths.bands import Continuum, bath_of_spin
-from .._baths.matrix_ladder import first_hopping, hard_gap
+from .._baths.matrix_ladder import first_hopping, hard_gap, own_bands
 from .._baths.matrix_table import MatrixHybridization
 from .._baths.quadrature import hilbert, refine
 from .._baths.table import interpolate, rising
@@ -117,6 +117,10 @@ def matrix_strands(chains: Chains, modes: list[int]) -> list[tuple[Strand, Matri
                 raise ValueError(
                     "a Nambu matrix with a hard gap has no δΓ, because its mesh follows that gap: "
                     "give the normal state's Γ to a Superconductor"
+                )
+            if bath.indices == "nambu" and own_bands(bath) is not None:
+                raise ValueError(
+                    'a Nambu matrix without pairs has no δΓ: give it with indices="spin" instead'
                 )
             if len(set(first_hopping(bath)[0].shape)) > 1:
                 raise ValueError(

@@ -16,6 +16,7 @@ from ._free_band import FLOOR
 from ._on_site import Move, total
 
 SPINS = ("up", "down")
+_TRACE = 1e-3  # of the floor of Γ
 _STEP = 1e-5  # of a coupling of the lattice, over the width
 
 
@@ -104,7 +105,10 @@ class Impurities:
 
     def _baths(self, Gamma: np.ndarray) -> Keywords:
         if self.is_matrix:
-            floor = FLOOR * self.bands.widest.width * self.elements.unit
+            band, unit = self.bands.widest, self.elements.unit
+            # With a trace of pairs, a Nambu matrix has derivatives even in the normal state.
+            trace = _TRACE * np.sign(band.omega)[:, None, None] if self.elements.nambu else 0.0
+            floor = FLOOR * band.width * (unit + (1 - unit) * trace)
             table: Keywords = {"indices": self._indices}
             matrix = xnrg.MatrixHybridization(*self._table(Gamma, Gamma + floor), **table)
             return xnrg.hybridize(self.site.orbitals, matrix, suffix="_bath")
