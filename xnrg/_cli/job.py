@@ -110,6 +110,11 @@ def _bath(job: Path, where: str, given: Unchecked) -> Bath:
     return _call(where, kind, bath)
 
 
+def _store(path: Path, job: Record, options: Record) -> Record:
+    store = job.get("store", options.get("store"))
+    return {} if store is None else {"store": _path(path, "store", store)}
+
+
 def _dmft(path: Path, job: Record) -> xr.Dataset:
     job = _table("a job of DMFT", job, ("run", "store", "lattice", "dos", "local", "options"))
     options = _table("[options]", job.get("options", {}))
@@ -121,8 +126,7 @@ def _dmft(path: Path, job: Record) -> xr.Dataset:
             options[name] = _call(f"[{name}]", kind, own)
     options |= {"orbitals": ["c"]} if "local" in job else {}
     options |= {"dos": _bath(path, "[dos]", job["dos"])} if "dos" in job else {}
-    if (store := job.get("store", options.get("store"))) is not None:
-        options["store"] = _path(path, "store", store)
+    options |= _store(path, job, options)
     if str(options.get("start")).endswith(".nc"):
         options["start"] = load(_path(path, "start", options["start"]))
     return dmft.solve(**options)
@@ -149,8 +153,7 @@ def run_job(path: Path) -> xr.Dataset:
         couplings["bath"] = _bath(path, "[bath]", job["bath"])
     model = _call("[model]", factory, couplings)
     options = {k: _values(k, v) if k in _RANGES else v for k, v in options.items()}
-    if (store := job.get("store", options.get("store"))) is not None:
-        options["store"] = _path(path, "store", store)
+    options |= _store(path, job, options)
     for name, parameter in [*inspect.signature(entry).parameters.items()][1:]:
         if parameter.default is parameter.empty and name not in options:
             raise ValueError(f"[options] lacks {name}")

@@ -156,6 +156,9 @@ class Bands:
         correlated = self.sums.shares @ own[:, : len(self.free)].sum(axis=1)
         return correlated + uncorrelated.sum(axis=0) / self.sums.sites_in_cell
 
+    def with_coarser_sums(self) -> "Bands":
+        return replace(self, sums=self.coarser or self.sums)
+
     def shifted(self, move: Mapping[str, float], h: float) -> "Bands":
         """With all couplings moved but μ."""
         cell = self.cell and self.cell.shifted(move, h)

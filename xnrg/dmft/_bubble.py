@@ -77,7 +77,7 @@ class Cells(NamedTuple):
     place: np.ndarray
 
 
-def _cells(omega: np.ndarray, x: np.ndarray) -> Cells:
+def cells_of(omega: np.ndarray, x: np.ndarray) -> Cells:
     place = np.interp(x, omega, np.arange(len(omega)))
     cell = np.minimum(place.astype(int), len(omega) - 2)
     return Cells(cell, place - cell)
@@ -107,7 +107,7 @@ def _window(nodes: np.ndarray, T: float, Omega: float) -> tuple[np.ndarray, np.n
 def over_window(band: FreeBand, omega: np.ndarray, table: np.ndarray, Omega: float) -> float:
     """The conductivity from a smooth table of A(ω) A(ω'), on some frequencies `omega`."""
     x, weights = _window(_nodes_of_both(band.omega, Omega), band.T, Omega)
-    return float(weights @ _between(table, _cells(omega, x), _cells(omega, x + Omega)))
+    return float(weights @ _between(table, cells_of(omega, x), cells_of(omega, x + Omega)))
 
 
 class Bubble:
@@ -157,7 +157,7 @@ class Bubble:
         lower, upper = self._propagator(x), self._propagator(x + Omega)
         difference = self._closed(lower, upper.advanced()) - self._closed(lower, upper)
         found = difference.real / (2 * np.pi**2)
-        first, second = _cells(self.omega, x), _cells(self.omega, x + Omega)
+        first, second = cells_of(self.omega, x), cells_of(self.omega, x + Omega)
         share = self.cell_in_gap[first.number] * self.cell_in_gap[second.number]
         return (1 - share) * found + share * _between(self.summed, first, second)
 

@@ -1,7 +1,6 @@
 """What follows from a solution's Σ alone, with derivatives by differences along its change."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +24,6 @@ class Solution(NamedTuple):
     @property
     def arguments(self) -> Arguments:
         return self.bands.arguments(self.found["Sigma"], float(self.found["mu"]))
-
-    @property
-    def coarser(self) -> Bands:
-        return replace(self.bands, sums=self.bands.coarser or self.bands.sums)
 
     @property
     def moves(self) -> list[Move]:
@@ -70,9 +65,8 @@ class Solution(NamedTuple):
             np.max([np.abs(function(self.bands, x) - value) for x in others], axis=0)
             for others in (self.with_other_damping(), self.with_other_levels())
         ]
-        errors += (
-            [np.abs(function(self.coarser, self.arguments) - value)] if self.bands.cell else []
-        )
+        if self.bands.cell:
+            errors.append(np.abs(function(self.bands.with_coarser_sums(), self.arguments) - value))
         slopes = {f"d_{name}": self.slopes(function)} if self.wrt else {}
         return {name: value, f"{name}_error": np.sum(errors, axis=0)} | slopes
 

@@ -63,7 +63,7 @@ def entropy(solution: Solution) -> Findings:
     bands, found = solution.bands, solution.found
     Gamma, mu, width = found["Gamma"], float(found["mu"]), bands.widest.width
     impurity, lattice = _of_impurities(bands, Gamma, mu), _of_lattice(bands, solution.arguments)
-    quadrature = abs(_of_lattice(solution.coarser, solution.arguments, 2) - lattice)
+    quadrature = abs(_of_lattice(bands.with_coarser_sums(), solution.arguments, 2) - lattice)
     # Where a free moment gives most of it, the entropy does not follow the error of Z.
     share = min(relative_error(found), 1.0) * min(abs(lattice), abs(impurity.value + lattice))
     results = {

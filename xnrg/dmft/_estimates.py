@@ -1,7 +1,5 @@
 """The errors of a solution, from the solver's own in the last iteration."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._convergence.causes import OF_DERIVATIVE, size
@@ -76,7 +74,7 @@ def _of_k_sum(bands: Bands, solved: Solved, found: Findings) -> Findings:
     """
     if bands.coarser is None:
         return {}
-    other = results(replace(bands, sums=bands.coarser), solved, float(found["mu"]))
+    other = results(bands.with_coarser_sums(), solved, float(found["mu"]))
     errors = {
         name: size(np.asarray(found[name] - x)) for name, x in other.items() if name != "next"
     }

@@ -4,7 +4,6 @@ A store knows its start by a digest of these numbers. So the paramagnet of one b
 formulas with which its first stores were made, where they differ from those for several bands.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +67,7 @@ def mean_field(bands: Bands, mu: float | None) -> MeanField:
     """Hartree's, roughly. A band structure's levels are so far apart that a loop needs this."""
     from scipy.optimize import brentq
 
-    rough, count = replace(bands, sums=bands.coarser or bands.sums), len(bands.free)
+    rough, count = bands.with_coarser_sums(), len(bands.free)
 
     def field(n: float) -> MeanField:
         return _at_filling(rough, mu, bands.hartree * n / count, 1e-4)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from ._cell import sites_of
 from ._centred import centred
 from ._crystal import Crystal, checked_hoppings
 from ._elements import Elements
-from ._free_band import SHOWN, DensityOfStates, FreeBand, Guess, mesh, narrow_width
+from ._free_band import DensityOfStates, FreeBand, Guess, mesh, narrow_width
 from ._guess import free_electrons
 from ._interaction import Interaction
 from ._k_sum import KSum
@@ -82,16 +82,16 @@ class Hubbard:
     B: float
     neel: bool
     wrt: list[str]
-    bands: int | None = None
-    lattice: Lattice | None = None
-    correlated: Unchecked = None
-    double_counting: float | str | None = None
-    local: "xnrg.Model | None" = None
-    orbitals: Unchecked = None
-    observe: Unchecked = ()
-    superconducting: bool = False
-    matsubara: int = SHOWN
-    former_defaults: bool = field(default=False, init=False)  # those of an older store
+    bands: int | None
+    lattice: Lattice | None
+    correlated: Unchecked
+    double_counting: float | str | None
+    local: "xnrg.Model | None"
+    orbitals: Unchecked
+    observe: Unchecked
+    superconducting: bool
+    matsubara: int
+    former_defaults: bool = False  # those of an older store
 
     def __post_init__(self) -> None:
         self.crystal: Crystal | None = None

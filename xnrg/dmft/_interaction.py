@@ -39,11 +39,9 @@ class Interaction:
         """The mean repulsion of opposite spins, and by how much that of equal spins is less."""
         if self.bands == 1:
             return self.U, 0.0
-        hund = self.kind == "hund"
-        between = (
-            self.U - self._lowered * self.J if self.U12 is None else self.U12
-        ) + hund * self.J / 2
-        opposite = (self.U + hund * 1.5 * self.J + (self.bands - 1) * between) / self.bands
+        added = self.J / 2 if self.kind == "hund" else 0.0  # by its S², to opposite spins
+        between = (self.U - self._lowered * self.J if self.U12 is None else self.U12) + added
+        opposite = (self.U + 3 * added + (self.bands - 1) * between) / self.bands
         return opposite, opposite - (between - self.J)
 
     def terms(self, ds: "list[xnrg.Orbital]") -> "dict[str, tuple[float, xnrg.Operator]]":

@@ -94,6 +94,11 @@ class KSum(LatticeSums):
         return self if cell is self.cell else replace(self, cell=cell)
 
     @cached_property
+    def _widths(self) -> np.ndarray:
+        """η on the real axis."""
+        return widths_on(self.omega, self.eta, self.cells)
+
+    @cached_property
     def _reversible(self) -> bool:
         """Whether G(-k) is the transpose of G(k), so that half of the mesh is enough."""
         return np.isrealobj(self.cell.hoppings.H) and np.isrealobj(self.cell.elements.patterns)
@@ -157,9 +162,7 @@ class KSum(LatticeSums):
 
     def close(self, at: Arguments) -> dict[str, np.ndarray]:
         cell, (G, Delta) = self.cell, np.zeros((2, *at.zeta.shape), complex)
-        for residue, own in self._shifted_arguments(
-            at, widths_on(self.omega, self.eta, self.cells)
-        ):
+        for residue, own in self._shifted_arguments(at, self._widths):
             local = cell.on_sites(self._plain(cell.embedded(*own), False).G)
             G += residue * local
             Delta += residue * (own.zeta - self.levels - cell.elements.inverse(local))
@@ -171,9 +174,7 @@ class KSum(LatticeSums):
         patterns, size = cell.patterns[..., inner, :][..., inner], len(inner)
         units = np.eye(sites * elements).reshape(sites, elements, 1, sites, elements, 1)
         dG, dDelta = np.zeros((2, sites, elements, *at.zeta.shape), complex)  # by, and then of
-        for residue, own in self._shifted_arguments(
-            at, widths_on(self.omega, self.eta, self.cells)
-        ):
+        for residue, own in self._shifted_arguments(at, self._widths):
             plain = self._plain(cell.embedded(*own), True)
             products = plain.products.reshape(count, spins, *[size] * 4)
             slopes = -np.einsum(
@@ -194,7 +195,7 @@ class KSum(LatticeSums):
         cell, found = self.cell, []
         eta = np.full(len(at.outer), self.eta)
         if np.ptp(at.outer.imag) == 0:  # on the real axis
-            eta = widths_on(self.omega, self.eta, self.cells)
+            eta = self._widths
         levels = np.diag(cell.hoppings.on_site.diagonal())
         for residue, own in self._shifted_arguments(at, eta):
             matrices = cell.embedded(*own)

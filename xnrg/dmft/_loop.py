@@ -12,7 +12,7 @@ from ._bands import Bands
 from ._estimates import one_loop
 from ._free_band import Findings, FreeBand, Guess
 from ._guess import first_field, first_hybridization, first_potential
-from ._impurity import Impurities
+from ._impurity import Impurities, Solved
 from ._mixing import next_guess
 
 _SMEARING = 0.3  # the solver's relative resolution in ω, about
@@ -100,8 +100,10 @@ class Loop:
         runs = self.impurities.solve(Gamma, mu, correlators="chi_charge")
         return runs, min(bands.stiffness, _DAMPED / runs[0].chi_charge.sel(omega=0).item().real)
 
-    def _with_errors(self, runs: list[xr.Dataset], found: Findings, residual: float) -> Findings:
-        solved, of_solver = (self.impurities.read(runs, x) for x in ("{}", "{}_error"))
+    def _with_errors(
+        self, runs: list[xr.Dataset], solved: Solved, found: Findings, residual: float
+    ) -> Findings:
+        of_solver = self.impurities.read(runs, "{}_error")
         errors = one_loop(self.bands, solved, of_solver, found, self.target is not None, residual)
         return found | {f"{name}_error": error for name, error in errors.items()}
 
@@ -112,7 +114,8 @@ class Loop:
             Gamma, mu = self._from_vector(self.newton(self) if self.newton else plain())
         Gamma = bands.elements.at_least(bands.constrained(Gamma, self.mirrored), 0.0)
         runs, stiffness = self._solve(Gamma, mu)
-        new = results(bands, self.impurities.read(runs), mu)
+        solved = self.impurities.read(runs)
+        new = results(bands, solved, mu)
         change = (new.pop("next") - Gamma) / D
         missing = 0.0 if self.target is None else self.target - float(new["filling"])
         self.inputs.append(np.append(Gamma, mu) / D)
@@ -121,7 +124,8 @@ class Loop:
         residual = max(*map(_distance, self.components, *columns), abs(missing))
         history = {"residual": residual, "filling_history": new["filling"]}
         history = {name: np.append(self.found[name], x) for name, x in history.items()}
-        self.found = self._with_errors(runs, new | {"Gamma": Gamma, "mu": mu}, residual) | history
+        new |= {"Gamma": Gamma, "mu": mu}
+        self.found = self._with_errors(runs, solved, new, residual) | history
         solver = runs[-1].attrs | runs[0].attrs
         self.backend, self.truncation_warning = solver["backend"], solver.get("doubt", "")
         self.report(self)
@@ -131,7 +135,8 @@ class Loop:
         if len(self.found.get("G_matsubara", ())) != self.band.shown:
             mu = float(self.found["mu"])
             runs = self.impurities.solve(self.found["Gamma"], mu)
-            new = results(self.bands, self.impurities.read(runs), mu)
+            solved = self.impurities.read(runs)
+            new = results(self.bands, solved, mu)
             del new["next"]
             kept = {name: x for name, x in self.found.items() if "matsubara" not in name}
-            self.found = self._with_errors(runs, new | {"mu": mu}, self.residual) | kept
+            self.found = self._with_errors(runs, solved, new | {"mu": mu}, self.residual) | kept

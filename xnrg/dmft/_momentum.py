@@ -13,6 +13,7 @@ from .. import _checks
 from .._convergence.causes import OF_DERIVATIVE
 from .._types import Numbers, Unchecked
 from ._bands import Bands
+from ._bubble import cells_of
 from ._call import checked_call
 from ._derived import Solution
 from ._estimates import relative_error
@@ -20,6 +21,7 @@ from ._lattice import momenta
 from ._records import arguments_of
 from ._results import in_elements
 from ._sums import Arguments
+from ._variables import long_name
 
 Corner: TypeAlias = str | Sequence[float] | tuple[str, Sequence[float]]
 
@@ -67,11 +69,9 @@ def _spectra(
     else:  # an electron of the small cell lies on both sublattices alike
         matrices, copies = cell.embedded(*at), 2 if cell.is_doubled else 1
         view = np.tile(np.eye(size // copies), (copies, 1)) / copies**0.5
-    mesh, found = bands.widest.omega, []
-    places = np.interp(omega, mesh, np.arange(len(mesh)))
-    for place in places:
-        below = min(int(place), len(mesh) - 2)
-        zeta = matrices[below] + (place - below) * (matrices[below + 1] - matrices[below])
+    found = []
+    for below, place in zip(*cells_of(bands.widest.omega, omega), strict=True):
+        zeta = matrices[below] + place * (matrices[below + 1] - matrices[below])
         G = np.linalg.inv(zeta + 1j * eta * np.eye(len(view)) - H[:, None])
         found.append(-np.einsum("ksab,ba->ks", G, view @ view.T).imag / np.pi)
     return np.stack(found, axis=1)
@@ -100,9 +100,8 @@ def _at_momenta(
         found["d_A_k_error"] = share * np.abs(found["d_A_k"])
     run = k.assign_coords(omega=omega.assign_attrs(long_name="frequency"))
     for name, values in found.items():
-        label = "estimated error of the " * name.endswith("_error")
-        label += "derivative of the " * name.startswith("d_") + "spectral function A(k, ω)"
-        run[name] = (*dims, *omega.dims, "spin", "wrt")[: values.ndim], values, {"long_name": label}
+        axes = (*dims, *omega.dims, "spin", "wrt")[: values.ndim]
+        run[name] = axes, values, {"long_name": long_name(name)}
     run = run.assign_coords(spin=["up", "down"]) if run.sizes["spin"] == 2 else run.squeeze("spin")
     return run.assign_coords({"wrt": solution.wrt} if solution.wrt else {}).assign_coords(
         broadening=eta

@@ -11,13 +11,12 @@ import xnrg
 
 from .. import _checks
 from .._models import atom
+from .._models.fock import MAX_STATES
 from .._types import Unchecked
 from ._elements import MatrixElement
 from ._interaction import Interaction
 
 Move: TypeAlias = dict[str, float]  # of the couplings, and of μ
-
-_MOST_STATES = 16384  # of a site, times 4 for each orbital that hops: the limit of the solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,8 +154,8 @@ def of_model(local: Unchecked, orbitals: Unchecked) -> LocalHamiltonian:
         raise TypeError(f"local must be an xnrg.Model without leads, not {_checks.shown(local)}")
     hopping, values = _hopping_orbitals(local, orbitals), {}
     space = atom.Atom(list(local.sites.values()), hopping)
-    if space.fock.size * 4 ** len(hopping) > _MOST_STATES:
-        limit = _MOST_STATES // 4 ** len(hopping)
+    if space.fock.size * 4 ** len(hopping) > MAX_STATES:
+        limit = MAX_STATES // 4 ** len(hopping)
         raise ValueError(f"local has {space.fock.size} states, and the limit is {limit}")
     operators = {name: local.operators[name] for name in local.couplings}
     for name, value in local.couplings.items():

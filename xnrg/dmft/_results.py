@@ -79,13 +79,13 @@ def whole(variable: xr.DataArray) -> np.ndarray:
 
 
 def in_elements(run: xr.Dataset, name: str, bands: Bands) -> np.ndarray:
-    """One of a result's functions of ω, its error or its derivative, as the loop holds it."""
+    """A result's G, Σ or Δ, its error or its derivative, as the loop holds it."""
     elements, own = bands.elements, whole(run[name])
     if not elements.between:
         return own
     others, is_error = OFF_DIAGONAL[stem(name)], name.endswith("_error")
     if elements.nambu:
-        holes = own[::-1] if is_error or stem(name) == "Gamma" else -own[::-1].conj()
+        holes = own[::-1] if is_error else -own[::-1].conj()
         return np.concatenate([own, holes, whole(run[name.replace(stem(name), others.pairs)])], 2)
     matrices = whole(run[name.replace(stem(name), others.matrix)])
     if is_error:

@@ -95,7 +95,8 @@ for _name, _names in OFF_DIAGONAL.items():
 RESULTS["density_matrix"] = RESULTS["density_matrix"]._replace(long_name="⟨c†_column c_row⟩")
 RESULTS["pair_amplitude"] = RESULTS["pair_amplitude"]._replace(long_name="pair amplitude ⟨c↓ c↑⟩")
 
-_OF_AXES = {
+_OF_OTHERS = {
+    "A_k": "spectral function A(k, ω)",
     "omega": "frequency",
     "Omega": "frequency of the light",
     "n": "index of the Matsubara frequency",
@@ -137,4 +138,4 @@ def long_name(name: str) -> str:
         return "estimated error of the " + long_name(name.removesuffix("_error"))
     if name.startswith("d_"):
         return "derivative of the " + long_name(name.removeprefix("d_"))
-    return RESULTS[name].long_name if name in RESULTS else _OF_AXES.get(name, name)
+    return RESULTS[name].long_name if name in RESULTS else _OF_OTHERS.get(name, name)
