@@ -242,6 +242,8 @@ def test_stores_and_rerun(options, tmp_path):
     if "local" in options:
         with pytest.raises(ValueError, match="local was"):
             dmft.solve(store=tmp_path, **options | {"local": KONDO.replace(J=0.5)}, **TINY)
+        with pytest.raises(ValueError, match="leave out U, J"):
+            xnrg.rerun(whole, local=KONDO, J=0.6)
         assert xnrg.rerun(whole, J=0.6, t2=0.0).expectation < whole.expectation
 
 

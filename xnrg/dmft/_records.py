@@ -50,7 +50,8 @@ def arguments_of(run: xr.Dataset, changes: Keywords) -> Keywords:
     if "observe" in run.attrs:
         operators = json.loads(run.attrs["observe"])
         found["observe"] = {name: operator_from(x, sites) for name, x in operators.items()}
-    for model in found.keys() & {"local", "lattice"}:  # their couplings are arguments too
+    # The couplings of the recorded models are arguments too.
+    for model in (found.keys() & {"local", "lattice"}) - changes.keys():
         own = changes.keys() & found[model].couplings.keys()
         found[model] = found[model].replace(**{name: changes[name] for name in own})
         changes = {name: x for name, x in changes.items() if name not in own}
