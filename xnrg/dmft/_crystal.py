@@ -9,11 +9,10 @@ import numpy as np
 from .._checks import shown
 from .._types import Unchecked
 from ._cell import Cell, analysed
-from ._elements import Elements
+from ._elements import Elements, MatrixElement
 from ._free_band import DensityOfStates, FreeBand
 from ._k_sum import SMEARING, KSum
 from ._lattice import Lattice, arrays_of
-from ._on_site import LocalHamiltonian
 from ._tetrahedra import BandTable, Tetrahedra, band_table, eigenstates
 from ._tight_binding import Sizes, TightBinding
 
@@ -67,10 +66,12 @@ class Crystal:
         cls,
         hoppings: TightBinding,
         sites: list[list[int]],
-        site: LocalHamiltonian,
+        alike: list[int],
+        mixing: tuple[MatrixElement, ...],
         wrt: list[str],
         neel: bool,
     ) -> "Crystal":
+        """`alike` and `mixing` say which orbitals have an equal Σ, and which have one between."""
         for block in hoppings.blocks():
             if not hoppings.among(block).speeds.any():
                 raise ValueError(
@@ -78,8 +79,8 @@ class Crystal:
                 )
         origin = float(hoppings.on_site.diagonal().real[np.ravel(sites)].mean())
         hoppings = hoppings.plus_on_site(-origin * np.eye(hoppings.size))
-        elements = Elements(len(sites[0]), site.mixing(wrt))
-        cell = analysed(Cell(hoppings, sites, [0] * len(sites), site.labels(wrt), elements), wrt)
+        elements = Elements(len(sites[0]), mixing)
+        cell = analysed(Cell(hoppings, sites, [0] * len(sites), alike, elements), wrt)
         separate = cell.separate_bands() if not neel or _is_bipartite(cell, wrt) else None
         if neel:
             cell = cell.with_neel_order()

@@ -15,6 +15,7 @@ from ._bands import Bands
 from ._cell import sites_of
 from ._centred import centred
 from ._crystal import Crystal, checked_hoppings
+from ._defaults import OF_MATRIX, OF_PAIRS, SOLVERS, solver_defaults
 from ._elements import Elements
 from ._free_band import DensityOfStates, FreeBand, Guess, mesh, narrow_width
 from ._guess import free_electrons
@@ -26,26 +27,6 @@ from ._on_site import LocalHamiltonian, built_in, of_model, with_observed
 from ._ordered import NeelBands, PairedBands
 from ._sums import LatticeSums, SeparateBands
 
-# By the number of bands.
-SOLVERS: dict[int, Keywords] = {
-    1: {"Lambda": 2.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 1000},
-    2: {"Lambda": 4.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 4000},
-    3: {"Lambda": 8.0, "z": [0.25, 0.5, 0.75, 1.0], "keep": 8000},
-}
-# At Λ = 2 the cut of one band is so low that Z may jump by 3% between iterations, as it does for a
-# doped cubic lattice, and the loop then stalls. Only a Hubbard model on a `dos` keeps that default.
-_SAFER = {"Lambda": 3.0}
-# A matrix bath has less symmetry and cannot be interleaved, so each state costs far more. A larger
-# Λ makes up for most of the states that it goes without. Pairs lack even the charge.
-_OF_MATRIX: dict[int, Keywords] = {
-    1: {},
-    2: {"Lambda": 8.0, "keep": 2000},
-    3: {"Lambda": 16.0, "keep": 2000},
-}
-_OF_PAIRS = {"keep": 600}
-# With several bands each site below T takes a sixteenth or less of the thermal weight of the one
-# before, and costs as much. So their chain ends at T over this, which moves Z by about 1e-5.
-_SHORTER = 2.5
 _MAX_ENERGY, _MIN_T = 1e6, 1e-90
 
 
@@ -110,7 +91,8 @@ class Hubbard:
             self.dos = densities_of(self.dos, self.count)
             self.origin, self.centred = centred(self.dos, self.neel)
         else:
-            self.crystal = Crystal.of(hoppings, sites, self.site, self.wrt, self.neel)
+            alike, mixing = self.site.labels(self.wrt), self.site.mixing(self.wrt)
+            self.crystal = Crystal.of(hoppings, sites, alike, mixing, self.wrt, self.neel)
             self.origin = self.crystal.origin
             self.centred = self.crystal.tabulated(
                 self.crystal.coarser(self.crystal.default_points)
@@ -247,25 +229,24 @@ class Hubbard:
     @property
     def of_matrix(self) -> Keywords:
         """The defaults that differ if Δ is a matrix."""
-        own = _OF_MATRIX[self.count] | (_OF_PAIRS if self.superconducting else {})
+        own = OF_MATRIX[self.count] | (OF_PAIRS if self.superconducting else {})
         return own if self.elements.between else {}
 
     def solver(self, options: Keywords) -> Keywords:
         """The options of `green` and the points in k, from those that the user has passed."""
-        count = self.count
-        lowest = self.T / (10 if count == 1 or self.former_defaults else _SHORTER)
-        defaults = SOLVERS[count] | ({} if options.get("N") is not None else {"T_min": lowest})
-        if count == 1 and (self.crystal or self.local or self.superconducting):
-            defaults |= _SAFER
-        # Unequal bands have too little symmetry to be added together, and three too many states.
-        if self.elements.between:
-            defaults |= self.of_matrix
-        elif not self.has_equal_bands:
-            defaults["interleave"] = True
-        elif count == 3 and not self.former_defaults and options.get("interleave", True):
-            spin = "sz" if self.B or self.neel else "spin"
-            defaults["interleave"] = True
-            defaults |= {"symmetry": f"charge+{spin}+orbital"} if self.local is None else {}
+        count, equal, matrix = self.count, self.has_equal_bands, bool(self.elements.between)
+        defaults = solver_defaults(count, self.T, matrix=matrix, equal=equal) | self.of_matrix
+        if count == 1 and not (self.crystal or self.local or self.superconducting):
+            defaults |= SOLVERS[1]
+        if self.former_defaults:
+            defaults["T_min"] = self.T / 10
+        if options.get("N") is not None:
+            del defaults["T_min"]
+        if count == 3 and equal and not matrix:
+            if self.former_defaults:
+                del defaults["interleave"]
+            elif self.local is None and options.get("interleave", True):
+                defaults["symmetry"] = f"charge+{'sz' if self.B or self.neel else 'spin'}+orbital"
         if self.crystal:
             defaults["k_points"] = self.crystal.default_points
             if options.get("k_points", 0) > self.crystal.most_points:

@@ -10,7 +10,7 @@ from .._checks import RUN_FAILURES, warn
 from .._declaration import with_options
 from ._accuracy import measured, search
 from ._call import checked_call
-from ._hubbard import SOLVERS
+from ._defaults import SOLVERS
 from ._options import DmftOptions
 
 
