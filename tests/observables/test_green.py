@@ -331,3 +331,22 @@ def test_an_even_change_of_an_even_bath_keeps_isospin():
     run = xnrg.green(model, **options)
     assert "isospin" in run.symmetry
     close(run.d_G_matsubara, xnrg.green(model, symmetry="spin", **options).d_G_matsubara)
+
+
+def test_sigma_keeps_particles_and_holes_alike_where_the_kernel_turns_negative():
+    model = xnrg.anderson(-1.0, 2.0, 0.5, bath=xnrg.Semicircle())
+    options = {"T": 0.1, "T_min": 0.01, "z": [0.5, 1.0], "keep": 300, "broadening_order": 2}
+    run = xnrg.green(model, omega=np.linspace(-8, 8, 161), **options)
+    dynamic = run.Sigma.values[0] - 1.0
+    assert (dynamic.imag == 0).any()  # so G has been cut off
+    close(dynamic, -dynamic[::-1].conj(), 1e-10)
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_the_error_of_z_covers_the_weight_that_a_fine_mesh_misplaces(matrix):
+    """At Λ = 2 the cut lies high, and Z is still several per cent too large."""
+    model, name = xnrg.anderson(-1.5, 3.0, Gamma=0.5), "Z_diagonal" if matrix else "Z"
+    options = {"T": 0.003, "T_min": 5e-4, "z": [0.5, 1.0], "omega": [], "matrix": matrix}
+    fine, settled = (xnrg.green(model, Lambda=x, keep=1000, **options) for x in (2.0, 3.0))
+    miss, error = abs(fine[name] - settled[name])[0], fine[f"{name}_error"][0]
+    assert 0.015 * fine[name][0] < miss < error < 3 * miss

@@ -3,6 +3,9 @@
 import numpy as np
 
 _FRACTION = 0.02
+# The error of Z over the mismatch of the two estimators of Σ. Against runs with many more states
+# it is between 1.5 and 3, for Z from 0.06 to 0.9 and Λ from 1.7 to 3.
+_OF_MISMATCH = 3.0
 
 # The parts of the estimator, under names that no correlator of a user can have.
 LEFT, RIGHT, BOTH, HARTREE = "<q; d>", "<d; q>", "<q; q>", "<{q, d}>"
@@ -32,6 +35,17 @@ def causal(a: np.ndarray) -> np.ndarray:
     return np.where(a[:, :1].imag > 0, a.real, a)
 
 
+def with_causal_green(parts: dict[str, np.ndarray], hartree: np.ndarray) -> dict[str, np.ndarray]:
+    """What is taken from G is taken from F and I too, as far as the Hartree term puts it there.
+
+    Otherwise Σ would depend on the origin of the level, and would tell particles from holes.
+    """
+    G, level = causal(parts["G"]), hartree[..., None]
+    once = product(level, G - parts["G"])
+    moved = {LEFT: once, RIGHT: once, BOTH: product(level, once)}
+    return parts | {"G": G} | {name: parts[name] + x for name, x in moved.items()}
+
+
 def self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: float) -> np.ndarray:
     """Σ = Σ_H + I - F^L F^R / G, the symmetric estimator of Kugler, Phys. Rev. B 105, 245132.
 
@@ -53,6 +67,22 @@ def anchor(parts: dict[str, np.ndarray], sigma: np.ndarray) -> np.ndarray:
     weight = product(G.conj(), G).real
     excess = product(G.conj(), (parts[LEFT] + parts[RIGHT]) / 2).real - product(weight, sigma.real)
     return product(excess.sum(axis=-1), reciprocal(weight.sum(axis=-1)))
+
+
+def misplaced_share(
+    sigma: np.ndarray, plain: np.ndarray, G: np.ndarray, nu: np.ndarray
+) -> np.ndarray:
+    """[point]: the relative error that truncation leaves in the scale of the quasiparticles.
+
+    The weight that the early cuts misplace flattens Im Σ(iν) at all lower frequencies. It flattens
+    the `plain` estimator F/G less. So their slopes are compared at the quasiparticle's width, which
+    is as low as the imaginary part of F/G can be trusted. The arrays are [point, spin, rung].
+    """
+    y, width = sigma.imag, (1 / G[..., :1]).imag
+    reached = nu - (y - y[..., :1]) >= width
+    first = np.argmax(reached, axis=-1, keepdims=True)
+    shares = np.take_along_axis(np.abs(plain.imag - y) / (nu - np.minimum(y, 0.0)), first, axis=-1)
+    return _OF_MISMATCH * np.nan_to_num(shares).max(axis=(1, 2))
 
 
 def quasiparticle_weight(
@@ -92,6 +122,13 @@ def matrix_self_energy(parts: dict[str, np.ndarray], hartree: np.ndarray, top: f
     inverse = np.concatenate([value, -value @ G[:, 1:] @ value], axis=1)
     screened = matrix_product(matrix_product(parts[MATRIX + LEFT], inverse), parts[MATRIX + RIGHT])
     return hartree[:, :, None] + parts[MATRIX + BOTH] - screened
+
+
+def plain_matrix_estimator(parts: dict[str, np.ndarray], top: float) -> np.ndarray:
+    """F/G, as [point, frequency, row, column]."""
+    G, left, right = (np.nan_to_num(parts[MATRIX + x][:, 0]) for x in ("", LEFT, RIGHT))
+    inverse = np.linalg.inv(G - 1e-30j / top * np.eye(G.shape[-1]))
+    return (left @ inverse + inverse @ right) / 2
 
 
 def matrix_anchor(parts: dict[str, np.ndarray], sigma: np.ndarray) -> np.ndarray:

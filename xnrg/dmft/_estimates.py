@@ -15,9 +15,6 @@ from ._variables import result_of
 _FEEDBACK = 0.03
 _INSULATOR_GAIN, _METAL_GAIN = 3.0, 30.0  # the most by which each amplifies an error
 _OFF_AXIS = 1e-3  # of the bandwidth: so far from the real axis, dG/dζ is finite at a band's edge
-# The cut of three bands moves half of the weight of Σ to high frequencies, which the solver's own
-# estimates do not show. Against CT-HYB for SrVO3 they are too small by up to this factor.
-_OF_THREE = 3.0
 _UNKNOWN = 0.05  # the relative error of the scales, where Z has no value
 _JUMPS = 0.01  # what the moves of the cut leave in any derivative, relative to it
 
@@ -113,8 +110,6 @@ def one_loop(
 ) -> Findings:
     """`solver` holds its errors. With `filled`, μ was fitted to a filling, and errs with it."""
     each, shape = [], (bands.shape[0], len(bands.free), bands.spins)
-    if len(bands.free) == 3:
-        solver = Solved(*(_OF_THREE * x for x in solver))
     of_k_sum = _of_k_sum(bands, solved, found)
     solver = solver._replace(Sigma_matsubara=solver.Sigma_matsubara[: bands.widest.shown])
     names = "G", "Delta", "Sigma", "Z", "occupation", "G_matsubara", "Sigma_matsubara"

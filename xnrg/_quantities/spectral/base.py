@@ -65,6 +65,7 @@ class Ingredients:
       temperatures of `oscillation.RUNGS`.
     - `total`: [spin], the weight of all poles of G.
     - `expectation`: [observable].
+    - `misplaced`, `misplaced_matrix`: without the axis of jets, the `misplaced_share` of each Σ.
     """
 
     arrays: Arrays
@@ -133,6 +134,7 @@ class Spectral(Quantity):
     needs: ClassVar[tuple[str, ...]] = ()
     of_orbital: ClassVar[bool] = True  # whether a list of orbitals gives it an axis
     exact: ClassVar[bool] = False  # whether it has no error
+    misplaced: ClassVar[str] = ""  # the ingredient with that share of the Σ that it is made of
 
     def __init_subclass__(cls) -> None:
         for need in [x for x in cls.needs if x in _AXIS_OF and cls.dims[-1:] != (_AXIS_OF[x],)]:
@@ -145,6 +147,11 @@ class Spectral(Quantity):
         """What a relative error of the poles' weights is relative to."""
         found = np.abs(run.values)
         return found + 1j * np.abs(run.values.imag) if np.iscomplexobj(run.values) else found
+
+    def truncation_share(self, run: Evidence) -> np.ndarray:
+        """The relative error of those weights."""
+        measured = run.given.arrays.get(self.misplaced, 0.0)
+        return run.per_point(np.maximum(run.conditions.truncation, measured))
 
     def shifted_by(self, run: Evidence, shift: np.ndarray) -> np.ndarray | float:
         """The error that a `shift` [point, jet, spin] of Re Σ brings."""

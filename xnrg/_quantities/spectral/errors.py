@@ -40,7 +40,7 @@ def errors_beside_kernel(
     slope = larger(quantity.cooling_slope(run), quantity.uneven_cooling(run))
     shifted = 0.0 if anchor is None else quantity.shifted_by(run, anchor)
     found = {
-        "truncation": run.per_point(c.truncation) * magnitude
+        "truncation": quantity.truncation_share(run) * magnitude
         + shifted * (_ANCHORED if c.anchored else 1.0)
         + run.per_point(c.cooled) * slope,
         "discretization": (run.per_point(c.scale) + c.ripple) * magnitude

@@ -15,6 +15,7 @@ _BETTER = 10  # so many times smaller is the error of the cubic's slope than the
 class QuasiparticleWeight(Spectral):
     name, long_name = "Z", "quasiparticle weight"
     needs, dims = ("Sigma_ladder", "G_ladder"), ("spin",)
+    misplaced = "misplaced"
 
     def _weight(self, given: Ingredients, cubic: bool) -> tuple[np.ndarray, np.ndarray]:
         Sigma, G = (given[name] for name in self.needs)
@@ -44,7 +45,7 @@ class QuasiparticleWeight(Spectral):
 class DiagonalWeight(QuasiparticleWeight):
     name, long_name = "Z_diagonal", "quasiparticle weight of each diagonal element of Σ"
     needs, dims = ("Sigma_diagonal_ladder", "G_diagonal_ladder"), ("row",)
-    of_orbital = False
+    of_orbital, misplaced = False, "misplaced_matrix"
 
     def from_poles(self, given: Ingredients) -> np.ndarray:
         return self._weight(given, given.extrapolated)[0]

@@ -27,6 +27,8 @@ class AnySelfEnergy(Spectral):
 
 
 class ScalarSelfEnergy(AnySelfEnergy):
+    misplaced = "misplaced"
+
     def from_poles(self, given: Ingredients) -> np.ndarray:
         masks = given.masks
         sigma = masks.omit(self.name, given[self.name], masks.anywhere("gapped"), GAPPED)
@@ -63,4 +65,4 @@ class MatsubaraSelfEnergy(ScalarSelfEnergy):
 @register_quantity
 class MatrixSelfEnergy(AnySelfEnergy):
     name, long_name = "Sigma_matrix", "self-energy between components"
-    of_orbital = False
+    of_orbital, misplaced = False, "misplaced_matrix"

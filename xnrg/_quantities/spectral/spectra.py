@@ -11,15 +11,20 @@ from ..._observables.broadening import Kernel
 from ..._observables.probes import WARMER, Measurement
 from ..._observables.self_energy import (
     HARTREE,
+    LEFT,
     MATRIX,
+    RIGHT,
     anchor,
     causal,
     matrix_anchor,
     matrix_self_energy,
+    misplaced_share,
+    plain_matrix_estimator,
     plus,
     product,
     reciprocal,
     self_energy,
+    with_causal_green,
 )
 from ..._setup.changes import Changes
 from ..._setup.leads import Leads
@@ -215,7 +220,11 @@ class Spectra:
             rows, columns = np.transpose(self.measurement.cells)
             means[name] = means[name] + matrix_anchor(squares, sigma)[..., rows, columns]
         both = {"G_diagonal_ladder": squares[MATRIX], "Sigma_diagonal_ladder": sigma}
-        return {k: np.einsum("pjnaa->pjan", x) for k, x in both.items()}
+        plain = plain_matrix_estimator(squares, bins.top)
+        found = {k: np.einsum("pjnaa->pjan", x) for k, x in both.items()}
+        G, own = (x[:, 0] for x in found.values())
+        share = misplaced_share(own, np.einsum("pnaa->pan", plain), G, rungs(bins))
+        return found | {"misplaced_matrix": share}
 
     def _matrices(
         self, parts: dict[str, np.ndarray], means: Arrays, bins: Bins, suffix: str, axis: str
@@ -249,6 +258,8 @@ class Spectra:
     ) -> tuple[Arrays, Variables]:
         """The ingredients there, and the variables that are no quantity's."""
         parts, found = self._split(broadened), {}
+        if HARTREE in means:
+            parts = with_causal_green(parts, means[HARTREE])
         parts |= {name: causal(parts[name]) for name in parts.keys() & {"G", "t_matrix"}}
         if HARTREE in means:
             found["Sigma"] = self_energy(parts, means[HARTREE], bins.top)
@@ -324,6 +335,8 @@ class Spectra:
             parts = self._split(linear.ladder)
             sigma = self_energy(parts, means[HARTREE], bins.top)
             arrays |= {"G_ladder": parts["G"], "Sigma_ladder": sigma}
+            plain = (parts[LEFT] + parts[RIGHT])[:, 0] / (2 * parts["G"][:, 0])
+            arrays["misplaced"] = misplaced_share(sigma[:, 0], plain, parts["G"][:, 0], given.nu)
             shift = anchor(parts, sigma)
             found.anchor = np.repeat(shift, self.spins // shift.shape[2], axis=2)
             if self.anchored:
