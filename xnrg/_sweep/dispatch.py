@@ -12,6 +12,7 @@ from .._deadline import current_deadline
 from .._options.parsed import Options
 from .._types import DaskClient, ProgressBar
 from .chunk import Chunk, Outcome
+from .ranks import Ranks
 
 Finish = Callable[[list[Outcome]], None]
 
@@ -64,6 +65,8 @@ def _interface(
     A Dask client's own futures are used: those of its `get_executor` can be left pending for ever
     by a restart.
     """
+    if isinstance(executor, Ranks):
+        return executor.submit, executor.as_completed
     if isinstance(executor, Executor):
         return executor.submit, as_completed
     import distributed
