@@ -79,6 +79,12 @@ def hilbert(
     )
 
 
+def hilbert_matrix(nodes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """`hilbert` as a matrix [z, node], for many values on the same nodes."""
+    pieces = np.array_split(z, 1 + len(z) * len(nodes) // 2**15)
+    return np.concatenate([_weights(nodes, piece, False) for piece in pieces])
+
+
 def hilbert_transposed(nodes: np.ndarray, weights: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """From `weights[..., omega]` on the principal values, those on the `nodes`."""
     pieces = np.array_split(np.arange(len(omega)), 1 + len(omega) * len(nodes) // 2**17)

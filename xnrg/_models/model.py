@@ -222,6 +222,13 @@ def takes_any_labels(model: Model) -> bool:
     return model._any_labels or any(isinstance(x, OrbitalMoment) for x in model._fock.sites)
 
 
+def with_any_labels(model: Model) -> Model:
+    """The same model, for which "auto" may take the cheapest symmetry whatever its labels."""
+    found = copy.copy(model)
+    found._any_labels = True
+    return found
+
+
 def axes_of(model: Model) -> dict[str, int]:
     """The size of each axis of the grid."""
     values = {name: value for name, value in values_of(model).items() if value.ndim}

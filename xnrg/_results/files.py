@@ -5,6 +5,7 @@ import io
 import json
 import os
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -38,6 +39,51 @@ def _checksum(data: xr.Dataset) -> str:
     return digest.hexdigest()
 
 
+def as_bytes(run: xr.Dataset) -> memoryview:
+    """The content of its file."""
+    data, notes = to_plain(run)
+    data.attrs[_VERSION] = FORMAT if notes else 1
+    if notes:
+        data.attrs[_NOTES] = json.dumps(notes, default=_json, skipkeys=True)
+    data.attrs[_CHECKSUM] = _checksum(data)
+    # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
+    content = io.BytesIO()
+    data.to_netcdf(content, engine="h5netcdf")
+    return content.getbuffer()
+
+
+def read(file: BinaryIO, path: str) -> xr.Dataset:
+    """The inverse of `as_bytes`. An error names the `path`."""
+    try:
+        data = xr.load_dataset(
+            file,
+            engine="h5netcdf",
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+        )
+        notes = json.loads(data.attrs.get(_NOTES, "{}"))
+        data = decode_times(data, notes)
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 has no one class of error for a bad file
+        raise Damaged(f"{path} is damaged, or is no netCDF-4 file: {error}") from error
+    version = data.attrs.get(_VERSION)
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} was not written by xnrg.save: it has no format version")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, newer than this xnrg's {FORMAT}: upgrade xnrg"
+        )
+    if data.attrs.get(_CHECKSUM) != _checksum(data):
+        raise Damaged(
+            f"{path} is damaged, or another program has changed it: its checksum is wrong. "
+            "xarray.open_dataset reads it as it is"
+        )
+    data.attrs = {k: v for k, v in data.attrs.items() if k not in (_VERSION, _CHECKSUM, _NOTES)}
+    return from_plain(data, notes)
+
+
 def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as netCDF. A complex variable gets a last dimension `real_imag` of length 2.
 
@@ -60,15 +106,8 @@ def save(run: xr.Dataset, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"path {path} is a folder, or lies in one that does not exist")
-    data, notes = to_plain(run)
-    data.attrs[_VERSION] = FORMAT if notes else 1
-    if notes:
-        data.attrs[_NOTES] = json.dumps(notes, default=_json, skipkeys=True)
-    data.attrs[_CHECKSUM] = _checksum(data)
-    # HDF5 does not survive a failed write cleanly, so it writes to memory and we write the disk.
-    content = io.BytesIO()
-    data.to_netcdf(content, engine="h5netcdf")
-    write_atomically(path, lambda partial: partial.write_bytes(content.getbuffer()))
+    content = as_bytes(run)
+    write_atomically(path, lambda partial: partial.write_bytes(content))
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -92,31 +131,4 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     True
     """
     with Path(path).open("rb") as file:
-        try:
-            data = xr.load_dataset(
-                file,
-                engine="h5netcdf",
-                mask_and_scale=False,
-                decode_times=False,
-                decode_timedelta=False,
-            )
-            notes = json.loads(data.attrs.get(_NOTES, "{}"))
-            data = decode_times(data, notes)
-        except MemoryError:
-            raise
-        except Exception as error:  # HDF5 has no one class of error for a bad file
-            raise Damaged(f"{path} is damaged, or is no netCDF-4 file: {error}") from error
-    version = data.attrs.get(_VERSION)
-    if not isinstance(version, int | np.integer):
-        raise ValueError(f"{path} was not written by xnrg.save: it has no format version")
-    if version > FORMAT:
-        raise ValueError(
-            f"{path} has format {version}, newer than this xnrg's {FORMAT}: upgrade xnrg"
-        )
-    if data.attrs.get(_CHECKSUM) != _checksum(data):
-        raise Damaged(
-            f"{path} is damaged, or another program has changed it: its checksum is wrong. "
-            "xarray.open_dataset reads it as it is"
-        )
-    data.attrs = {k: v for k, v in data.attrs.items() if k not in (_VERSION, _CHECKSUM, _NOTES)}
-    return from_plain(data, notes)
+        return read(file, str(path))
