@@ -1,5 +1,8 @@
 """The numerical renormalization group for quantum impurity models, with exact derivatives."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import dmft as dmft
 from . import jax as jax
 from . import plot as plot
@@ -63,3 +66,13 @@ from ._version import __version__ as __version__
 
 # `jax` and `torch` are left out, so that a star import cannot shadow the libraries themselves.
 __all__ = [name for name in dir() if not name.startswith("_") and name not in ("jax", "torch")]
+
+if _typing.TYPE_CHECKING:
+    from . import triqs as triqs
+else:
+
+    def __getattr__(name: str) -> object:
+        """`xnrg.triqs` loads TRIQS, and so waits until it is asked for."""
+        if name != "triqs":
+            raise AttributeError(f"module 'xnrg' has no attribute {name!r}")
+        return _importlib.import_module(".triqs", __name__)

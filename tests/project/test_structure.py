@@ -21,7 +21,7 @@ ORDER = [
     "_observables",
     *("_reverse", "_real_time", "_options", "_setup", "_sweep", "_errors", "_quantities"),
     *("_results", "_calls"),
-    *("dmft", "_rerun", "jax", "torch", "_ticks", "_drawing", "plot", "_cli"),
+    *("dmft", "_rerun", "jax", "torch", "triqs", "_ticks", "_drawing", "plot", "_cli"),
     *("__init__", "__main__", "selftest"),
 ]
 
@@ -101,3 +101,11 @@ def test_the_import_does_not_load_scipy():
     code = "import sys, xarray; had = 'scipy' in sys.modules; import xnrg; "
     code += "assert had or 'scipy' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_triqs_is_loaded_on_demand_and_says_how_to_install_it():
+    code = "import sys, xnrg; assert 'triqs' not in sys.modules; "
+    code += "sys.modules['triqs'] = None; xnrg.triqs"
+    failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "ImportError: xnrg.triqs needs TRIQS" in failed.stderr
+    assert "-c conda-forge triqs" in failed.stderr

@@ -17,7 +17,7 @@ from ..dmft._lattice import Lattice, arrays_of
 from ..dmft._sums import Arguments
 from ._hybridization import without_rounding
 from ._lattices import OF_TRIQS, from_lattice
-from ._layout import Layout
+from ._layout import BlockLayout
 from ._matrices import causal, is_diagonal
 
 _LEAST_DAMPING = 1e-12  # of the mesh's end
@@ -51,7 +51,7 @@ def _by_densities(bands: list[FreeBand], zeta: np.ndarray, origin: float) -> Clo
 class Closing:
     """It keeps the latest lattice's tables, which take longer than an iteration to make."""
 
-    def __init__(self, layout: Layout, omega: np.ndarray, T: float) -> None:
+    def __init__(self, layout: BlockLayout, omega: np.ndarray, T: float) -> None:
         self.layout, self.omega, self.T = layout, omega, T
         self.latest: tuple[object, Crystal] | None = None
 

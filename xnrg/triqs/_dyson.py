@@ -8,7 +8,7 @@ from ._axes import RealAxis, with_negative_frequencies
 from ._hybridization import Input
 from ._layout import Blocks
 from ._matrices import inverse, smoothly
-from ._solution import Solution
+from ._solution import ImpuritySolution
 
 _OFF_AXIS = 1e-14  # of the mesh's end, for a level without a width that lies on a node
 _NEAR_ZERO = 4  # steps of the linear mesh, within which it is held against our own
@@ -39,7 +39,7 @@ def on_axis(axis: RealAxis, given: Input) -> Blocks:
 
 
 def functions_of(
-    solution: Solution, given: Input, h_loc0: Blocks, linear: RealAxis, own: RealAxis
+    solution: ImpuritySolution, given: Input, h_loc0: Blocks, linear: RealAxis, own: RealAxis
 ) -> tuple[dict[str, Blocks], OwnMesh]:
     """The `BlockGf`s by name, and the same on our own mesh.
 

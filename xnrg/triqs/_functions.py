@@ -12,7 +12,7 @@ from .._baths.matrix_table import MatrixHybridization
 from .._types import Unchecked
 from ._axes import RealAxis, with_negative_frequencies
 from ._hybridization import Scalar, baths_of, checked_input, table_of
-from ._layout import Blocks, GfStruct, Layout
+from ._layout import BlockLayout, Blocks, GfStruct
 
 TriqsFunction: TypeAlias = Any  # a BlockGf, or a Gf
 TriqsMesh: TypeAlias = Any
@@ -49,8 +49,8 @@ def require_real_axis(what: str, function: TriqsFunction) -> None:
         raise ValueError(f"{what} is on a {type(function.mesh).__name__}, but {ONLY_REAL}")
 
 
-def _layout_of(blocks: Blocks) -> Layout:
-    return Layout.of([(name, x.shape[-1]) for name, x in blocks.items()])
+def _layout_of(blocks: Blocks) -> BlockLayout:
+    return BlockLayout.of([(name, x.shape[-1]) for name, x in blocks.items()])
 
 
 def from_Delta(Delta_w: TriqsFunction) -> Scalar | list[Scalar | None] | MatrixHybridization:
@@ -192,7 +192,7 @@ def to_gf(variable: xr.DataArray, mesh: TriqsMesh, gf_struct: GfStruct) -> Triqs
     >>> G["up"].data.shape
     (8, 1, 1)
     """
-    layout, axis = Layout.of(gf_struct), "omega" if isinstance(mesh, MeshReFreq) else "n"
+    layout, axis = BlockLayout.of(gf_struct), "omega" if isinstance(mesh, MeshReFreq) else "n"
     if not isinstance(variable, xr.DataArray):
         raise TypeError(f"variable must be one such as run.G, not {_checks.shown(variable)}")
     if axis not in variable.dims:

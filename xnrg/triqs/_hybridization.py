@@ -11,7 +11,7 @@ from .._baths.table import Hybridization
 from .._checks import NumericalWarning, warn
 from ..dmft._free_band import FLOOR
 from ._axes import RealAxis
-from ._layout import Blocks, Layout
+from ._layout import BlockLayout, Blocks
 from ._matrices import damping, is_diagonal, lowest_eigenvalue, positive_part, real_part
 
 Scalar = Hybridization | SpinDependent
@@ -155,7 +155,7 @@ def _tail(omega: np.ndarray, Gamma: np.ndarray) -> int:
     return int(np.argmax(counts))
 
 
-def table_of(given: Input, layout: Layout, T: float) -> tuple[np.ndarray, np.ndarray]:
+def table_of(given: Input, layout: BlockLayout, T: float) -> tuple[np.ndarray, np.ndarray]:
     """ω and Γ [ω, mode, mode], without the tails, and with a floor in an insulator's gap."""
     omega = given.axis.omega
     Gamma = without_rounding(_mirrored(omega, layout.joined(given.Gamma)))

@@ -19,7 +19,7 @@ from .._types import Keywords, Unchecked
 from ..dmft._defaults import solver_defaults
 from ..dmft._free_band import narrow_width
 from ._hybridization import Input, Scalar, baths_of, table_of, without_rounding
-from ._layout import Layout
+from ._layout import BlockLayout
 from ._matrices import is_diagonal
 from ._operators import ROUNDING, bilinear, converted, hamiltonian, largest, levels_of
 
@@ -40,8 +40,8 @@ def _named(what: str, given: Unchecked) -> dict[str, Unchecked]:
 
 
 def with_symmetric_spins(
-    layout: Layout, h_int: Unchecked, h_loc0: Unchecked, Delta: Input
-) -> Layout:
+    layout: BlockLayout, h_int: Unchecked, h_loc0: Unchecked, Delta: Input
+) -> BlockLayout:
     """The first choice of the spins that keeps all of the spin, or else S_z."""
     if len(choices := list(layout.alternatives())) == 1:
         return layout
@@ -64,7 +64,7 @@ def with_symmetric_spins(
 class Problem:
     """`levels` is the matrix of h_loc0, with the constant of Δ. `sources` are those of `wrt`."""
 
-    layout: Layout
+    layout: BlockLayout
     h_int: Operator
     levels: np.ndarray
     sources: dict[str, Operator]
@@ -75,7 +75,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        layout: BlockLayout,
         h_int: Unchecked,
         h_loc0: Unchecked,
         Delta: Input,

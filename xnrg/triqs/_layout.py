@@ -64,7 +64,7 @@ def _partners(sizes: dict[str, int]) -> dict[str, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BlockLayout:
     """`indices` has those of xnrg's modes: up and down of each orbital in turn.
 
     An odd number of modes have no spin. Unless the blocks `say_spin`, the order is a guess.
@@ -76,7 +76,7 @@ class Layout:
     named: list[Orbital] | None = None  # a user's own orbitals
 
     @classmethod
-    def of(cls, gf_struct: Unchecked) -> "Layout":
+    def of(cls, gf_struct: Unchecked) -> "BlockLayout":
         sizes = _checked(gf_struct)
         flat = [Index(name, i) for name, size in sizes.items() for i in range(size)]
         if len(flat) % 2:
@@ -87,7 +87,7 @@ class Layout:
             pairs = list(zip(flat, flat[len(flat) // 2 :], strict=False))
         return cls(sizes, [x for pair in pairs for x in pair], bool(partners) or len(flat) == 2)
 
-    def alternatives(self) -> Iterator["Layout"]:
+    def alternatives(self) -> Iterator["BlockLayout"]:
         """Itself, and then the other choices of the spins, if those are in doubt."""
         yield self
         if not self.say_spin and self.spins == 2 and len(self.indices) <= _MOST_TRIED:

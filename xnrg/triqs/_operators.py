@@ -12,7 +12,7 @@ from .. import _checks
 from .._models.algebra import Factor, Operator, Word, words_of
 from .._models.sites import Orbital
 from .._types import Unchecked
-from ._layout import GfStruct, Index, Layout
+from ._layout import BlockLayout, GfStruct, Index
 
 TriqsOperator: TypeAlias = Any
 
@@ -33,7 +33,7 @@ def cleaned(operator: Operator, rounding: float) -> Operator:
     )
 
 
-def converted(what: str, operator: Unchecked, layout: Layout) -> Operator:
+def converted(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:
     if not isinstance(operator, triqs.operators.Operator):
         raise TypeError(f"{what} must be an operator of TRIQS, not {_checks.shown(operator)}")
     modes, words = dict(zip(layout.indices, layout.modes, strict=True)), dict[Word, complex]()
@@ -52,7 +52,7 @@ def converted(what: str, operator: Unchecked, layout: Layout) -> Operator:
     return cleaned(Operator(words), ROUNDING * largest(Operator(words)))
 
 
-def hamiltonian(what: str, operator: Unchecked, layout: Layout) -> Operator:
+def hamiltonian(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:
     """A term that is Hermitian to the last digit, and keeps the number of particles."""
     found = converted(what, operator, layout)
     if largest(found - (adjoint := found.dag)) > 1e3 * ROUNDING * largest(found):
@@ -65,19 +65,19 @@ def hamiltonian(what: str, operator: Unchecked, layout: Layout) -> Operator:
     return (found + adjoint) / 2
 
 
-def one_particle_matrix(operator: Operator, layout: Layout) -> np.ndarray:
+def one_particle_matrix(operator: Operator, layout: BlockLayout) -> np.ndarray:
     """[mode, mode]: the coefficients of c†_a c_b, in normal order."""
     words, modes = words_of(operator), layout.modes
     return np.array([[words.get((a.adjoint(), b), 0j) for b in modes] for a in modes])
 
 
-def bilinear(matrix: np.ndarray, layout: Layout) -> Operator:
+def bilinear(matrix: np.ndarray, layout: BlockLayout) -> Operator:
     """The inverse of `one_particle_matrix`."""
     modes = layout.modes
     return Operator({(modes[a].adjoint(), modes[b]): x for (a, b), x in np.ndenumerate(matrix)})
 
 
-def levels_of(operator: Unchecked, layout: Layout) -> np.ndarray:
+def levels_of(operator: Unchecked, layout: BlockLayout) -> np.ndarray:
     """The matrix of an `h_loc0`."""
     found = Operator() if operator is None else hamiltonian("h_loc0", operator, layout)
     if any(len(word) > 2 for word in words_of(found)):
@@ -87,7 +87,7 @@ def levels_of(operator: Unchecked, layout: Layout) -> np.ndarray:
     return matrix
 
 
-def in_triqs(operator: Operator, layout: Layout) -> TriqsOperator:
+def in_triqs(operator: Operator, layout: BlockLayout) -> TriqsOperator:
     indices, found = (
         dict(zip(layout.modes, layout.indices, strict=True)),
         triqs.operators.Operator(),
@@ -107,8 +107,8 @@ def in_triqs(operator: Operator, layout: Layout) -> TriqsOperator:
     return found
 
 
-def _with_orbitals(gf_struct: Unchecked, orbitals: Unchecked) -> Layout:
-    layout = Layout.of(gf_struct)
+def _with_orbitals(gf_struct: Unchecked, orbitals: Unchecked) -> BlockLayout:
+    layout = BlockLayout.of(gf_struct)
     if orbitals is not None:
         own = list(orbitals) if isinstance(orbitals, Sequence) else [orbitals]
         if not all(isinstance(d, Orbital) for d in own) or len({d.name for d in own}) < len(own):

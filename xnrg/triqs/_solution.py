@@ -14,7 +14,7 @@ from .._models.model import Model
 from .._models.storage import model_from
 from .._rerun import rerun
 from .._types import Keywords
-from ._layout import Blocks, Layout
+from ._layout import BlockLayout, Blocks
 from ._operators import ROUNDING, cleaned, largest
 
 _BETWEEN_BLOCKS = 1e-6  # of the largest G: a larger element that no block holds is no rounding
@@ -30,13 +30,13 @@ class Average(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ImpuritySolution:
     """`stand_ins` has for each orbital the one whose Σ it takes.
 
     xnrg's Σ leaves out the terms for single particles, and TRIQS's has those of h_int: `static`.
     """
 
-    layout: Layout
+    layout: BlockLayout
     result: xr.Dataset
     stand_ins: list[int]
     static: np.ndarray
