@@ -106,12 +106,15 @@ def anderson_terms(d, f, eps, U, V, B=0.0):
 
 class Exact:
     def __init__(self, terms):
-        self.terms = terms
+        self.terms, self._of_terms = terms, {}
         self.E, self.U = np.linalg.eigh(sum(value * op for value, op in terms.values()).m.toarray())
 
     def matrix(self, op):
-        op = self.terms[op][1] if isinstance(op, str) else op
-        return self.U.conj().T @ (op.m @ self.U)
+        if not isinstance(op, str):
+            return self.U.conj().T @ (op.m @ self.U)
+        if op not in self._of_terms:
+            self._of_terms[op] = self.matrix(self.terms[op][1])
+        return self._of_terms[op]
 
     def weights(self, T):
         w = np.exp(-(self.E - self.E[0]) / T)

@@ -201,7 +201,7 @@ def test_the_josephson_current():
         T=6e-4,
         T_min=6e-4,
         Lambda=12,  # the cut errs more than the mesh: by 0.5% at Λ = 6
-        z=SHIFTS,
+        z=[0.5, 1.0],
         keep=1200,
         interleave=True,
         wrt="phase_right",
@@ -246,6 +246,7 @@ def test_the_spectrum_has_poles_and_a_sharp_edge():
     eps, Gamma, gap = 0.01, 0.02, 0.02
     model = xnrg.anderson(eps, 0.0, Gamma=Gamma, bath=xnrg.Superconductor(gap))
     options = {"T": 2e-4, "T_min": 1e-4, "z": SHIFTS, "broadening_order": 2, "matsubara": [0, 20]}
+    options["keep"] = 400
     run = xnrg.green(model, Lambda=2.5, wrt="eps", **options).sel(spin="up")
     E, omega = andreev(eps, Gamma, gap), run.omega.values
     np.testing.assert_allclose(run.subgap_position.dropna("subgap"), [-E, E], rtol=3e-3)

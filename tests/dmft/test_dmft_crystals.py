@@ -9,15 +9,26 @@ from helpers import close
 import xnrg
 from xnrg import dmft
 from xnrg._cli import main
-from xnrg.dmft import Lattice
+from xnrg.dmft import Lattice, _results, _transport
 from xnrg.dmft._progress import iterations_left
 
-pytestmark = pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::xnrg.TruncationWarning"),
+    pytest.mark.usefixtures("few_frequencies_of_light"),
+]
 
 QUICK = {"Lambda": 4.0, "z": [0.5, 1.0], "keep": 200}
 TINY = {"Lambda": 5.0, "z": 1.0, "keep": 60, "T": 0.1, "tolerance": 0.01}
 FEW = {"k_points": 2000}
 slow = pytest.mark.slow
+
+
+@pytest.fixture
+def few_frequencies_of_light(monkeypatch):
+    """The optical conductivity is most of a small loop's time, and its values are tested apart."""
+    every = _transport.frequencies
+    for module in (_transport, _results):
+        monkeypatch.setattr(module, "frequencies", lambda band: every(band)[::20])
 
 
 def within_error(run, name, want):
