@@ -8,6 +8,7 @@ from pathlib import Path
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.ext.autodoc.mock import mock
 from sphinx.writers.html5 import HTML5Translator
 
 import xnrg
@@ -28,7 +29,9 @@ html_show_copyright = False
 html_static_path, html_css_files = ["static"], ["formulas.css"]
 os.environ.pop("MPLBACKEND", None)  # the notebook draws inline
 
-MODULES = {"jax": xnrg.jax, "torch": xnrg.torch}
+autodoc_mock_imports = ["triqs", "h5"]  # the docstrings can be read without TRIQS
+with mock(autodoc_mock_imports):
+    MODULES = {"jax": xnrg.jax, "torch": xnrg.torch, "triqs": xnrg.triqs}
 PUBLIC = {name: getattr(xnrg, name) for name in xnrg.__all__} | MODULES
 
 

@@ -25,7 +25,7 @@ CODE["tutorial.ipynb"] = "\n".join(
 @pytest.mark.parametrize("name", CODE)
 def test_code_runs_without_warnings(name, tmp_path, monkeypatch):
     for library in re.findall(
-        r"^(?:import|from) (jax|torch|distributed)\b", CODE[name], re.MULTILINE
+        r"^(?:import|from) (jax|torch|distributed|triqs\w*)\b", CODE[name], re.MULTILINE
     ):
         pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
