@@ -21,16 +21,11 @@ from ..dmft._free_band import narrow_width
 from ._hybridization import Input, Scalar, baths_of, table_of, without_rounding
 from ._layout import BlockLayout
 from ._matrices import is_diagonal
-from ._operators import ROUNDING, bilinear, converted, hamiltonian, largest, levels_of
+from ._operators import bilinear, converted, hamiltonian, is_small, levels_of
 
-_EQUAL = 1e3 * ROUNDING
 # Without S_z the blocks are several times as large, and mostly complex.
 _KEEP_WITHOUT_SZ, _ITS_LAMBDA = 600, 4.0
 _OWN = "h_int", "h_loc0", "mu"  # the couplings that every model has
-
-
-def _is_small(difference: Operator, operator: Operator) -> bool:
-    return largest(difference) <= _EQUAL * largest(operator)
 
 
 def _named(what: str, given: Unchecked) -> dict[str, Unchecked]:
@@ -53,8 +48,8 @@ def with_symmetric_spins(
             *(bilinear(x, own) for x in (levels_of(h_loc0, own), own.joined(weights))),
         ]
         Sz, Sp = (sum((getattr(d, x) for d in own.orbitals), Operator()) for x in ("Sz", "Sp"))
-        if all(_is_small(commutator(x, Sz), x) for x in terms):
-            if all(_is_small(commutator(x, Sp), x) for x in terms):
+        if all(is_small(commutator(x, Sz), x) for x in terms):
+            if all(is_small(commutator(x, Sp), x) for x in terms):
                 return own
             keeping_sz.append(own)
     return [*keeping_sz, layout][0]
@@ -128,7 +123,7 @@ class Problem:
         if not isinstance(bath, list) and bath.indices == "spin" and bath.Gamma[:, ::2, 1::2].any():
             return False
         Sz = sum((d.Sz for d in self.layout.orbitals), Operator())
-        return all(_is_small(commutator(x, Sz), x) for x in self._terms)
+        return all(is_small(commutator(x, Sz), x) for x in self._terms)
 
     def stand_ins(self, moving_bath: bool) -> list[int]:
         """For each orbital, the first that is equal to it. Only the Σ of those is computed."""
@@ -143,7 +138,7 @@ class Problem:
             }
             # The product puts the factors back in order.
             return baths[a] is baths[b] and all(
-                _is_small(x - on_sites(x, swap) * 1, x) for x in self._terms
+                is_small(x - on_sites(x, swap) * 1, x) for x in self._terms
             )
 
         count = range(len(orbitals))

@@ -59,8 +59,7 @@ def _partners(sizes: dict[str, int]) -> dict[str, str]:
             whole = sorted([*found, *found.values()]) == sorted(sizes)
             if whole and all(sizes[x] == sizes[y] for x, y in found.items()):
                 return found
-    first, last = next(iter(sizes)), next(reversed(sizes))
-    return {first: last} if len(sizes) == 2 and sizes[first] == sizes[last] else {}
+    return {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from ._layout import BlockLayout, GfStruct, Index
 TriqsOperator: TypeAlias = Any
 
 ROUNDING = 1e-13  # of the largest coefficient. TRIQS's rotations of U leave terms of that size
+EQUAL = 1e-10  # the same for a difference, in which many such terms add up
 
 
 def largest(operator: Operator) -> float:
@@ -52,10 +53,15 @@ def converted(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:
     return cleaned(Operator(words), ROUNDING * largest(Operator(words)))
 
 
+def is_small(difference: Operator, operator: Operator) -> bool:
+    """Whether rounding in the `operator` explains it."""
+    return largest(difference) <= EQUAL * largest(operator)
+
+
 def hamiltonian(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:
     """A term that is Hermitian to the last digit, and keeps the number of particles."""
     found = converted(what, operator, layout)
-    if largest(found - (adjoint := found.dag)) > 1e3 * ROUNDING * largest(found):
+    if not is_small(found - (adjoint := found.dag), found):
         raise ValueError(f"{what} is not Hermitian")
     if any(2 * sum(x.raises for x in word) != len(word) for word in words_of(found)):
         raise ValueError(
@@ -131,8 +137,8 @@ def from_operator(
     operator
         On the indices of `gf_struct`.
     gf_struct
-        Blocks with names such as "up" and "down" are the two spins, and so are any two blocks of
-        one size. Otherwise the first half of the indices has spin up. An odd number has no spin.
+        Blocks with names such as "up" and "down" are the two spins. Otherwise the first half of
+        the indices has spin up. An odd number has no spin.
     orbitals
         Those to act on. By default they are named d, or d1, d2 and so on.
 

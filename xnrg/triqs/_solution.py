@@ -15,7 +15,7 @@ from .._models.storage import model_from
 from .._rerun import rerun
 from .._types import Keywords
 from ._layout import BlockLayout, Blocks
-from ._operators import ROUNDING, cleaned, largest
+from ._operators import EQUAL, ROUNDING, cleaned, largest
 
 _BETWEEN_BLOCKS = 1e-6  # of the largest G: a larger element that no block holds is no rounding
 _OF_FURTHER_RUN: Keywords = {
@@ -92,7 +92,7 @@ class ImpuritySolution:
         words = list({word: None for column in columns for word in column})
         wanted, *others = np.array([[x.get(word, 0j) for word in words] for x in columns])
         factors = np.linalg.lstsq(np.transpose(others), wanted)[0]
-        if np.abs(factors @ others - wanted).max() > 1e3 * ROUNDING * largest(operator):
+        if np.abs(factors @ others - wanted).max() > EQUAL * largest(operator):
             return None
         values, errors = np.transpose([x for _, x in known])
         return Average(complex(factors @ values), float(np.abs(factors) @ errors.real))

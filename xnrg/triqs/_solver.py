@@ -22,9 +22,7 @@ from .._sweep.ranks import shared
 from .._types import Keywords, Unchecked
 from ._closing import Closing
 from ._dyson import OwnMesh, error_of_green, functions_of, what_the_mesh_misses
-from ._functions import (
-    TriqsFunction,
-)
+from ._functions import TriqsFunction
 from ._hybridization import Input, checked_input, warn_of_cut_band
 from ._impurity import Problem
 from ._matrices import causal
@@ -33,6 +31,7 @@ from ._operators import (
     bilinear,
     converted,
     in_triqs,
+    is_small,
     levels_of,
     one_particle_matrix,
 )
@@ -112,7 +111,7 @@ class Solver(SolverState):
             For `result`: a dict from the name of each parameter to the operator that it
             multiplies. Or a list of "mu", and of "h_int" and "h_loc0" for a factor on those.
         observe
-            A dict from names to operators, whose averages then need no further run.
+            A dict from names to Hermitian operators, whose averages then need no further run.
         """
         given = dict(options) | {"along": along}
         run = partial(self._run, h_int, h_loc0, correlators, given)
@@ -224,7 +223,7 @@ class Solver(SolverState):
         """
         own = converted("operator", operator, self._solution.layout)
         value = self._solution.average(own).value
-        return value.real if repr(own - own.dag) == "0" else value
+        return value.real if is_small(own - own.dag, own) else value
 
     def error(self, of: str | TriqsOperator) -> TriqsFunction | float:
         """The estimated error of one solution, at its Δ.

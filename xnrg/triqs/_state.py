@@ -21,9 +21,7 @@ from ._functions import (
 )
 from ._hybridization import Input, checked_input
 from ._layout import BlockLayout, Blocks, GfStruct
-from ._operators import (
-    TriqsOperator,
-)
+from ._operators import TriqsOperator
 from ._solution import ImpuritySolution
 
 MAX_MODES, MAX_FREQUENCIES = 8, 1_000_000
