@@ -27,15 +27,15 @@ from .._symmetry.symmetry import Sector
 
 
 def _by_sector(scalar: BlockMatrix) -> dict[Sector, Array]:
-    return {sector: block for (sector, _), block in scalar.blocks().items()}
+    return {name.bra: block for name, block in scalar.blocks().items()}
 
 
 class Shell:
     """One iteration of `shells`, before its cut.
 
     Dictionaries are keyed by sector, and energies are physical. Every array has a leading axis
-    over the grid points (row-major, z last). Under SU(2) a column is a multiplet, and matrices hold
-    reduced elements.
+    over the grid points (row-major, z last). Under a non-abelian group a column is a multiplet, and
+    matrices hold reduced elements.
 
     Attributes
     ----------
@@ -74,12 +74,7 @@ class Shell:
         self.count = dict(zip(self.sectors, shell.counts(np.isfinite(shell.energy)).T, strict=True))
         self.kept = dict(zip(self.sectors, shell.counts(shell.is_kept).T, strict=True))
         self.multiplicity = {sector: shell.symmetry.dim(sector) for sector in self.sectors}
-        self.quantum_numbers = {
-            sector: {
-                name: float(values[0]) for name, values in shell.symmetry.numbers(sector).items()
-            }
-            for sector in self.sectors
-        }
+        self.quantum_numbers = {s: shell.symmetry.highest_numbers(s) for s in self.sectors}
         self.basis: dict[Sector, list[tuple[Sector, int, slice]]] = {s: [] for s in self.sectors}
         product, energies = shell.product, shell.diagonal(shell.finite(shell.energy)).data
         spans = map(slice, product.within.tolist(), (product.within + product.widths).tolist())

@@ -139,12 +139,13 @@ class Response:
             direction = self.sources.directions.get(key)
             if len(key) == 2 or self.batch.compiled.changes_chain(direction):
                 parts.add(scalar)
+            if key not in self.paired and not (self.all_parts and key[0] < active):
+                parts &= {scalar}
+                continue
             for a, b in orders(key, active) if key in self.sources.pairs else ():
                 for left in found[(a,)]:
                     for right in found[(b,)]:
                         parts |= product_parts(self.symmetry, left, right)
-            if key not in self.paired and not (self.all_parts and key[0] < active):
-                parts &= {scalar}
         return found
 
     def role(self, key: Key) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._symmetry.coupling import coupled
+from .._symmetry.coupling import Coupling, coupled
 from .._symmetry.matrix import BlockMatrix
 from .._symmetry.stacks import Member, Stack, Stacks, mixed
 from .._symmetry.states import States
@@ -93,20 +93,33 @@ class SecondOrder:
                 mixes.setdefault(stack, np.zeros((len(stack.members), count)))[i, source] += factor
         return mixes
 
-    def _of_product(self, meeting: Meeting) -> Mixes:
+    def _of_product(self, meeting: Meeting) -> dict[tuple[Stack, int], np.ndarray]:
+        """For each stack, and each copy of its rank in the product."""
         rows, columns = (x.stop - x.start for x in (meeting.rows, meeting.columns))
-        entries = []
-        for c in meeting.contributions:
-            (left, i), (right, j) = meeting.components(c)
-            for rank in self.symmetry.fuse(left, right):
-                for q, factor in enumerate(self.symmetry.clebsch(left, right, rank)[i, j]):
-                    entries.append((c.pair, (rank, q), c.i * columns + c.j, c.share * factor))
-        return self._mixes(rows * columns, entries)
+        left, right = meeting.left.rank, meeting.right.rank
+        carried = {stack.rank for stack, _ in self.homes.values()}
+        entries: dict[int, list[tuple[Key, Component, int, float]]] = {}
+        for rank in sorted(carried & self.symmetry.copies(right, left).keys()):
+            for c in meeting.contributions:
+                (_, i), (_, j) = meeting.components(c)
+                for (copy, q), x in np.ndenumerate(
+                    self.symmetry.clebsch(right, left, rank)[:, j, i]
+                ):
+                    entry = c.pair, (rank, q), c.i * columns + c.j, c.share * x
+                    entries.setdefault(copy, []).append(entry)
+        return {
+            (stack, copy): weights
+            for copy, own in entries.items()
+            for stack, weights in self._mixes(rows * columns, own).items()
+        }
 
     def _of_adjoint(self, stack: Stack) -> Mixes:
-        adjoints = [self.symmetry.adjoint_member(stack.rank, q) for _, q in stack.members]
-        each = enumerate(zip(stack.members, adjoints, strict=True))
-        return self._mixes(len(adjoints), [(x.name, to.part, i, to.factor) for i, (x, to) in each])
+        entries = [
+            (name, part, i, factor)
+            for i, (name, q) in enumerate(stack.members)
+            for part, factor in self.symmetry.adjoint_members(stack.rank, q).items()
+        ]
+        return self._mixes(len(stack.members), entries)
 
     def _halves(self, stacks: Stacks, leading: States, kernel: Weighting) -> Stacks:
         halves: Stacks = {}
@@ -117,8 +130,8 @@ class SecondOrder:
                 kernels[rank] = kernel(rank)
             top = left[meeting.rows, None].window(leading, left.columns)
             side = right[meeting.columns].window(right.rows, leading) * kernels[rank]
-            products = coupled(top, side, [stack.rank for stack in mixes])
-            for (stack, weights), square in zip(mixes.items(), products, strict=True):
+            products = coupled(top, side, [Coupling(stack.rank, copy) for stack, copy in mixes])
+            for ((stack, _), weights), square in zip(mixes.items(), products, strict=True):
                 half = mixed(square, weights)
                 halves[stack] = halves[stack] + half if stack in halves else half
         return halves

@@ -75,7 +75,7 @@ class Ceiling:
             lowest, dim = self.lowest, self.dims[sector]
             own = levels[0, : -(-self.most // dim)]
             if len(lowest) < self.most or own[0] < lowest[-1]:
-                states = np.append(lowest, np.repeat(own, dim))
+                states = np.append(lowest, np.repeat(own, min(dim, self.most)))
                 self.lowest = lowest = np.sort(states, kind="stable")[: self.most]
         top = lowest[-1] + BEYOND if len(lowest) == self.most else np.inf
         return int(np.searchsorted(levels[0], top))

@@ -152,9 +152,9 @@ def hopping(step: Product, link: Link, end: DeviceTensor) -> dict[Component, Lif
     symmetry, found = step.symmetry, {}
     (site_rank, site_q), _ = step.site.tensors[link.tensor]
     for (rank, q), blocks in end.items():
-        if symmetry.trivial in symmetry.fuse(rank, site_rank):
+        if site_rank == symmetry.dual(rank):
             # The whole sum is a scalar, so only the scalar part of each mode's term counts.
-            share = float(symmetry.clebsch(rank, site_rank, symmetry.trivial)[q, site_q, 0])
+            share = float(symmetry.clebsch(rank, site_rank, symmetry.trivial)[0, q, site_q, 0])
             term = ProductTerm(rank, link.tensor, symmetry.trivial)
             found[rank, q] = older(step, blocks, factor=share)._replace(term=term)
     return found

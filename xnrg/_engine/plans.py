@@ -6,13 +6,14 @@ serves later steps, the backward sweep, and other points and runs.
 
 import threading
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.tiles import ranges
 from .._symmetry.states import Pattern, Sectors, sectors_of
-from .._symmetry.symmetry import NEGLIGIBLE, Sector
+from .._symmetry.symmetry import Block, Sector
 from .site import ChainSite, SiteOperator
 
 _REMEMBERED = 600_000  # entries of all plans together, each of 40 bytes
@@ -47,62 +48,78 @@ class RecouplingPlan(NamedTuple):
 
 
 class Layout:
-    """A part is an old sector times a multiplet of the site, within one new sector."""
+    """A part is an old sector times a multiplet of the site, within one new sector.
+
+    Where their product holds that sector more than once, each copy is a part.
+    """
 
     def __init__(self, site: ChainSite, old: Sectors) -> None:
         self.symmetry, self.site, self.old = old.symmetry, site, old
-        found: dict[Sector, list[_Part]] = {}
-        for s, label in enumerate(site.multiplets):
-            for sector in old.labels:
-                for new in self.symmetry.fuse(sector, label):
-                    found.setdefault(new, []).append((new, sector, s))
-        self.sectors = sectors_of(self.symmetry, tuple(sorted(found)))
-        self.parts = [part for new in self.sectors.labels for part in found[new]]
-        self.counts = np.array([len(found[new]) for new in self.sectors.labels])
+        parts = [
+            (new, sector, s)
+            for s, label in enumerate(site.multiplets)
+            for sector in old.labels
+            for new in self.symmetry.fuse(sector, label)
+        ]
+        self.sectors = sectors_of(self.symmetry, tuple(sorted({new for new, *_ in parts})))
+        new_of = np.array([self.sectors.index[new] for new, *_ in parts])
+        self._order = new_of.argsort(kind="stable")
+        self.parts: list[_Part] = [parts[i] for i in self._order.tolist()]
+        self.new_of, self.counts = new_of[self._order], np.bincount(new_of)
         self.firsts = np.cumsum(self.counts) - self.counts
         self.old_of = np.array([old.index[sector] for _, sector, _ in self.parts])
-        self.new_of = np.repeat(np.arange(len(self.counts)), self.counts)
 
-    def _landings(self, bra: Sector, ket: Sector, term: ProductTerm) -> np.ndarray:
-        """For one old block, rows of (part, part, factor), by the site's numbers of parts."""
-        key, numbers = (bra, ket, term), self.site.numbers
-        if key not in self.site.landings:
-            symmetry, labels = self.symmetry, self.site.multiplets
+    def _numbers(self, old: Sector, s: int) -> range:
+        """The site's numbers for the parts that an old sector makes with one of its multiplets."""
+        known = self.site.numbers
+        if (old, s) not in known:
+            start = next(reversed(known.values()), range(0)).stop
+            count = len(self.symmetry.fuse(old, self.site.multiplets[s]))
+            known[old, s] = range(start, start + count)
+        return known[old, s]
+
+    @cached_property
+    def _from_numbers(self) -> np.ndarray:
+        """The place of each part, by the site's number for it."""
+        each = [
+            self._numbers(x, s) for s in range(len(self.site.multiplets)) for x in self.old.labels
+        ]
+        numbers = ranges(np.array([x.start for x in each]), np.array([len(x) for x in each]))
+        places = np.zeros(numbers.max() + 1, int)
+        places[numbers[self._order]] = np.arange(len(numbers))
+        return places
+
+    def _landings(self, block: Block, term: ProductTerm) -> np.ndarray:
+        """For one old block, rows of (part, part, copy, factor), by the site's numbers of parts."""
+        if (block, term) not in self.site.landings:
+            labels, found = self.site.multiplets, []
             (site_rank, _), elements = self.site.tensors[term.name]
-            found = []
-            for (i, j), element in elements.items():
-                on_site = labels[i], labels[j], site_rank
-                for new_ket in symmetry.fuse(ket, labels[j]):
-                    reached = symmetry.fuse(new_ket, term.total)
-                    for new_bra in [x for x in symmetry.fuse(bra, labels[i]) if x in reached]:
-                        recoupling = symmetry.lift(
-                            bra, ket, term.rank, *on_site, new_bra, new_ket, term.total
-                        )
-                        if abs(factor := element * recoupling) > NEGLIGIBLE:
-                            parts = (new_bra, bra, i), (new_ket, ket, j)
-                            found.append(
-                                [*(numbers.setdefault(x, len(numbers)) for x in parts), factor]
-                            )
-            self.site.landings[key] = np.array(found).reshape(-1, 3)
-        return self.site.landings[key]
+            for (i, j, copy), element in elements.items():
+                top, left = self._numbers(block.bra, i).start, self._numbers(block.ket, j).start
+                on_site = Block(labels[i], labels[j], copy)
+                found += [
+                    (top + row, left + column, own, element * factor)
+                    for row, column, own, _, factor in self.symmetry.landings(
+                        block, term.rank, on_site, site_rank, term.total
+                    )
+                ]
+            self.site.landings[block, term] = np.array(found).reshape(-1, 4)
+        return self.site.landings[block, term]
 
     def _make_plan(self, term: ProductTerm, lower: bool) -> RecouplingPlan:
-        plain, numbers = term._replace(mirrored=False), self.site.numbers
-        each = [self._landings(*pair, plain) for pair in self.old.pattern(term.rank).pairs()]
-        table = np.concatenate([np.empty((0, 3)), *each])
+        plain = term._replace(mirrored=False)
+        each = [self._landings(block, plain) for block in self.old.pattern(term.rank).places]
+        table = np.concatenate([np.empty((0, 4)), *each])
         sources = np.repeat(np.arange(len(each)), np.array([len(x) for x in each], int))
-        own = [numbers.setdefault(part, len(numbers)) for part in self.parts]
-        index = np.zeros(len(numbers), int)
-        index[own] = np.arange(len(own))
-        rows, columns = index[table[:, :2].astype(int)].T
+        rows, columns = self._from_numbers[table[:, :2].astype(int)].T
         pattern = self.sectors.pattern(term.total)
         if term.mirrored:
             pattern, rows, columns = pattern.mirrored, columns, rows
         pattern = pattern.lower if lower else pattern
-        targets = pattern.find(self.new_of[rows], self.new_of[columns])
+        targets = pattern.find(self.new_of[rows], self.new_of[columns], table[:, 2].astype(int))
         order = np.lexsort([rows, targets])[np.count_nonzero(targets < 0) :]
         return RecouplingPlan(
-            pattern, *(x[order] for x in (sources, rows, columns, targets, table[:, 2]))
+            pattern, *(x[order] for x in (sources, rows, columns, targets, table[:, 3]))
         )
 
     def plan(self, term: ProductTerm, lower: bool = False) -> RecouplingPlan:

@@ -171,7 +171,7 @@ class RawShell:
         If they are all one component that is its own adjoint, half the blocks give the rest.
         """
         (rank, q), basis = min(parts), self.basis(states)
-        sign = self.symmetry.adjoint_member(rank, q)
-        halved = len(parts) == 1 and sign.part == (rank, q)
+        adjoint = self.symmetry.adjoint_members(rank, q)
+        halved = len(parts) == 1 and adjoint.keys() == parts
         found = basis.H @ applied(summands, basis, lower=halved)
-        return found.completed(sign.factor) if halved else found
+        return found.completed(adjoint[rank, q]) if halved else found

@@ -13,10 +13,11 @@ from .._models.fock import Fock
 from .._models.sites import ChainMode, Channel, annihilator_of, spins_of
 from .._models.symmetries.generator import Generator, frame_of, ladders_of, multiplets_of
 from .._symmetry.blocks import Tensor
+from .._symmetry.groups import NEGLIGIBLE
 from .._symmetry.multiplets import Multiplets
-from .._symmetry.symmetry import NEGLIGIBLE, Component, Sector, symmetry_of
+from .._symmetry.symmetry import Component, Sector, symmetry_of
 
-SiteTensor = tuple[Component, dict[tuple[int, int], float]]
+SiteTensor = tuple[Component, dict[tuple[int, int, int], float]]  # by two multiplets and a copy
 
 
 class SiteOperator(NamedTuple):
@@ -89,7 +90,8 @@ class ChainSite:
     terms: list[OnSite] = field(default_factory=list)
     counts: dict[tuple[int, Component], SiteOperator] = field(default_factory=dict)  # of `counted`
     landings: dict[Hashable, np.ndarray] = field(default_factory=dict)  # a cache for `Layout`
-    numbers: dict[Hashable, int] = field(default_factory=dict)  # of the parts in that cache
+    # That cache numbers all parts. These are the ones of each old sector and multiplet of the site.
+    numbers: dict[tuple[Sector, int], range] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"landings": {}, "numbers": {}}
@@ -99,10 +101,10 @@ def _site_tensor(space: Multiplets, tensor: Tensor) -> SiteTensor:
     ((part, blocks),) = tensor.items() or [(space.symmetry.scalar, {})]
     starts = dict(zip(space.sizes, np.cumsum([0, *space.sizes.values()]).tolist(), strict=False))
     return part, {
-        (starts[bra] + i, starts[ket] + j): float(value)
-        for (bra, ket), block in blocks.items()
+        (starts[bra] + i, starts[ket] + j, copy): float(value)
+        for (bra, ket, copy), block in blocks.items()
         for (i, j), value in np.ndenumerate(block)
-        if abs(value) > NEGLIGIBLE
+        if abs(value) > space.symmetry.noise
     }
 
 
@@ -130,7 +132,7 @@ def modes_and_flavours(
     modes = [(s, mode) for s in sites if isinstance(s, Channel) for mode in spins_of(s)]
     fock = Fock({channel for channel, _ in modes})
     strides = [fock.stride(*mode) for mode in modes]
-    ladders = [x for x in ladders_of(generators, frame_of(generators, fock)) if x is not None]
+    ladders = [x for own in ladders_of(generators, frame_of(generators, fock)) for x in own]
     related = np.zeros((len(modes), len(modes)))
     for i, mode in enumerate(modes):
         lower = fock.matrix(annihilator_of(*mode))
@@ -172,7 +174,7 @@ def chain_site(
     """The next site of the modes `own`. Runs share it, and with it the recoupling plans."""
     if not own:
         symmetry = symmetry_of(tuple(generator.group for generator in generators))
-        unit = (symmetry.scalar, {(0, 0): 1.0})
+        unit = (symmetry.scalar, {(0, 0, 0): 1.0})
         return ChainSite([symmetry.trivial], 1, [], [], {ONE: unit, PARITY: unit})
     modes, flavours = modes_and_flavours(sites, generators)
     absent = [mode for i, mode in enumerate(modes) if i not in own]
@@ -182,7 +184,7 @@ def chain_site(
     renewed = [i for i, flavour in enumerate(flavours) if flavour[0] in own]
     one = fock.matrix(Operator({(): 1}))
     parity = (one * (1 - 2 * fock.parity())).tocsr()
-    tensors = {ONE: space.reduce(one), PARITY: space.reduce(parity)}
+    tensors = {ONE: space.scalar(one), PARITY: space.scalar(parity)}
     for i in own:
         tensors[SiteOperator("number", i)] = excess(space, fock, modes[i])
     for i in renewed:

@@ -11,7 +11,7 @@ from .._models.model import Model, fock_of, terms_of, with_sites
 from .._models.protocol import at_all_steps
 from .._models.sites import Boson
 from .._setup.grid import Grid
-from .._symmetry.multiplets import Sparse
+from .._symmetry.groups import Sparse
 
 TOLERATED = 1e-4  # weight of the highest level in a ground state
 _MOST_LEVELS = 200  # where the search for a cutoff ends

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from .._symmetry.groups import Sparse
 from .fock import norm
 from .frame import COMBINATIONS
 from .hamiltonians import Hamiltonians
@@ -25,11 +26,14 @@ class Detector(Hamiltonians):
         return cache(self._is_kept)
 
     def _breakers(self, generator: Generator) -> list[str]:
-        """The couplings that break `generator`, however small they are.
+        each = map(self._not_commuting, generator.actions(self.fock))
+        return next(filter(None, each), [])
+
+    def _not_commuting(self, action: Sparse) -> list[str]:
+        """The couplings that do not commute with an `action`, however small they are.
 
         Only terms that cancel each other, like eps and U at half filling, get a rounding margin.
         """
-        action = generator.action(self.fock)
         places, entries, owners = [], [], []
         for i, matrix in enumerate(self.matrices):
             commutator = action @ matrix - matrix @ action
@@ -60,12 +64,13 @@ class Detector(Hamiltonians):
         changes = steps[:, None] - steps
         if self.blocks[:, (changes % period if period else changes) != 0].any():
             return False
-        if (raising := generator.raising(self.fock)) is None:
-            return True
-        images = [raising @ mode - mode @ raising for mode in modes]
-        action = np.array([[(x * m).sum() / (m * m).sum() for m in modes] for x in images])
-        misses = np.abs(action @ self.blocks - self.blocks @ action).max(axis=(1, 2))
-        return bool((misses <= 1e-14 * np.abs(self.blocks).max(axis=(1, 2))).all())
+        for raising in generator.raising(self.fock):
+            images = [raising @ mode - mode @ raising for mode in modes]
+            action = np.array([[(x * m).sum() / (m * m).sum() for m in modes] for x in images])
+            misses = np.abs(action @ self.blocks - self.blocks @ action).max(axis=(1, 2))
+            if (misses > 1e-14 * np.abs(self.blocks).max(axis=(1, 2))).any():
+                return False
+        return True
 
     def _clusters(self) -> list[list[Fermion]]:
         """Sets of orbitals and channels between which no term moves charge."""
@@ -110,8 +115,8 @@ class Detector(Hamiltonians):
         return not self._breakers(generator)
 
     def commute(self, first: Generator, second: Generator) -> bool:
-        a, b = first.action(self.fock), second.action(self.fock)
-        return all(norm(a @ x - x @ a) < 1e-12 for x in (b, b.conj().T))
+        pairs = itertools.product(first.actions(self.fock), second.actions(self.fock))
+        return all(norm(a @ x - x @ a) < 1e-12 for a, b in pairs for x in (b, b.conj().T))
 
     def between_channels(
         self, part: str, beside: Sequence[Generator], combinations: Collection[str] = COMBINATIONS

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from .._symmetry.multiplets import Sparse
+from .._symmetry.groups import Sparse
 from .algebra import Operator, Site
 from .sites import Boson, Fermion, Moment
 

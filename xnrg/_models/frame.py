@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from .._symmetry.multiplets import Sparse
+from .._symmetry.groups import Sparse
 from .algebra import Site
 from .fock import Fock, norm
 from .sites import Fermion

@@ -145,7 +145,7 @@ class _LocalDensity:
     def normalized(self, jet: np.ndarray) -> np.ndarray:
         """Add the tangent of 1/Z to an array [batch, jet, ...]."""
         dim = self.batch.compiled.symmetry.dim
-        traces = [dim(s) * np.einsum("kbii->bk", x).real for (s, _), x in self.rho.items()]
+        traces = [dim(s.bra) * np.einsum("kbii->bk", x).real for s, x in self.rho.items()]
         factor = -np.sum(traces, axis=0)
         factor[:, 0] = 1.0
         return product(np.expand_dims(factor, tuple(range(2, jet.ndim))), jet)

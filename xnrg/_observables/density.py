@@ -63,7 +63,7 @@ def bracket(
 def average_local(symmetry: Symmetry, density: Blocks, tensor: Tensor) -> np.ndarray:
     """Tr(ρ O) on the impurity and the first sites, on the host."""
     traces = (
-        symmetry.dim(pair[0]) * np.einsum("...ij,...ji->...", density[pair], x)
-        for pair, x in tensor.get(symmetry.scalar, {}).items()
+        symmetry.dim(name.bra) * np.einsum("...ij,...ji->...", density[name], x)
+        for name, x in tensor.get(symmetry.scalar, {}).items()
     )
     return sum(traces, np.zeros(next(iter(density.values())).shape[:-2]))

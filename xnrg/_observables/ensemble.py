@@ -167,8 +167,8 @@ def entropy_of(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @cache
 def spin_moments(symmetry: Symmetry, sector: Sector) -> tuple[float, float]:
     """The mean and the variance of S_z in a multiplet."""
-    sz = symmetry.numbers(sector).get("sz", np.zeros(1))
-    return float(sz.mean()), float(sz.var())
+    each = [group.spin_moments(x) for group, x in zip(symmetry.groups, sector, strict=True)]
+    return sum(mean for mean, _ in each), sum(variance for _, variance in each)
 
 
 @lru_cache(maxsize=128)

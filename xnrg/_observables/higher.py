@@ -21,7 +21,7 @@ from .._derivatives.dnrg import Sources
 from .._derivatives.series import Expansion, Series, added, composed, multiplied
 from .._engine.shell import RawShell
 from .._engine.step import Batch, Needed, run
-from .._symmetry.symmetry import Sector
+from .._symmetry.symmetry import Block, Sector
 from .._types import Arrays
 from .density import complete_ensemble
 from .ensemble import Sums
@@ -72,7 +72,7 @@ def _relative_change(
     spans, blocks = shell.states.by_sector(), {key: h.blocks() for key, h in changes.items()}
 
     def task(sector: Sector) -> Series:
-        own = {key: per_T * h[sector, sector] for key, h in blocks.items()}
+        own = {key: per_T * h[Block(sector, sector)] for key, h in blocks.items()}
         return _block_trace(backend, x[:, spans[sector]], own, order)
 
     sectors = [sector for sector, span in spans.items() if x[:, span].max() > -50]

@@ -15,31 +15,21 @@ from .._kernels.tiles import DOWN, OFFSET, ranges
 from .._symmetry.matrix import BlockMatrix, outer_sum
 from .._symmetry.stacks import Stack, Stacks
 from .._symmetry.states import Sectors, States
-from .._symmetry.symmetry import Component, Sector, Symmetry
+from .._symmetry.symmetry import Component, Sector
 from .._types import Arrays
 from .level_derivatives import Perturbations
 
 
-def _members(symmetry: Symmetry, part: Component, sectors: tuple[Sector, ...]) -> np.ndarray:
-    """What multiplies a component's reduced elements, between all members of some sectors."""
-    return np.block(
-        [
-            [
-                symmetry.members(part, bra, ket)
-                if bra in symmetry.fuse(ket, part[0])
-                else np.zeros((symmetry.dim(bra), symmetry.dim(ket)))
-                for ket in sectors
-            ]
-            for bra in sectors
-        ]
-    )
-
-
 @lru_cache(maxsize=256)
-def _of_stack(parts: tuple[Component, ...], sectors: Sectors) -> np.ndarray:
-    """`_members` for the component of each operator in a stack."""
-    found = {part: _members(sectors.symmetry, part, sectors.labels) for part in set(parts)}
-    return np.array([found[part] for part in parts])
+def _members(part: Component, sectors: Sectors) -> np.ndarray:
+    """[copy, member, member]: what multiplies a component's reduced elements in these sectors."""
+    pattern, ends = sectors.pattern(part[0]), sectors.dims.cumsum()
+    spans = dict(zip(sectors.labels, map(slice, ends - sectors.dims, ends), strict=True))
+    found = np.zeros((pattern.copy.max(initial=0) + 1, ends[-1], ends[-1]))
+    for block in pattern.places:
+        members = sectors.symmetry.members(part, block)
+        found[block.copy, spans[block.bra], spans[block.ket]] = members
+    return found
 
 
 @lru_cache(maxsize=128)
@@ -90,9 +80,8 @@ class Levels:
 
         They are NaN past the end of the shell.
         """
-        shell, dims = self.shell, self.shell.states.sectors.dims
-        names, numbers = _numbers(shell.states.sectors)
-        state = (dims.cumsum() - dims)[self.sector] + self.member
+        shell, (sectors, state) = self.shell, self._among_low
+        names, numbers = _numbers(sectors)
         order = np.lexsort([*numbers[::-1, state], self.starts])
         levels = shell.energy[self._points, self.multiplet] / shell.scale[:, None]
         table = np.concatenate([levels[None], numbers[:, state[self._points, order]]])
@@ -105,6 +94,13 @@ class Levels:
         sizes = np.zeros_like(self.shell.states.sizes)
         np.maximum.at(sizes, self.sector[self.real], self._row[self.real] + 1)
         return self.shell.states.leading(sizes)
+
+    @cached_property
+    def _among_low(self) -> tuple[Sectors, np.ndarray]:
+        """The sectors that hold these levels, and each state's place among all their members."""
+        sectors, low = self.states.sectors, self.states.sizes > 0
+        dims = sectors.dims * low
+        return sectors.some(low), ((dims.cumsum() - dims)[self.sector] + self.member) * self.real
 
     def blocks(self, response: Response, projection: Projection) -> Stacks:
         """The derivatives of the effective Hamiltonian on these states, on the device."""
@@ -127,23 +123,21 @@ class Levels:
         self, stacks: Stacks, pairs: list[np.ndarray]
     ) -> Iterator[tuple[Stack, np.ndarray, np.ndarray]]:
         """Each stack's elements between `pairs` of states, and its members' size at each point."""
-        (point, left, right), low = pairs, self.states.sizes > 0
-        sectors = self.states.sectors
-        # Each state's member among those of the low sectors.
-        dims, some = sectors.dims * low, sectors.some(low)
-        state = ((dims.cumsum() - dims)[self.sector] + self.member) * self.real
+        (point, left, right), (some, state) = pairs, self._among_low
         table = np.array([self.sector, self._row, state, self.real])
         (bra, row, first, real), (ket, column, second, _) = (
             table[:, point, left],
             table[:, point, right],
         )
         for stack, matrix in [x for x in stacks.items() if x[1].data.size]:
-            block = matrix.pattern.find(bra, ket)
-            there, tile = real * (block >= 0), matrix.table[block]
-            places = (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
-            parts = tuple((stack.rank, member.q) for member in stack.members)
-            factors = _of_stack(parts, some)[:, first, second] * there
-            yield stack, factors * matrix.data[:, point, places], np.abs(matrix.data).max(axis=2)
+            of_parts = {part: _members(part, some)[:, first, second] for part in stack.parts}
+            factors = np.stack([of_parts[stack.rank, q] for _, q in stack.members], axis=1)
+            for copy, own in enumerate(factors):
+                block = matrix.pattern.find(bra, ket, copy)
+                there, tile = real * (block >= 0), matrix.table[block]
+                places = (tile[:, OFFSET] + row * tile[:, DOWN] + column) * there
+                elements = own * there * matrix.data[:, point, places]
+                yield stack, elements, np.abs(matrix.data).max(axis=2)
 
     def perturbations(self, blocks: Stacks, keys: list[Key]) -> Perturbations:
         """Those of some operators, from the fetched `blocks`."""

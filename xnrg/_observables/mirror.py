@@ -12,7 +12,7 @@ import numpy as np
 
 from .._symmetry.blocks import Blocks
 from .._symmetry.stacks import Stack
-from .._symmetry.symmetry import Symmetry
+from .._symmetry.symmetry import Block, Symmetry
 
 Members = tuple[int, int]
 
@@ -40,14 +40,20 @@ def mirror_of(
     symmetry: Symmetry, stack: Stack, blocks: Blocks, wanted: set[Members]
 ) -> Mirror | None:
     """From local host `blocks`. None if there is no such relation, or if it would save little."""
-    own, adjoints = [], []
-    for (bra, ket), block in blocks.items():
-        (((rank, _), factor),) = symmetry.adjoint((stack.rank, 0), bra, ket).items()
-        if rank != stack.rank or (ket, bra) not in blocks:
-            return None
-        own.append(blocks[ket, bra].reshape(*block.shape[:2], -1))
-        adjoints.append(factor * block.conj().swapaxes(-1, -2).reshape(own[-1].shape))
-    x, y = (np.concatenate(pieces, axis=-1).swapaxes(0, 1) for pieces in (own, adjoints))
+    if symmetry.dual(stack.rank) != stack.rank:
+        return None
+    adjoints: Blocks = {}
+    for name, block in blocks.items():
+        for copy, factor in symmetry.adjoint(stack.rank, name).items():
+            target = Block(name.ket, name.bra, copy)
+            adjoints[target] = adjoints.get(target, 0) + factor * block.conj().swapaxes(-1, -2)
+    shapes = {name: block.shape for name, block in (blocks | adjoints).items()}
+
+    def flat(some: Blocks) -> np.ndarray:
+        each = [some.get(name, np.zeros(shape)) for name, shape in shapes.items()]
+        return np.concatenate([x.reshape(*x.shape[:2], -1) for x in each], axis=-1).swapaxes(0, 1)
+
+    x, y = flat(blocks), flat(adjoints)
     norms = np.linalg.norm(x, axis=-1, keepdims=True)
     norms[norms == 0] = 1.0
     x, y = x / norms, y / norms

@@ -73,9 +73,9 @@ class Evolution:
         compiled, given = self.bases.batch.compiled, self.watch.operators
         front = len(given), len(self.drive.local)
         blocks = {}
-        for pair in {pair for own in given for pair in own}:
-            shape = (compiled.sizes[pair[0]],) * 2
-            blocks[pair] = np.stack([own.get(pair, np.zeros(shape)) for own in given])[:, None]
+        for name in {name for own in given for name in own}:
+            shape = (compiled.sizes[name.bra],) * 2
+            blocks[name] = np.stack([own.get(name, np.zeros(shape)) for own in given])[:, None]
         states, scalar = compiled.local_states(), compiled.symmetry.trivial
         return BlockMatrix.uploaded(self.backend, states, scalar, blocks, *front)
 

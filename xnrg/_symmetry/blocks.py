@@ -3,13 +3,12 @@
 from typing import TypeAlias
 
 from .._arrays import Array
-from .symmetry import Component, Sector
+from .symmetry import Block, Component
 
-Pair: TypeAlias = tuple[Sector, Sector]
-Blocks: TypeAlias = dict[Pair, Array]  # (bra, ket) -> array [..., batch, row, column]
+Blocks: TypeAlias = dict[Block, Array]  # each an array [..., batch, row, column]
 Tensor: TypeAlias = dict[Component, Blocks]
 
 
-def add_block(tensor: Tensor, part: Component, pair: Pair, block: Array) -> None:
+def add_block(tensor: Tensor, part: Component, name: Block, block: Array) -> None:
     blocks = tensor.setdefault(part, {})
-    blocks[pair] = blocks[pair] + block if pair in blocks else block
+    blocks[name] = blocks[name] + block if name in blocks else block

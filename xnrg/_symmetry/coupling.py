@@ -1,6 +1,7 @@
 """The product of two tensors, neither of which need be a scalar."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,39 +13,52 @@ from .states import Pattern
 from .symmetry import Sector
 
 
-@lru_cache(maxsize=512)
-def _meetings(left: Pattern, right: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks of two patterns that have a sector between them."""
-    first, last = (np.searchsorted(right.bra, left.ket, side) for side in ("left", "right"))
-    return np.repeat(np.arange(len(first)), last - first), tiles.ranges(first, last - first)
+class Coupling(NamedTuple):
+    """One `copy` of a `rank`, within the product of two others."""
+
+    rank: Sector
+    copy: int
+
+
+class _Plan(NamedTuple):
+    """Each of the `pairs`, a left block times their number plus a right one, adds to a target."""
+
+    pairs: np.ndarray
+    targets: np.ndarray
+    factors: np.ndarray
 
 
 @lru_cache(maxsize=512)
-def _couplings(left: Pattern, right: Pattern, rank: Sector) -> tuple[np.ndarray, ...]:
-    """Those `_meetings` that add to a tensor of this rank, with their blocks there and factors."""
-    (i, j), labels, symmetry = _meetings(left, right), left.sectors.labels, left.sectors.symmetry
-    targets = left.sectors.pattern(rank).find(left.bra[i], right.ket[j])
-    own = np.flatnonzero(targets >= 0)
-    triples = zip(left.bra[i[own]], left.ket[i[own]], right.ket[j[own]], strict=True)
-    ranks = left.rank, right.rank, rank
-    factors = [symmetry.recoupling(*ranks, *(labels[k] for k in triple)) for triple in triples]
-    return own, targets[own], np.array(factors, float)
+def _plan(left: Pattern, right: Pattern, coupling: Coupling) -> _Plan:
+    sectors = left.sectors
+    lefts, rights, wholes = left.places, right.places, sectors.pattern(coupling.rank).places
+    paths = [
+        path
+        for ket in sectors.labels
+        for path in sectors.symmetry.paths(ket, left.rank, right.rank, *coupling)
+        if path.left in lefts and path.right in rights
+    ]
+    return _Plan(
+        np.array([lefts[x.left] * len(rights) + rights[x.right] for x in paths], int),
+        np.array([wholes[x.whole] for x in paths], int),
+        np.array([x.factor for x in paths], float),
+    )
 
 
-def coupled(left: BlockMatrix, right: BlockMatrix, ranks: list[Sector]) -> list[BlockMatrix]:
-    """The product of two tensors, coupled to each of the `ranks`."""
+def coupled(left: BlockMatrix, right: BlockMatrix, couplings: list[Coupling]) -> list[BlockMatrix]:
+    """The product of two tensors, coupled in each of these ways."""
     if left.pattern.scalar or right.pattern.scalar:
-        return [left @ right for _ in ranks]
+        return [left @ right for _ in couplings]
     backend, rows, columns = left.backend, left.rows, right.columns
-    i, j = _meetings(left.pattern, right.pattern)
-    plans = [_couplings(left.pattern, right.pattern, rank) for rank in ranks]
-    used = np.isin(np.arange(len(i)), np.concatenate([own for own, *_ in plans]))
-    each = tiles.side_by_side(left.table[i, ROWS] * used, right.table[j, COLUMNS])
+    plans = [_plan(left.pattern, right.pattern, coupling) for coupling in couplings]
+    used = np.unique(np.concatenate([plan.pairs for plan in plans]))
+    i, j = np.divmod(used, max(1, len(right.table)))
+    each = tiles.side_by_side(left.table[i, ROWS], right.table[j, COLUMNS])
     a, b = Tiles(left.data, left.table[i]), Tiles(right.data, right.table[j])
     products, found = kernels.multiply(backend, a, b, each), []
-    for rank, (own, targets, factors) in zip(ranks, plans, strict=True):
+    for (rank, _), (pairs, targets, factors) in zip(couplings, plans, strict=True):
         table, size, _ = rows.packed(pattern := rows.sectors.pattern(rank), columns)
-        source = Tiles(products, each.table[own])
+        source = Tiles(products, each.table[used.searchsorted(pairs)])
         data = kernels.collect(backend, source, Sink(table[targets], size), factors)
         found.append(BlockMatrix(backend, pattern, rows, columns, data))
     return found

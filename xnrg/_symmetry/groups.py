@@ -1,14 +1,24 @@
-"""Simple groups. Every label is an integer: spins and charges are stored doubled."""
+"""Simple groups. Every label is an integer: spins and charges are stored doubled.
 
+SU(N) and Sp(2N) are in `lie/`.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from math import copysign, factorial, sqrt
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-_ONE = np.ones((1, 1, 1))
+if TYPE_CHECKING:
+    from scipy import sparse
+
+Sparse: TypeAlias = "sparse.csr_array"
+
+NEGLIGIBLE = 1e-13
+_ONE = np.ones((1, 1, 1, 1))
 
 
 class Shape(NamedTuple):
@@ -22,15 +32,89 @@ class Shape(NamedTuple):
     sectors: float
 
 
+class Reduced(NamedTuple):
+    """A reduced matrix element. `copy` counts how often ket ⊗ rank has held the bra before."""
+
+    bra: int
+    ket: int
+    rank: int
+    copy: int
+
+
+# Where a product of two reduced elements lands: (row, column, copy, copies, factor). The row is a
+# place in the `fuse` of their bras, and the column one in that of their kets. Between those two the
+# product has so many copies. It is a plain tuple, because a large group makes millions.
+Landing: TypeAlias = tuple[int, int, int, int, float]
+
+
 @dataclass(frozen=True)
-class U1:
+class Group:
+    """What the engine needs of a group. The defaults are those of an abelian one."""
+
     name: str
+
     # The factor by which this group shrinks the sum of squared block sizes, for memory estimates.
-    sparsity = 4.0
-    shape = Shape(4.0, 4.0, 7.5)
+    sparsity: ClassVar[float]
+    shape: ClassVar[Shape]
+    abelian: ClassVar[bool] = True
+    noise: ClassVar[float] = NEGLIGIBLE  # relative: matrix elements below it are rounding
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
 
     def dim(self, a: int) -> int:
         return 1
+
+    def dual(self, a: int) -> int:
+        raise NotImplementedError
+
+    def fuse(self, a: int, b: int) -> tuple[int, ...]:
+        """The multiplets in a ⊗ b, each as often as it occurs, with its copies side by side."""
+        raise NotImplementedError
+
+    def clebsch(self, a: int, b: int, c: int) -> np.ndarray:
+        """C[copy, i, j, k] = ⟨c k | a i, b j⟩."""
+        return _ONE
+
+    def projector(self, ket: int, rank: int, bra: int) -> "np.ndarray | Sparse":
+        """`clebsch` as a matrix [(member of the bra, of the ket), (copy, member of the rank)]."""
+        table = self.clebsch(ket, rank, bra).transpose(3, 1, 0, 2)
+        return table.reshape(self.dim(bra) * self.dim(ket), -1)
+
+    def landings(self, old: Reduced, site: Reduced, total: int) -> Sequence[Landing]:
+        """The 9j symbols of two operators on two spaces, coupled to the rank `total`.
+
+        One of the three ranks is trivial. An abelian group is not asked.
+        """
+        raise NotImplementedError
+
+    def label(self, weight: Sequence[int]) -> int | None:
+        """That of a multiplet whose first member has this weight, if there can be one."""
+        return weight[0]
+
+    def lowered(self, a: int, highest: Sparse, lowering: Sequence[Sparse]) -> Sparse:
+        """From columns that are first members of multiplets `a`, all members, one after another."""
+        return highest
+
+    def numbers(self, a: int, first: bool = False) -> dict[str, np.ndarray]:
+        """Each quantum number, over the members of multiplet `a`, or at least for the `first`."""
+        raise NotImplementedError
+
+    def spin_moments(self, a: int) -> tuple[float, float]:
+        """The mean and the variance of its part of S_z."""
+        sz = self.numbers(a).get("sz", np.zeros(1))
+        return float(sz.mean()), float(sz.var())
+
+
+@dataclass(frozen=True)
+class U1(Group):
+    sparsity = 4.0
+    shape = Shape(4.0, 4.0, 7.5)
+
+    @property
+    def title(self) -> str:
+        return "U(1)"
 
     def dual(self, a: int) -> int:
         return -a
@@ -38,19 +122,19 @@ class U1:
     def fuse(self, a: int, b: int) -> tuple[int, ...]:
         return (a + b,)
 
-    def clebsch(self, a: int, b: int, c: int) -> np.ndarray:
-        return _ONE
-
-    def numbers(self, a: int, member: int) -> dict[str, float]:
-        """The quantum numbers of one member of multiplet `a`."""
-        return {self.name: a / 2}
+    def numbers(self, a: int, first: bool = False) -> dict[str, np.ndarray]:
+        return {self.name: np.array([a / 2])}
 
 
 @dataclass(frozen=True)
-class Zn(U1):
+class Zn(Group):
     n: int = 2
     sparsity = 2.0
     shape = Shape(2.0, 2.0, 2.0)
+
+    @property
+    def title(self) -> str:
+        return f"Z{self.n}"
 
     def dual(self, a: int) -> int:
         return -a % self.n
@@ -58,19 +142,23 @@ class Zn(U1):
     def fuse(self, a: int, b: int) -> tuple[int, ...]:
         return ((a + b) % self.n,)
 
-    def numbers(self, a: int, member: int) -> dict[str, float]:
-        return {self.name: a}
+    def numbers(self, a: int, first: bool = False) -> dict[str, np.ndarray]:
+        return {self.name: np.array([float(a)])}
 
 
 @dataclass(frozen=True)
-class SU2:
+class SU2(Group):
     """Members run from the highest projection down. `projection` is `unit` times m."""
 
-    name: str
     projection: str
     unit: int = 1
+    abelian = False
     sparsity = 20.0
     shape = Shape(10.0, 2.7, 4.1)
+
+    @property
+    def title(self) -> str:
+        return "SU(2)"
 
     def dim(self, a: int) -> int:
         return a + 1
@@ -79,16 +167,48 @@ class SU2:
         return a
 
     def fuse(self, a: int, b: int) -> tuple[int, ...]:
-        return tuple(range(abs(a - b), a + b + 1, 2))
+        return tuple(_triangle(a, b))
 
     def clebsch(self, a: int, b: int, c: int) -> np.ndarray:
-        return _clebsch_gordan(a, b, c)
+        return _clebsch_gordan(a, b, c)[None]
 
-    def numbers(self, a: int, member: int) -> dict[str, float]:
-        return {self.name: a / 2, self.projection: self.unit * (a / 2 - member)}
+    def landings(self, old: Reduced, site: Reduced, total: int) -> Sequence[Landing]:
+        return _nine_j(old, site, total)
+
+    def label(self, weight: Sequence[int]) -> int | None:
+        return weight[0] if weight[0] >= 0 else None
+
+    def lowered(self, a: int, highest: Sparse, lowering: Sequence[Sparse]) -> Sparse:
+        from scipy import sparse
+
+        members = [highest]
+        for step in range(a):
+            members.append(lowering[0] @ members[-1] / sqrt((step + 1) * (a - step)))
+        return sparse.hstack(members, format="csc") if a else highest
+
+    def numbers(self, a: int, first: bool = False) -> dict[str, np.ndarray]:
+        m = a / 2 - np.arange(a + 1)
+        return {self.name: np.full(a + 1, a / 2), self.projection: self.unit * m}
 
 
-Group = U1 | SU2
+def _triangle(a: int, b: int) -> range:
+    return range(abs(a - b), a + b + 1, 2)
+
+
+@cache
+def _nine_j(old: Reduced, site: Reduced, total: int) -> list[Landing]:
+    """Contractions of Clebsch-Gordan tensors, so that no phase convention enters."""
+    c, found = _clebsch_gordan, []
+    of_old = np.tensordot(c(old.ket, old.rank, old.bra), c(old.rank, site.rank, total), (1, 0))
+    for row, bra in enumerate(_triangle(old.bra, site.bra)):
+        top = c(site.ket, site.rank, site.bra) @ c(old.bra, site.bra, bra)[:, :, 0].T
+        left = np.tensordot(of_old, top, ((1, 2), (2, 1)))  # [old, total, site]
+        for column, ket in enumerate(_triangle(old.ket, site.ket)):
+            if bra in _triangle(ket, total):
+                right = c(old.ket, site.ket, ket) @ c(ket, total, bra)[:, :, 0]
+                if abs(factor := float(np.sum(left * right.swapaxes(1, 2)))) > NEGLIGIBLE:
+                    found.append((row, column, 0, 1, factor))
+    return found
 
 
 @cache

@@ -20,7 +20,7 @@ def _renumbering(pattern: Pattern, sectors: Sectors) -> tuple[Pattern, np.ndarra
     """The pattern on other sectors, with the old numbers of its blocks and sectors, or -1."""
     old = np.array([pattern.sectors.index.get(label, -1) for label in sectors.labels], int)
     new = sectors.pattern(pattern.rank)
-    return new, pattern.find(old[new.bra], old[new.ket]), old
+    return new, pattern.find(old[new.bra], old[new.ket], new.copy), old
 
 
 class BlockMatrix:
@@ -64,9 +64,9 @@ class BlockMatrix:
         pattern = states.sectors.pattern(rank)
         table, size, _ = states.packed(pattern, states)
         flat = np.zeros((*front, size), complex if backend.complex else float)
-        for pair, start in zip(pattern.pairs(), table[:, OFFSET].tolist(), strict=True):
-            if pair in blocks:
-                own = blocks[pair].reshape(*blocks[pair].shape[:-2], -1)
+        for name, start in zip(pattern.places, table[:, OFFSET].tolist(), strict=True):
+            if name in blocks:
+                own = blocks[name].reshape(*blocks[name].shape[:-2], -1)
                 flat[..., start : start + own.shape[-1]] = own
         return cls(backend, pattern, states, states, backend.upload(flat))
 
@@ -75,8 +75,8 @@ class BlockMatrix:
         data, table = (packed := self.packed()).data, packed.table[:, :3].tolist()
         reshape = np.reshape if isinstance(data, np.ndarray) else self.backend.xp.reshape
         return {
-            pair: reshape(data[..., start : start + m * n], (*data.shape[:-1], m, n))
-            for pair, (start, m, n) in zip(self.pattern.pairs(), table, strict=True)
+            name: reshape(data[..., start : start + m * n], (*data.shape[:-1], m, n))
+            for name, (start, m, n) in zip(self.pattern.places, table, strict=True)
             if m and n
         }
 
@@ -137,7 +137,7 @@ class BlockMatrix:
 
     @property
     def H(self) -> "BlockMatrix":
-        """The adjoint of each block. Under SU(2) a tensor's has `adjoint_factors` besides."""
+        """The adjoint of each block. That of a tensor has factors besides: see `adjoint`."""
         return self.conj().T
 
     def window(self, rows: States, columns: States) -> "BlockMatrix":
@@ -175,17 +175,22 @@ class BlockMatrix:
 
     def adjoint(self) -> "BlockMatrix":
         """The reduced blocks of the adjoint tensor, if this is the first component."""
-        return self.H.copy(self.pattern.adjoint_factors[self.pattern.from_mirrored])
+        (sources, targets, factors), pattern = self.pattern.to_adjoint, self.pattern.mirrored
+        table, size, _ = self.columns.packed(pattern, self.rows)
+        source = Tiles(self.conj().data, tiles.transposed(self.table[sources]))
+        data = kernels.collect(self.backend, source, Sink(table[targets], size), factors)
+        return BlockMatrix(self.backend, pattern, self.columns, self.rows, data)
 
     def completed(self, sign: float) -> "BlockMatrix":
         """From the lower blocks of a tensor that is `sign` times its `adjoint`, all of them."""
         lower, pattern = self.pattern, self.pattern.sectors.pattern(self.pattern.rank)
         table, size, _ = self.rows.packed(pattern, self.columns)
-        out = Sink(table[lower.in_whole[0]], size)
-        data, below = kernels.collect(self.backend, self._tiles(), out), lower.bra > lower.ket
-        out = Sink(table[lower.in_whole[1]], size, data)
-        source = Tiles(self.conj().data, tiles.transposed(self.table[below]))
-        data = kernels.collect(self.backend, source, out, sign * lower.adjoint_factors[below])
+        data = kernels.collect(self.backend, self._tiles(), Sink(table[lower.in_whole], size))
+        below = (lower.bra > lower.ket)[lower.to_adjoint.sources]
+        sources, targets, factors = (x[below] for x in lower.to_adjoint)
+        source = Tiles(self.conj().data, tiles.transposed(self.table[sources]))
+        out = Sink(table[targets], size, data)
+        data = kernels.collect(self.backend, source, out, sign * factors)
         return BlockMatrix(self.backend, pattern, self.rows, self.columns, data)
 
     def widened(self, rows: States, columns: States) -> "BlockMatrix":

@@ -1,87 +1,87 @@
 """Sort a small Hilbert space into multiplets, and its operators into reduced blocks."""
 
-import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from .blocks import Tensor
-from .symmetry import NEGLIGIBLE, Sector, Symmetry
-
-if TYPE_CHECKING:
-    from scipy import sparse
-
-Sparse: TypeAlias = "sparse.csr_array"
+from .groups import Sparse
+from .symmetry import Block, Sector, Symmetry
 
 
 def _null_space(matrix: Sparse) -> np.ndarray:
-    # The eigenvalues of L†L, for raising operators L, are whole numbers.
+    # The other eigenvalues of L†L, for raising operators L, are of order one.
     values, vectors = np.linalg.eigh((matrix.T @ matrix).toarray())
-    return vectors[:, values < 0.5]
+    return vectors[:, values < 1e-6]
 
 
 class Multiplets:
     """A basis of multiplets.
 
-    `weights[state, group]` holds the doubled charge or projection of each basis state, and
-    `raising[group]` the raising operator of each SU(2) factor, or None.
+    For each group, `weights[state, :]` holds the doubled charge or projection of each basis state,
+    or its Dynkin labels. `raising` holds the group's raising operators, one for each simple root.
     """
 
     def __init__(
-        self, symmetry: Symmetry, weights: np.ndarray, raising: Sequence["Sparse | None"]
+        self,
+        symmetry: Symmetry,
+        size: int,
+        weights: Sequence[np.ndarray],
+        raising: Sequence[Sequence[Sparse]],
     ) -> None:
         from scipy import sparse
 
-        self.symmetry = symmetry
-        ladders = [(i, ladder) for i, ladder in enumerate(raising) if ladder is not None]
-        stacked = (
-            sparse.vstack([ladder for _, ladder in ladders], format="csc") if ladders else None
+        self.symmetry, groups = symmetry, symmetry.groups
+        ladders = [ladder for own in raising for ladder in own]
+        stacked = sparse.vstack(ladders, format="csc") if ladders else None
+        lowering = [[ladder.T.tocsc() for ladder in own] for own in raising]
+        identity, whole = (
+            sparse.eye_array(size, format="csc"),
+            np.hstack([np.ones((size, 1)), *weights]),
         )
-        identity = sparse.eye_array(len(weights), format="csc")
+        _, firsts, which = np.unique(whole, axis=0, return_index=True, return_inverse=True)
         columns = []
         self.sizes: dict[Sector, int] = {}
-        for sector in sorted({tuple(row) for row in weights.tolist()}):
-            if any(sector[i] < 0 for i, _ in ladders):
+        for k, first in enumerate(firsts):
+            labels = [g.label(x[first].tolist()) for g, x in zip(groups, weights, strict=True)]
+            if len(sector := tuple(x for x in labels if x is not None)) < len(labels):
                 continue
-            states = np.flatnonzero((weights == sector).all(axis=1))
-            highest = identity[:, states]
+            states = np.flatnonzero(which == k)
+            members = identity[:, states]
             if stacked is not None:
-                highest = highest @ sparse.csc_array(_null_space(stacked[:, states]))
-            if not highest.shape[1]:
-                continue
-            members = [highest]
-            for i, ladder in ladders:
-                rungs = []
-                for member in members:
-                    rungs.append(member)
-                    for step in range(sector[i]):
-                        norm = math.sqrt((step + 1) * (sector[i] - step))
-                        rungs.append(ladder.T @ rungs[-1] / norm)
-                members = rungs
-            columns += members
-            self.sizes[sector] = highest.shape[1]
+                members = members @ sparse.csc_array(_null_space(stacked[:, states]))
+            if members.shape[1]:
+                self.sizes[sector] = members.shape[1]
+                for group, label, own in [*zip(groups, sector, lowering, strict=True)][::-1]:
+                    members = group.lowered(label, members, own)
+                columns.append(members)
         self._basis = sparse.hstack(columns, format="csr")
         self._ends = np.cumsum([size * symmetry.dim(s) for s, size in self.sizes.items()])
 
     def scalar(self, matrix: Sparse) -> Tensor:
         """The scalar component alone, which is the mean over the members of each multiplet."""
-        whole, blocks, start = (self._basis.T @ matrix @ self._basis).tocsr(), {}, 0
-        floor = NEGLIGIBLE * np.abs(whole.data).max(initial=0.0)
-        for (sector, size), end in zip(self.sizes.items(), self._ends.tolist(), strict=True):
-            dense = (
-                whole[start:end, start:end].toarray().reshape(2 * (self.symmetry.dim(sector), size))
-            )
-            mean, start = np.einsum("mimj->ij", dense) / len(dense), end
-            if np.abs(mean).max() > floor:
-                blocks[sector, sector] = mean
+        entries = (self._basis.T @ matrix @ self._basis).tocoo()
+        floor = self.symmetry.noise * np.abs(entries.data).max(initial=0.0)
+        sizes, starts = np.array([*self.sizes.values()]), np.append(0, self._ends[:-1])
+        bra, ket = (np.searchsorted(self._ends, x, side="right") for x in entries.coords)
+        (left, row), (right, column) = (
+            np.divmod(x - starts[bra], sizes[bra]) for x in entries.coords
+        )
+        own, firsts = (bra == ket) & (left == right), np.cumsum(sizes**2) - sizes**2
+        sums, blocks = np.zeros(sizes @ sizes, entries.dtype), {}
+        np.add.at(sums, (firsts[bra] + row * sizes[bra] + column)[own], entries.data[own])
+        for (sector, size), flat in zip(
+            self.sizes.items(), np.split(sums, firsts[1:]), strict=True
+        ):
+            if np.abs(mean := flat.reshape(size, size) / self.symmetry.dim(sector)).max() > floor:
+                blocks[Block(sector, sector)] = mean
         return {self.symmetry.scalar: blocks} if blocks else {}
 
     def reduce(self, matrix: Sparse) -> Tensor:
         """Split `matrix` into irreducible components, with two-dimensional host blocks."""
         symmetry, sectors = self.symmetry, list(self.sizes)
         entries = (self._basis.T @ matrix @ self._basis).tocoo()
-        floor = NEGLIGIBLE * np.abs(entries.data).max(initial=0.0)
+        floor = symmetry.noise * np.abs(entries.data).max(initial=0.0)
         bras, kets = (np.searchsorted(self._ends, x, side="right") for x in entries.coords)
         starts = np.concatenate([[0], self._ends])
         pairs = bras * len(sectors) + kets
@@ -92,11 +92,11 @@ class Multiplets:
         for pair, chosen in zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False):
             i, j = divmod(pair, len(sectors))
             bra, ket = sectors[i], sectors[j]
-            dense = np.zeros((starts[i + 1] - starts[i], starts[j + 1] - starts[j]), entries.dtype)
-            where = entries.row[chosen] - starts[i], entries.col[chosen] - starts[j]
-            dense[where] = entries.data[chosen]
-            dense = dense.reshape(symmetry.dim(bra), self.sizes[bra], symmetry.dim(ket), -1)
-            for part, block in symmetry.project(bra, ket, dense.transpose(1, 3, 0, 2)).items():
-                if np.abs(block).max() > floor:
-                    tensor.setdefault(part, {})[bra, ket] = block
+            left, row = np.divmod(entries.row[chosen] - starts[i], self.sizes[bra])
+            right, column = np.divmod(entries.col[chosen] - starts[j], self.sizes[ket])
+            shape = symmetry.dim(bra), symmetry.dim(ket), self.sizes[bra], self.sizes[ket]
+            dense = np.zeros(shape, entries.dtype)
+            dense[left, right, row, column] = entries.data[chosen]
+            for (part, copy), block in symmetry.project(bra, ket, dense, floor).items():
+                tensor.setdefault(part, {})[Block(bra, ket, copy)] = block
         return tensor

@@ -78,12 +78,12 @@ def filled(
     ]
     shape, kind = (len(samples), len(stack.members), batch), complex if backend.complex else float
     blocks = {
-        (bra, ket): np.zeros((*shape, sizes[bra], sizes[ket]), kind)
-        for bra, ket in sorted({pair for *_, found in given for pair in found})
+        name: np.zeros((*shape, sizes[name.bra], sizes[name.ket]), kind)
+        for name in sorted({name for *_, found in given for name in found})
     }
     for k, m, found in given:
-        for pair, block in found.items():
-            blocks[pair][k, m] = block
+        for name, block in found.items():
+            blocks[name][k, m] = block
     return blocks
 
 
@@ -91,8 +91,8 @@ def product_parts(symmetry: Symmetry, left: Component, right: Component) -> set[
     """The components that a product of two others can have."""
     return {
         (rank, int(q))
-        for rank in symmetry.fuse(left[0], right[0])
-        for q in np.flatnonzero(symmetry.clebsch(left[0], right[0], rank)[left[1], right[1]])
+        for rank in symmetry.copies(right[0], left[0])
+        for q in np.nonzero(symmetry.clebsch(right[0], left[0], rank)[:, right[1], left[1]])[1]
     }
 
 

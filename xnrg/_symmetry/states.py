@@ -5,12 +5,13 @@
 
 import threading
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from .._kernels.tiles import Sink, side_by_side
-from .symmetry import Sector, Symmetry
+from .symmetry import Block, Sector, Symmetry
 
 
 class Sectors:
@@ -59,23 +60,38 @@ def sectors_of(symmetry: Symmetry, labels: tuple[Sector, ...]) -> Sectors:
         return found
 
 
+class Mixing(NamedTuple):
+    """Each entry adds a block, its source, to another pattern's block, with a factor."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    factors: np.ndarray
+
+
 class Pattern:
-    """The sectors `bra` and `ket` of each block, by their places, in rising order."""
+    """The sectors `bra` and `ket` of each block, by their places, in rising order.
+
+    Blocks between the same two sectors differ in their `copy`.
+    """
 
     def __init__(self, sectors: Sectors, rank: Sector, bra: np.ndarray, ket: np.ndarray) -> None:
         self.sectors, self.rank, self.bra, self.ket = sectors, rank, bra, ket
         self.scalar = not any(rank)
         self._keys = np.append(bra * len(sectors.labels) + ket, len(sectors.labels) ** 2)
+        self.copy = np.arange(len(bra)) - self._keys.searchsorted(self._keys[:-1])
 
-    def find(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
+    def find(self, bra: np.ndarray, ket: np.ndarray, copy: np.ndarray | int) -> np.ndarray:
         """The numbers of some blocks, and -1 for those that it lacks."""
         keys = bra * len(self.sectors.labels) + ket
-        places = self._keys.searchsorted(keys)
+        places = np.minimum(self._keys.searchsorted(keys) + copy, len(self.bra))
         return np.where((self._keys[places] == keys) & ((bra | ket) >= 0), places, -1)
 
-    def pairs(self) -> list[tuple[Sector, Sector]]:
+    @cached_property
+    def places(self) -> dict[Block, int]:
+        """Its blocks in their order, each with its number."""
         labels = self.sectors.labels
-        return [(labels[i], labels[k]) for i, k in zip(self.bra, self.ket, strict=True)]
+        each = zip(self.bra.tolist(), self.ket.tolist(), self.copy.tolist(), strict=True)
+        return {Block(labels[i], labels[k], copy): n for n, (i, k, copy) in enumerate(each)}
 
     @cached_property
     def lower(self) -> "Pattern":
@@ -84,10 +100,9 @@ class Pattern:
         return self if own.all() else Pattern(self.sectors, self.rank, self.bra[own], self.ket[own])
 
     @cached_property
-    def in_whole(self) -> tuple[np.ndarray, np.ndarray]:
-        """Among all blocks of this rank: its own, and the mirror images of those below."""
-        whole, below = self.sectors.pattern(self.rank), self.bra > self.ket
-        return whole.find(self.bra, self.ket), whole.find(self.ket[below], self.bra[below])
+    def in_whole(self) -> np.ndarray:
+        """Its own among all blocks of this rank."""
+        return self.sectors.pattern(self.rank).find(self.bra, self.ket, self.copy)
 
     @cached_property
     def mirrored(self) -> "Pattern":
@@ -97,13 +112,18 @@ class Pattern:
     @cached_property
     def from_mirrored(self) -> np.ndarray:
         """For each block of the adjoint, the one here that it comes from, or -1."""
-        return self.find(self.mirrored.ket, self.mirrored.bra)
+        return self.find(self.mirrored.ket, self.mirrored.bra, self.mirrored.copy)
 
     @cached_property
-    def adjoint_factors(self) -> np.ndarray:
-        """What the transpose of each block gains as a block of the adjoint's first component."""
-        adjoint = self.sectors.symmetry.adjoint
-        return np.array([sum(adjoint((self.rank, 0), *pair).values()) for pair in self.pairs()])
+    def to_adjoint(self) -> Mixing:
+        """What the transposes of its blocks give to those of the first component's adjoint."""
+        entries = [
+            (source, self.mirrored.places[Block(block.ket, block.bra, copy)], factor)
+            for block, source in self.places.items()
+            for copy, factor in self.sectors.symmetry.adjoint(self.rank, block).items()
+        ]
+        sources, targets, factors = np.reshape(entries, (-1, 3)).T
+        return Mixing(sources.astype(int), targets.astype(int), factors.copy())
 
 
 class States:

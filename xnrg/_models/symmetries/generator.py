@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._symmetry.groups import Group
-from ..._symmetry.multiplets import Multiplets, Sparse
+from ..._symmetry.groups import Group, Sparse
+from ..._symmetry.multiplets import Multiplets
 from ..._symmetry.symmetry import symmetry_of
 from ..algebra import Operator
 from ..fock import Fock
@@ -38,7 +38,7 @@ class Generator:
     names_family: ClassVar[bool] = False  # its name asks for the largest of its family that holds
     mixes_channels: ClassVar[bool] = False  # so they cannot be added one at a time
     equates_spins: ClassVar[bool] = False  # both spins have the same Green's function
-    alternates: ClassVar[bool] = False  # its raising operator changes sign along a chain
+    alternates: ClassVar[bool] = False  # its last raising operator changes sign along a chain
     late: ClassVar[bool] = False  # older programs may count on sectors that lack its label
 
     @property
@@ -46,20 +46,23 @@ class Generator:
         raise NotImplementedError
 
     def weights(self, fock: Fock) -> np.ndarray:
-        """The label of each basis state: a doubled charge or projection, or a residue."""
+        """The label of each basis state: a doubled charge or projection, or a residue.
+
+        A group of higher rank has a column for each Dynkin label.
+        """
         raise NotImplementedError
 
-    def raising(self, fock: Fock) -> "Sparse | None":
-        """The raising operator, if the group is SU(2)."""
-        return None
+    def raising(self, fock: Fock) -> list[Sparse]:
+        """A raising operator for each simple root: one for SU(2), and none if it is abelian."""
+        return []
 
-    def action(self, fock: Fock) -> Sparse:
+    def actions(self, fock: Fock) -> list[Sparse]:
         """What a symmetric Hamiltonian commutes with, on the model's own sites."""
         from scipy import sparse
 
-        if (raising := self.raising(fock)) is not None:
-            return raising
-        return sparse.diags_array(self.weights(fock).astype(float), format="csr")
+        return self.raising(fock) or [
+            sparse.diags_array(self.weights(fock).astype(float), format="csr")
+        ]
 
     @classmethod
     def among(cls, hamiltonians: Hamiltonians) -> Iterator["Generator"]:
@@ -99,7 +102,7 @@ def register_symmetry(kind: type[Generator]) -> type[Generator]:
 
 def has_sz(generators: tuple[Generator, ...]) -> bool:
     """Whether S_z is among the quantum numbers."""
-    return any("sz" in generator.group.numbers(0, 0) for generator in generators)
+    return any("sz" in generator.group.numbers(0) for generator in generators)
 
 
 def whole_numbers(fock: Fock, operator: Operator) -> np.ndarray:
@@ -111,21 +114,21 @@ def frame_of(generators: tuple[Generator, ...], fock: Fock) -> Frame:
     return Frame(fock, sum((generator.multiplets for generator in generators), ()))
 
 
-def ladders_of(generators: tuple[Generator, ...], frame: Frame) -> list["Sparse | None"]:
-    """Each generator's raising operator, in the frame."""
-    found = [generator.raising(frame.fock) for generator in generators]
+def ladders_of(generators: tuple[Generator, ...], frame: Frame) -> list[list[Sparse]]:
+    """Each generator's raising operators, in the frame."""
     return [
-        ladder if ladder is None or generator.multiplets else frame.into(ladder)
-        for generator, ladder in zip(generators, found, strict=True)
+        [x if generator.multiplets else frame.into(x) for x in generator.raising(frame.fock)]
+        for generator in generators
     ]
 
 
 def multiplets_of(generators: tuple[Generator, ...], frame: Frame, odd: bool = False) -> Multiplets:
     """The multiplets of a space; `odd` marks a chain site of odd index."""
-    weights = np.array([g.weights(frame.fock) for g in generators], dtype=int)
+    size = frame.fock.size
+    weights = [np.reshape(g.weights(frame.fock), (size, -1)).astype(int) for g in generators]
     raising = [
-        -ladder if odd and ladder is not None and g.alternates else ladder
-        for g, ladder in zip(generators, ladders_of(generators, frame), strict=True)
+        [*own[:-1], -own[-1]] if odd and g.alternates else own
+        for g, own in zip(generators, ladders_of(generators, frame), strict=True)
     ]
     symmetry = symmetry_of(tuple(g.group for g in generators))
-    return Multiplets(symmetry, weights.reshape(-1, frame.fock.size).T, raising)
+    return Multiplets(symmetry, size, weights, raising)

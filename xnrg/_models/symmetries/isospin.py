@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._symmetry.groups import SU2, Group
-from ..._symmetry.multiplets import Sparse
+from ..._symmetry.groups import SU2, Group, Sparse
 from ..algebra import Operator
 from ..fock import Fock
 from ..hamiltonians import Hamiltonians
@@ -31,9 +30,9 @@ class Isospin(Generator):
     def weights(self, fock: Fock) -> np.ndarray:
         return whole_numbers(fock, excess_charge(self, fock))
 
-    def raising(self, fock: Fock) -> Sparse:
+    def raising(self, fock: Fock) -> list[Sparse]:
         pairs = (sign * s.up.dag * s.down.dag for s, sign in self.members(fock))
-        return fock.matrix(sum(pairs, Operator()))
+        return [fock.matrix(sum(pairs, Operator()))]
 
     @classmethod
     def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._symmetry.groups import Group, Zn
-from ..._symmetry.multiplets import Sparse
+from ..._symmetry.groups import Group, Sparse, Zn
 from ..algebra import Site
 from ..fock import Fock
 from ..frame import Frame, Multiplet
@@ -59,11 +58,11 @@ class OrbitalMirror(BetweenChannels):
                 odd += np.where(fock.digits(sites[0]) > fock.digits(second), 1, 0)
         return odd % 2
 
-    def action(self, fock: Fock) -> Sparse:
+    def actions(self, fock: Fock) -> list[Sparse]:
         from scipy import sparse
 
         signs = sparse.diags_array(1.0 - 2 * self.weights(fock), format="csr")
-        return Frame(fock, self.multiplets).out_of(signs).rint()
+        return [Frame(fock, self.multiplets).out_of(signs).rint()]
 
     @classmethod
     def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:

@@ -8,8 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._symmetry.groups import SU2, U1, Group
-from ..._symmetry.multiplets import Sparse
+from ..._symmetry.groups import SU2, U1, Group, Sparse
 from ..algebra import Operator
 from ..fock import Fock
 from ..frame import Combination, Multiplet
@@ -93,9 +92,9 @@ class OrbitalProjection(BetweenChannels):
         total = sum((x.Lz for x in _moments(fock)), self._sum(fock, self._projection()))
         return whole_numbers(fock, 2 * total)
 
-    def action(self, fock: Fock) -> Sparse:
+    def actions(self, fock: Fock) -> list[Sparse]:
         electrons = self._sum(fock, self._as_written(self._projection()))
-        return fock.matrix(sum((x.Lz for x in _moments(fock)), electrons))
+        return [fock.matrix(sum((x.Lz for x in _moments(fock)), electrons))]
 
     @classmethod
     def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:
@@ -121,12 +120,12 @@ class OrbitalRotation(OrbitalProjection):
     def _ladder(self) -> np.ndarray:
         return math.sqrt(2 * self.highest) * np.eye(len(self.multiplets[0].names), k=1)
 
-    def raising(self, fock: Fock) -> Sparse:
-        return fock.matrix(sum((x.Lp for x in _moments(fock)), self._sum(fock, self._ladder())))
+    def raising(self, fock: Fock) -> list[Sparse]:
+        return [fock.matrix(sum((x.Lp for x in _moments(fock)), self._sum(fock, self._ladder())))]
 
-    def action(self, fock: Fock) -> Sparse:
+    def actions(self, fock: Fock) -> list[Sparse]:
         electrons = self._sum(fock, self._as_written(self._ladder()))
-        return fock.matrix(sum((x.Lp for x in _moments(fock)), electrons))
+        return [fock.matrix(sum((x.Lp for x in _moments(fock)), electrons))]
 
     @classmethod
     def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:

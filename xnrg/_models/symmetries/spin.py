@@ -1,7 +1,6 @@
 """SU(2): the total spin."""
 
-from ..._symmetry.groups import SU2, Group
-from ..._symmetry.multiplets import Sparse
+from ..._symmetry.groups import SU2, Group, Sparse
 from ..algebra import Operator
 from ..fock import Fock
 from ..hamiltonians import Hamiltonians
@@ -19,8 +18,8 @@ class TotalSpin(SpinProjection):
     def group(self) -> Group:
         return SU2("spin", "sz")
 
-    def raising(self, fock: Fock) -> Sparse:
-        return fock.matrix(sum((site.Sp for site in with_spin(fock.sites)), Operator()))
+    def raising(self, fock: Fock) -> list[Sparse]:
+        return [fock.matrix(sum((site.Sp for site in with_spin(fock.sites)), Operator()))]
 
     @classmethod
     def obstacle(cls, hamiltonians: Hamiltonians) -> str | None:
