@@ -109,17 +109,20 @@ def _opened(folder: Path, flags: list[str]) -> ctypes.CDLL:
     return ctypes.CDLL(str(target))
 
 
-def _load(kind: str) -> ctypes.CDLL:
+def cache_folder() -> Path:
     import platformdirs
 
+    return Path(os.environ.get("XNRG_CACHE") or platformdirs.user_cache_dir("xnrg"))
+
+
+def _load(kind: str) -> ctypes.CDLL:
     prefix = _PREFIXES[kind]
     routines = {"use_gemm": lapack.address(f"{prefix}gemm")}
     routines |= {"use_sytrd": lapack.address(f"{prefix}sytrd")} if kind in "fd" else {}
     if not all(routines.values()):
         raise OSError("SciPy's BLAS does not count in 32 bits")
-    folder = os.environ.get("XNRG_CACHE") or platformdirs.user_cache_dir("xnrg")
     try:
-        found = _opened(Path(folder), _flags(kind))
+        found = _opened(cache_folder(), _flags(kind))
     except ChildProcessError:
         raise
     except OSError:  # the home may be read-only, or forbid programs
