@@ -1,5 +1,6 @@
 """The product of two tensors, neither of which need be a scalar."""
 
+import itertools
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -29,12 +30,13 @@ class _Plan(NamedTuple):
 
 
 @lru_cache(maxsize=512)
-def _plan(left: Pattern, right: Pattern, coupling: Coupling) -> _Plan:
+def _plan(left: Pattern, right: Pattern, coupling: Coupling, kets: bytes) -> _Plan:
+    """`kets` marks the sectors in which the right tensor has columns."""
     sectors = left.sectors
     lefts, rights, wholes = left.places, right.places, sectors.pattern(coupling.rank).places
     paths = [
         path
-        for ket in sectors.labels
+        for ket in itertools.compress(sectors.labels, kets)
         for path in sectors.symmetry.paths(ket, left.rank, right.rank, *coupling)
         if path.left in lefts and path.right in rights
     ]
@@ -50,7 +52,8 @@ def coupled(left: BlockMatrix, right: BlockMatrix, couplings: list[Coupling]) ->
     if left.pattern.scalar or right.pattern.scalar:
         return [left @ right for _ in couplings]
     backend, rows, columns = left.backend, left.rows, right.columns
-    plans = [_plan(left.pattern, right.pattern, coupling) for coupling in couplings]
+    kets = (columns.sizes > 0).tobytes()
+    plans = [_plan(left.pattern, right.pattern, coupling, kets) for coupling in couplings]
     used = np.unique(np.concatenate([plan.pairs for plan in plans]))
     i, j = np.divmod(used, max(1, len(right.table)))
     each = tiles.side_by_side(left.table[i, ROWS], right.table[j, COLUMNS])

@@ -175,7 +175,11 @@ class BlockMatrix:
 
     def adjoint(self) -> "BlockMatrix":
         """The reduced blocks of the adjoint tensor, if this is the first component."""
-        (sources, targets, factors), pattern = self.pattern.to_adjoint, self.pattern.mirrored
+        filled = self.table[:, ROWS] * self.table[:, COLUMNS] > 0
+        (sources, targets, factors), pattern = (
+            self.pattern.to_adjoint(filled),
+            self.pattern.mirrored,
+        )
         table, size, _ = self.columns.packed(pattern, self.rows)
         source = Tiles(self.conj().data, tiles.transposed(self.table[sources]))
         data = kernels.collect(self.backend, source, Sink(table[targets], size), factors)
@@ -186,8 +190,7 @@ class BlockMatrix:
         lower, pattern = self.pattern, self.pattern.sectors.pattern(self.pattern.rank)
         table, size, _ = self.rows.packed(pattern, self.columns)
         data = kernels.collect(self.backend, self._tiles(), Sink(table[lower.in_whole], size))
-        below = (lower.bra > lower.ket)[lower.to_adjoint.sources]
-        sources, targets, factors = (x[below] for x in lower.to_adjoint)
+        sources, targets, factors = lower.to_adjoint(lower.bra > lower.ket)
         source = Tiles(self.conj().data, tiles.transposed(self.table[sources]))
         out = Sink(table[targets], size, data)
         data = kernels.collect(self.backend, source, out, sign * factors)

@@ -3,6 +3,7 @@
 `Sectors` and `Pattern` do not depend on sizes, so they serve later steps, points and runs.
 """
 
+import itertools
 import threading
 from functools import cached_property
 from typing import NamedTuple
@@ -79,6 +80,7 @@ class Pattern:
         self.scalar = not any(rank)
         self._keys = np.append(bra * len(sectors.labels) + ket, len(sectors.labels) ** 2)
         self.copy = np.arange(len(bra)) - self._keys.searchsorted(self._keys[:-1])
+        self._to_adjoint: dict[bytes, Mixing] = {}
 
     def find(self, bra: np.ndarray, ket: np.ndarray, copy: np.ndarray | int) -> np.ndarray:
         """The numbers of some blocks, and -1 for those that it lacks."""
@@ -114,16 +116,17 @@ class Pattern:
         """For each block of the adjoint, the one here that it comes from, or -1."""
         return self.find(self.mirrored.ket, self.mirrored.bra, self.mirrored.copy)
 
-    @cached_property
-    def to_adjoint(self) -> Mixing:
-        """What the transposes of its blocks give to those of the first component's adjoint."""
-        entries = [
-            (source, self.mirrored.places[Block(block.ket, block.bra, copy)], factor)
-            for block, source in self.places.items()
-            for copy, factor in self.sectors.symmetry.adjoint(self.rank, block).items()
-        ]
-        sources, targets, factors = np.reshape(entries, (-1, 3)).T
-        return Mixing(sources.astype(int), targets.astype(int), factors.copy())
+    def to_adjoint(self, chosen: np.ndarray) -> Mixing:
+        """What the transposes of some blocks give to those of the first component's adjoint."""
+        if (key := chosen.tobytes()) not in self._to_adjoint:
+            entries = [
+                (source, self.mirrored.places[Block(block.ket, block.bra, copy)], factor)
+                for block, source in itertools.compress(self.places.items(), chosen)
+                for copy, factor in self.sectors.symmetry.adjoint(self.rank, block).items()
+            ]
+            sources, targets, factors = np.reshape(entries, (-1, 3)).T
+            self._to_adjoint[key] = Mixing(sources.astype(int), targets.astype(int), factors.copy())
+        return self._to_adjoint[key]
 
 
 class States:
