@@ -11,7 +11,8 @@ from .._engine.compiled import CompiledModel
 from .._engine.precision import Drift
 from .._engine.step import Batch
 from .._observables.readings import Differentiation
-from .._types import Arrays
+from .._progress import coefficient_bar
+from .._types import Arrays, Progress
 
 # NaN is a value of these: it marks a state that a shell does not have, or a kink.
 _MAY_BE_NAN = ("level", "d_level", "d2_level", "d2_ground_energy")
@@ -41,6 +42,7 @@ class Chunk:
     rows: np.ndarray
     stencil: Stencil | None = None
     connect: Callable[[], Backend] | None = None
+    progress: Progress = False
 
     def pick(self, points: np.ndarray, chains: np.ndarray, rows: np.ndarray) -> "Chunk":
         batch, differentiation = self.batch, self.differentiation
@@ -72,7 +74,11 @@ class Chunk:
         extra = [] if self.stencil is None else [self.stencil]
         # One dense block cannot be shared out, so BLAS gets the threads.
         threads = 1 if batch.compiled.symmetry.groups else batch.backend.workers
-        with batch.backend.active(threads), np.errstate(all="ignore"):
+        with (
+            batch.backend.active(threads),
+            np.errstate(all="ignore"),
+            coefficient_bar(self.progress),
+        ):
             arrays = self.measure(batch, self.differentiation, *extra)
             if batch.backend.precision == "single":
                 arrays["drift"] = drift.result(batch.backend, len(batch))

@@ -10,6 +10,7 @@ from functools import partial
 from .._arrays.threads import ThreadMap
 from .._deadline import current_deadline
 from .._options.parsed import Options
+from .._progress import watching_tables
 from .._types import DaskClient, ProgressBar
 from .chunk import Chunk, Outcome
 from .ranks import Ranks
@@ -30,22 +31,27 @@ def here(
 ) -> None:
     stop, lock = threading.Event(), threading.Lock()
 
+    def check() -> None:
+        if stop.is_set():
+            raise _Stopped
+        check_time()
+
     def task(make: Callable[[], Chunk]) -> None:
         chunk = make()
         left = len(chunk.rows) * chunk.batch.scale.shape[1]
 
         def tick() -> None:
             nonlocal left
-            if stop.is_set():
-                raise _Stopped
-            check_time()
+            check()
             with lock:
                 bar.update(done := min(left, len(chunk.rows)))
             left -= done
 
         backend = replace(chunk.batch.backend, workers=1) if threads > 1 else chunk.batch.backend
         try:
-            outcomes = replace(chunk, batch=replace(chunk.batch, tick=tick, backend=backend)).run()
+            with watching_tables(lambda _: check()):
+                batch = replace(chunk.batch, tick=tick, backend=backend)
+                outcomes = replace(chunk, batch=batch).run()
             with lock:
                 finish(outcomes)
         except _Stopped:

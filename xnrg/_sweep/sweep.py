@@ -163,6 +163,7 @@ def sweep(
         np.empty(0),
         stencil,
         place.connect,
+        options.progress,
     )
     steps = setup.chains.N + 1
     with progress_bar(

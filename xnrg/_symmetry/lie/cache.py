@@ -17,6 +17,7 @@ from typing import ParamSpec
 import numpy as np
 
 from ..._kernels.compiler import cache_folder
+from ..._progress import table_made
 
 Arguments = ParamSpec("Arguments")
 
@@ -63,6 +64,7 @@ def on_disk(make: Callable[Arguments, np.ndarray]) -> Callable[Arguments, np.nda
         path = cache_folder() / f"groups-{_version()}" / name[:2] / name[2:]
         if (table := _read(path, key)) is None:
             _write(path, key, table := make(*args, **kwargs))
+            table_made(str(args[0]))
         return table
 
     return recalled
