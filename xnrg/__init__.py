@@ -57,6 +57,8 @@ from ._models.sites import hopping as hopping
 from ._models.sites import pairing as pairing
 from ._models.terms import hybridize as hybridize
 from ._models.tips import spin_tip as spin_tip
+from ._models.unitary import coqblin_schrieffer as coqblin_schrieffer
+from ._models.unitary import su_anderson as su_anderson
 from ._rerun import rerun as rerun
 from ._results.files import load as load
 from ._results.files import save as save

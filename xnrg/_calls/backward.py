@@ -243,7 +243,7 @@ class ThermalBackward:
         measurement = bare = Measurement([Bins(T, T) for T in self.T.ravel().tolist()], np.empty(0))
         if "expectation" in on_sums:
             whole["averages"] = on_sums["expectation"]
-            probes = [Probe(setup.compiled.reduce(operator)) for operator in self.observed]
+            probes = [Probe(setup.compiled.scalar_part(operator)) for operator in self.observed]
             measurement = replace(bare, averages=probes)
 
         def by_temperature(arrays: Arrays, rows: slice) -> list[Arrays]:

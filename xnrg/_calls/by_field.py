@@ -55,7 +55,8 @@ class ByField:
                 shape = *self.grid.sizes.values(), *rows.shape[1:]
                 variables[name] = (*self.grid.sizes, *dims[1:]), rows.reshape(shape), attrs
         attrs = {"hamiltonian": repr(self.model), "model": json.dumps(model_data(self.model))}
-        for name, between in (("symmetry", ", "), ("backend", ", "), ("omitted", "\n")):
+        lists = dict.fromkeys(["symmetry", "symmetry_group", "backend"], ", ") | {"omitted": "\n"}
+        for name, between in lists.items():
             if found := {x for run in runs for x in run.attrs.get(name, "").split(between) if x}:
                 attrs[name] = between.join(sorted(found))
         whole = on_grid(self.grid, variables).assign_coords(coords)

@@ -179,7 +179,9 @@ class CriticalRun:
         run = output.build({"side": SIDES}).assign_attrs(
             coupling=self.coupling, between=self.between
         )
-        run.attrs |= {"symmetry": searches[-1].ends[0][0].symmetry, "method": "forward_ad"}
+        last = searches[-1].ends[0][0]
+        run.attrs |= {name: last.attrs[name] for name in ("symmetry", "symmetry_group")}
+        run.attrs["method"] = "forward_ad"
         cut = truncation.worst(np.array([[one.cut] for one in searches]), len(searches))
         warnings = truncation.warnings_of(setup, cut) | phonons.warnings_of(model)
         if missing := np.count_nonzero(np.isnan(values["critical"])):

@@ -25,7 +25,7 @@ from .._results.dataset import DatasetBuilder
 from .._setup.along import add_changes
 from .._setup.builder import SetupBuilder
 from .._setup.changes import Changes
-from .._setup.selection import probe_of
+from .._setup.selection import average_of
 from .._setup.setup import Setup
 from .._setup.speeds import with_speeds
 from .._sweep.rows import Rows
@@ -100,7 +100,7 @@ class ReadoutRun(ABC):
         plan = self.plan(builder, [Bins(float(T), top, far) for T in np.atleast_1d(self.T)])
         measurement = plan.measurement
         for operator in builder.observed.values():
-            measurement.add_average("expectation", probe_of(plan.setup, operator))
+            measurement.add_average("expectation", average_of(plan.setup, operator))
         for kernel, readouts in zip(plan.kernels, plan.readouts, strict=True):
             if builder.observed:
                 readouts.append(Expectations(measurement.means["expectation"], kernel.bins.T))

@@ -1,6 +1,6 @@
 """A model compiled to reduced blocks, and the numbers that go with a batch of points."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from .._symmetry.blocks import Tensor, add_block
 from .._symmetry.matrix import BlockMatrix, DeviceTensor
 from .._symmetry.multiplets import Multiplets
 from .._symmetry.states import States, sectors_of
-from .._symmetry.symmetry import Symmetry
+from .._symmetry.symmetry import Sector, Symmetry
 from .site import ChainSite, CrossTerms, chain_site, excess, modes_and_flavours, on_one_site
 
 
@@ -91,7 +91,6 @@ class CompiledModel:
         self,
         fock: Fock,
         generators: tuple[Generator, ...],
-        terms: Sequence[Operator],
         present: np.ndarray,
         interleave: bool,
         cross: CrossTerms,
@@ -103,7 +102,7 @@ class CompiledModel:
         self.frame, self.space, self.flavours, self.numbers, self.ends = skeleton
         self.fock, self.sizes = fock, self.space.sizes
         self.symmetry: Symmetry = self.space.symmetry
-        self.terms = [self.reduce(term) for term in terms]
+        self.terms: list[Tensor] = []  # for each local coupling, the components that will be read
         named = modes_and_flavours(sites, generators)[0]
         self.cross, self.modes = cross, len(named)
         self.numbers = self.numbers + [
@@ -145,10 +144,18 @@ class CompiledModel:
         sectors = sectors_of(self.symmetry, tuple(sorted(self.sizes)))
         return States.whole(sectors, np.array([self.sizes[label] for label in sectors.labels]))
 
-    def reduce(self, operator: Operator) -> Tensor:
+    def reduce(self, operator: Operator, ranks: Collection[Sector] | None = None) -> Tensor:
+        """Its components of some `ranks`, or all."""
         if not words_of(operator):
             return {}
-        return self.space.reduce(self.frame.into(self.fock.matrix(operator)))
+        matrix = self.frame.into(self.fock.matrix(operator))
+        if ranks is not None and not any(map(any, ranks)):
+            return self.space.scalar(matrix)
+        return self.space.reduce(matrix, ranks)
+
+    def scalar_part(self, operator: Operator) -> Tensor:
+        """No other has an average, or is left in a symmetric H."""
+        return self.reduce(operator, [self.symmetry.trivial])
 
     def is_complex(self, operator: Operator) -> bool:
         return np.iscomplexobj(self.frame.into(self.fock.matrix(operator)))

@@ -2,7 +2,7 @@
 
 import cmath
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -207,6 +207,12 @@ def words_of(operator: Operator) -> Mapping[Word, complex]:
 def parities_of(operator: Operator) -> set[int]:
     """0 if it has words that are even in fermions, and 1 if it has odd ones."""
     return {len([f for f in word if f.site._fermionic]) % 2 for word in operator._words}
+
+
+def most_fermions(operators: Iterable[Operator]) -> int:
+    """The creators and annihilators in the longest of their words."""
+    words = (word for operator in operators for word in operator._words)
+    return max((len([f for f in word if f.site._fermionic]) for word in words), default=0)
 
 
 def on_sites(operator: Operator, sites: Mapping[str, Site]) -> Operator:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -77,6 +77,16 @@ def mixing_pairs(
         spanned |= {odd ^ x for x in spanned}
     pairs = np.transpose(np.triu_indices(len(orbitals), 1)).tolist()
     return [(a, b) for a, b in pairs if frozenset((orbitals[a], orbitals[b])) in spanned]
+
+
+def mixes_in_all_ways(operator: Operator, orbitals: Sequence[Orbital]) -> bool:
+    """Whether it has the SU(N) of these orbitals."""
+    size = max(map(abs, words_of(operator).values()), default=0.0)
+    for a, b in pairwise(orbitals):
+        move = sum((a._mode(spin).dag * b._mode(spin) for spin in a._modes), Operator())
+        if any(abs(x) > _ROUNDING * size for x in words_of(commutator(operator, move)).values()):
+            return False
+    return True
 
 
 def is_complex(operator: Operator) -> bool:

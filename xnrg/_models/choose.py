@@ -1,10 +1,12 @@
 """Choose the symmetry of a run among those that its model has."""
 
+import itertools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Literal, TypeAlias
 
 from .. import _checks
+from .._symmetry.lie.group import LieGroup
 from .detect import Detector
 from .frame import COMBINATIONS
 from .sites import Channel, OrbitalMoment
@@ -20,21 +22,26 @@ _Parts: TypeAlias = dict[str, tuple[Generator, ...]]
 
 _COMPLEX = 3.0  # the cost of complex numbers over that of real ones
 _TYPICAL_KEEP = 8000
+_FOUND = "auto", "full"  # these ask xnrg to find the symmetry
+_MOST_GENERATORS = {"SU": 63, "Sp": 36}  # those of SU(8) and Sp(8)
 
 
 def parse_symmetry(name: object) -> list[str]:
     """The parts of a name such as "charge+spin", in the order of the registry."""
     if not isinstance(name, str):
         raise TypeError(f'symmetry must be a name such as "charge+spin", not {_checks.shown(name)}')
-    if name in ("auto", "none"):
+    if name in (*_FOUND, "none"):
         return []
     parts = [part.strip() for part in name.split("+")]
     for part in parts:
         if part not in SYMMETRIES:
-            raise ValueError(_checks.unknown("symmetry", part, ["auto", "none", *SYMMETRIES]))
+            raise ValueError(_checks.unknown("symmetry", part, [*_FOUND, "none", *SYMMETRIES]))
     if len({SYMMETRIES[part].family for part in parts}) < len(parts):
         families = dict.fromkeys(f"one {kind.family} part" for kind in SYMMETRIES.values())
         raise ValueError(f"symmetry {name!r} must have at most {' and '.join(families)}")
+    for large, part in itertools.product(parts, parts):
+        if SYMMETRIES[part].family in SYMMETRIES[large].covers:
+            raise ValueError(f"symmetry {name!r}: {large} holds {part} already, so leave that out")
     return [part for part in SYMMETRIES if part in parts]
 
 
@@ -107,21 +114,12 @@ def _with_orbital(
     return None
 
 
-def find_symmetry(
-    name: str, model: Detector, nearby: Detector, labels: Labels, interleave: Interleave
-) -> tuple[str, tuple[Generator, ...]]:
-    """The cheapest subgroup of `name` that the model and the Hamiltonians `nearby` all have."""
-    asked = parse_symmetry(name)
-    _check(name, asked, model)
-    labels = "any" if asked else labels
-    allowed = [part for part in SYMMETRIES if name == "auto" or _lies_in(part, asked)]
-    allowed = [part for part in allowed if not (SYMMETRIES[part].late and labels == "same")]
+def _cheapest(
+    allowed: list[str], nearby: Detector, labels: Labels, interleave: Interleave
+) -> tuple[_Parts, float]:
+    """Among the groups up to SU(2); and its work."""
     plain = [part for part in allowed if not _is_orbital(part)]
-    orbital = [
-        part
-        for part in allowed
-        if _is_orbital(part) and not (interleave and SYMMETRIES[part].mixes_channels)
-    ]
+    orbital = [part for part in allowed if _is_orbital(part) and not SYMMETRIES[part].large]
     best = base = _largest(plain, nearby)
     least = _work(_joined(best), nearby) * (_COMPLEX if nearby.complex else 1.0)
     # Give up one charge symmetry after another, while an orbital one could make up for it.
@@ -136,7 +134,75 @@ def find_symmetry(
             break
         plain.remove(lost[0])
         base = _largest(plain, nearby)
-    return "+".join(best) or "none", _joined(best)
+    return best, least
+
+
+def _around(large: Generator, allowed: list[str], nearby: Detector) -> _Parts:
+    """With the largest parts of the other families that commute with it."""
+    others = [
+        part
+        for part in allowed
+        if SYMMETRIES[part].family not in (large.family, *large.covers)
+        and not (SYMMETRIES[part].per_channel or SYMMETRIES[part].alternates)
+    ]
+    found = _largest(others, nearby)
+    return {k: x for k, x in found.items() if nearby.commute(x[0], large)} | {large.name: (large,)}
+
+
+def _size(generator: Generator) -> int:
+    group = generator.group
+    assert isinstance(group, LieGroup)
+    return group.algebra.generators
+
+
+def _is_within_limit(generator: Generator) -> bool:
+    return _size(generator) <= _MOST_GENERATORS[generator.group.title[:2]]
+
+
+def _name(parts: _Parts) -> str:
+    return "+".join(parts) or "none"
+
+
+def find_symmetry(
+    name: str,
+    model: Detector,
+    nearby: Detector,
+    labels: Labels,
+    interleave: Interleave,
+    suits: Callable[[Generator], bool] | None,
+) -> tuple[str, tuple[Generator, ...]]:
+    """The cheapest subgroup of `name` that the model and the Hamiltonians `nearby` all have.
+
+    "auto" takes SU(N) or Sp(2N) only if it `suits` the call. Other names take the largest.
+    """
+    asked = parse_symmetry(name)
+    _check(name, asked, model)
+    labels = labels if name == "auto" else "any"
+    allowed = [
+        part
+        for part, kind in SYMMETRIES.items()
+        if (name in _FOUND or _lies_in(part, asked))
+        and not (kind.late and labels == "same")
+        and not (kind.mixes_channels and interleave)
+    ]
+    best, least = _cheapest(allowed, nearby, labels, interleave)
+    kinds = [part for part in allowed if SYMMETRIES[part].large and (name != "auto" or suits)]
+    large = [x for part in kinds if (x := nearby.between_channels(part, []))]
+    if name == "auto":
+        for generator in [x for x in large if _is_within_limit(x) and suits and suits(x)]:
+            parts = _around(generator, allowed, nearby)
+            work = _work(_joined(parts), nearby) * (_COMPLEX if nearby.complex else 1.0)
+            best, least = (parts, work) if work < least else (best, least)
+    elif large and not _is_within_limit(largest := max(large, key=_size)):
+        apart = [part for part in allowed if not SYMMETRIES[part].mixes_channels]
+        subgroup = _name(_cheapest(apart, nearby, labels, "channels")[0])
+        raise ValueError(
+            f"symmetry {name!r} is {largest.group.title} in this model, and the limits are SU(8) "
+            f"and Sp(8): pass symmetry={subgroup!r} and interleave=True"
+        )
+    elif large:
+        best = _around(largest, allowed, nearby)
+    return _name(best), _joined(best)
 
 
 def reflected_label(generators: tuple[Generator, ...], nearby: Detector) -> int | None:

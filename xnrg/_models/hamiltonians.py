@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from .algebra import Operator, Word
+from .algebra import Operator, Site, Word
 from .fock import Fock
 from .sites import Channel, Fermion, Orbital
 
@@ -54,6 +55,12 @@ class Hamiltonians:
         """The names of the orbitals that a one-particle term joins to it."""
         joined = [{factor.site for factor in word} for word in self.typical if len(word) == 2]
         return [x.name for x in self.fermions if isinstance(x, Orbital) and {x, channel} in joined]
+
+    def looks(self, site: Site) -> Hashable:
+        """What sites share if a symmetry swaps them: their kind, and the sizes of their terms."""
+        kind = self.chains[site.name] if isinstance(site, Channel) else replace(site, name="_")
+        words = [(w, x) for w, x in self.typical.items() if any(f.site == site for f in w)]
+        return kind, tuple(sorted((len(word), f"{abs(value):.8e}") for word, value in words))
 
     def are_equal(self, channels: Sequence[Channel]) -> bool:
         return len({self.chains[channel.name] for channel in channels}) == 1

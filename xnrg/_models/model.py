@@ -46,6 +46,7 @@ class Model:
 
     _open_cutoffs = False
     _any_labels = False
+    _any_group = False
     _whole: "Model | None" = None  # if it is a part of a grid over a field
     _changes: Mapping[str, xr.DataArray] = MappingProxyType({})  # see `protocol.py`
 
@@ -131,6 +132,7 @@ class Model:
             observables = {k: on_sites(x, sites) for k, x in observables.items()}
         model = Model(terms, observables=observables)
         model._open_cutoffs, model._any_labels = self._open_cutoffs, self._any_labels
+        model._any_group = self._any_group
         return with_changes(model, self._changes) if self._changes else model
 
     def __repr__(self) -> str:
@@ -220,6 +222,16 @@ def takes_any_labels(model: Model) -> bool:
     """Whether it is of a kind that came with orbital symmetry, so that no program counts on the
     quantum numbers that it would have without."""
     return model._any_labels or any(isinstance(x, OrbitalMoment) for x in model._fock.sites)
+
+
+def takes_any_group(model: Model) -> bool:
+    """The same for the quantum numbers that it would have without SU(N) and Sp(2N)."""
+    return model._any_group
+
+
+def is_a_moment(model: Model) -> bool:
+    """Whether it is `coqblin_schrieffer`, whose orbitals only stand for a moment, and have no G."""
+    return model._any_group and "constraint" in model.couplings
 
 
 def with_any_labels(model: Model) -> Model:

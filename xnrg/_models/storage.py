@@ -62,6 +62,7 @@ def model_data(model: Model) -> Record:
         "terms": terms,
         "observables": {name: operator_data(op) for name, op in model._observables.items()},
         **({"any_labels": True} if model._any_labels else {}),
+        **({"any_group": True} if model._any_group else {}),
     }
 
 
@@ -80,5 +81,5 @@ def model_from(data: Record) -> Model:
     }
     observables = {name: operator_from(op, sites) for name, op in data["observables"].items()}
     model = Model(terms, observables=observables)
-    model._any_labels = bool(data.get("any_labels"))
+    model._any_labels, model._any_group = bool(data.get("any_labels")), bool(data.get("any_group"))
     return model

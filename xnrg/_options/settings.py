@@ -79,7 +79,7 @@ class RunOptions(MeshOptions, total=False):
             "auto",
             _symmetry,
             'The conserved quantities to use, joined by "+" as in "charge+spin", or "none". '
-            '"auto" finds them from the model.',
+            '"auto" finds the cheapest from the model, and "full" the largest.',
         ),
     ]
     interleave: Annotated[

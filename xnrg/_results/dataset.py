@@ -175,6 +175,7 @@ class DatasetBuilder:
             "options": json.dumps(self.settings["options"]),
             "derived": json.dumps(self.settings["derived"]),
             "symmetry": setup.symmetry,
+            "symmetry_group": setup.compiled.symmetry.title,
             "backend": ", ".join(sorted(self.results.backends)),
             "method": "forward_ad" if setup.differentiation.forward else options.method,
             "Lambda": options.Lambda,

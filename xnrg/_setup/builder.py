@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._checks import warn
 from .._derivatives.denominators import Key
 from .._derivatives.dnrg import Sources
 from .._engine.compiled import CompiledModel, Couplings
-from .._models.algebra import Operator, Site, on_sites, weighted, words_of
+from .._models.algebra import Operator, Site, most_fermions, on_sites, weighted, words_of
 from .._models.baths import gap_terms
 from .._models.choose import Interleave, Labels, find_symmetry, reflected_label
 from .._models.detect import Detector
@@ -24,6 +24,7 @@ from .._models.model import (
     fock_of,
     observables_of,
     require_model,
+    takes_any_group,
     takes_any_labels,
     terms_of,
 )
@@ -31,6 +32,7 @@ from .._models.sites import Boson, total_sz
 from .._models.symmetries.generator import Generator, has_sz
 from .._observables.readings import Differentiation
 from .._options.parsed import Options
+from .._progress import coefficient_bar
 from .band_field import band_field, field_curvature
 from .chain_plan import chains_of, with_mesh_of_chains
 from .chains import Chains
@@ -41,16 +43,17 @@ from .setup import Setup
 
 MAX_COUPLING = 1e100
 _PARITY_GROWTH = 1e11
-_MAX_MODES = 8
+MAX_MODES = 8
 _FAR, _RESOLVED = 1e4, 100  # a coupling over D; and the least ratio of another to its rounding
 _MAX_HIGHER = 4
+_ONE_BODY, _TWO_BODY = 2, 4  # fermion operators in a product
 _TABLE = re.compile(r"table(_(0|[1-9]\d*))?(:\w+){0,2}", re.ASCII)
 
 
 def _check_step(chains: Chains, options: Options) -> None:
     """The bookkeeping of a step grows with the square of the states that it adds."""
     modes = chains.present[:, 1:].sum(axis=-1)
-    limit = 2 ** (_MAX_MODES if chains.N > 1 else _MAX_MODES + 2)
+    limit = 2 ** (MAX_MODES if chains.N > 1 else MAX_MODES + 2)
     if not options.interleave and (states := 2 ** int(modes.max(initial=0))) > limit:
         raise ValueError(
             f"a site of all these channels has {states} states, and the limit for one step is "
@@ -72,7 +75,6 @@ class SetupBuilder:
         self.free: list[Chains] = []  # those of leads that have been merged into another
         self.options = options = with_mesh_of_chains(model, options)
         self.chains = chains_of(model, options, one_schedule)
-        _check_step(self.chains, options)
         self.terms = {
             name: term.operator if term.role else weighted(term.operator, self.chains.weights)
             for name, term in terms_of(model).items()
@@ -266,8 +268,37 @@ class SetupBuilder:
         plain = options.method == "dnrg" and not options.shell_only and options.regularize is None
         return options.method == "forward_ad" or (plain and (of_gap or options.order > 2))
 
+    def _held_by(self, directions: Sequence[Couplings]) -> list[int]:
+        """The columns of the operators that some of them hold."""
+        return np.flatnonzero(np.any([d.local.any(axis=0) for d in directions], axis=0)).tolist()
+
+    def _suits(
+        self, moving: list[Couplings], probes: Sequence[Operator], field: bool, labels: Labels
+    ) -> Callable[[Generator], bool] | None:
+        """Which of SU(N) and Sp(2N) lose no variable, and need no tensor of a huge rank."""
+        if self.options.regularize is not None or not (
+            labels == "any" or takes_any_group(self.model)
+        ):
+            return None
+
+        def longest(directions: list[Couplings]) -> int:
+            return most_fermions([self.operators[a] for a in self._held_by(directions)])
+
+        def keeps_chi(generator: Generator) -> bool:
+            """A two-body source that breaks SU(2N) would change χ through a part that is lost."""
+            long = [
+                d for d in moving if field and has_sz((generator,)) and longest([d]) > _ONE_BODY
+            ]
+            return not long or self._hamiltonians(long, True).keeps(generator)
+
+        return keeps_chi if max(longest(moving), most_fermions(probes)) <= _TWO_BODY else None
+
     def _symmetry(
-        self, moving: list[Couplings], local: bool, labels: Labels
+        self,
+        moving: list[Couplings],
+        local: bool,
+        labels: Labels,
+        suits: Callable[[Generator], bool] | None,
     ) -> tuple[str, tuple[Generator, ...], int | None]:
         """One that the `moving` directions keep: along the chain, and if `local` everywhere.
 
@@ -279,14 +310,18 @@ class SetupBuilder:
         nearby = self._hamiltonians(moving, local) if narrower else model
         options = self.options
         interleave: Interleave = "channels" if options.interleave else None
-        if takes_any_labels(self.model) or "orbital" in options.symmetry:
+        if (
+            takes_any_labels(self.model)
+            or "orbital" in options.symmetry
+            or options.symmetry == "full"
+        ):
             labels = "any"
             # The particles of one lead cannot be counted on a site that holds a combination.
             if options.interleave and not self.chains.cross.counted:
                 interleave = "combinations"
         elif options.regularize is not None:
             labels = "same"  # its noise is drawn by position in a block
-        name, generators = find_symmetry(options.symmetry, model, nearby, labels, interleave)
+        name, generators = find_symmetry(options.symmetry, model, nearby, labels, interleave, suits)
         if name == "none" and self.options.Lambda ** (self.chains.N / 4) > _PARITY_GROWTH:
             warn(
                 'with symmetry="none", rounding breaks fermion parity and grows like Λ^(N/4), '
@@ -341,15 +376,37 @@ class SetupBuilder:
         return [op if use else Operator() for op, use in zip(self.operators, used, strict=True)]
 
     def _compile(
-        self, generators: tuple[Generator, ...], terms: list[Operator]
+        self,
+        generators: tuple[Generator, ...],
+        terms: list[Operator],
+        sources: Sources,
+        uniform: Couplings | None,
     ) -> list[CompiledModel]:
+        """A source needs all its components. An observable responds through those alone."""
         cross = self.chains.cross
         cross = cross._replace(uniform=tuple(x for x in cross.uniform if words_of(terms[x[0]])))
         schedules, which = np.unique(self.chains.present, axis=0, return_inverse=True)
         distinct = [
-            CompiledModel(self.fock, generators, terms, present, self.options.interleave, cross)
+            CompiledModel(self.fock, generators, present, self.options.interleave, cross)
             for present in schedules
         ]
+        first = distinct[0]
+        active = [d for key, d in sources.directions.items() if key[0] < sources.active]
+        whole = {
+            a: first.reduce(terms[a]) for a in self._held_by([*active, *filter(None, [uniform])])
+        }
+        ranks = {first.symmetry.trivial, *(rank for x in whole.values() for rank, _ in x)}
+        paired = self._held_by([sources.directions[(a,)] for a, _ in sources.pairs])
+        reduced = [
+            whole[a]
+            if a in whole
+            else first.reduce(x, ranks)
+            if a in paired
+            else first.scalar_part(x)
+            for a, x in enumerate(terms)
+        ]
+        for compiled in distinct:
+            compiled.terms = reduced
         return [distinct[i] for i in which.ravel()]
 
     def finish(
@@ -373,11 +430,14 @@ class SetupBuilder:
         moving = [d for key, d in sources.directions.items() if scalars or key[0] < sources.active]
         forward = self._is_forward()
         local = scalars or forward or options.method != "dnrg" or options.regularize is not None
-        symmetry, generators, reflected = self._symmetry(moving, local, labels)
+        suits = self._suits(moving, probes, field, labels)
+        symmetry, generators, reflected = self._symmetry(moving, local, labels, suits)
+        _check_step(self.chains, options)
         uniform = self._uniform_field(generators) if field else None
         terms = self._used_operators([*sources.directions.values(), *filter(None, [uniform])])
         imaginary = any(x.imaginary for x in self.chains.cross.links + self.chains.cross.sites)
-        compiled = self._compile(generators, terms)
+        with coefficient_bar(options.progress):
+            compiled = self._compile(generators, terms, sources, uniform)
         gone = [channel for chains in self.free for channel, _ in chains.modes]
         probes = [x for x in probes if not degree(x, gone)]  # the terms stand for those
         return Setup(

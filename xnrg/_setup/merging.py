@@ -17,7 +17,7 @@ from .proportional import degree, merged
 def _may_merge(builder: SetupBuilder) -> bool:
     """A symmetry that is named may belong to the leads as they were written."""
     options, chains = builder.options, builder.chains
-    if options.symmetry != "auto" or not options.merge or chains.blocks is not None:
+    if options.symmetry not in ("auto", "full") or not options.merge or chains.blocks is not None:
         return False
     moves_chain = any(d.hopping.any() or d.onsite.any() for d in builder.directions.values())
     return not (chains.cross.uniform or options.differenced or moves_chain or builder.of_band)

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks
 from .._baths.bands import bath_of_spin
 from .._models.algebra import Operator, parities_of, words_of
-from .._models.model import Model, channels_of, check_operator, terms_of
+from .._models.model import Model, channels_of, check_operator, is_a_moment, terms_of
 from .._models.motion import anticommutator, commutator
 from .._models.sites import Channel, Fermion, Orbital, annihilator_of, spins_of
 from .._models.storage import operator_data
@@ -38,8 +38,10 @@ def choose_orbital(builder: SetupBuilder, orbital: OrbitalChoice) -> Orbital | N
     orbitals = {
         name: site for name, site in builder.model.sites.items() if isinstance(site, Orbital)
     }
-    if orbital is None or orbital is False:
-        return next(iter(orbitals.values()), None) if orbital is None else None
+    if orbital is False or (orbital is None and is_a_moment(builder.model)):
+        return None
+    if orbital is None:
+        return next(iter(orbitals.values()), None)
     return orbitals[_checks.choice("orbital", getattr(orbital, "name", orbital), orbitals)]
 
 
@@ -84,6 +86,11 @@ def probe_of(setup: Setup, local: LocalOperator, odd: bool = False) -> Probe:
         return Probe(reduce(local), [], odd or 1 in parities_of(local))
     odd = odd or any(1 in parities_of(part) for part in local)
     return Probe({}, [reduce(part) for part in local], odd)
+
+
+def average_of(setup: Setup, local: LocalOperator) -> Probe:
+    reduce = setup.compiled.scalar_part
+    return Probe(reduce(local)) if isinstance(local, Operator) else Probe({}, [*map(reduce, local)])
 
 
 def _of_orbital(setup: Setup, local: LocalOperator) -> Probe:
@@ -200,7 +207,7 @@ class Selection:
                 for name, pair in ((LEFT, (q, d)), (RIGHT, (d, q)), (BOTH, (q, q))):
                     measurement.add_correlator(name, *pair)
                 hartree = [anticommutator(part, creator) for part in parts]
-                measurement.add_average(HARTREE, probe_of(setup, hartree))
+                measurement.add_average(HARTREE, average_of(setup, hartree))
 
     def _local_operators(self) -> list[Operator]:
         """Those of all columns, with a superconductor's left to its lead."""
@@ -229,7 +236,7 @@ class Selection:
             for name, pair in ((LEFT, (q[a], d[b])), (RIGHT, (d[a], q[b])), (BOTH, (q[a], q[b]))):
                 measurement.add_correlator(MATRIX + name, *pair)
             hartree = [anticommutator(part, psi[b].dag) for part in sources[a]]
-            measurement.add_average(MATRIX + HARTREE, probe_of(setup, hartree))
+            measurement.add_average(MATRIX + HARTREE, average_of(setup, hartree))
 
     def _add_t_matrix(self, setup: Setup, measurement: Measurement) -> None:
         """T = ⟨{O, f†}⟩ + ⟨⟨O; O†⟩⟩, with O = [f, H] from the local terms."""
@@ -241,7 +248,7 @@ class Selection:
             constant = [
                 anticommutator(part, f.dag) / _factor(setup, self.channel, spin) for part in parts
             ]
-            measurement.add_average("t_matrix", probe_of(setup, constant))
+            measurement.add_average("t_matrix", average_of(setup, constant))
 
     def measurement(self, setup: Setup, bins: list[Bins], matsubara: np.ndarray) -> Measurement:
         found = Measurement(bins, matsubara)
@@ -261,7 +268,7 @@ class Selection:
                 left = found.add_probe(probe_of(setup, pair[0].dag))
             found.add_correlator(name, left, right)
         for operator in self.observed.values():
-            found.add_average("expectation", probe_of(setup, operator))
+            found.add_average("expectation", average_of(setup, operator))
         return found
 
     def data(self) -> Record:

@@ -77,8 +77,8 @@ class Watched:
         """Their scalar parts, as no other has an average."""
         from scipy import sparse
 
-        tensors = [compiled.reduce(operator) for operator in self.operators]
+        tensors = [compiled.scalar_part(operator) for operator in self.operators]
         for site in self.bosons:
             top = compiled.fock.matrix(site.n).diagonal().real > site.levels - 1.5
-            tensors.append(compiled.space.reduce(sparse.diags_array(top * 1.0).tocsr()))
+            tensors.append(compiled.space.scalar(sparse.diags_array(top * 1.0).tocsr()))
         return [tensor.get(compiled.symmetry.scalar, {}) for tensor in tensors] or [{}]

@@ -140,11 +140,10 @@ def _solve(
     moving = [setup.differentiation.sources.directions[(a,)] for a in range(len(setup.wrt))]
     bare = chains.hamiltonians(fock, pairs, local, moving if case.sources.active else [])
     interleave: Interleave = "channels" if options.interleave else None
-    generators = find_symmetry("auto", bare, bare, "any", interleave)[1]
+    generators = find_symmetry("auto", bare, bare, "any", interleave, lambda _: True)[1]
     cross = chains.cross._replace(uniform=uniform)
-    compiled = CompiledModel(
-        fock, generators, [*pairs.values()], present, options.interleave, cross
-    )
+    compiled = CompiledModel(fock, generators, present, options.interleave, cross)
+    compiled.terms = [*map(compiled.scalar_part, pairs.values())]
     forward = bool(case.sources.active) and (
         setup.differentiation.forward or options.method != "dnrg"
     )

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from .._setup.setup import Setup
-from .sizing import states_of_steps
+from .sizing import members_of, states_of_steps
 
 
 @dataclass(frozen=True)
@@ -94,4 +94,5 @@ def cost_of(setup: Setup, probes: int = 0, stencil: int = 1) -> Cost:
     if probes:
         calls += 1300 if carried else 400
     rows = setup.grid.size * len(setup.chains.scale) * stencil
-    return Cost(rows, setup.options.precision, steps, calls * len(steps), sum(states), passes)
+    entries = sum(states) / members_of(setup)
+    return Cost(rows, setup.options.precision, steps, calls * len(steps), entries, passes)

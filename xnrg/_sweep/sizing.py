@@ -33,9 +33,14 @@ def states_of_steps(setup: Setup) -> list[float]:
     return found
 
 
+def members_of(setup: Setup) -> float:
+    """The tables of a shell have one entry for each multiplet, which has so many states."""
+    return math.prod(group.shape.members for group in setup.compiled.symmetry.groups)
+
+
 def sector_count(setup: Setup) -> float:
     """About how many blocks a step has."""
-    return math.prod(group.shape[2] for group in setup.compiled.symmetry.groups)
+    return math.prod(group.shape.sectors for group in setup.compiled.symmetry.groups)
 
 
 def _sparsity(setup: Setup) -> float:
@@ -44,8 +49,8 @@ def _sparsity(setup: Setup) -> float:
     More channels spread the states over more sectors, and SO(3) over larger multiplets.
     """
     spread = max(1.0, len(setup.chains.modes) / 2) ** 0.3
-    found = math.prod(spread * group.sparsity for group in setup.compiled.symmetry.groups)
-    triplets = any(len(x.names) == 3 for g in setup.generators for x in g.multiplets)
+    found = math.prod(spread * group.shape.sparsity for group in setup.compiled.symmetry.groups)
+    triplets = any(len(x.names) == 3 for g in setup.generators if not g.large for x in g.multiplets)
     return 3 * found if triplets else found
 
 
@@ -59,8 +64,8 @@ def size_of(setup: Setup, stencil: int, complete: bool, matrices: float) -> Size
     copies += (1.0 if setup.differentiation.forward else 0.25) * carried
     copies += 3 if setup.differentiation.uniform else 0
     copies *= 2 if setup.complex else 1
-    elements = max(max(states) ** 2 / sparsity, 4 * max(states))
-    tables = (sum(states) if complete else max(states)) * (16 + 3 * carried)
+    elements = max(max(states) ** 2 / sparsity, 4 * max(states) / members_of(setup))
+    tables = (sum(states) if complete else max(states)) * (16 + 3 * carried) / members_of(setup)
     return Size(8 * stencil * (elements * copies + tables), elements * stencil)
 
 

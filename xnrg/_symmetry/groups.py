@@ -22,14 +22,18 @@ _ONE = np.ones((1, 1, 1, 1))
 
 
 class Shape(NamedTuple):
-    """How a group typically splits a shell, for estimates of time.
+    """How a group typically splits a shell, for estimates of time and memory.
 
     A large block has the states over `divisor`. There are so many `large` ones among all `sectors`.
+    The sum of the squared sizes is that without the group over `sparsity`. A typical multiplet
+    has at least so many `members`.
     """
 
     divisor: float
     large: float
     sectors: float
+    sparsity: float
+    members: float = 1.0
 
 
 class Reduced(NamedTuple):
@@ -53,14 +57,15 @@ class Group:
 
     name: str
 
-    # The factor by which this group shrinks the sum of squared block sizes, for memory estimates.
-    sparsity: ClassVar[float]
-    shape: ClassVar[Shape]
     abelian: ClassVar[bool] = True
     noise: ClassVar[float] = NEGLIGIBLE  # relative: matrix elements below it are rounding
 
     @property
     def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> Shape:
         raise NotImplementedError
 
     def dim(self, a: int) -> int:
@@ -109,8 +114,7 @@ class Group:
 
 @dataclass(frozen=True)
 class U1(Group):
-    sparsity = 4.0
-    shape = Shape(4.0, 4.0, 7.5)
+    shape = Shape(4.0, 4.0, 7.5, 4.0)
 
     @property
     def title(self) -> str:
@@ -129,8 +133,7 @@ class U1(Group):
 @dataclass(frozen=True)
 class Zn(Group):
     n: int = 2
-    sparsity = 2.0
-    shape = Shape(2.0, 2.0, 2.0)
+    shape = Shape(2.0, 2.0, 2.0, 2.0)
 
     @property
     def title(self) -> str:
@@ -153,8 +156,7 @@ class SU2(Group):
     projection: str
     unit: int = 1
     abelian = False
-    sparsity = 20.0
-    shape = Shape(10.0, 2.7, 4.1)
+    shape = Shape(10.0, 2.7, 4.1, 20.0)
 
     @property
     def title(self) -> str:

@@ -1,6 +1,6 @@
 """Sort a small Hilbert space into multiplets, and its operators into reduced blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -77,8 +77,8 @@ class Multiplets:
                 blocks[Block(sector, sector)] = mean
         return {self.symmetry.scalar: blocks} if blocks else {}
 
-    def reduce(self, matrix: Sparse) -> Tensor:
-        """Split `matrix` into irreducible components, with two-dimensional host blocks."""
+    def reduce(self, matrix: Sparse, ranks: Collection[Sector] | None = None) -> Tensor:
+        """The irreducible components of some `ranks`, or all, with two-dimensional host blocks."""
         symmetry, sectors = self.symmetry, list(self.sizes)
         entries = (self._basis.T @ matrix @ self._basis).tocoo()
         floor = symmetry.noise * np.abs(entries.data).max(initial=0.0)
@@ -97,6 +97,6 @@ class Multiplets:
             shape = symmetry.dim(bra), symmetry.dim(ket), self.sizes[bra], self.sizes[ket]
             dense = np.zeros(shape, entries.dtype)
             dense[left, right, row, column] = entries.data[chosen]
-            for (part, copy), block in symmetry.project(bra, ket, dense, floor).items():
+            for (part, copy), block in symmetry.project(bra, ket, dense, floor, ranks).items():
                 tensor.setdefault(part, {})[Block(bra, ket, copy)] = block
         return tensor

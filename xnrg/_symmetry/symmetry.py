@@ -8,7 +8,7 @@ SU(2), the product of two multiplets can hold a third more than once.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache, reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -125,17 +125,23 @@ class Symmetry:
         return found[::-1]
 
     def project(
-        self, bra: Sector, ket: Sector, matrix: np.ndarray, floor: float
+        self,
+        bra: Sector,
+        ket: Sector,
+        matrix: np.ndarray,
+        floor: float,
+        ranks: Collection[Sector] | None,
     ) -> dict[tuple[Component, int], np.ndarray]:
         """The reduced blocks of `matrix[m', m, row, column]`, by component and copy.
 
-        Those below the `floor` are left out.
+        Those below the `floor` are left out, and any that are not of the given `ranks`.
         """
         count, shape = len(self.groups), matrix.shape[2:]
         paired = [axis + shift for axis in range(count) for shift in (0, count)]
         rest = matrix.reshape(*self._dims(bra), *self._dims(ket), -1).transpose(*paired, -1)
         rest, found = rest.reshape(-1, math.prod(shape)), {}
-        for rank in sorted(self.copies(bra, self.dual(ket)), key=self.dim):
+        possible = self.copies(bra, self.dual(ket))
+        for rank in sorted((x for x in possible if ranks is None or x in ranks), key=self.dim):
             labels = zip(self.groups, ket, rank, bra, strict=True)
             projectors = [group.projector(*own) for group, *own in labels]
             parts = _each_axis(rest, [x.T for x in projectors]).T * (self.dim(rank) / self.dim(bra))

@@ -1,6 +1,7 @@
 """The parts of a symmetry's name. Each is one file, which a line here registers."""
 
 from . import charge as charge
+from . import flavour as flavour
 from . import isospin as isospin
 from . import mirror as mirror
 from . import orbital as orbital

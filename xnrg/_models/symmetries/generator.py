@@ -34,6 +34,8 @@ class Generator:
     family: ClassVar[str]  # a run uses at most one symmetry of each family
     preference: ClassVar[float]  # within its family, "auto" tries the highest first
     within: ClassVar[tuple[str, ...]] = ()  # the next larger symmetries, which fall back on it
+    covers: ClassVar[tuple[str, ...]] = ()  # further families, whose symmetry it holds
+    large: ClassVar[bool] = False  # its group is SU(N) or Sp(2N), beyond SU(2)
     per_channel: ClassVar[bool] = False
     names_family: ClassVar[bool] = False  # its name asks for the largest of its family that holds
     mixes_channels: ClassVar[bool] = False  # so they cannot be added one at a time

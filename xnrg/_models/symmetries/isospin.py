@@ -51,5 +51,5 @@ class Isospin(Generator):
 
 @register_symmetry
 class ChannelIsospin(Isospin):
-    name, preference, within = "channel_isospin", 5, ()
+    name, preference, within = "channel_isospin", 5, ("symplectic",)
     per_channel = True

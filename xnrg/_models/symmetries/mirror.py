@@ -2,12 +2,10 @@
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..._symmetry.groups import Group, Sparse, Zn
-from ..algebra import Site
 from ..fock import Fock
 from ..frame import Frame, Multiplet
 from ..hamiltonians import Hamiltonians
@@ -28,13 +26,6 @@ def _pairings(names: Sequence[str]) -> Iterator[tuple[Multiplet, ...]]:
         for rest in _pairings([name for name in others if name != other]):
             yield Multiplet((first, other), "even"), *rest
     yield from _pairings(others)
-
-
-def _looks(hamiltonians: Hamiltonians, site: Site) -> Hashable:
-    """What a site and its mirror image share: their kind, and the sizes of their terms."""
-    kind = hamiltonians.chains[site.name] if isinstance(site, Channel) else replace(site, name="_")
-    words = [(w, x) for w, x in hamiltonians.typical.items() if any(f.site == site for f in w)]
-    return kind, tuple(sorted((len(word), f"{abs(value):.8e}") for word, value in words))
 
 
 @register_symmetry
@@ -68,7 +59,7 @@ class OrbitalMirror(BetweenChannels):
     def among(cls, hamiltonians: Hamiltonians) -> Iterator[Generator]:
         alike: dict[Hashable, list[str]] = {}
         for site in hamiltonians.fock.sites:
-            alike.setdefault(_looks(hamiltonians, site), []).append(site.name)
+            alike.setdefault(hamiltonians.looks(site), []).append(site.name)
         each = [list(itertools.islice(_pairings(names), _MOST_TRIED)) for names in alike.values()]
         for chosen in itertools.islice(itertools.product(*each), _MOST_TRIED):
             if multiplets := sum(chosen, ()):

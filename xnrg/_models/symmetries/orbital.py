@@ -110,7 +110,7 @@ class OrbitalProjection(BetweenChannels):
 class OrbitalRotation(OrbitalProjection):
     """SU(2) of two channels; or SO(3) of three, which are real or have m = 1, 0, -1."""
 
-    name, preference, within = "orbital", 3, ()
+    name, preference, within = "orbital", 3, ("orbital_su",)
     names_family = mixes_channels = True
 
     @property

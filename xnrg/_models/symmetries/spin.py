@@ -11,7 +11,7 @@ from .sz import SpinProjection
 
 @register_symmetry
 class TotalSpin(SpinProjection):
-    name, preference, within = "spin", 3, ()
+    name, preference, within = "spin", 3, ("spin_orbital",)
     equates_spins = True
 
     @property

@@ -107,7 +107,7 @@ def unitary(n: int) -> LieAlgebra:
 
 @cache
 def symplectic(n: int) -> LieAlgebra:
-    """Sp(2n), for n ≥ 2. It has the roots of SU(n), and one that adds a pair of the last flavour."""
+    """Sp(2n), for n ≥ 2. Beside the roots of SU(n), one adds a pair of the last flavour."""
     cartan = _chain(n)
     cartan[-1, -2] = -2
     return LieAlgebra(f"Sp({2 * n})", _rows(cartan.tolist()))

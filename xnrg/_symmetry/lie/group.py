@@ -36,12 +36,10 @@ class LieGroup(Group):
         return self.algebra.title
 
     @property
-    def sparsity(self) -> float:
-        return self.shape.divisor**2 / self.shape.large
-
-    @property
     def shape(self) -> Shape:
-        return Shape(self.algebra.generators**2.0, 3.0, 5.0 * self.algebra.rank)
+        """A fit to shells of 4000 to 50,000 kept states, from SU(3) to SU(7) and Sp(8)."""
+        divisor = self.algebra.generators**3 / 18
+        return Shape(divisor, 1.5, 4.0 + 3.0 * self.algebra.rank, divisor**2 / 5, divisor / 5)
 
     def weight(self, a: int) -> Weight:
         return _weight(self.algebra.rank, a)

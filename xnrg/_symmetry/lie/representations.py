@@ -90,7 +90,8 @@ class Representation:
         if self.dim > MAX_DIMENSION:
             raise TooLargeRepresentation(
                 f"an operator or a level needs the representation {highest} of {algebra}, which "
-                f"has {self.dim} members; the limit is {MAX_DIMENSION}"
+                f"has {self.dim} members; the limit is {MAX_DIMENSION}. Name a subgroup as "
+                'the symmetry, such as "charge+spin+orbital" or "channel_isospin+spin"'
             )
         table = _elements(algebra, highest)
         self._root, self._row, self._column = table[:, :3].astype(int).T
