@@ -86,8 +86,8 @@ class ImpuritySearch(Search):
         self.merged = merged or (lambda builder: builder)
         self.single_holds: bool | None = None if _may_be_single(options, call) else False
         modes = self.modes = modes_of_run(model, options, merged)
-        self.start = start_of(model, modes)
-        chosen = first_settings(model, options, call, modes)
+        self.start = start_of(model, options, modes, merged)
+        chosen = first_settings(model, options, call, modes, self.start)
         if (
             options.wrt
             and options.order <= 2

@@ -12,7 +12,7 @@ from .._models.model import Model, at_strongest_field, channels_of, require_mode
 from .._models.sites import spins_of
 from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
-from .._setup.builder import SetupBuilder
+from .._setup.builder import MAX_MODES, SetupBuilder
 from .._setup.chain_plan import has_band
 from .._setup.chains import reaching
 from .._types import Keywords
@@ -27,6 +27,7 @@ _WITHOUT_CHARGE = 4  # so many times fewer states take as long, if pairs break t
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.
 _GAP_AT_CUT = 12.0
+_USUAL_BLOCK = 10  # `keep` over a large block's size, with the groups up to SU(2)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Start:
     keep: int
     shifts: int
     effort: float
+    large_group: bool = False  # SU(N) or Sp(2N), which interleaving would break
 
 
 # A large Λ costs values of z, and a small one states. States are dearer, the more so the more
@@ -77,6 +79,18 @@ def rotates(model: Model, options: Options) -> bool:
     return any(generator.mixes_channels for generator in setup.generators)
 
 
+def _gain_of_group(model: Model, options: Options, merged: Merging | None) -> float:
+    """So many times the usual states make blocks of the usual size, under SU(N) or Sp(2N).
+
+    It is 0 without such a group.
+    """
+    builder = builder_of(model, options.changed(interleave=False))
+    setup = (merged(builder) if merged else builder).finish(field=False)
+    divisor = math.prod(generator.group.shape.divisor for generator in setup.generators)
+    large = any(generator.large for generator in setup.generators)
+    return large * divisor / 2 ** len(setup.chains.modes) / _USUAL_BLOCK
+
+
 def has_gap(model: Model) -> bool:
     return any(term.role for term in terms_of(model).values())
 
@@ -91,19 +105,22 @@ def _keeps_channels_apart(model: Model, options: Options) -> bool:
     return any(generator.per_channel for generator in setup.generators)
 
 
-def start_of(model: Model, modes: int) -> Start:
+def start_of(model: Model, options: Options, modes: int, merged: Merging | None) -> Start:
     start = next(start for start in STARTS if modes <= start.modes)
+    may_gain = 2 < modes <= MAX_MODES and not options.interleave
+    if may_gain and (gain := _gain_of_group(model, options, merged)) >= 1:
+        start = replace(start, effort=start.effort * gain**2, large_group=True)
     if phonons.bosons(model):
         return replace(start, keep=4 * start.keep, effort=start.effort / 4)
     return start
 
 
-def first_settings(model: Model, options: Options, call: str, modes: int) -> Keywords:
+def first_settings(model: Model, options: Options, call: str, modes: int, start: Start) -> Keywords:
     """Those that were not given. An N of None is left to `length_for`."""
-    start, traits = start_of(model, modes), TRAITS[call]
+    traits, apart = TRAITS[call], not start.large_group
     chosen: Keywords = {"keep": start.keep}
     if traits.averages:
-        chosen["interleave"] = modes > 4 and not (modes <= 6 and rotates(model, options))
+        chosen["interleave"] = apart and modes > 4 and not (modes <= 6 and rotates(model, options))
         if has_band(model):
             high = options.accuracy is not None and finest(options.accuracy) < HIGH_ACCURACY
             reasons = [traits.fine_mesh and modes <= 2, high]
@@ -112,7 +129,12 @@ def first_settings(model: Model, options: Options, call: str, modes: int) -> Key
     rough = options.accuracy is not None and finest(options.accuracy) >= _ROUGH_ACCURACY
     if traits.lean and modes <= 2 and rough:
         chosen["keep"] = start.keep // 2
-    if traits.interleaves and 2 < modes <= 4 and not _keeps_channels_apart(model, options):
+    if (
+        apart
+        and traits.interleaves
+        and 2 < modes <= 4
+        and not _keeps_channels_apart(model, options)
+    ):
         chosen["interleave"] = True
     if traits.lean and modes > 2 and has_gap(model):
         chosen["keep"] = start.keep // _WITHOUT_CHARGE
@@ -133,6 +155,7 @@ def started(
     require_model(model)
     if options.accuracy is not None:
         return options
-    chosen = first_settings(model, options, call, modes_of_run(model, options, merged))
+    modes = modes_of_run(model, options, merged)
+    chosen = first_settings(model, options, call, modes, start_of(model, options, modes, merged))
     options = options.changed(**chosen, chosen=tuple(chosen))
     return options.changed(N=length_for(model, options, call, T)) if "N" in chosen else options

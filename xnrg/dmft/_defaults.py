@@ -24,12 +24,12 @@ OF_PAIRS = {"keep": 600}
 _SHORTER = 2.5
 
 
-def solver_defaults(bands: int, T: float, *, matrix: bool, equal: bool) -> Keywords:
-    """For so many bands, which may mix in a `matrix`, or be `equal`."""
+def solver_defaults(bands: int, T: float, *, matrix: bool, equal: bool, unitary: bool) -> Keywords:
+    """For so many bands, which may mix in a `matrix`, or be `equal` and even have SU(N)."""
     found = SOLVERS[bands] | {"T_min": T / (10 if bands == 1 else _SHORTER)}
     if bands == 1:
         return found | _SAFER
     if matrix:
         return found | OF_MATRIX[bands]
-    # Unequal bands have too little symmetry to be added together, and three too many states.
-    return found if equal and bands == 2 else found | {"interleave": True}
+    # Unequal bands have too little symmetry to be added together, and so have three without SU(3).
+    return found if equal and (bands == 2 or unitary) else found | {"interleave": True}

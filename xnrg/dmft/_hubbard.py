@@ -235,14 +235,16 @@ class Hubbard:
     def solver(self, options: Keywords) -> Keywords:
         """The options of `green` and the points in k, from those that the user has passed."""
         count, equal, matrix = self.count, self.has_equal_bands, bool(self.elements.between)
-        defaults = solver_defaults(count, self.T, matrix=matrix, equal=equal) | self.of_matrix
+        unitary = count == 3 and self.site.is_unitary(self.wrt)
+        defaults = solver_defaults(count, self.T, matrix=matrix, equal=equal, unitary=unitary)
+        defaults |= self.of_matrix
         if count == 1 and not (self.crystal or self.local or self.superconducting):
             defaults |= SOLVERS[1]
         if self.former_defaults:
             defaults["T_min"] = self.T / 10
         if options.get("N") is not None:
             del defaults["T_min"]
-        if count == 3 and equal and not matrix:
+        if count == 3 and equal and not (matrix or unitary):
             if self.former_defaults:
                 del defaults["interleave"]
             elif self.local is None and options.get("interleave", True):

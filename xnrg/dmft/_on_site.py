@@ -83,6 +83,12 @@ class LocalHamiltonian:
         keys = [[x[b] for x in own] for b in range(len(self.orbitals))]
         return [keys.index(key) for key in keys]
 
+    def is_unitary(self, moving: Iterable[str] = ()) -> bool:
+        """Whether it has the SU(N) of the orbitals that hop."""
+        H = total(x * self.operators[name] for name, x in self.values.items())
+        moved = [self.operators[name] for name in moving if name in self.operators]
+        return all(atom.mixes_in_all_ways(x, self.orbitals) for x in [H, *moved])
+
     def mixing(self, moving: Iterable[str] = ()) -> tuple[MatrixElement, ...]:
         operators = [self.operators[name] for name in self.active(moving)]
         parts = (False, True) if any(map(atom.is_complex, operators)) else (False,)

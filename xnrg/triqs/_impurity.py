@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks
 from .._baths.matrix_table import MatrixHybridization
 from .._models.algebra import Operator, on_sites, words_of
+from .._models.atom import mixes_in_all_ways
 from .._models.model import Model, with_any_labels
 from .._models.motion import commutator
 from .._models.sites import Channel, Orbital
@@ -189,7 +190,11 @@ class Problem:
         if given.get("accuracy") is not None:
             return found | given
         bands, equal = min(self.bands, 3), len(names) == 1
-        defaults = solver_defaults(bands, self.T, matrix=self.is_matrix, equal=equal)
+        orbitals = self.layout.orbitals
+        unitary = len(orbitals) == 3 and all(mixes_in_all_ways(x, orbitals) for x in self._terms)
+        defaults = solver_defaults(
+            bands, self.T, matrix=self.is_matrix, equal=equal, unitary=unitary
+        )
         if not self._keeps_sz:
             defaults |= {"keep": _KEEP_WITHOUT_SZ, "Lambda": max(defaults["Lambda"], _ITS_LAMBDA)}
         if given.get("N") is not None:
