@@ -182,7 +182,7 @@ def test_the_orbital_selective_mott_phase():
 def test_three_bands_against_perturbation_theory():
     """To first order in U the other bands do not matter. To second they scatter four times more."""
     options = {"U": 0.01, "T": 0.1, "Lambda": 8.0, "z": [0.5, 1.0], "tolerance": 0.1}
-    run, one = dmft.solve(bands=3, keep=2000, **options), dmft.solve(**options)
+    run, one = dmft.solve(bands=3, keep=2000, interleave=True, **options), dmft.solve(**options)
     assert run.converged and run.Z.sizes == {"band": 3, "spin": 2}
     close(run.occupation, 0.5, 1e-9)
     shift, weight = 0.25 - one.double_occupancy.item(), one.Sigma.imag.integrate("omega").item()
@@ -190,6 +190,9 @@ def test_three_bands_against_perturbation_theory():
     # The third band's sites are added in another place of the order, so the cut treats it apart.
     assert abs(0.25 - run.double_occupancy[2] - shift) < min(shift, run.double_occupancy_error[2])
     np.testing.assert_allclose(run.Sigma.imag.integrate("omega"), 5 * weight, rtol=0.1)
+    whole = dmft.solve(bands=3, keep=40_000, **options)  # with SU(6), which keeps the bands equal
+    np.testing.assert_allclose(0.25 - whole.double_occupancy, shift, rtol=0.02)
+    np.testing.assert_allclose(whole.Sigma.imag.integrate("omega"), 5 * weight, rtol=0.1)
 
 
 @pytest.mark.slow

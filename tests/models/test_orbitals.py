@@ -270,7 +270,7 @@ def test_released_calls_keep_their_quantum_numbers():
     assert "level_isospin_f3" in xnrg.solve(xnrg.kondo(0.3, channels=3), N=0)
     su4 = xnrg.double_dot(-0.1, 0.4, 0.1, U12=0.4)
     assert "level_charge_f2" in xnrg.solve(su4, N=0)
-    assert xnrg.thermal(su4, N=0, T=1).symmetry == "charge+spin+orbital"
+    assert xnrg.thermal(su4, N=0, T=1).symmetry == "charge+spin_orbital"
     dots = su4.replace(t=0.05, U12=0.1)
     run, plain = (xnrg.solve(dots, N=2, keep=50, symmetry=x) for x in ("auto", "charge+spin"))
     assert "level_orbital_mirror" in run
@@ -348,8 +348,9 @@ def test_the_peers_whole_run():
 @pytest.mark.slow
 def test_three_channel_kondo_has_the_golden_entropy():
     """This J is close to the fixed point's, so a short chain gets there."""
-    run = xnrg.thermal(xnrg.kondo(J=0.6, channels=3), T=1e-3, accuracy=0.02)
-    assert run.entropy_imp.item() == pytest.approx(np.log((1 + 5**0.5) / 2), rel=0.02)
+    run = xnrg.thermal(xnrg.kondo(J=0.6, channels=3), T=1e-3, accuracy={"entropy_imp": 0.01})
+    assert run.symmetry_group == "SU(2) × Sp(6)"
+    assert run.entropy_imp.item() == pytest.approx(np.log((1 + 5**0.5) / 2), rel=0.01)
 
 
 @pytest.mark.slow
@@ -383,6 +384,6 @@ def test_the_su4_dot_obeys_friedels_sum_rule():
         observe="n",
     )
     n = run.expectation.item()
-    assert run.symmetry == "charge+spin+orbital" and n == pytest.approx(1, abs=0.02)
+    assert run.symmetry == "charge+spin_orbital" and n == pytest.approx(1, abs=0.02)
     assert run.conductance.item() == pytest.approx(np.sin(np.pi * n / 4) ** 2, rel=0.02)
     assert np.pi * 0.003 * run.A[0].item() == pytest.approx(np.sin(np.pi * n / 4) ** 2, rel=0.02)

@@ -54,7 +54,8 @@ def test_derivatives_at_frozen_truncation(name, symmetry):
         xnrg.green(model.replace(**{name: model.couplings[name] + h}), **frozen)
         for h in (step, -step)
     )
-    errors = dict(differences(run, up, down, step))
+    with np.errstate(divide="ignore"):  # here the conductance has no slope in eps
+        errors = dict(differences(run, up, down, step))
     assert max(errors["G_matsubara"], errors["Sigma_matsubara"]) < 1e-5
     assert max(errors["A"], errors["G"], errors["Sigma"]) < 1e-3
 

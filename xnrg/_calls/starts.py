@@ -8,13 +8,21 @@ import numpy as np
 
 from .._convergence.search import shifts
 from .._errors import phonons
-from .._models.model import Model, at_strongest_field, channels_of, require_model, terms_of
+from .._models.model import (
+    Model,
+    at_strongest_field,
+    changes_of,
+    channels_of,
+    require_model,
+    terms_of,
+)
 from .._models.sites import spins_of
 from .._options.errors import finest
 from .._options.parsed import DEFAULTS, Options
 from .._setup.builder import MAX_MODES, SetupBuilder
 from .._setup.chain_plan import has_band
 from .._setup.chains import reaching
+from .._setup.driven import DrivenBuilder
 from .._types import Keywords
 from .traits import TRAITS
 
@@ -27,7 +35,6 @@ _WITHOUT_CHARGE = 4  # so many times fewer states take as long, if pairs break t
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.
 _GAP_AT_CUT = 12.0
-_USUAL_BLOCK = 10  # `keep` over a large block's size, with the groups up to SU(2)
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,9 @@ STARTS = (
 
 
 def builder_of(model: Model, options: Options) -> SetupBuilder:
+    """With a protocol, its points are the Hamiltonians of all steps."""
+    if changes_of(model):
+        return DrivenBuilder(at_strongest_field(model), options).builder
     return SetupBuilder(at_strongest_field(model), options, tables=True)
 
 
@@ -80,15 +90,8 @@ def rotates(model: Model, options: Options) -> bool:
 
 
 def _gain_of_group(model: Model, options: Options, merged: Merging | None) -> float:
-    """So many times the usual states make blocks of the usual size, under SU(N) or Sp(2N).
-
-    It is 0 without such a group.
-    """
     builder = builder_of(model, options.changed(interleave=False))
-    setup = (merged(builder) if merged else builder).finish(field=False)
-    divisor = math.prod(generator.group.shape.divisor for generator in setup.generators)
-    large = any(generator.large for generator in setup.generators)
-    return large * divisor / 2 ** len(setup.chains.modes) / _USUAL_BLOCK
+    return (merged(builder) if merged else builder).finish(field=False).gain_of_group
 
 
 def has_gap(model: Model) -> bool:

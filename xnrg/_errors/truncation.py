@@ -121,10 +121,13 @@ def warnings_of(setup: Setup, cut: float) -> dict[str, Warning]:
     options, keep = setup.options, max(setup.cut.keep)
     if options.keep_energy is not None and options.keep_energy < _GOOD:
         remedy = "keep_energy=5"
-    elif (enough := keep_for(keep, cut, _GOOD)) <= _AFFORDABLE:
+    elif (enough := keep_for(keep, cut, _GOOD)) <= _AFFORDABLE * max(
+        1, gain := setup.gain_of_group
+    ):
         remedy = f"keep={enough} or more"
     else:
-        remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={4 * keep}"
+        more = max(4 * keep, int(float(f"{gain * _AFFORDABLE / 2:.1g}")))
+        remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={more}"
     message = (
         f"the cut lies at only {cut:.1f} ω_N, so results may be off by "
         f"{min(float(relative_error(cut)), 1):.0%} or more. Pass {remedy}, or accuracy=0.01"

@@ -1,5 +1,6 @@
 """All that a call has settled, before any array work."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from .._observables.readings import Differentiation
 from .._options.parsed import Options
 from .chains import Chains
 from .grid import Grid
+
+_USUAL_BLOCK = 10  # `keep` over a large block's size, with the groups up to SU(2)
 
 
 @dataclass
@@ -44,6 +47,17 @@ class Setup:
     def as_reported(self, values: np.ndarray) -> np.ndarray:
         """Rows as the result has them: for each z, or their mean if the run averages."""
         return self.mean_over_z(values) if self.options.averaged else values
+
+    @property
+    def gain_of_group(self) -> float:
+        """So many times the usual states make blocks of the usual size, under SU(N) or Sp(2N).
+
+        It is 0 without such a group.
+        """
+        if not any(generator.large for generator in self.generators):
+            return 0.0
+        divisor = math.prod(generator.group.shape.divisor for generator in self.generators)
+        return divisor / 2 ** len(self.chains.modes) / _USUAL_BLOCK
 
     def coupling_sizes(self) -> np.ndarray:
         """For each name in `wrt`, its largest value; or if that is zero, the model's smallest."""

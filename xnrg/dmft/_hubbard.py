@@ -244,10 +244,10 @@ class Hubbard:
             defaults["T_min"] = self.T / 10
         if options.get("N") is not None:
             del defaults["T_min"]
-        if count == 3 and equal and not (matrix or unitary):
+        if count == 3 and equal and not matrix:
             if self.former_defaults:
-                del defaults["interleave"]
-            elif self.local is None and options.get("interleave", True):
+                defaults.pop("interleave", None)
+            elif self.local is None and options.get("interleave", not unitary):
                 defaults["symmetry"] = f"charge+{'sz' if self.B or self.neel else 'spin'}+orbital"
         if self.crystal:
             defaults["k_points"] = self.crystal.default_points
