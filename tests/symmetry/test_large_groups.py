@@ -134,6 +134,6 @@ def test_the_other_calls():
     runs = [
         both(xnrg.evolve, case, protocol={"eps": -0.1}, t=[0.5, 3.0], T=T, observe="n"),
         both(xnrg.absorption, case, change={"eps": -0.1}, T=T, omega=[0.3], operator=c.dag),
-        both(xnrg.tunneling, case, T=T, bias=[0.2], tip="d1"),
+        both(xnrg.tunneling, case, T=T, bias=[0.2], tip="d1:up"),
     ]
     assert {run.symmetry_group for run in runs} == {case.group}
