@@ -74,6 +74,13 @@ def test_each_level_names_its_representation():
     close(np.sort(two.level_sz), np.sort(-two.level_sz))
 
 
+def test_shells_count_the_states_of_each_multiplet():
+    *_, last = xnrg.shells(SU3, N=1, keep=ALL, wrt="U", symmetry="full")
+    sizes = {x: last.multiplicity[x] for x in last.sectors}
+    assert sum(size * last.energies[x].shape[-1] for x, size in sizes.items()) == 2**9
+    assert sizes == {x: last.quantum_numbers[x]["dimension"] for x in last.sectors}
+
+
 def test_auto_loses_no_variable():
     kondo, hund = xnrg.kondo(0.3, channels=2), xnrg.hund(-0.3, 0.4, 0.0, 0.2)
     assert "level_isospin_f2" in xnrg.solve(kondo, N=0)
