@@ -15,7 +15,7 @@ from .._models.symmetries.generator import has_sz
 from .._observables.bins import Bins
 from .._observables.ensemble import SUMS
 from .._observables.iterations import iterations
-from .._observables.probes import Measurement, Probe, shares
+from .._observables.probes import Measurement, shares
 from .._options.parsed import Options, parse
 from .._quantities.spectral.base import needs_of
 from .._quantities.spectral.cotangents import Transposed
@@ -24,6 +24,7 @@ from .._quantities.thermal.evaluate import weights_on_sums
 from .._results.subgap import subgap_results
 from .._reverse.sweeps import gradient, gradient_of_iterations
 from .._setup.builder import SetupBuilder
+from .._setup.selection import average_of
 from .._setup.setup import Setup
 from .._sweep.bare import bare_gradient, bare_sums
 from .._sweep.sweep import sweep
@@ -243,7 +244,7 @@ class ThermalBackward:
         measurement = bare = Measurement([Bins(T, T) for T in self.T.ravel().tolist()], np.empty(0))
         if "expectation" in on_sums:
             whole["averages"] = on_sums["expectation"]
-            probes = [Probe(setup.compiled.scalar_part(operator)) for operator in self.observed]
+            probes = [average_of(setup, operator) for operator in self.observed]
             measurement = replace(bare, averages=probes)
 
         def by_temperature(arrays: Arrays, rows: slice) -> list[Arrays]:

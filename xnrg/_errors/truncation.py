@@ -109,24 +109,26 @@ def worst(cut: np.ndarray, shifts: int = 1) -> float:
     return float(np.min(cut, where=~np.isnan(cut), initial=np.inf))
 
 
+def _to_one_digit(count: float) -> int:
+    return int(float(f"{count:.1g}"))
+
+
 def keep_for(keep: int, cut: float, wanted: float) -> int:
     """Roughly the states that raise the cut to `wanted`."""
     growth = math.log(max(keep, 20)) * ((wanted / max(cut, 0.5)) ** _GROWTH - 1)
-    return int(float(f"{keep * math.exp(min(growth, 7)):.1g}"))
+    return _to_one_digit(keep * math.exp(min(growth, 7)))
 
 
 def warnings_of(setup: Setup, cut: float) -> dict[str, Warning]:
     if cut >= LOW:
         return {}
-    options, keep = setup.options, max(setup.cut.keep)
+    options, keep, gain = setup.options, max(setup.cut.keep), setup.gain_of_group
     if options.keep_energy is not None and options.keep_energy < _GOOD:
         remedy = "keep_energy=5"
-    elif (enough := keep_for(keep, cut, _GOOD)) <= _AFFORDABLE * max(
-        1, gain := setup.gain_of_group
-    ):
+    elif (enough := keep_for(keep, cut, _GOOD)) <= _AFFORDABLE * max(1, gain):
         remedy = f"keep={enough} or more"
     else:
-        more = max(4 * keep, int(float(f"{gain * _AFFORDABLE / 2:.1g}")))
+        more = max(4 * keep, _to_one_digit(gain * _AFFORDABLE / 2))
         remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={more}"
     message = (
         f"the cut lies at only {cut:.1f} ω_N, so results may be off by "

@@ -204,15 +204,22 @@ def words_of(operator: Operator) -> Mapping[Word, complex]:
     return operator._words
 
 
+def _fermions_in(word: Word) -> int:
+    return len([f for f in word if f.site._fermionic])
+
+
 def parities_of(operator: Operator) -> set[int]:
     """0 if it has words that are even in fermions, and 1 if it has odd ones."""
-    return {len([f for f in word if f.site._fermionic]) % 2 for word in operator._words}
+    return {_fermions_in(word) % 2 for word in operator._words}
 
 
 def most_fermions(operators: Iterable[Operator]) -> int:
     """The creators and annihilators in the longest of their words."""
-    words = (word for operator in operators for word in operator._words)
-    return max((len([f for f in word if f.site._fermionic]) for word in words), default=0)
+    return max((_fermions_in(word) for x in operators for word in x._words), default=0)
+
+
+def largest_coefficient(operator: Operator) -> float:
+    return max(map(abs, operator._words.values()), default=0.0)
 
 
 def on_sites(operator: Operator, sites: Mapping[str, Site]) -> Operator:

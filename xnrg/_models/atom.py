@@ -7,7 +7,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from .algebra import Factor, Operator, Site, on_sites, words_of
+from .algebra import Factor, Operator, Site, largest_coefficient, on_sites, words_of
 from .fock import Fock, norm
 from .motion import commutator
 from .sites import Boson, Orbital, Spin, total_sz
@@ -81,10 +81,11 @@ def mixing_pairs(
 
 def mixes_in_all_ways(operator: Operator, orbitals: Sequence[Orbital]) -> bool:
     """Whether it has the SU(N) of these orbitals."""
-    size = max(map(abs, words_of(operator).values()), default=0.0)
     for a, b in pairwise(orbitals):
         move = sum((a._mode(spin).dag * b._mode(spin) for spin in a._modes), Operator())
-        if any(abs(x) > _ROUNDING * size for x in words_of(commutator(operator, move)).values()):
+        if largest_coefficient(commutator(operator, move)) > _ROUNDING * largest_coefficient(
+            operator
+        ):
             return False
     return True
 

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -59,6 +59,11 @@ def _check_step(chains: Chains, options: Options) -> None:
             f"a site of all these channels has {states} states, and the limit for one step is "
             f"{limit}: pass interleave=True, which adds the channels one at a time"
         )
+
+
+def held_by(directions: Iterable[Couplings]) -> list[int]:
+    """The columns of the operators that some of them hold."""
+    return np.flatnonzero(np.any([d.local.any(axis=0) for d in directions], axis=0)).tolist()
 
 
 class SetupBuilder:
@@ -268,10 +273,6 @@ class SetupBuilder:
         plain = options.method == "dnrg" and not options.shell_only and options.regularize is None
         return options.method == "forward_ad" or (plain and (of_gap or options.order > 2))
 
-    def _held_by(self, directions: Sequence[Couplings]) -> list[int]:
-        """The columns of the operators that some of them hold."""
-        return np.flatnonzero(np.any([d.local.any(axis=0) for d in directions], axis=0)).tolist()
-
     def _suits(
         self, moving: list[Couplings], probes: Sequence[Operator], field: bool, labels: Labels
     ) -> Callable[[Generator], bool] | None:
@@ -282,7 +283,7 @@ class SetupBuilder:
             return None
 
         def longest(directions: list[Couplings]) -> int:
-            return most_fermions([self.operators[a] for a in self._held_by(directions)])
+            return most_fermions([self.operators[a] for a in held_by(directions)])
 
         def keeps_chi(generator: Generator) -> bool:
             """A two-body source that breaks SU(2N) would change χ through a part that is lost."""
@@ -392,19 +393,17 @@ class SetupBuilder:
         ]
         first = distinct[0]
         active = [d for key, d in sources.directions.items() if key[0] < sources.active]
-        whole = {
-            a: first.reduce(terms[a]) for a in self._held_by([*active, *filter(None, [uniform])])
-        }
+        whole = {a: first.reduce(terms[a]) for a in held_by([*active, *filter(None, [uniform])])}
         ranks = {first.symmetry.trivial, *(rank for x in whole.values() for rank, _ in x)}
-        paired = self._held_by([sources.directions[(a,)] for a, _ in sources.pairs])
-        reduced = [
-            whole[a]
-            if a in whole
-            else first.reduce(x, ranks)
-            if a in paired
-            else first.scalar_part(x)
-            for a, x in enumerate(terms)
-        ]
+        paired = held_by([sources.directions[(a,)] for a, _ in sources.pairs])
+        reduced = []
+        for a, term in enumerate(terms):
+            if a in whole:
+                reduced.append(whole[a])
+            elif a in paired:
+                reduced.append(first.reduce(term, ranks))
+            else:
+                reduced.append(first.scalar_part(term))
         for compiled in distinct:
             compiled.terms = reduced
         return [distinct[i] for i in which.ravel()]

@@ -4,13 +4,11 @@ import copy
 from collections.abc import Sequence
 from itertools import combinations
 
-import numpy as np
-
 from .._engine.compiled import Couplings
 from .._models.algebra import Operator
 from .._models.fock import Fock
 from .._models.sites import Channel, total_sz
-from .builder import SetupBuilder
+from .builder import SetupBuilder, held_by
 from .proportional import degree, merged
 
 
@@ -29,7 +27,7 @@ def _with_one(
     """With the first of the `leads` in the place of all of them."""
     # Two sources could take a particle into a free lead and back.
     allowed = 1 if builder.options.order == 1 else 0
-    moving = {a for d in builder.directions.values() for a in np.flatnonzero(d.local.any(axis=0))}
+    moving = held_by(builder.directions.values())
     if any(degree(x, leads) for x in measured) or any(
         degree(builder.operators[a], leads) > allowed for a in moving
     ):

@@ -176,10 +176,8 @@ class BlockMatrix:
     def adjoint(self) -> "BlockMatrix":
         """The reduced blocks of the adjoint tensor, if this is the first component."""
         filled = self.table[:, ROWS] * self.table[:, COLUMNS] > 0
-        (sources, targets, factors), pattern = (
-            self.pattern.to_adjoint(filled),
-            self.pattern.mirrored,
-        )
+        sources, targets, factors = self.pattern.to_adjoint(filled)
+        pattern = self.pattern.mirrored
         table, size, _ = self.columns.packed(pattern, self.rows)
         source = Tiles(self.conj().data, tiles.transposed(self.table[sources]))
         data = kernels.collect(self.backend, source, Sink(table[targets], size), factors)

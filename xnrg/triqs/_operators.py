@@ -9,7 +9,7 @@ import numpy as np
 import triqs.operators
 
 from .. import _checks
-from .._models.algebra import Factor, Operator, Word, words_of
+from .._models.algebra import Factor, Operator, Word, largest_coefficient, words_of
 from .._models.sites import Orbital
 from .._types import Unchecked
 from ._layout import BlockLayout, GfStruct, Index
@@ -18,10 +18,6 @@ TriqsOperator: TypeAlias = Any
 
 ROUNDING = 1e-13  # of the largest coefficient. TRIQS's rotations of U leave terms of that size
 EQUAL = 1e-10  # the same for a difference, in which many such terms add up
-
-
-def largest(operator: Operator) -> float:
-    return max(map(abs, words_of(operator).values()), default=0.0)
 
 
 def cleaned(operator: Operator, rounding: float) -> Operator:
@@ -50,12 +46,12 @@ def converted(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:
             factors.append(Operator({(mode._replace(raises=creates),): 1}))
         for word, x in words_of(math.prod(factors, start=Operator() + value)).items():
             words[word] = words.get(word, 0) + x
-    return cleaned(Operator(words), ROUNDING * largest(Operator(words)))
+    return cleaned(Operator(words), ROUNDING * largest_coefficient(Operator(words)))
 
 
 def is_small(difference: Operator, operator: Operator) -> bool:
     """Whether rounding in the `operator` explains it."""
-    return largest(difference) <= EQUAL * largest(operator)
+    return largest_coefficient(difference) <= EQUAL * largest_coefficient(operator)
 
 
 def hamiltonian(what: str, operator: Unchecked, layout: BlockLayout) -> Operator:

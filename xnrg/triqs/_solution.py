@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from .._checks import NumericalWarning, warn
-from .._models.algebra import Operator, parities_of, words_of
+from .._models.algebra import Operator, largest_coefficient, parities_of, words_of
 from .._models.model import Model
 from .._models.storage import model_from
 from .._rerun import rerun
 from .._types import Keywords
 from ._layout import BlockLayout, Blocks
-from ._operators import EQUAL, ROUNDING, cleaned, largest
+from ._operators import EQUAL, ROUNDING, cleaned
 
 _BETWEEN_BLOCKS = 1e-6  # of the largest G: a larger element that no block holds is no rounding
 _OF_FURTHER_RUN: Keywords = {
@@ -92,7 +92,7 @@ class ImpuritySolution:
         words = list({word: None for column in columns for word in column})
         wanted, *others = np.array([[x.get(word, 0j) for word in words] for x in columns])
         factors = np.linalg.lstsq(np.transpose(others), wanted)[0]
-        if np.abs(factors @ others - wanted).max() > EQUAL * largest(operator):
+        if np.abs(factors @ others - wanted).max() > EQUAL * largest_coefficient(operator):
             return None
         values, errors = np.transpose([x for _, x in known])
         return Average(complex(factors @ values), float(np.abs(factors) @ errors.real))
@@ -104,7 +104,9 @@ class ImpuritySolution:
         if (found := self._combined(even)) is None:
             parts = [(even + even.dag) / 2, (even - even.dag) / 2j]
             parts = [
-                x for x in (cleaned(x, ROUNDING * largest(even)) for x in parts) if words_of(x)
+                x
+                for x in (cleaned(x, ROUNDING * largest_coefficient(even)) for x in parts)
+                if words_of(x)
             ]
             named = {f"part{i}": x for i, x in enumerate(parts)}
             run = rerun(self.result, observe=named, **_OF_FURTHER_RUN)

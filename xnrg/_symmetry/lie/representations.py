@@ -9,15 +9,11 @@ from ..groups import Sparse
 from .algebra import LieAlgebra, Weight, shifted
 from .cache import on_disk
 
-MAX_DIMENSION = 5000
+MAX_DIMENSION = 5000  # the matrices of a larger one would take too long to make
 _ZERO = 1e-6  # the norms and eigenvalues here are rounding, or of order one
 # A column counts as long from this share of the longest. No ratio of small numbers gives it, so
 # rounding cannot make two machines choose differently.
 _LONG = 0.5 * np.pi - 1
-
-
-class TooLargeRepresentation(ValueError):
-    """Its matrices would take too long to make."""
 
 
 def spanning(vectors: np.ndarray) -> np.ndarray:
@@ -88,7 +84,7 @@ class Representation:
     def __init__(self, algebra: LieAlgebra, highest: Weight) -> None:
         self.algebra, self.dim = algebra, algebra.dim(highest)
         if self.dim > MAX_DIMENSION:
-            raise TooLargeRepresentation(
+            raise ValueError(
                 f"an operator or a level needs the representation {highest} of {algebra}, which "
                 f"has {self.dim} members; the limit is {MAX_DIMENSION}. Name a subgroup as "
                 'the symmetry, such as "charge+spin+orbital" or "channel_isospin+spin"'
