@@ -26,10 +26,10 @@ def test_a_conductance_needs_no_fine_spectrum(tmp_path):
 @pytest.mark.slow
 def test_each_variable_has_its_own_accuracy():
     """A plain accuracy does not govern this derivative, and a dict may."""
-    wanted, options = {"d_heat_capacity_imp": 0.045, "entropy_imp": 0.4}, {"Lambda": 8, "keep": 400}
+    wanted, options = {"d_heat_capacity_imp": 0.06, "entropy_imp": 0.4}, {"Lambda": 8, "keep": 400}
     run, rough = (xnrg.thermal(DOT, T=0.05, wrt="U", accuracy=x, **options) for x in (wanted, 0.4))
     size = abs(run.d_heat_capacity_imp)
-    assert run.d_heat_capacity_imp_error < 0.045 * size < rough.d_heat_capacity_imp_error
+    assert run.d_heat_capacity_imp_error < 0.06 * size < rough.d_heat_capacity_imp_error
 
 
 def test_a_miss_names_the_variable_and_its_accuracy():

@@ -1,7 +1,8 @@
 """The error of the discretization, from one run.
 
-It has two parts. Results oscillate in ln T with the period ln Λ, which a filter picks out. And the
-mesh is coarse near the band edge, which changes every low energy scale by one factor.
+It has two parts. Results oscillate in ln T with the period ln Λ, which a filter picks out. And
+every low energy scale changes by one factor, as the mesh is coarse near the band edge, and as an
+interaction feels the square of the oscillation.
 """
 
 import math
@@ -26,6 +27,7 @@ _SHORTEST = 3  # a chain renders g(iν) down to so many times its last hopping
 _SMOOTH = 0.05  # a smaller exponent is the curvature of a smooth band
 _CURVATURE = 2  # of a resonance in its level, over its height and in units of Γ
 _FELT = 10  # the impurity feels the bath fully up to so many times Γ
+_OF_SQUARE = 120  # δ ln T_K over exp(-2π²/ln Λ), from the Bethe ansatz
 HARMONICS = np.arange(1, 9)  # of the period ln Λ
 
 
@@ -81,17 +83,22 @@ def _band(bath: Continuum, D: float) -> np.ndarray:
     return bath.green(1j * D * _NU)
 
 
+def _weights(setup: Setup) -> dict[Word, np.ndarray]:
+    """[point] for each word of the Hamiltonian."""
+    weights: dict[Word, np.ndarray] = {}
+    for term, column in zip(terms_of(setup.model).values(), setup.grid.values().T, strict=True):
+        for word, value in words_of(term.operator).items() if not term.role else ():
+            weights[word] = weights.get(word, 0) + value * column
+    return weights
+
+
 def _coupling(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """[point]: the energy up to which the impurity feels the band, and about its Γ.
 
     An exchange feels all of the band, at every temperature.
     """
     reach, width, D = np.zeros(setup.grid.size), np.zeros(setup.grid.size), setup.chains.D
-    weights: dict[Word, np.ndarray] = {}
-    for term, column in zip(terms_of(setup.model).values(), setup.grid.values().T, strict=True):
-        for word, value in words_of(term.operator).items() if not term.role else ():
-            weights[word] = weights.get(word, 0) + value * column
-    for word, weight in weights.items():
+    for word, weight in _weights(setup).items():
         leads, size = len([f for f in word if isinstance(f.site, Channel)]), np.abs(weight)
         if leads:
             width = np.maximum(
@@ -157,7 +164,21 @@ def detuning(setup: Setup, T: np.ndarray, averaged: bool) -> np.ndarray:
 
 
 def scale_error(setup: Setup, averaged: bool) -> np.ndarray:
-    """[point, z], or [point, 1] for the average: the relative error of a scale such as T_K.
+    """[point, z], or [point, 1] for the average: the relative error of a scale such as T_K."""
+    return edge_error(setup, averaged) + _squared_oscillation(setup)[:, None]
+
+
+def _squared_oscillation(setup: Setup) -> np.ndarray:
+    """[point]: an interaction feels the square of g's oscillation, which no average removes."""
+    interacts = np.zeros(setup.grid.size, bool)
+    for word, weight in _weights(setup).items():
+        interacts |= (len(word) > 2) & (weight != 0)
+    square = math.exp(-2 * math.pi**2 / math.log(setup.options.Lambda))
+    return _OF_SQUARE * square * interacts * stands_for_a_band(setup)
+
+
+def edge_error(setup: Setup, averaged: bool) -> np.ndarray:
+    """The part of `scale_error` that comes from the band's edge.
 
     To second order in a Kondo coupling, δ ln T_K = ∫ d ln ν δg(iν)/g(iν), up to the reach.
     """
