@@ -23,10 +23,10 @@ from .traits import TRAITS, Traits
 
 Evaluate = Callable[[Model, Options], Estimate]  # one run of an entry point
 
-_TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
 _STEADY = 4.0  # the cut from which errors fall smoothly, if there are phonons
 _GUARD = 0.25  # of the estimate from one run: two runs may agree by chance
-_GUARD_IN_TIME = 0.5  # for the cut of an evolution, whose fine mesh cools both runs alike
+# A fine mesh cools both runs alike. That is so in an evolution, and in thermal sums below this Λ.
+_GUARD_IF_COOLED, _COOLING_MESH = 0.5, 2.5
 _NEARBY = 0.2  # in ln ω: a difference of spectra counts at frequencies so far from its own
 # A narrow δΓ has harmonics in z that two meshes miss, and its derivative converges slowly and
 # unevenly in keep. So its guard and its error from truncation are so many times larger.
@@ -90,6 +90,17 @@ def with_fewer(options: Options, ratio: int) -> Options:
     return options.changed(**fewer_states(vars(options), ratio))
 
 
+def _remainder(cut: float, lower: float, slow: bool) -> float:
+    """The truncation's error at this `cut`, over the change from the `lower` one."""
+    ratio = math.exp(-truncation.RATE * max(cut - lower, _LEAST_RISE))
+    factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
+    if slow and cut > truncation.LATE:
+        # What `truncation.unrelaxed` leaves falls only like 1/cut².
+        ratio = min(lower / cut, _SLOWEST) ** 2
+        factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
+    return min(factor, _MOST)
+
+
 def with_truncation(
     main: Estimate, fewer: Estimate, model: Model, steady: bool = False
 ) -> Estimate:
@@ -101,17 +112,19 @@ def with_truncation(
     """
     if math.isinf(main.cut):
         return _replaced(main, "truncation", differences(main.run, main.run, 0.0), steady=steady)
-    ratio = math.exp(-truncation.RATE * max(main.cut - fewer.cut, _LEAST_RISE))
-    factor = max(_MARGIN * ratio / (1 - ratio), _LEAST)
-    if _traits(main.run).slow_in_keep and main.cut > truncation.LATE:
-        # What `truncation.unrelaxed` leaves falls only like 1/cut².
-        ratio = min(fewer.cut / main.cut, _SLOWEST) ** 2
-        factor = max(factor, _SLOW_MARGIN * ratio / (1 - ratio), _SLOW_LEAST)
-    factor, guard = min(factor, _MOST), _GUARD_IN_TIME if _traits(main.run).in_time else _GUARD
-    if phonons.bosons(model):
-        factor, guard = _WITH_PHONONS, 1.0 if main.cut < _STEADY else 0.0
-    found = _replaced(main, "truncation", differences(main.run, fewer.run, factor), guard, steady)
-    if main.cut >= (_TRUSTED / 2 if phonons.bosons(model) else _TRUSTED):
+    traits, bosons = _traits(main.run), phonons.bosons(model)
+
+    def factor(name: str) -> float:
+        slow = traits.slow_in_keep or quantity_of(main.run, name).slow_in_keep
+        return _WITH_PHONONS if bosons else _remainder(main.cut, fewer.cut, slow)
+
+    cooled = traits.in_time or (traits.slow_in_keep and main.run.attrs["Lambda"] < _COOLING_MESH)
+    guard = _GUARD_IF_COOLED if cooled else _GUARD
+    if bosons:
+        guard = 1.0 if main.cut < _STEADY else 0.0
+    rest = {name: factor(name) * x for name, x in differences(main.run, fewer.run, 1.0).items()}
+    found = _replaced(main, "truncation", rest, guard, steady)
+    if main.cut >= truncation.TRUSTED / (2 if bosons else 1):
         found.warnings = {k: warning for k, warning in main.warnings.items() if k != "truncation"}
     return found
 

@@ -121,7 +121,7 @@ def conditions_at(
         T=T,
         Lambda=options.Lambda,
         kernel=kernel,
-        truncation=setup.mean_over_z(truncation.relative_error(cuts.all[:, t])),
+        truncation=setup.mean_over_z(truncation.error_of_scales(setup, cuts.all[:, t])),
         warmth=cooling.warmth(weights, measurement, kernel.bins),
         cooled=setup.mean_over_z(cuts.cooling(options.Lambda)[:, t]),
         scale=discretization.scale_error(setup, averaged=True)[:, 0],

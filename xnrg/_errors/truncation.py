@@ -15,6 +15,8 @@ from .._setup.setup import Setup
 from .discretization import feels_the_bath
 
 LOW = 3.0  # below this cut, errors pass 4% and are no longer predictable
+TRUSTED = 2.5  # the lowest cut at which two runs still differ by as much as they err
+_MANY_SHIFTS = 8  # values of z, which then include small ones
 RATE, _LATE_RATE = 1.5, 0.9  # errors fall like exp(-rate · cut), and more slowly once small
 LATE, _GOOD = 4.8, 5.0  # the cut from which they fall more slowly, and one to recommend
 _AT_LATE = 0.003  # the relative error at that cut
@@ -34,6 +36,22 @@ def relative_error(cut: np.ndarray | float) -> np.ndarray:
     """That of a quantity of order one, such as Z or the conductance."""
     above = np.maximum(cut, 1.0) - LATE
     return _AT_LATE * np.exp(-np.where(above < 0, RATE, _LATE_RATE) * above)
+
+
+def error_of_scales(setup: Setup, cut: np.ndarray) -> np.ndarray:
+    """`relative_error` for the cuts [row, ...] of all iterations down to T.
+
+    At a small z the band's edge enters the chain late, and lowers one of the first cuts. That harms
+    far less than its energy says, and a search measures the harm. So there the lowest quarter of
+    the cuts count as the next one does, and more values of z do not raise the error.
+    """
+    count = setup.options.z.size
+    if setup.options.accuracy is None or count < _MANY_SHIFTS:
+        return relative_error(cut)
+    by_z = cut.reshape(setup.grid.size, count, *cut.shape[1:])
+    usual = np.sort(by_z, axis=1)[:, [count // 4 - 1]]
+    lifted = np.where(by_z >= TRUSTED, np.fmax(by_z, usual), by_z)
+    return relative_error(lifted.reshape(cut.shape))
 
 
 def unrelaxed(cut: np.ndarray, Lambda: float) -> np.ndarray:
@@ -130,8 +148,9 @@ def warnings_of(setup: Setup, cut: float) -> dict[str, Warning]:
     else:
         more = max(4 * keep, _to_one_digit(gain * _AFFORDABLE / 2))
         remedy = f"a larger Lambda and keep, such as Lambda={2 * options.Lambda:g}, keep={more}"
+    beyond = ", even many times over and beyond their errors" if cut < TRUSTED else ""
     message = (
         f"the cut lies at only {cut:.1f} ω_N, so results may be off by "
-        f"{min(float(relative_error(cut)), 1):.0%} or more. Pass {remedy}, or accuracy=0.01"
+        f"{min(float(relative_error(cut)), 1):.0%} or more{beyond}. Pass {remedy}, or accuracy=0.01"
     )
     return {"truncation": TruncationWarning(message)}

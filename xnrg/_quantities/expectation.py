@@ -19,7 +19,7 @@ _OF_CUT, _OF_MESH, _OF_MESH_IN_GREEN = 0.1, 0.6, 0.5
 class Expectation(Thermodynamic, Spectral):
     name, long_name = "expectation", "thermal average"
     dims, needs, averaged = ("observable",), ("expectation",), (0, 1)
-    of_orbital = False
+    of_orbital, slow_in_keep = False, True
     errors: ClassVar = {
         0: ErrorShape(relative=_OF_CUT, ground=_OF_MESH),
         1: ErrorShape(response=True, swapping=SWAPPING),

@@ -77,6 +77,7 @@ class Quantity:
     either_dim: ClassVar[tuple[str, ...]] = ()  # of which it has one more, if it comes on both axes
     governed: ClassVar[tuple[int, ...]] = (0, 1, 2)  # the orders that `accuracy` applies to
     averaged: ClassVar[tuple[int, ...]] = ()  # the orders that `z_average` keeps
+    slow_in_keep: ClassVar[bool] = False  # as in `Traits`, but whichever call gives it
 
     def is_governed(self, order: int, run: xr.Dataset) -> bool:
         """Whether a plain `accuracy`, which names no variable, applies to this order."""

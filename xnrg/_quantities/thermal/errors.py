@@ -19,6 +19,9 @@ from .curves import Curve
 # A chain whose last scale is r T errs by this times r², which turns into a term in r at 1/r = 20.
 _SHORT_CHAIN, _TURN = 0.2, 20
 _HIGHEST = 30  # the energy of a dropped state over T, beyond which its weight is nothing
+# A δΓ moves the mesh, which gives its wave a second harmonic in z of its own. So many values of z
+# remove that, and at most this share of it comes from a sideband.
+_MANY_SHIFTS, _SIDEBAND_OF_BAND = 8, 0.25
 _BESIDE_STEP = 0.02  # a smaller relative error is not added to that of a difference's step
 
 
@@ -38,11 +41,14 @@ def estimated(arrays: Arrays) -> dict[str, _Estimated]:
     }
 
 
-def _left_in_the_average(setup: Setup, curve: Curve) -> np.ndarray:
+def _left_in_the_average(setup: Setup, curve: Curve, order: int) -> np.ndarray:
     z = np.atleast_1d(setup.options.z)
     waves = curve.amplitude.reshape(setup.grid.size, len(z), *curve.amplitude.shape[1:])
     share = discretization.surviving(z, setup.options.Lambda)
-    return share * np.abs(waves).mean(axis=1) + discretization.sideband(waves, z)
+    sideband = discretization.sideband(waves, z)
+    if order == 1 and len(z) >= _MANY_SHIFTS:
+        sideband = sideband * np.where(np.isin(setup.wrt, setup.of_band), _SIDEBAND_OF_BAND, 1)
+    return share * np.abs(waves).mean(axis=1) + sideband
 
 
 def errors(
@@ -71,9 +77,8 @@ def errors(
     for name, (quantity, kind, order) in estimated(arrays).items():
         values, curve = arrays[name], curves[name]
         unit = along_values(values, 1 / T) if kind.response else 1.0
-        near, shift = (
-            along_values(values, truncation.relative_error(x)) for x in (cuts.near, cuts.all)
-        )
+        near = along_values(values, truncation.relative_error(cuts.near))
+        shift = along_values(values, truncation.error_of_scales(setup, cuts.all))
         unrelaxed = along_values(values, truncation.unrelaxed(cuts.near, options.Lambda))
         dropped = (near + unrelaxed) * kind.absolute * unit
         dropped = dropped + shift * (kind.relative * curve.size + curve.slope)
@@ -85,7 +90,7 @@ def errors(
         moved = moved * along_values(values, felt + kind.swapping * (1 - felt))
         parts["truncation"][name] = mean(dropped + cooling * moved)
         if band:
-            waves = _left_in_the_average(setup, curve) if averaged else curve.oscillation
+            waves = _left_in_the_average(setup, curve, order) if averaged else curve.oscillation
             parts["discretization"][name] = waves + along_values(values, scale) * mean(
                 along_values(values, felt) * (curve.slope + kind.ground * curve.size)
             )
