@@ -61,3 +61,12 @@ def test_derivatives_are_cut_at_a_wide_gap():
     run = xnrg.thermal(LEVEL, T=0.02, wrt="eps", accuracy={"d_free_energy": 0.05})
     options = json.loads(run.options)
     assert options["cut_gap"] == 12 / options["keep"] and "cut_gap" in json.loads(run.derived)
+
+
+def test_the_trial_fits_a_list_of_counts(worthwhile):
+    """With `T_min`, the length of the chain goes by the least z."""
+    asked = {"T": 0.02, "T_min": 0.004, "Lambda": 6, "z": [0.25, 1]}
+    counts = xnrg.thermal(LEVEL, **asked, keep=300).sizes["N"] * [300]
+    assert len(counts) > xnrg.thermal(LEVEL, **asked | {"z": 1}, keep=300).sizes["N"]
+    run = xnrg.thermal(LEVEL, **asked, keep=counts, accuracy={"free_energy": 0.5})
+    assert precision(run) == "single"

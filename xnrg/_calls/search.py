@@ -14,7 +14,7 @@ from .._deadline import Deadline, current_deadline, until
 from .._errors import discretization, phonons
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
-from .._options.parsed import DEFAULTS, Options
+from .._options.parsed import Options
 from .._results import tolerance
 from .._setup.chain_plan import has_band
 from .._setup.chains import REACH
@@ -31,13 +31,19 @@ from .measured import (
     with_phonons,
     with_truncation,
 )
+from .search_cuts import (
+    cuts_at_gaps,
+    for_derivatives,
+    gap_for,
+    with_floor_in_energy,
+    with_half_the_states,
+)
 from .starts import (
     FINER,
     HIGH_ACCURACY,
     Merging,
     builder_of,
     first_settings,
-    gap_for,
     has_gap,
     length_for,
     modes_of_run,
@@ -48,12 +54,17 @@ from .traits import TRAITS
 _MIN_LAMBDA, _MAX_LAMBDA = 2.0, 20.0
 _AFFORDABLE_LAMBDA = 2.5  # above this, one channel gains more from a finer mesh than from more z
 _STALLED = 1.5  # an error that twice the values of z lower by less needs a finer mesh
+# A finer mesh is to leave this share of the accuracy. Its error falls like this power of ln Λ.
+_OF_MESH, _STEEPNESS = 0.6, 6
+_BARELY_FINER = 0.9  # the power of Λ in the smallest step
+_OF_FINER = 3.0  # the cost of the largest step
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
 _SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
 _SHARP = 0.06  # an error of the broadening, beyond which an adaptive kernel may do better
 _OF_ADAPTIVE = 2.3  # its cost. Twice the values of z cost about as much, and halve that error
+_OF_MAIN_RUN = 0.75  # its share of a stage's cost, beside the run with half the states
 _SHORT_STEP = 1.4  # times the states, where the time left is too short for twice as many
 _SINGLE_PAYS = 1.5  # predicted seconds of a run, from which it saves more than its trial costs
 _OF_ROUNDING = 0.1  # the share of the accuracy that single precision may take in a trial
@@ -88,13 +99,8 @@ class ImpuritySearch(Search):
         modes = self.modes = modes_of_run(model, options, merged)
         self.start = start_of(model, options, modes, merged)
         chosen = first_settings(model, options, call, modes, self.start)
-        if (
-            options.wrt
-            and options.order <= 2
-            and modes <= 2
-            and not {"keep", "cut_gap"} & options.given
-        ):
-            chosen["cut_gap"] = gap_for(self.start.keep)
+        keep = chosen.get("keep", options.keep)
+        chosen |= for_derivatives(model, options, self.start, keep)
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
         options = options.changed(**chosen, chosen=tuple(chosen))
         options = options.changed(averaged=traits.averages, further=True, known={})
@@ -107,8 +113,9 @@ class ImpuritySearch(Search):
         self.may_adapt &= "z" in self.free and not has_gap(model)
         self.unadapted = math.inf  # the error of the broadening before the kernel became adaptive
         self.adds_shifts = False  # then another precision would lose the runs that are known
-        self.left = math.inf  # the discretization's error before z was last doubled
-        settings = {name: getattr(self.options, name) for name in ("keep", "z")}
+        self.fewer_shifts: Estimate | None = None  # the stage before z was last doubled
+        self.stalled: set[str] = set()  # the causes that did not fall by that
+        settings = {"keep": keep, "z": self.options.z}
         super().__init__(call, settings, self.free, self.most_effort(), options.progress)
 
     def most_effort(self) -> float:
@@ -164,7 +171,7 @@ class ImpuritySearch(Search):
 
         if discretization.phase_spread(setup_with("zitko")) <= _EVEN_PHASE:
             return False
-        edge = discretization.scale_error(setup_with("campo"), averaged=True).max()
+        edge = discretization.edge_error(setup_with("campo"), averaged=True).max()
         return edge < self.accuracy / 2
 
     def _has_enough_shifts(self) -> bool:
@@ -204,7 +211,8 @@ class ImpuritySearch(Search):
     def _try_single(self) -> bool:
         """Whether a small run in it meets the same run in double precision."""
         assert self.options.accuracy is not None
-        small = {"z": self.options.z.max(), "store": None, "known": None, "progress": False}
+        # The least z sets the length of the chain, which a list for `keep` must fit.
+        small = {"z": self.options.z.min(), "store": None, "known": None, "progress": False}
         single, double = (
             self._run(self._roughly(self._in(x).changed(**small))) for x in ("single", "double")
         )
@@ -215,17 +223,13 @@ class ImpuritySearch(Search):
         moved.modes = self.modes
         return self.judge(moved, self.options.accuracy).excess < _OF_ROUNDING
 
-    def _cuts_at_gaps(self) -> bool:
-        """It goes by the values, so that `rerun`, which gives them, finds the same errors."""
-        return DEFAULTS["cut_gap"] < self.options.cut_gap == gap_for(int(np.max(self.options.keep)))
-
     def _is_steady(self) -> bool:
         """Whether a derivative along a δΓ converges in `keep` as the others do.
 
         It needs cuts at wide gaps. On a fine mesh the first cuts also cool the impurity, which
         more states mend so slowly that two runs agree on a wrong value.
         """
-        return self._cuts_at_gaps() and self.options.Lambda >= FINE_MESH
+        return cuts_at_gaps(self.options) and self.options.Lambda >= FINE_MESH
 
     def _roughly(self, options: Options) -> Options:
         return with_fewer(options, int(np.clip(np.max(options.keep) // _LEAST_KEEP, 1, _ROUGH)))
@@ -247,16 +251,15 @@ class ImpuritySearch(Search):
         if self.single_holds is None and not self.adds_shifts and self._single_pays():
             self.single_holds = self._try_single()
             self.options = self._in("single" if self.single_holds else "double")
-        cheap = with_fewer(self.options, 2)
-        if self._cuts_at_gaps():
-            cheap = cheap.changed(cut_gap=gap_for(int(np.max(cheap.keep))))
+        cheap = with_half_the_states(self.options)
         fewer = self._run(cheap)
         if self.rough is None or fewer.cut > self.rough.cut:
             self.rough = fewer
         main = with_truncation(self._run(self.options), fewer, self.model, self._is_steady())
         z = self.options.z
         if main.of_bath and z.size >= _SETTLED and np.array_equal(z[1::2], shifts(z.size // 2)):
-            half = self.options.changed(z=z[1::2], store=None)  # all are known
+            length = {"N": main.run.sizes["N"] - 1, "T_min": None}
+            half = self.options.changed(z=z[1::2], store=None, **length)  # all are known
             main = with_half_the_shifts(main, self._run(half))
         main.modes = self.modes
         if has_open_cutoffs(self.model):
@@ -275,18 +278,44 @@ class ImpuritySearch(Search):
     def causes(self, estimate: Estimate) -> list[str]:
         return super().causes(estimate) if self.traits.averages else ["truncation"]
 
-    def finer_mesh(self) -> Refinement | None:
+    def finer_mesh(self, error: float = math.inf) -> Refinement | None:
+        """Just fine enough for this `error` of the mesh, as a finer one needs far more states."""
         options = self.options
         if "Lambda" not in self.free or options.Lambda <= _MIN_LAMBDA:
             return None
-        finer = self._with_length(options.changed(Lambda=round(options.Lambda**FINER, 1)))
-        return Refinement({"Lambda": finer.Lambda, "N": finer.N}, 3.0)
+        needed = (_OF_MESH * self.accuracy / max(error, 1e-300)) ** (1 / _STEEPNESS)
+        power = min(max(needed, FINER), _BARELY_FINER)
+        Lambda = round(options.Lambda**power, 1)
+        if Lambda < FINE_MESH < options.Lambda and self._moves_a_table():
+            Lambda = FINE_MESH
+        finer = self._with_length(options.changed(Lambda=Lambda))
+        return Refinement({"Lambda": Lambda, "N": finer.N}, _OF_FINER * (FINER / power) ** 2)
+
+    def _has_stalled(self, verdict: Verdict, cause: str) -> bool:
+        """Whether the last step in z has left this cause of the verdict much as it was."""
+        before, name = self.fewer_shifts, verdict.name
+        if before is None or name not in before.names() or cause not in verdict.main_causes():
+            return False
+        alone = replace(before, parts={cause: before.parts.get(cause, {})})
+        return verdict.causes[cause] > self.judge(alone, {name: verdict.accuracy}).error / _STALLED
+
+    def next_step(self, verdict: Verdict) -> Refinement | None:
+        """A finer mesh raises the error of the truncation, so more states come first if they do."""
+        self.stalled = {
+            x for x in ("discretization", "broadening") if self._has_stalled(verdict, x)
+        }
+        step = super().next_step(verdict)
+        if step and "Lambda" in step.changes and verdict.would_do_without("truncation"):
+            return super().next_step(verdict._replace(causes={"truncation": verdict.error})) or step
+        return step
 
     def refined(self, cause: str, error: float) -> Refinement | None:
         options = self.options
-        stalled = error > self.left / _STALLED or "z" not in self.free or self._has_enough_shifts()
+        stalled = cause in self.stalled or "z" not in self.free or self._has_enough_shifts()
         if cause == "discretization" and stalled:
-            return self.finer_mesh()
+            return self.finer_mesh(error)
+        if cause == "broadening" and len(self.stalled) == 2 and (finer := self.finer_mesh(error)):
+            return finer  # the kernel has begun to resolve a ripple that no average removes
         if cause == "broadening" and self.may_adapt and error > _SHARP and options.z.size >= 4:
             return Refinement({"adaptive": True}, _OF_ADAPTIVE)
         if cause == "broadening" and error > self.unadapted / 2:
@@ -299,16 +328,18 @@ class ImpuritySearch(Search):
             return Refinement({"model": larger}, 1.5) if larger else None
         step = super().refined(cause, error)
         if step is None or "z" in step.changes:
-            return step and step._replace(reuses=True)
-        if self.affordable(step := step._replace(reuses=True)) or not options.time_limit:
+            return step and step._replace(reuses=1.0)
+        if self.affordable(step := step._replace(reuses=_OF_MAIN_RUN)) or not options.time_limit:
             return step
         # Its run with fewer states is a new one too.
-        return Refinement({"keep": int(_SHORT_STEP * np.max(options.keep))}, _SHORT_STEP**2)
+        return Refinement({"keep": int(_SHORT_STEP * self.settings["keep"])}, _SHORT_STEP**2)
 
     def _options_after(self, step: Refinement) -> Options:
         changes = {name: x for name, x in step.changes.items() if name != "model"}
         if "keep" in changes and "cut_gap" in self.free:
             changes["cut_gap"] = gap_for(changes["keep"])
+        if "keep" in changes and "keep_energy" in self.free:
+            changes |= with_floor_in_energy(changes["keep"])
         return self.options.changed(**changes)
 
     def affordable(self, step: Refinement) -> bool:
@@ -316,8 +347,7 @@ class ImpuritySearch(Search):
 
     def take(self, step: Refinement, verdict: Verdict) -> None:
         if step.changes.keys() & {"z", "Lambda"}:
-            of_mesh = "z" in step.changes and verdict.main_causes()[0] == "discretization"
-            self.left = verdict.causes["discretization"] if of_mesh else math.inf
+            self.fewer_shifts = self.latest if "z" in step.changes else None
         self.unadapted = verdict.causes["broadening"] if step.changes.get("adaptive") else math.inf
         self.may_adapt &= "adaptive" not in step.changes
         self.adds_shifts = "z" in step.changes

@@ -18,7 +18,7 @@ from .._models.model import (
 )
 from .._models.sites import spins_of
 from .._options.errors import finest
-from .._options.parsed import DEFAULTS, Options
+from .._options.parsed import Options
 from .._setup.builder import MAX_MODES, SetupBuilder
 from .._setup.chain_plan import has_band
 from .._setup.chains import reaching
@@ -32,9 +32,6 @@ FINER = 0.75  # a finer mesh has this power of Λ, and a finer start this multip
 HIGH_ACCURACY = 0.003  # below this, the search starts on a finer mesh
 _ROUGH_ACCURACY = 0.02  # from this on, one channel starts with half the states
 _WITHOUT_CHARGE = 4  # so many times fewer states take as long, if pairs break the charge
-# A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
-# within a few more states, and more channels have too dense a spectrum.
-_GAP_AT_CUT = 12.0
 
 
 @dataclass(frozen=True)
@@ -74,10 +71,6 @@ def modes_of_run(model: Model, options: Options, merged: Merging | None) -> int:
     if merged is None or len(channels_of(model)) == 1:
         return sum(len(spins_of(channel)) for channel in channels_of(model))
     return len(merged(builder_of(model, options.changed(interleave=True))).chains.modes)
-
-
-def gap_for(keep: int) -> float:
-    return max(_GAP_AT_CUT / keep, DEFAULTS["cut_gap"])
 
 
 def rotates(model: Model, options: Options) -> bool:

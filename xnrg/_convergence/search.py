@@ -17,6 +17,7 @@ from .estimate import Estimate
 _MAX_SHIFTS = 64
 _GAIN = 3  # by which an error falls, about, when the setting behind it is doubled
 _OF_STATES, _OF_SHIFTS = 4.0, 2.0  # the cost of twice the states, and of twice the values of z
+_LONG_STEP = 2.5  # times the states, in a last step for which twice as many would be too few
 _FIRST_STAGE = 30  # the time of a first stage, about, over that of a start which ran out of time
 
 
@@ -44,6 +45,10 @@ class Verdict(NamedTuple):
     def excess(self) -> float:
         return self.error / self.accuracy
 
+    def would_do_without(self, cause: str) -> bool:
+        """Whether one step against this cause would meet the accuracy."""
+        return self.error - self.causes.get(cause, 0.0) * (1 - 1 / _GAIN) < self.accuracy
+
     def main_causes(self) -> list[str]:
         """The largest first. A cause that is a small part of the error is not worth its cost."""
         ranked = sorted(self.causes, key=self.causes.__getitem__, reverse=True)
@@ -53,7 +58,7 @@ class Verdict(NamedTuple):
 class Refinement(NamedTuple):
     changes: Keywords
     cost: float  # over that of the present settings
-    reuses: bool = False  # whether their runs are among its own
+    reuses: float = 0.0  # the share of their cost that is for runs among its own
 
 
 class Search(ABC):
@@ -118,6 +123,26 @@ class Search(ABC):
             np.size(settings["z"]) * (np.max(settings["keep"]) / self.first_keep) ** 2
             <= self.effort
         )
+
+    def next_step(self, verdict: Verdict) -> Refinement | None:
+        """Against the largest cause that has an affordable one."""
+        for cause in verdict.main_causes():
+            if (step := self.refined(cause, verdict.causes[cause])) and self.affordable(step):
+                alone = verdict.error - verdict.causes[cause] < verdict.accuracy
+                short = alone and not verdict.would_do_without(cause)
+                return self._longer_if_last(step) if short else step
+        return None
+
+    def _longer_if_last(self, step: Refinement) -> Refinement:
+        """For a step that will fall short: one and a half of it may fit the time, if two do not."""
+        if self.seconds * (step.cost**2 - step.reuses) < current_deadline().left:
+            return step
+        keep, count, longer = self.settings["keep"], np.size(self.settings["z"]), step
+        if step.changes.keys() == {"z"} and 3 * count <= _MAX_SHIFTS:
+            longer = Refinement({"z": shifts(3 * count)}, 3.0, step.reuses)
+        elif step.changes.keys() == {"keep"}:
+            longer = Refinement({"keep": int(_LONG_STEP * keep)}, _LONG_STEP**2)
+        return longer if self.affordable(longer) else step
 
     def take(self, step: Refinement, verdict: Verdict) -> None:
         self.settings, self.reused = self.settings | step.changes, self.seconds * step.reuses
@@ -197,8 +222,7 @@ class Search(ABC):
                     best, least, advice = latest, verdict.excess, self._advice(verdict)
                 if unsound:
                     verdict = verdict._replace(causes={"truncation": verdict.error})
-                steps = (self.refined(x, verdict.causes[x]) for x in verdict.main_causes())
-                if (step := next((x for x in steps if x and self.affordable(x)), None)) is None:
+                if (step := self.next_step(verdict)) is None:
                     break
                 self.take(step, verdict)
                 try:

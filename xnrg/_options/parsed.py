@@ -23,6 +23,7 @@ _DECLARED = declared(SolveOptions) | declared(MemoryOptions)
 # What an entry point has in place of the options that it does not take.
 DEFAULTS = checked(SolveOptions, {}) | checked(MemoryOptions, {})
 RUNTIME = frozenset(name for name, (_, option) in _DECLARED.items() if option.runtime)
+CUT_OF_KEEP = 0.4  # the energy of the cut grows about like this power of the states
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ def fewer_states(options: Mapping[str, Any], ratio: int) -> Keywords:
     """The changes that leave a share of the states, whichever of these options limits them."""
     changes = {"keep": np.maximum(np.array(options["keep"]) // ratio, 1).tolist()}
     if options.get("keep_energy") is not None:
-        changes["keep_energy"] = options["keep_energy"] / ratio**0.4
+        changes["keep_energy"] = options["keep_energy"] / ratio**CUT_OF_KEEP
     if options.get("keep_min") is not None:
         changes["keep_min"] = max(options["keep_min"] // ratio, 1)
     return changes
