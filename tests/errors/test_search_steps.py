@@ -145,3 +145,11 @@ def test_a_ripple_that_more_z_do_not_remove_gets_a_finer_mesh():
         run = xnrg.green(level_on_tilted_band(eps, V), accuracy={"G": 0.01}, **asked)
     true = 1 / (omega - eps - V**2 * TILTED.green(omega))
     assert run.Lambda < 3 and abs(run.A + true.imag / np.pi).max() < 0.02 * run.A.max()
+
+
+@pytest.mark.slow
+def test_a_derivative_may_name_any_site_of_the_chain_that_the_search_chooses():
+    """The default chain ends at N = 40."""
+    model = xnrg.anderson(-0.1, 0.3, Gamma=0.08)
+    run = xnrg.thermal(model, T=1e-14, wrt="t_45", z=1, accuracy={"free_energy": 0.5})
+    assert run.sizes["N"] > 46 and np.isfinite(run.d_free_energy).all() and run.d_free_energy != 0

@@ -11,7 +11,7 @@ from .._checks import TruncationWarning, unknown
 from .._convergence.estimate import Estimate
 from .._convergence.search import Refinement, Search, Verdict, shifts
 from .._deadline import Deadline, current_deadline, until
-from .._errors import discretization, phonons
+from .._errors import along, discretization, phonons
 from .._models.model import Model, channels_of, has_open_cutoffs
 from .._options.errors import finest
 from .._options.parsed import Options
@@ -47,6 +47,7 @@ from .starts import (
     has_gap,
     length_for,
     modes_of_run,
+    moves_a_table,
     start_of,
 )
 from .traits import TRAITS
@@ -61,7 +62,6 @@ _OF_FINER = 3.0  # the cost of the largest step
 _TOP_LEVEL = 1e-4  # times the accuracy: the weight that a boson's highest level may have
 _EVEN_PHASE = 1e-4  # a phase shift that varies less with z leaves nothing in the average
 _ROUGH, _LEAST_KEEP = 8, 100  # a rough run has so many times fewer states, but at least so many
-_SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
 _SHARP = 0.06  # an error of the broadening, beyond which an adaptive kernel may do better
 _OF_ADAPTIVE = 2.3  # its cost. Twice the values of z cost about as much, and halve that error
 _OF_MAIN_RUN = 0.75  # its share of a stage's cost, beside the run with half the states
@@ -99,12 +99,12 @@ class ImpuritySearch(Search):
         modes = self.modes = modes_of_run(model, options, merged)
         self.start = start_of(model, options, modes, merged)
         chosen = first_settings(model, options, call, modes, self.start)
-        keep = chosen.get("keep", options.keep)
-        chosen |= for_derivatives(model, options, self.start, keep)
         self.free, self.T, self.model = set(chosen), T, self._with_enough_phonons(model)
         options = options.changed(**chosen, chosen=tuple(chosen))
         options = options.changed(averaged=traits.averages, further=True, known={})
-        self.options = self._reaching_T(self._with_length(options))
+        options = self._reaching_T(self._with_length(options))
+        chosen |= (cuts := for_derivatives(self.model, options, self.start))
+        self.free, self.options = set(chosen), options.changed(**cuts, chosen=tuple(chosen))
         if "discretization" not in options.given and self._campo_is_better():
             self.options = self.options.changed(
                 discretization="campo", chosen=(*chosen, "discretization")
@@ -115,7 +115,7 @@ class ImpuritySearch(Search):
         self.adds_shifts = False  # then another precision would lose the runs that are known
         self.fewer_shifts: Estimate | None = None  # the stage before z was last doubled
         self.stalled: set[str] = set()  # the causes that did not fall by that
-        settings = {"keep": keep, "z": self.options.z}
+        settings = {"keep": options.keep, "z": options.z}
         super().__init__(call, settings, self.free, self.most_effort(), options.progress)
 
     def most_effort(self) -> float:
@@ -153,15 +153,14 @@ class ImpuritySearch(Search):
         levels = phonons.needed_levels(model, self.accuracy * _TOP_LEVEL)
         return phonons.enlarged(model, levels) or model
 
-    def _moves_a_table(self) -> bool:
-        return bool(builder_of(self.model, self.options).tables)
-
     def _campo_is_better(self) -> bool:
         """Its phase shift is right at every z, but it is coarse at the band edge.
 
         In the derivative in one value of a table it errs by more than its estimate.
         """
-        if not (self._of_mean_sums and has_band(self.model)) or self._moves_a_table():
+        if not (self._of_mean_sums and has_band(self.model)) or moves_a_table(
+            self.model, self.options
+        ):
             return False
 
         def setup_with(scheme: str) -> Setup:
@@ -185,7 +184,7 @@ class ImpuritySearch(Search):
             and self.options.Lambda > _AFFORDABLE_LAMBDA
         )
         enough = self._of_mean_sums and cheap and self.options.z.size >= 4
-        return enough and not self._moves_a_table()
+        return enough and not moves_a_table(self.model, self.options)
 
     def _run(self, options: Options) -> Estimate:
         """It refuses a variable in `accuracy` that the result lacks, as soon as that is known."""
@@ -257,7 +256,11 @@ class ImpuritySearch(Search):
             self.rough = fewer
         main = with_truncation(self._run(self.options), fewer, self.model, self._is_steady())
         z = self.options.z
-        if main.of_bath and z.size >= _SETTLED and np.array_equal(z[1::2], shifts(z.size // 2)):
+        if (
+            main.of_bath
+            and z.size >= along.SETTLED
+            and np.array_equal(z[1::2], shifts(z.size // 2))
+        ):
             length = {"N": main.run.sizes["N"] - 1, "T_min": None}
             half = self.options.changed(z=z[1::2], store=None, **length)  # all are known
             main = with_half_the_shifts(main, self._run(half))
@@ -286,7 +289,7 @@ class ImpuritySearch(Search):
         needed = (_OF_MESH * self.accuracy / max(error, 1e-300)) ** (1 / _STEEPNESS)
         power = min(max(needed, FINER), _BARELY_FINER)
         Lambda = round(options.Lambda**power, 1)
-        if Lambda < FINE_MESH < options.Lambda and self._moves_a_table():
+        if Lambda < FINE_MESH < options.Lambda and moves_a_table(self.model, self.options):
             Lambda = FINE_MESH
         finer = self._with_length(options.changed(Lambda=Lambda))
         return Refinement({"Lambda": Lambda, "N": finer.N}, _OF_FINER * (FINER / power) ** 2)

@@ -4,9 +4,10 @@ import numpy as np
 
 from .._errors import phonons
 from .._models.model import Model
-from .._options.parsed import CUT_OF_KEEP, DEFAULTS, Options, fewer_states
+from .._options.parsed import CUT_OF_KEEP, DEFAULTS, Options
 from .._types import Keywords
-from .starts import STARTS, Start, builder_of
+from .measured import with_fewer
+from .starts import STARTS, Start, moves_a_table
 
 # A derivative holds one over the gap at the cut. One channel has a gap of this size over `keep`
 # within a few more states, and more channels have too dense a spectrum.
@@ -47,18 +48,19 @@ def cuts_at_gaps(options: Options) -> bool:
 
 def with_half_the_states(options: Options) -> Options:
     """Those of the stage that a search has doubled, so that its runs serve again."""
-    half = options.changed(**fewer_states(vars(options), 2))
+    half = with_fewer(options, 2)
     if has_floor_in_energy(options):
         half = half.changed(**with_floor_in_energy(usual_keep(half)))
     return half.changed(cut_gap=gap_for(usual_keep(half))) if cuts_at_gaps(options) else half
 
 
-def for_derivatives(model: Model, options: Options, start: Start, keep: int) -> Keywords:
+def for_derivatives(model: Model, options: Options, start: Start) -> Keywords:
     """How a search of one channel cuts, if it has derivatives and the user has left that open."""
     if not options.wrt or options.order > 2 or start.modes > 2:
         return {}
     if {"keep", "cut_gap"} & options.given:
         return {}
     plain = not (phonons.bosons(model) or {"keep_energy", "keep_min"} & options.given)
-    floor = with_floor_in_energy(keep) if plain and builder_of(model, options).tables else {}
+    floored = plain and moves_a_table(model, options)
+    floor = with_floor_in_energy(usual_keep(options)) if floored else {}
     return {"cut_gap": gap_for(start.keep), **floor}

@@ -66,6 +66,10 @@ def builder_of(model: Model, options: Options) -> SetupBuilder:
     return SetupBuilder(at_strongest_field(model), options, tables=True)
 
 
+def moves_a_table(model: Model, options: Options) -> bool:
+    return bool(builder_of(model, options).tables)
+
+
 def modes_of_run(model: Model, options: Options, merged: Merging | None) -> int:
     """The channels that a run adds, times their spins."""
     if merged is None or len(channels_of(model)) == 1:

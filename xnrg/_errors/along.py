@@ -15,6 +15,7 @@ from .._setup.setup import Setup
 from .discretization import HARMONICS, felt_share, left_by_average
 
 CANCELLED = 0.2  # times a value and δΔ/Δ: a derivative errs as if it were at least this large
+SETTLED = 8  # values of z, from which on the error along a δΓ falls steadily
 _STEP = 0.4  # in ln ν
 _X = np.geomspace(1e-3, 25, 2000)  # |ω|/T
 

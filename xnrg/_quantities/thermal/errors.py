@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._convergence.causes import Errors
 from ..._errors import discretization, phonons, truncation
-from ..._errors.along import CANCELLED, Directions
+from ..._errors.along import CANCELLED, SETTLED, Directions
 from ..._setup.setup import Setup
 from ..._types import Arrays
 from ..quantity import QUANTITIES, quantities, split_order, variable_name
@@ -19,9 +19,9 @@ from .curves import Curve
 # A chain whose last scale is r T errs by this times r², which turns into a term in r at 1/r = 20.
 _SHORT_CHAIN, _TURN = 0.2, 20
 _HIGHEST = 30  # the energy of a dropped state over T, beyond which its weight is nothing
-# A δΓ moves the mesh, which gives its wave a second harmonic in z of its own. So many values of z
-# remove that, and at most this share of it comes from a sideband.
-_MANY_SHIFTS, _SIDEBAND_OF_BAND = 8, 0.25
+# A δΓ moves the mesh, which gives its wave a second harmonic in z of its own. A `SETTLED` average
+# removes that, and at most this share of it comes from a sideband.
+_SIDEBAND_OF_BAND = 0.25
 _BESIDE_STEP = 0.02  # a smaller relative error is not added to that of a difference's step
 
 
@@ -46,7 +46,7 @@ def _left_in_the_average(setup: Setup, curve: Curve, order: int) -> np.ndarray:
     waves = curve.amplitude.reshape(setup.grid.size, len(z), *curve.amplitude.shape[1:])
     share = discretization.surviving(z, setup.options.Lambda)
     sideband = discretization.sideband(waves, z)
-    if order == 1 and len(z) >= _MANY_SHIFTS:
+    if order == 1 and len(z) >= SETTLED:
         sideband = sideband * np.where(np.isin(setup.wrt, setup.of_band), _SIDEBAND_OF_BAND, 1)
     return share * np.abs(waves).mean(axis=1) + sideband
 
@@ -70,6 +70,7 @@ def errors(
     drift = discretization.level_drift(setup, averaged).reshape(-1, 1) / mean(T)
     detuning = discretization.detuning(setup, mean(T), averaged)
     felt = discretization.feels_the_bath(setup, T)
+    of_scales = truncation.error_of_scales(setup, cuts.all)
     x = phonons.thermal_ratio(setup.model, np.ones(1))
     x = np.repeat(np.broadcast_to(x, (points, 1)), len(T) // points, axis=0) / T
     x = np.clip(x, 1e-3, 100)
@@ -78,7 +79,7 @@ def errors(
         values, curve = arrays[name], curves[name]
         unit = along_values(values, 1 / T) if kind.response else 1.0
         near = along_values(values, truncation.relative_error(cuts.near))
-        shift = along_values(values, truncation.error_of_scales(setup, cuts.all))
+        shift = along_values(values, of_scales)
         unrelaxed = along_values(values, truncation.unrelaxed(cuts.near, options.Lambda))
         dropped = (near + unrelaxed) * kind.absolute * unit
         dropped = dropped + shift * (kind.relative * curve.size + curve.slope)
